@@ -1,0 +1,202 @@
+"""The protocols that the algorithms are written against.
+
+`Backend` offers whole sweeps over the tall matrix and n x n steps. Its small matrices (`S`) live where the
+backend computes, so only `fetch`, `magnitudes` and reading a verdict make the host wait for a device.
+`Arrays` carries one call's operands to the device and back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+DType = np.dtype[Any]
+# A NumPy array, or its counterpart on a device: `shape`, `strides`, `dtype` and indexing of stack members.
+Operand = Any
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+class Draw(NamedTuple):
+    """One random sketching operator. Equal draws give equal bits."""
+
+    kind: str  # "srtt", "sparse" or "multisketch"
+    precision: str | None  # of the SRTT
+    rows: int
+    key: int
+    buckets: int = 0  # rows of the multisketch's CountSketch
+    as_published: bool = False  # the paper's SRTT, unscaled and of real parts alone: for the benchmarks
+
+    def for_shard(self, index: int) -> Draw:
+        """An independent draw for one block of rows; the sum of the blocks' sketches is a sketch of the whole."""
+        return self._replace(key=int(np.random.SeedSequence([self.key, index]).generate_state(1, np.uint64)[0] >> 1))
+
+
+class Nudge(NamedTuple):
+    """A few entries to add to the matrix, sorted by row, no two in one row."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+    def within(self, start: int, stop: int) -> Nudge:
+        """The entries in these rows, counted from `start`."""
+        first, last = self.rows.searchsorted((start, stop))
+        return Nudge(self.rows[first:last] - start, self.columns[first:last], self.values[first:last])
+
+
+@dataclass(slots=True, eq=False)
+class Tall(Generic[S]):
+    """The matrix X = (A diag(scales) + nudge) solves[0]^-1 solves[1]^-1 ..., described and not stored.
+
+    A backend may keep X between sweeps or recompute it, to the same bits. A stays intact until Q is written, so
+    every rung of the ladder can start again from it, in place too.
+    """
+
+    scales: Array | None = None
+    nudge: Nudge | None = None
+    solves: tuple[S, ...] = ()
+
+    def solved(self, triangle: S) -> Tall[S]:
+        """X triangle^-1."""
+        return Tall(self.scales, self.nudge, (*self.solves, triangle))
+
+    def unsolved(self) -> Tall[S]:
+        return Tall(self.scales, self.nudge)
+
+    def steps_after(self, earlier: Tall[S] | None) -> tuple[S, ...] | None:
+        """The solves that turn `earlier` into this matrix, or None if none do."""
+        if earlier is None or earlier.scales is not self.scales or earlier.nudge is not self.nudge:
+            return None
+        done = len(earlier.solves)
+        if done > len(self.solves) or any(a is not b for a, b in zip(earlier.solves, self.solves, strict=False)):
+            return None
+        return self.solves[done:]
+
+    def for_rows(self, start: int, stop: int) -> Tall[S]:
+        return Tall(self.scales, self.nudge and self.nudge.within(start, stop), self.solves)
+
+
+class Verdict(NamedTuple):
+    """What the last Cholesky factor R2 and the whole R say about a factorization. NaN marks a breakdown."""
+
+    condition: float  # of R2 with equilibrated columns: decides orthogonality
+    stretch: float  # R2's largest column norm: decides the residual
+    smallest: float  # the extremes among the largest entries of R's columns: reveal underflow and overflow
+    largest: float
+    condition_of_a: Callable[[bool], float]  # the argument asks for equilibrated columns
+
+
+class Backend(Protocol[S]):
+    """The operations on one shape of matrix, applied to the operands last bound."""
+
+    shape: tuple[int, int]
+    dtype: DType
+    on_host: bool  # looking at a small matrix costs no wait
+    default_sketch: str
+    lowest_precision: str  # the cheapest SRTT worth trying at this shape
+
+    @property
+    def workspace_bytes(self) -> int: ...
+
+    @property
+    def needs_blocks(self) -> bool:
+        """Whether Householder QR must go by row blocks."""
+
+    def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
+        """Bracket one call. Results take the array type of `like`."""
+
+    def bind(self, parts: Sequence[Operand], q: Operand | None, check: bool) -> AbstractContextManager[None]:
+        """Work on A, given as blocks of columns, and write to `q`, which may be A itself."""
+
+    def close(self) -> None: ...
+
+    # Sweeps over the tall matrix.
+
+    def sketch(self, x: Tall[S], draw: Draw) -> S:
+        """The sketch of X, which has no nudge and no solves. Norms are kept in expectation."""
+
+    def gram(self, x: Tall[S]) -> S:
+        """X^H X, of which the upper triangle counts."""
+
+    def multiply(self, x: Tall[S], factor: S | None, triangular: bool) -> None:
+        """Write X factor, or X alone, to Q."""
+
+    def reflect(self, x: Tall[S], blocked: bool) -> S:
+        """R by Householder reflections, over a tree of row blocks if `blocked`, which may overwrite Q."""
+
+    def expand(self, rotation: S | None) -> None:
+        """Write the Q of the last `reflect`, times `rotation`."""
+
+    def magnitudes(self) -> Array:
+        """The largest real or imaginary magnitude in each column of A; not finite where the column is not."""
+
+    def sample(self, rows: int) -> Array | None:
+        """About this many rows from all over A, or None if getting them would cost a wait."""
+
+    # Small steps.
+
+    def triangle(self, sketch: S) -> S:
+        """The R factor of a sketch, with a non-negative diagonal."""
+
+    def cholesky(self, gram: S, shift: float) -> S:
+        """The upper factor of `gram` with its diagonal times 1 + shift. NaN after a breakdown. Uses `gram` up."""
+
+    def invert(self, triangle: S) -> S: ...
+
+    def product(self, left: S, right: S) -> S:
+        """The product of two upper triangles with real diagonals, exactly such a triangle itself."""
+
+    def judge(self, r2: S | None, r: S) -> Callable[[], Verdict]:
+        """Start the verdict; calling the result waits for it."""
+
+    def store(self, small: S, out: Operand) -> None: ...
+
+    def fetch(self, small: S) -> Array: ...
+
+    def send(self, array: Array) -> S: ...
+
+    def once(self, compute: Callable[[], T]) -> T:
+        """Run a computation on the host so that all processes get the same bits."""
+
+
+class Arrays(Protocol):
+    """One call's view of the caller's arrays, and the tall products that the solvers need."""
+
+    def read(self, array: object, name: str) -> Operand: ...
+
+    def writable(self, array: object, name: str) -> Operand: ...
+
+    def overlap(self, first: Operand, second: Operand) -> bool: ...
+
+    def same(self, first: Operand, second: Operand) -> bool:
+        """Whether the two are one matrix in one place."""
+
+    def empty(self, shape: tuple[int, ...], row_major: bool) -> Operand: ...
+
+    def export(self, operand: Operand) -> Any:
+        """An operand from `empty`, `upload` or `writable`, as the caller's kind of array."""
+
+    def upload(self, array: Array) -> Operand: ...
+
+    def download(self, operand: Operand) -> Array: ...
+
+    def copy(self, source: Operand) -> Operand: ...
+
+    def inner(self, left: Operand, right: Operand) -> Array:
+        """left^H right on the host, summed as carefully as a Gram matrix."""
+
+    def matmul(self, left: Operand, right: Operand, adjoint: bool) -> Operand:
+        """left right, or left^H right."""
+
+    def accumulate(self, target: Operand, tall: Operand, small: Array) -> None:
+        """target += tall small."""
+
+    def substitute(self, target: Operand, triangle: Array) -> None:
+        """target = target triangle^-1."""

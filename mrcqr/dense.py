@@ -1,0 +1,179 @@
+"""The n x n steps on the host, shared by every backend whose small matrices are NumPy arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .backend import Array, DType, Operand, T, Verdict
+
+_BLOCK = 64  # workspace per column for LAPACK's blocked code
+
+
+@cache
+def routine(name: str, dtype: DType) -> Any:
+    return lapack.get_lapack_funcs(name, dtype=dtype)
+
+
+@cache
+def wide(dtype: DType) -> DType:
+    """The double-precision type of the same kind."""
+    return np.promote_types(dtype, np.float64)
+
+
+@lru_cache(maxsize=16)
+def _upper_mask(rows: int, columns: int) -> Array:
+    return np.arange(rows)[:, None] <= np.arange(columns)
+
+
+class Reflectors:
+    """Householder QR of a column-major array, which it overwrites. R's diagonal is made non-negative."""
+
+    def __init__(self, work: Array) -> None:
+        m, n = work.shape
+        k = min(m, n)
+        self._packed, self._tau = work, work[:0]
+        if k:
+            self._packed, self._tau, _, _ = routine("geqrf", work.dtype)(work, _BLOCK * n, True)
+        self.r, self._signs = signed_triangle(self._packed[:k])
+
+    def q(self, out: Array | None = None) -> Array:
+        """Form Q over the reflectors, or in `out`; call once."""
+        k = len(self.r)
+        q = self._packed[:, :k]
+        if k:
+            q = routine("orgqr", q.dtype)(q, self._tau, _BLOCK * k, True)[0]
+        if out is None:
+            out = q
+        elif out.strides[0] > out.strides[1] and k < 8:  # NumPy would loop along the short rows
+            np.multiply(q.T, self._signs[:, None], out=out.T, order="C")
+            return out
+        np.multiply(q, self._signs, out=out)
+        return out
+
+
+def signed_triangle(packed: Array) -> tuple[Array, Array]:
+    """LAPACK's R with its rows flipped to a non-negative diagonal, and the signs used."""
+    signs = np.copysign(1, packed.diagonal().real)
+    mask = _upper_mask(*packed.shape) if packed.size <= 2**16 else _upper_mask.__wrapped__(*packed.shape)
+    r = np.zeros(packed.shape, packed.dtype)
+    np.multiply(packed, signs[:, None], out=r, where=mask)
+    return r, signs
+
+
+def largest_entry(matrix: Array) -> float:
+    """NaN if any entry is."""
+    return float(routine("lange", matrix.dtype)("M", matrix.T)) if matrix.size else 0.0
+
+
+def merge_triangles(triangles: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """One node of a TSQR tree: R of the stacked triangles, and each one's rows of Q."""
+    node = Reflectors(np.asfortranarray(np.concatenate(triangles)))
+    return node.r, np.split(node.q(), np.cumsum([len(t) for t in triangles[:-1]], dtype=int))
+
+
+def column_maxima(matrix: Array) -> Array:
+    """The largest real or imaginary magnitude in each column."""
+    largest: Array = np.abs(matrix.real).max(axis=-2, initial=0)
+    if matrix.dtype.kind == "c":
+        largest = np.maximum(largest, np.abs(matrix.imag).max(axis=-2, initial=0))
+    return largest
+
+
+def equilibrate(matrix: Array) -> tuple[Array, Array]:
+    """The matrix with unit columns, and their norms. Safe over the whole range; zero columns stay zero."""
+    matrix = matrix.astype(wide(matrix.dtype))
+    with np.errstate(all="ignore"):
+        largest = np.maximum(column_maxima(matrix), np.finfo(float).tiny)
+        matrix /= largest
+        norms = np.linalg.norm(matrix, axis=0)
+        matrix /= np.where(norms == 0, 1, norms)
+        return matrix, norms * largest
+
+
+def condition_number(r: Array, equilibrated: bool = False) -> float:
+    if r.size == 0:
+        return 1.0
+    if not np.isfinite(r).all():
+        return math.nan
+    values = np.linalg.svd(equilibrate(r)[0] if equilibrated else r.astype(wide(r.dtype)), compute_uv=False)
+    return float(values[0]) / float(values[-1]) if values[-1] else math.inf
+
+
+def gram_condition(gram: Array) -> float:
+    """The condition number, with equilibrated columns, of a matrix with this Gram matrix. Resolves up to 1e7."""
+    with np.errstate(all="ignore"):
+        norms = np.sqrt(gram.diagonal().real)
+        unit = gram / norms / norms[:, None]
+    if not np.isfinite(unit).all():
+        return math.nan
+    values = np.linalg.eigvalsh(unit, "U")
+    return math.sqrt(values[-1] / values[0]) if values[0] > 0 else math.nan
+
+
+def invert_triangle(triangle: Array) -> Array:
+    inverse, singular = routine("trtri", triangle.dtype)(triangle)
+    return np.full_like(triangle, np.nan) if singular else np.asarray(inverse)
+
+
+def multiply_triangles(left: Array, right: Array) -> Array:
+    with np.errstate(all="ignore"):
+        r = np.triu(left @ right)
+    np.fill_diagonal(r, r.diagonal().real)
+    return r
+
+
+def _cholesky(gram: Array, shift: float) -> Array:
+    gram = np.triu(gram)
+    np.fill_diagonal(gram, gram.diagonal().real * (1 + shift))
+    factor, broke = routine("potrf", gram.dtype)(gram)
+    return np.full_like(gram, np.nan) if broke else np.asarray(factor)
+
+
+def _measure(r2: Array | None, r: Array) -> tuple[float, float, float, float]:
+    condition = stretch = 1.0
+    if r2 is not None:
+        with np.errstate(all="ignore"):
+            gram = r2.conj().T @ r2
+        condition, stretch = gram_condition(gram), math.sqrt(gram.diagonal().real.max())
+    sizes = column_maxima(r)
+    return condition, stretch, float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
+
+
+class HostSteps:
+    """The small steps of `Backend` over NumPy arrays. They run in double precision whatever the working type."""
+
+    on_host = True
+
+    def once(self, compute: Callable[[], T]) -> T:
+        return compute()
+
+    def triangle(self, sketch: Array) -> Array:
+        return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F")).r)
+
+    def cholesky(self, gram: Array, shift: float) -> Array:
+        return self.once(lambda: _cholesky(gram.astype(wide(gram.dtype), copy=False), shift))
+
+    def invert(self, triangle: Array) -> Array:
+        return invert_triangle(triangle)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return self.once(lambda: multiply_triangles(left, right))
+
+    def judge(self, r2: Array | None, r: Array) -> Callable[[], Verdict]:
+        verdict = Verdict(*self.once(lambda: _measure(r2, r)), partial(condition_number, r))
+        return lambda: verdict
+
+    def store(self, small: Array, out: Operand) -> None:
+        out[...] = small
+
+    def fetch(self, small: Array) -> Array:
+        return small
+
+    def send(self, array: Array) -> Array:
+        return array

@@ -1,0 +1,38 @@
+"""The algorithms, written once over the backend protocol."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from ..errors import InputError
+from ..options import Options
+from .auto import auto, suits_householder
+from .cholqr import cholqr, cholqr2, rand_cholqr, shifted_cholqr3
+from .householder import householder, tsqr
+from .mrcqr import mrcqr
+from .run import Outcome, Run
+
+METHODS: dict[str, Callable[[Run[Any]], Outcome[Any]]] = {
+    "auto": auto,
+    "mrcqr": mrcqr,
+    "cholqr": cholqr,
+    "cholqr2": cholqr2,
+    "shifted_cholqr3": shifted_cholqr3,
+    "rand_cholqr": rand_cholqr,
+    "tsqr": tsqr,
+    "householder": householder,
+}
+
+
+def method_for(shape: tuple[int, int], options: Options) -> str:
+    """The method to start with, as far as the shape decides it."""
+    m, n = shape
+    method = options.method
+    if m == 0 or n == 0 or (method == "auto" and suits_householder(m, n)):
+        return "householder"
+    if m < n and method != "tsqr":
+        if "cholqr" in method:
+            raise InputError(f"method={method!r} needs at least as many rows as columns, not {m} x {n}; use 'auto'")
+        return "householder"
+    return method

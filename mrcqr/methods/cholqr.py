@@ -1,0 +1,66 @@
+"""The methods that the paper compares with. Each runs its fixed sequence, and fails openly where that is too little."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from ..backend import Draw, S, Tall
+from ..errors import AccuracyError
+from .limits import epsilon, in_range
+from .run import Outcome, Run, explain
+from .scaling import scan, scanned_sketch
+
+
+def cholqr(run: Run[S]) -> Outcome[S]:
+    return _fixed(run, "cholqr", "'cholqr2' (up to condition 1e8) or 'auto'", lambda a: a)
+
+
+def cholqr2(run: Run[S]) -> Outcome[S]:
+    """Yamamoto, Nakatsukasa, Yanagisawa and Fukaya."""
+    return _fixed(run, "cholqr2", "'mrcqr' or 'auto'", lambda a: a.solved(run.gram_factor(a)))
+
+
+def shifted_cholqr3(run: Run[S]) -> Outcome[S]:
+    """Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa.
+
+    Their shift, 11 (mn + n(n+1)) u |A|^2, covers the worst case of a running sum and exceeds |A|^2 for a tall
+    float32 matrix. Our Gram sums go by blocks, so their error does not grow with m, and neither does this shift.
+    """
+    shift = 11 * math.sqrt(run.backend.shape[1] + 16) * epsilon(run.backend.dtype)
+
+    def precondition(a: Tall[S]) -> Tall[S]:
+        x = a.solved(run.gram_factor(a, shift))
+        return x.solved(run.gram_factor(x))
+
+    return _fixed(run, "shifted_cholqr3", "'mrcqr' or 'auto'", precondition)
+
+
+def rand_cholqr(run: Run[S]) -> Outcome[S]:
+    """Higgins, Szyld, Boman and Yamazaki."""
+    backend, draw = run.backend, run.draws.multisketch()
+
+    def precondition(a: Tall[S]) -> Tall[S]:
+        rs = backend.triangle(backend.sketch(a, draw))
+        if run.check and backend.on_host:  # the solve may use Q as scratch, so NaN must be refused first
+            a, rs = scanned_sketch(run, a, rs, draw)
+        return a.solved(rs)
+
+    return _fixed(run, "rand_cholqr", "'mrcqr' or 'auto'", precondition, draw)
+
+
+def _fixed(
+    run: Run[S], method: str, better: str, precondition: Callable[[Tall[S]], Tall[S]], draw: Draw | None = None
+) -> Outcome[S]:
+    last = run.cholesky_pass(precondition(Tall()))
+    if not run.check:
+        return run.finish(last, method, draw)
+    verdict = last.verdict()
+    squared = draw is None
+    if not in_range(verdict.smallest, verdict.largest, run.backend.dtype, squared):
+        a = scan(run, squared)
+        if a.scales is not None:
+            last = run.cholesky_pass(precondition(a))
+    if not run.accepts(last):
+        raise AccuracyError(f"method={method!r} cannot factor this matrix: {explain(last.verdict())}. Use {better}")
+    return run.finish(last, method, draw)

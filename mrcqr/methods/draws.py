@@ -1,0 +1,109 @@
+"""Which sketches a plan draws, and how `precision="auto"` follows the matrices it has seen."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from ..backend import Draw, DType, Verdict
+from ..errors import InputError
+from ..options import Options
+
+PRECISIONS = ("half", "single", "double")
+_PAPER_REGIMES = (1e4, 1e8, math.inf)
+# Up to these condition numbers (columns equilibrated) one pass is enough; the accuracy benchmark shows them.
+_ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
+_EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
+
+
+def suggest_precision(condition: float) -> str:
+    """The paper's SRTT precision for a condition number: "half" below 1e4, "single" below 1e8, else "double"."""
+    if not isinstance(condition, int | float | np.integer | np.floating) or not condition >= 1:
+        raise InputError(f"a condition number is at least 1, not {condition!r}; get one from estimate_condition(a)")
+    return _regime(float(condition), _PAPER_REGIMES)
+
+
+def _regime(condition: float, bounds: tuple[float, ...]) -> str:
+    return next((name for name, bound in zip(PRECISIONS, bounds, strict=True) if condition < bound), "double")
+
+
+@lru_cache(maxsize=256)
+def _key(*words: int) -> int:
+    return int(np.random.SeedSequence(words).generate_state(1, np.uint64)[0] >> 1)
+
+
+class Draws:
+    """A plan's sketches. Each depends on the seed and its rung alone, so repeating a call repeats its bits."""
+
+    def __init__(self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str) -> None:
+        self.dtype = dtype
+        self.requested = options.sketch != "auto"
+        self.kind = options.sketch if self.requested else sketch
+        self.last_condition: float | None = None
+        self._options = options
+        self._shape = shape
+        self._lowest = lowest
+        self._ladders: dict[str | None, list[Draw]] = {}
+
+    @cached_property
+    def _full(self) -> str:
+        return "double" if np.finfo(self.dtype).bits == 64 else "single"
+
+    @cached_property
+    def _adapts(self) -> bool:
+        return self.kind == "srtt" and self._options.precision == "auto"
+
+    def ladder(self, check: bool = True) -> list[Draw]:
+        """The draws to try in turn: the cheapest that should do, then two in full precision."""
+        if self.kind != "srtt":
+            return self._ladder_from(None)
+        if not self._adapts:
+            return self._ladder_from(self._options.precision)
+        if self.last_condition is None:
+            # An unchecked call has no repair to fall back on, so it starts low only on evidence.
+            return self._ladder_from(self._lowest if check else self._full)
+        wanted = max(self._lowest, _regime(self.last_condition, _ONE_PASS_REGIMES), key=PRECISIONS.index)
+        return self._ladder_from(min(wanted, self._full, key=PRECISIONS.index))
+
+    def in_full_precision(self) -> Draw:
+        return self.ladder()[-2]
+
+    def possible(self, method: str) -> list[Draw]:
+        """Every draw that the method may ask for, so that a device can prepare them all."""
+        if method == "rand_cholqr":
+            return [self.multisketch()]
+        if method not in ("auto", "mrcqr"):
+            return []
+        if not self._adapts:
+            return self.ladder()
+        starts = PRECISIONS[PRECISIONS.index(self._lowest) : PRECISIONS.index(self._full) + 1]
+        return [draw for start in starts for draw in self._ladder_from(start)]
+
+    def learn(self, verdict: Verdict | None) -> None:
+        """Note what the last R showed; None for a failure."""
+        if self._adapts:
+            condition = verdict.condition_of_a(True) if verdict else math.inf
+            self.last_condition = condition if condition >= 0 else math.inf
+
+    def multisketch(self) -> Draw:
+        """CountSketch to p1 rows, then Gaussian to p2, as Higgins, Szyld, Boman and Yamazaki size them."""
+        m, n = self._shape
+        p1 = math.ceil(8.24 * (n * n + n))
+        p2 = self._options.sketch_size or max(math.ceil(74.3 * math.log(p1)), 3 * n)
+        # With as many buckets as rows there is nothing left to compress, and the CountSketch only permutes.
+        return Draw("multisketch", None, p2, _key(self._options.seed), min(p1, m))
+
+    def _ladder_from(self, precision: str | None) -> list[Draw]:
+        if precision not in self._ladders:
+            n = self._shape[1]
+            usual = max(3 * n, 2 * n + _EXTRA_ROWS) if self.kind == "srtt" else 4 * n + _EXTRA_ROWS
+            rows = self._options.sketch_size or usual
+            full = precision and max(precision, self._full, key=PRECISIONS.index)
+            seed = self._options.seed
+            rungs = [Draw(self.kind, precision, rows, _key(seed, 0))] if precision != full else []
+            rungs.append(Draw(self.kind, full, rows, _key(seed, 1)))
+            rungs.append(Draw(self.kind, full, max(rows, 6 * n + _EXTRA_ROWS), _key(seed, 2)))
+            self._ladders[precision] = rungs
+        return self._ladders[precision]

@@ -1,0 +1,122 @@
+"""One factorization in progress, and the steps that all methods share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from ..backend import Array, Backend, Draw, DType, S, Tall, Verdict
+from ..dense import column_maxima, condition_number
+from ..errors import AccuracyError, InputError
+from ..result import Report
+from .draws import Draws
+from .limits import keeps_promise
+
+
+@dataclass(slots=True)
+class Outcome(Generic[S]):
+    r: S
+    report: Report
+    verify: Callable[[], None] | None = None
+
+
+class Pass(NamedTuple, Generic[S]):
+    """A Cholesky-QR pass over X, short of forming Q = X r2^-1."""
+
+    x: Tall[S]
+    r2: S
+    r: S
+    verdict: Callable[[], Verdict]
+
+
+@dataclass(slots=True)
+class Run(Generic[S]):
+    backend: Backend[S]
+    draws: Draws
+    check: bool
+    wants_q: bool
+    # Given R, returns a unitary U; Q U is then written in place of Q, at no further sweep.
+    rotate: Callable[[Array], Array] | None = None
+    passes: int = 0
+    zero_columns: Array | None = None  # known once A has been scanned
+
+    def cholesky_pass(self, x: Tall[S]) -> Pass[S]:
+        backend = self.backend
+        r = r2 = self.gram_factor(x)
+        for triangle in reversed(x.solves):
+            r = backend.product(r, triangle)
+        return Pass(x, r2, r, backend.judge(r2, r))
+
+    def gram_factor(self, x: Tall[S], shift: float = 0.0) -> S:
+        self.passes += 1
+        return self.backend.cholesky(self.backend.gram(x), shift)
+
+    def accepts(self, last: Pass[S]) -> bool:
+        return keeps_promise(last.verdict(), self.backend.dtype, bool(last.x.solves))
+
+    def finish(self, last: Pass[S], method: str, draw: Draw | None = None) -> Outcome[S]:
+        """Write Q. R2 is well conditioned, so its explicit inverse costs no accuracy."""
+        backend, verdict = self.backend, last.verdict
+        r = self.restore(last.x, last.r)
+        if self.rotate is not None:
+            rotated = backend.fetch(backend.invert(last.r2)) @ self.rotate(backend.fetch(r))
+            backend.multiply(last.x, backend.send(rotated), False)
+        elif self.wants_q and not (self.check or last.x.solves):
+            backend.multiply(last.x.solved(last.r2), None, True)  # nothing vouches for this R2
+        elif self.wants_q:
+            backend.multiply(last.x, backend.invert(last.r2), True)
+        estimate = (
+            partial(_condition_from, verdict) if r is last.r else partial(condition_number, backend.fetch(r), False)
+        )
+        report = Report(method, draw.kind if draw else None, draw.precision if draw else None, self.passes, estimate)
+        if self.check:
+            self.draws.learn(verdict())
+            return Outcome(r, report)
+        return Outcome(r, report, partial(_verify, verdict, self.draws, bool(last.x.solves), method))
+
+    def restore(self, x: Tall[S], r: S) -> S:
+        """The R of A, from that of the scaled and nudged matrix."""
+        if x.scales is None and x.nudge is None:
+            return r
+        restored = self.backend.fetch(r).copy()
+        if x.scales is not None:
+            refuse_overflow(column_maxima(restored), x.scales, self.backend.dtype)
+            restored /= x.scales
+        if self.zero_columns is not None:
+            restored[:, self.zero_columns] = 0
+        return self.backend.send(restored)
+
+
+def refuse_overflow(scaled_sizes: Array, scales: Array, dtype: DType) -> None:
+    too_long = np.flatnonzero(scaled_sizes.astype(float) / float(np.finfo(dtype).max) > scales)
+    if too_long.size:
+        raise InputError(f"column {too_long[0]} of R overflows {dtype}; scale the matrix down")
+
+
+def _condition_from(verdict: Callable[[], Verdict]) -> float:
+    return verdict().condition_of_a(False)
+
+
+def _verify(read: Callable[[], Verdict], draws: Draws, preconditioned: bool, method: str) -> None:
+    verdict = read()
+    kept = keeps_promise(verdict, draws.dtype, preconditioned)
+    draws.learn(verdict if kept else None)
+    if not kept:
+        raise AccuracyError(
+            f"Q cannot be trusted: {explain(verdict)}. Factor the original matrix with check=True"
+            + ("" if method == "mrcqr" else " and method='auto'")
+            + ", which repairs this or names the cause"
+        )
+
+
+def explain(verdict: Verdict) -> str:
+    if not np.isfinite(verdict.condition):
+        return "the Cholesky factorization broke down (ill-conditioned or rank-deficient input, or NaN or Inf)"
+    return (
+        f"the last Cholesky factor has condition number {verdict.condition:.3g} and norm {verdict.stretch:.3g}, "
+        f"with columns of size {verdict.smallest:.1e} to {verdict.largest:.1e} in R"
+    )

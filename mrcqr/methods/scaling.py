@@ -1,0 +1,55 @@
+"""Input that is not finite, or lies near the ends of the floating-point range."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..backend import Array, Draw, S, Tall
+from ..dense import column_maxima
+from ..errors import InputError
+from .limits import in_range
+from .run import Run, refuse_overflow
+
+
+def refuse_nonfinite(magnitudes: Array, name: str = "the matrix") -> None:
+    bad = np.flatnonzero(~np.isfinite(magnitudes))
+    if bad.size:
+        raise InputError(
+            f"{name} holds NaN or Inf, first in column {bad[0]}; drop or fill the entries that are not finite "
+            "(numpy.isfinite finds them)"
+        )
+
+
+def scan(run: Run[S], squared: bool = False) -> Tall[S]:
+    """Read A once more, after something looked wrong: refuse NaN and Inf, and scale extreme columns."""
+    backend = run.backend
+    magnitudes = backend.magnitudes().astype(float)
+    refuse_nonfinite(magnitudes)
+    run.zero_columns = magnitudes == 0
+    sizes = np.where(run.zero_columns, 1, magnitudes)
+    growth = math.sqrt(2 * backend.shape[0])  # bounds a column's norm over its largest entry
+    largest = float(sizes.max(initial=1)) * growth
+    if in_range(float(sizes.min(initial=1)) / growth, largest * 4, backend.dtype, squared):
+        return Tall()
+    info = np.finfo(backend.dtype)
+    reach = info.maxexp - 4
+    scales = np.ldexp(1.0, np.clip(-np.frexp(sizes)[1], -reach, reach))
+    a: Tall[S] = Tall(scales)
+    # A tall matrix may be written to Q before R is known, so its overflow is found here and not in `restore`.
+    if largest > float(info.max) and backend.shape[0] >= 2 * backend.shape[1]:
+        refuse_overflow(np.sqrt(backend.fetch(backend.gram(a)).diagonal().real), scales, backend.dtype)
+    return a
+
+
+def scanned_sketch(run: Run[S], a: Tall[S], rs: S, draw: Draw) -> tuple[Tall[S], S]:
+    """A and Rs as they are if Rs looks ordinary; otherwise scanned, and scaled and sketched again if need be."""
+    backend = run.backend
+    if run.zero_columns is not None:
+        return a, rs
+    sizes = column_maxima(backend.fetch(rs))
+    if in_range(float(sizes.min()) / 4, float(sizes.max()) * 4, backend.dtype):
+        return a, rs
+    a = scan(run)
+    return a, rs if a.scales is None else backend.triangle(backend.sketch(a, draw))

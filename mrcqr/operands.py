@@ -1,0 +1,171 @@
+"""Taking the caller's arrays in: where they live, their types, and the checks on `out`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .backend import Array, Arrays, DType, Operand
+from .errors import InputError, InputTypeError
+
+_WORKING = {code: np.dtype(code) for code in "fdFD"}
+_DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def is_dask(array: object) -> bool:
+    return type(array).__module__.startswith("dask.array")
+
+
+def device_of(array: Any) -> str:
+    if type(array) is np.ndarray:
+        return "cpu"
+    if hasattr(type(array), "__dlpack_device__"):
+        kind, index = array.__dlpack_device__()
+        return f"cuda:{index}" if kind in _DLPACK_CUDA else "cpu"
+    return "cuda" if hasattr(array, "__cuda_array_interface__") else "cpu"
+
+
+def refuse_gradients(array: object, name: str) -> None:
+    if getattr(array, "requires_grad", False) is True:
+        raise InputError(f"{name} tracks gradients, which mrcqr cannot propagate; pass {name}.detach()")
+
+
+def host_array(array: Any, name: str) -> Array:
+    """A NumPy view of the input where possible. Its dtype stays: panels are converted as they are read."""
+    if type(array) is not np.ndarray:
+        array = _adapt(array, name)
+    if array.dtype.kind == "O":
+        try:
+            is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
+            array = array.astype(complex if is_complex else float)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise InputTypeError(f"{name} has entries that are not numbers ({error}); drop or fill them") from None
+    result: Array = array
+    return result
+
+
+def _adapt(array: Any, name: str) -> Array:
+    refuse_gradients(array, name)
+    if np.ma.is_masked(array):
+        raise InputError(f"{name} has masked entries; drop those rows or pass {name}.filled(value)")
+    if scipy.sparse.issparse(array):
+        raise InputTypeError(f"{name} is sparse, and Q would be dense; pass {name}.toarray()")
+    if is_dask(array):
+        raise InputTypeError(f"{name} is a Dask array, which only mrcqr.qr takes; use that or pass {name}.compute()")
+    if device_of(array) != "cpu":
+        raise InputError(f"{name} is on a GPU but the work is on the CPU; use device='cuda' or copy it to the host")
+    try:
+        return np.asarray(array)
+    except ValueError as error:
+        raise InputError(f"{name} is not a rectangular array ({error}); give every row the same length") from None
+
+
+def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
+    """The array (converted if it is on the host), its shape, its working dtype and its device."""
+    device = device_of(array)
+    if device == "cpu":
+        array = host_array(array, name)
+        return array, array.shape, working_dtype(array.dtype, name), device
+    refuse_gradients(array, name)
+    if hasattr(array, "shape") and hasattr(array, "dtype"):
+        shape, dtype = array.shape, array.dtype
+    else:
+        shape, dtype = (array.__cuda_array_interface__[key] for key in ("shape", "typestr"))
+    return array, tuple(shape), working_dtype(dtype, name), device
+
+
+def working_dtype(dtype: Any, name: str) -> DType:
+    """The type that `numpy.linalg.qr` would return."""
+    if not isinstance(dtype, np.dtype):
+        with suppress(TypeError):
+            dtype = np.dtype(str(dtype).removeprefix("torch.") if "torch" in type(dtype).__module__ else dtype)
+    if isinstance(dtype, np.dtype):
+        if dtype.char in _WORKING:
+            return _WORKING[dtype.char]
+        if dtype.kind in "biu":
+            return _WORKING["d"]
+    raise InputTypeError(f"{name} has dtype {dtype}; convert it to float32, float64, complex64 or complex128")
+
+
+def require_matrix(shape: tuple[int, ...], name: str, stacks: bool = True) -> None:
+    if len(shape) < 2:
+        raise InputError(f"{name} has shape {shape} but must be a matrix; for one column, pass {name}.reshape(-1, 1)")
+    if len(shape) > 2 and not stacks:
+        raise InputError(f"{name} has shape {shape} but must be a single matrix here; loop over the stack")
+
+
+def require_fit(operand: Operand, shape: tuple[int, ...], dtype: DType, name: str) -> None:
+    if operand.shape != shape:
+        raise InputError(f"{name} has shape {operand.shape} but the plan is for {shape}; make one by Plan.like({name})")
+    if operand.dtype != dtype and not converts(operand.dtype, dtype, name):
+        raise InputTypeError(
+            f"{name} has dtype {operand.dtype}, which a {dtype} plan would truncate; "
+            f"convert it or make a plan with dtype='{working_dtype(operand.dtype, name)}'"
+        )
+
+
+def converts(source: DType, target: DType, name: str) -> bool:
+    """Whether a plan for `target` takes this input."""
+    return bool(np.can_cast(working_dtype(source, name), target) or np.can_cast(source, target))
+
+
+def is_row_major(operand: Operand) -> bool:
+    """Whether rows are the nearer to contiguous. Members of a stack count as row-major."""
+    return len(operand.shape) > 2 or abs(operand.strides[0]) >= abs(operand.strides[1])
+
+
+def overlaps_itself(operand: Operand) -> bool:
+    reach = operand.dtype.itemsize
+    for stride, length in sorted((abs(s), n) for s, n in zip(operand.strides, operand.shape, strict=True) if n > 1):
+        if stride < reach:
+            return 0 not in operand.shape
+        reach += stride * (length - 1)
+    return False
+
+
+def take_outputs(
+    arrays: Arrays, a: Operand, out: object, q_shape: tuple[int, ...] | None, r_shape: tuple[int, ...], dtype: DType
+) -> tuple[Operand | None, Operand | None]:
+    """The caller's buffers for Q and R, checked. None stands for one that is to be allocated."""
+    if q_shape is None and not isinstance(out, tuple | list):
+        out = (None, out)
+    if not isinstance(out, tuple | list) or len(out) != 2:
+        raise InputTypeError("out must be a pair (q, r); either may be None to have it allocated")
+    q = r = None
+    if out[0] is not None:
+        if q_shape is None:
+            raise InputError("mode='r' stores no Q; pass out=r")
+        q = _output(arrays, out[0], "out[0] (Q)", q_shape, dtype)
+        if arrays.overlap(q, a) and not arrays.same(q, a):
+            raise InputError("out[0] (Q) overlaps a without being a; pass a itself to work in place, or a new array")
+    if out[1] is not None:
+        r = _output(arrays, out[1], "out[1] (R)", r_shape, dtype)
+        if arrays.overlap(r, a) or (q is not None and arrays.overlap(r, q)):
+            raise InputError("out[1] (R) overlaps a or Q; give R an array of its own")
+    return q, r
+
+
+def _output(arrays: Arrays, array: object, name: str, shape: tuple[int, ...], dtype: DType) -> Operand:
+    operand = arrays.writable(array, name)
+    if operand.shape != shape:
+        raise InputError(f"{name} has shape {operand.shape}; it must have shape {shape}")
+    if operand.dtype != dtype:
+        raise InputTypeError(f"{name} has dtype {operand.dtype}; it must have dtype {dtype}")
+    return operand
+
+
+def host_output(array: object, name: str) -> Array:
+    if not isinstance(array, np.ndarray) or isinstance(array, np.ma.MaskedArray):
+        raise InputTypeError(f"{name} is a {type(array).__name__}; with input on the host it must be a NumPy array")
+    require_writable(array, array.flags.writeable, name)
+    return array
+
+
+def require_writable(operand: Operand, writable: bool, name: str) -> None:
+    if not writable:
+        raise InputError(f"{name} is read-only; pass a writable array or leave it out")
+    if overlaps_itself(operand):
+        raise InputError(f"{name} has entries that overlap in memory, as a broadcast view does; pass a plain array")

@@ -1,0 +1,118 @@
+"""The options of `Plan` and `qr`, and their validation."""
+
+from __future__ import annotations
+
+import difflib
+import operator
+import re
+from typing import Any, Literal, NamedTuple, TypedDict, get_args
+
+import numpy as np
+
+from .errors import InputError, InputTypeError
+
+Mode = Literal["reduced", "r"]
+Method = Literal["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder"]
+Sketch = Literal["auto", "srtt", "sparse"]
+Precision = Literal["auto", "half", "single", "double"]
+Seed = int | np.random.Generator
+
+_CHOICES = {
+    "mode": get_args(Mode),
+    "method": get_args(Method),
+    "sketch": get_args(Sketch),
+    "precision": get_args(Precision),
+}
+
+
+class Keywords(TypedDict, total=False):
+    """The options that `Plan`, `qr` and the solvers share."""
+
+    device: str | None
+    method: Method
+    sketch: Sketch
+    precision: Precision
+    sketch_size: int | None
+    seed: Seed
+    workspace_limit: int | None
+
+
+class Options(NamedTuple):
+    """Validated options."""
+
+    device: str = "cpu"
+    mode: str = "reduced"
+    method: str = "auto"
+    sketch: str = "auto"
+    precision: str = "auto"
+    sketch_size: int | None = None
+    seed: int = 0
+    workspace_limit: int | None = None
+
+
+_DEFAULTS = Options()
+_NOTHING_NAMED = {"mode": "reduced"}
+
+
+def parse_options(columns: int, **given: Any) -> Options:
+    """Check the options for a matrix with this many columns."""
+    if given == _NOTHING_NAMED:
+        return _DEFAULTS
+    for name, value in given.items():
+        if name in _CHOICES:
+            require_choice(name, value, _CHOICES[name])
+        elif name == "device":
+            given[name] = _device(value)
+        elif name == "seed":
+            given[name] = parse_seed(value)
+        elif name in ("sketch_size", "workspace_limit"):
+            least = max(columns, 1) if name == "sketch_size" else 1
+            given[name] = None if value is None else require_count(name, value, least)
+        else:
+            raise InputTypeError(f"unknown option {name!r}{_hint(name, Options._fields)}")
+    options = Options(**given)
+    if options.precision != "auto":
+        if options.sketch == "sparse":
+            raise InputError("precision is that of the SRTT and cannot go with sketch='sparse'; drop one of the two")
+        options = options._replace(sketch="srtt")
+    if options.workspace_limit is not None and options.device == "cpu":
+        raise InputError("workspace_limit caps GPU memory, and the CPU works panel by panel; drop it or use a GPU")
+    return options
+
+
+def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}{_hint(str(value), choices)}")
+
+
+def require_count(name: str, value: Any, least: int) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise InputTypeError(f"{name} must be an integer, not {value!r}") from None
+    if count < least:
+        raise InputError(f"{name} must be at least {least}, not {count}")
+    return count
+
+
+def parse_seed(seed: object) -> int:
+    """The integer that all draws derive from. A Generator is advanced once."""
+    if isinstance(seed, np.random.Generator):
+        return int(seed.integers(2**63))
+    if not isinstance(seed, int | np.integer):
+        raise InputTypeError(f"seed must be an integer or a numpy.random.Generator, not {seed!r}")
+    return require_count("seed", seed, 0)
+
+
+def _device(device: object) -> str:
+    if device is None or device == "cpu":
+        return "cpu"
+    if not re.fullmatch(r"cuda(:\d+)?", str(device)):
+        raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'")
+    return str(device)
+
+
+def _hint(word: str, choices: tuple[str, ...]) -> str:
+    close = difflib.get_close_matches(word, choices, n=1)
+    guess = f" (did you mean {close[0]!r}?)" if close else ""
+    return f"{guess}; use one of {', '.join(map(repr, choices))}"

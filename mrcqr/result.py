@@ -1,0 +1,59 @@
+"""What a factorization returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+
+@dataclass
+class Report:
+    """What ran. `sketch` and `precision` are None where no sketch, or no SRTT, led to the result."""
+
+    method: str
+    sketch: str | None
+    precision: str | None
+    passes: int
+    _estimate: Callable[[], float] = field(repr=False, compare=False)
+    rank: int | None = None
+
+    @cached_property
+    def condition(self) -> float:
+        """An estimate of A's 2-norm condition number. After `check=False`, reading it waits for the call."""
+        return self._estimate()
+
+
+class Result:
+    """Q, R and the report. Unpacks as `q, r`."""
+
+    __slots__ = ("Q", "R", "_verify", "report")
+
+    def __init__(self, q: Any, r: Any, report: Report, verify: Callable[[], None] | None = None) -> None:
+        self.Q = q
+        self.R = r
+        self.report = report
+        self._verify = verify
+
+    def verify(self) -> Self:
+        """Wait for a `check=False` call, and raise `AccuracyError` unless it kept the promise."""
+        if self._verify is not None:
+            self._verify()
+        return self
+
+    def _items(self) -> tuple[Any, ...]:
+        return self.Q, self.R
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._items())
+
+    def __len__(self) -> int:
+        return len(self._items())
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return self._items()[index]
+
+    def __repr__(self) -> str:
+        shapes = [None if item is None else tuple(item.shape) for item in self]
+        return f"{type(self).__name__}(shapes={shapes}, report={self.report})"

@@ -1,0 +1,87 @@
+"""Matrices given by address, and how either layout maps onto column-major BLAS. Shared by the CPU and CUDA."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# BLAS operations and sides, numbered as cuBLAS numbers them.
+PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
+LEFT, RIGHT = 0, 1
+
+
+class Matrix(NamedTuple):
+    """Steps are in elements."""
+
+    address: int
+    rows: int
+    columns: int
+    row_step: int
+    column_step: int
+    itemsize: int
+    row_major: bool
+
+    @staticmethod
+    def packed(address: int, rows: int, columns: int, itemsize: int, row_major: bool = False) -> Matrix:
+        if row_major:
+            return Matrix(address, rows, columns, columns, 1, itemsize, True)
+        return Matrix(address, rows, columns, 1, rows, itemsize, False)
+
+    @staticmethod
+    def strided(address: int, shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> Matrix:
+        """From strides in bytes, of which those along an axis of length one mean nothing."""
+        rows, columns = shape
+        row_step = strides[0] // itemsize if rows > 1 else 1
+        column_step = strides[1] // itemsize if columns > 1 else 1
+        row_major = rows > 1 and (abs(row_step) > abs(column_step) if columns > 1 else row_step != 1)
+        return Matrix(address, rows, columns, row_step, column_step, itemsize, row_major)
+
+    @property
+    def leading(self) -> int:
+        return max(self.row_step, self.columns, 1) if self.row_major else max(self.column_step, self.rows, 1)
+
+    @property
+    def suits_blas(self) -> bool:
+        if self.row_major:
+            return self.column_step == 1 and self.row_step >= self.columns
+        return self.row_step == 1 and (self.column_step >= self.rows or self.columns == 1)
+
+    def row_block(self, start: int, stop: int) -> Matrix:
+        address, _, columns, row_step, column_step, itemsize, row_major = self
+        address += start * row_step * itemsize
+        return Matrix(address, stop - start, columns, row_step, column_step, itemsize, row_major)
+
+    def column_block(self, start: int, stop: int) -> Matrix:
+        address, rows, _, row_step, column_step, itemsize, row_major = self
+        address += start * column_step * itemsize
+        return Matrix(address, rows, stop - start, row_step, column_step, itemsize, row_major)
+
+
+def gemm_layout(
+    left: Matrix, right: Matrix, out: Matrix, adjoint: bool
+) -> tuple[int, int, int, int, int, Matrix, Matrix]:
+    """(op1, op2, m, n, k, first, second) of the gemm that gives out = left right, or left^H right.
+
+    BLAS cannot conjugate without transposing, so a complex adjoint needs `out` in the layout of `left`.
+    """
+    left_flipped = left.row_major != out.row_major
+    left_op = (PLAIN if left_flipped else ADJOINT) if adjoint else (TRANSPOSED if left_flipped else PLAIN)
+    right_op = TRANSPOSED if right.row_major != out.row_major else PLAIN
+    if out.row_major:
+        return right_op, left_op, out.columns, out.rows, right.rows, right, left
+    return left_op, right_op, out.rows, out.columns, right.rows, left, right
+
+
+def triangular_layout(tall: Matrix) -> tuple[int, int, int, int]:
+    """(side, op, m, n) of the trsm or trmm that applies a column-major triangle from the right."""
+    if tall.row_major:
+        return LEFT, TRANSPOSED, tall.columns, tall.rows
+    return RIGHT, PLAIN, tall.rows, tall.columns
+
+
+def spans(total: int, length: int, start: int = 0) -> list[tuple[int, int]]:
+    """Consecutive ranges of this length that cover start..total; the last may be shorter."""
+    return [(first, min(first + length, total)) for first in range(start, total, length)]
+
+
+def even_spans(total: int, count: int) -> list[tuple[int, int]]:
+    return [(total * i // count, total * (i + 1) // count) for i in range(count)]
