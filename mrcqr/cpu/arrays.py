@@ -1,0 +1,121 @@
+"""NumPy arrays as the operands of a call."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, DType, Tall
+from ..dense import wide
+from ..operands import host_array, host_output, is_row_major
+from ..strided import spans
+from .panels import PairwiseSum, Panels, Span
+from .sweeps import Sweeps
+from .threads import single_threaded_blas
+
+_INNER_ROWS = 512  # BLAS may add a whole call's rows one after another
+
+
+def same_view(first: Array, second: Array) -> bool:
+    return first is second or (
+        first.ctypes.data == second.ctypes.data
+        and (first.shape, first.dtype) == (second.shape, second.dtype)
+        and all(a == b or n == 1 for a, b, n in zip(first.strides, second.strides, first.shape, strict=True))
+    )
+
+
+def file_map(array: object) -> np.memmap[Any, Any] | None:
+    """The memory map that the array is, or is a view of."""
+    found = None
+    while isinstance(array, np.ndarray):
+        if isinstance(array, np.memmap) and array.filename is not None:
+            found = array
+        array = array.base
+    return found
+
+
+class HostArrays:
+    """`Arrays` on the CPU, and its own session: there is nothing to set up."""
+
+    def __init__(self, dtype: DType) -> None:
+        self._dtype = dtype
+
+    def __enter__(self) -> HostArrays:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    read = staticmethod(host_array)
+    writable = staticmethod(host_output)
+
+    def overlap(self, first: Array, second: Array) -> bool:
+        return np.shares_memory(first, second) or _overlap_on_disk(first, second)
+
+    def same(self, first: Array, second: Array) -> bool:
+        return same_view(first, second)
+
+    def empty(self, shape: tuple[int, ...], row_major: bool) -> Array:
+        return np.empty(shape, self._dtype, "C" if row_major else "F")
+
+    def export(self, operand: Array) -> Any:
+        return operand
+
+    def upload(self, array: Array) -> Array:
+        return array
+
+    def download(self, operand: Array) -> Array:
+        return operand
+
+    def copy(self, source: Array) -> Array:
+        return np.array(source, self._dtype, order="C" if is_row_major(source) else "F")
+
+    def inner(self, left: Array, right: Array) -> Array:
+        def of_stripe(stripe: Span) -> Array:
+            total = PairwiseSum()
+            total.add(np.zeros((left.shape[1], right.shape[1]), wide(self._dtype)))
+            for start, stop in spans(stripe[1], _INNER_ROWS, stripe[0]):
+                block = right[start:stop].astype(self._dtype, copy=False)
+                total.add((left[start:stop].T @ block.conj()).conj().astype(wide(self._dtype), copy=False))
+            return total.total()
+
+        panels = Panels(right.shape, self._dtype)
+        with single_threaded_blas() as panels.workers:
+            return panels.sum("inner product", of_stripe)
+
+    def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:
+        # With the skinny factor in front, BLAS runs up to twice as fast.
+        with np.errstate(all="ignore"):
+            product: Array = (right.conj().T @ left).conj().T if adjoint else (right.T @ left.T).T
+        return product
+
+    def accumulate(self, target: Array, tall: Array, small: Array) -> None:
+        small = small.astype(self._dtype)
+        panels = Panels(target.shape, self._dtype)
+
+        def update(stripe: Span) -> None:
+            for start, stop in panels.within(stripe):
+                target[start:stop] += tall[start:stop] @ small
+
+        with single_threaded_blas() as panels.workers:
+            panels.sweep("update", update)
+
+    def substitute(self, target: Array, triangle: Array) -> None:
+        panels = Panels(target.shape, self._dtype)
+        with single_threaded_blas() as panels.workers:
+            Sweeps(panels, [target], target, False).multiply(Tall(solves=(triangle,)), None, True)
+
+
+def _overlap_on_disk(first: Array, second: Array) -> bool:
+    """Two maps of one file alias each other at different addresses."""
+    maps = [file_map(first), file_map(second)]
+    if maps[0] is None or maps[1] is None or maps[0] is maps[1]:
+        return False
+    try:
+        if not os.path.samefile(str(maps[0].filename), str(maps[1].filename)):
+            return False
+    except OSError:
+        return False
+    return bool(maps[0].offset < maps[1].offset + maps[1].nbytes and maps[1].offset < maps[0].offset + maps[0].nbytes)

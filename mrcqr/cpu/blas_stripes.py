@@ -1,0 +1,75 @@
+"""A stripe's solve, Gram and multiply on SciPy's BLAS: for complex types, many columns, and any processor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from ..backend import Array, Tall
+from ..dense import wide
+from ..strided import Matrix, spans
+from .blas import Call, blas_for, matrix_of
+from .panels import PairwiseSum, Panels, Span, load
+from .substitution import Substitution
+
+_GEMM_COLUMNS = 32  # up to here the full product is faster than the triangular half
+_RUNNING_SUM_ROWS = 2048  # rows that BLAS adds up before the pairwise sum takes over
+_GRAM_ROWS = 128  # BLAS adds a call's rows one after another, and equal terms all round the same way
+
+
+class BlasStripes:
+    def __init__(self, panels: Panels, parts: Sequence[Array], x: Tall[Array], row_major: bool) -> None:
+        self._panels, self._parts, self._x = panels, parts, x
+        self._blas = blas_for(panels.dtype)
+        self._row_major = row_major
+        self._substitutions = [Substitution(triangle, panels.dtype) for triangle in x.solves]
+
+    def _walk(self, stripe: Span, then: Callable[[Matrix], list[Call]]) -> Iterator[tuple[int, int, Array]]:
+        """Bring each panel of X into scratch, make the calls of `then` on it, and yield it."""
+        with self._panels.scratch(self._row_major) as scratch:
+            panel = scratch[:0]
+            calls: list[Call] = []
+            for start, stop in self._panels.within(stripe):
+                if len(panel) != stop - start:
+                    panel = scratch[: stop - start]
+                    matrix = matrix_of(scratch).row_block(0, len(panel))
+                    calls = [call for solve in self._substitutions for call in solve.calls(matrix)] + then(matrix)
+                load(self._parts, self._x, start, stop, panel)
+                for call in calls:
+                    call()
+                yield start, stop, panel
+
+    def gram(self, stripe: Span, keep_in: Array | None) -> Array:
+        n, dtype = self._panels.n, self._panels.dtype
+        running = np.zeros((n, n), dtype, "C" if self._row_major else "F")
+
+        def add_gram(panel: Matrix) -> list[Call]:
+            out = Matrix.packed(running.ctypes.data, n, n, dtype.itemsize, panel.row_major)
+            return [self._blas.add_gram(panel.row_block(*span), out) for span in spans(panel.rows, _GRAM_ROWS)]
+
+        total, summed_to = PairwiseSum(), stripe[0]
+        for start, stop, panel in self._walk(stripe, add_gram):
+            if keep_in is not None:
+                keep_in[start:stop] = panel
+            if stop - summed_to >= _RUNNING_SUM_ROWS or stop == stripe[1]:
+                total.add(running.astype(wide(dtype)))
+                running[...] = 0
+                summed_to = stop
+        return total.total()
+
+    def prepare(self, factor: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.array(factor, self._panels.dtype, order="F")
+
+    def multiply(self, stripe: Span, factor: Array | None, triangular: bool, q: Array) -> None:
+        by_trmm = triangular and self._panels.n > _GEMM_COLUMNS
+
+        def trmm(panel: Matrix) -> list[Call]:
+            return [self._blas.trmm(panel, matrix_of(factor))] if by_trmm and factor is not None else []
+
+        for start, stop, panel in self._walk(stripe, trmm):
+            if factor is None or by_trmm:
+                q[start:stop] = panel
+            else:
+                np.matmul(panel, factor, out=q[start:stop])

@@ -1,0 +1,137 @@
+"""Cutting a sweep into stripes for the threads and panels for the cache, and adding up what they return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+
+from .. import progress
+from ..backend import Array, DType, T, Tall
+from ..operands import is_row_major
+from ..strided import even_spans, spans
+from .compiled import LINE, aligned_zeros, kernels_for
+from .threads import cores, ordered_map
+
+Span = tuple[int, int]
+
+_PANEL_BYTES = 400 * 1024  # leaves room in a 1 MB L2 cache for BLAS's packed copy
+_NUDGED_ROWS = 48  # copied around a nudged entry
+
+
+class PairwiseSum:
+    """Adds terms in a fixed tree, so that the error grows with the logarithm of their number."""
+
+    def __init__(self) -> None:
+        self._levels: list[Array] = []
+        self._count = 0
+
+    def add(self, term: Array) -> None:
+        """Takes ownership of `term`."""
+        self._count += 1
+        with np.errstate(all="ignore"):
+            for _ in range((self._count & -self._count).bit_length() - 1):
+                term += self._levels.pop()
+        self._levels.append(term)
+
+    def total(self) -> Array:
+        with np.errstate(all="ignore"):
+            return sum(reversed(self._levels[:-1]), self._levels[-1])
+
+
+class Panels:
+    """The geometry of sweeps over an m x n matrix, and their scratch space."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: DType) -> None:
+        m, n = shape
+        self.m, self.n, self.dtype = m, n, dtype
+        self.workers = 1
+        self.rows = min(max(_PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48, 384), 8160, max(m, 1))
+        panels = -(-m // self.rows)
+        count = max(1, min(panels // 2, m // (4 * n + 1), m * n >> 16, max(32, 4 * cores())))
+        self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
+        self.kernels = kernels_for(dtype, n)
+        self._free: dict[tuple[int, int], list[Array]] = {}
+
+    @property
+    def scratch_bytes(self) -> int:
+        return sum(buffer.nbytes for buffers in self._free.values() for buffer in buffers)
+
+    @contextmanager
+    def borrowed(self, shape: tuple[int, int]) -> Iterator[Array]:
+        """A kept buffer. It starts on a cache line, so that equal calls take equal paths through BLAS."""
+        free = self._free.setdefault(shape, [])
+        try:
+            buffer = free.pop()
+        except IndexError:
+            buffer = aligned_zeros(shape, self.dtype)
+        yield buffer
+        free.append(buffer)
+
+    @contextmanager
+    def scratch(self, row_major: bool) -> Iterator[Array]:
+        """One panel. The padding keeps its columns out of each other's cache sets."""
+        padded_rows = self.rows + LINE // self.dtype.itemsize
+        with self.borrowed((self.rows, self.n) if row_major else (self.n, padded_rows)) as buffer:
+            yield buffer if row_major else buffer.T[: self.rows]
+
+    def pieces(
+        self,
+        parts: Sequence[Array],
+        x: Tall[Array],
+        span: Span,
+        usable: Callable[[Array], bool],
+        longest: int,
+        row_major: bool = False,
+    ) -> Iterator[tuple[Span, Array]]:
+        """These rows of the scaled and nudged matrix: A's own memory where that is usable, else copies in scratch."""
+        start, end = span
+        direct = len(parts) == 1 and x.scales is None and usable(parts[0])
+        nudged = [] if x.nudge is None else (x.nudge.within(start, end).rows + start).tolist()
+        while start < end:
+            nudged = [row for row in nudged if row >= start]
+            stop = min(start + longest, end, *nudged[:1])
+            if direct and stop > start:
+                yield (start, stop), parts[0][start:stop]
+            else:
+                stop = min(start + (min(_NUDGED_ROWS, self.rows) if direct else self.rows), end)
+                with self.scratch(row_major or is_row_major(parts[0])) as scratch:
+                    load(parts, x, start, stop, scratch[: stop - start])
+                    yield (start, stop), scratch[: stop - start]
+            start = stop
+
+    def within(self, stripe: Span) -> list[Span]:
+        return spans(stripe[1], self.rows, stripe[0])
+
+    def sweep(
+        self, name: str, work: Callable[[Span], T], take: Callable[[T], None] | None = None, over: Sequence[Span] = ()
+    ) -> None:
+        listener = progress.listener.get()
+
+        def taken(stripe: Span, value: T) -> None:
+            if take is not None:
+                take(value)
+            if listener is not None:
+                listener(name, stripe[1], self.m)
+
+        ordered_map(work, over or self.stripes, self.workers, taken)
+
+    def sum(self, name: str, work: Callable[[Span], Array], over: Sequence[Span] = ()) -> Array:
+        total = PairwiseSum()
+        self.sweep(name, work, total.add, over)
+        return total.total()
+
+
+def load(parts: Sequence[Array], x: Tall[Array], start: int, stop: int, panel: Array) -> None:
+    """Fill the panel with these rows of the scaled and nudged matrix."""
+    if len(parts) == 1:
+        panel[...] = parts[0][start:stop]
+    else:
+        np.concatenate([part[start:stop] for part in parts], axis=1, out=panel, casting="unsafe")
+    if x.scales is not None:
+        panel *= x.scales.astype(panel.real.dtype)
+    if x.nudge is not None:
+        rows, columns, values = x.nudge.within(start, stop)
+        if len(rows):
+            panel[rows, columns] += values

@@ -1,0 +1,62 @@
+"""The sweeps over one A and Q, and whether the preconditioned matrix is kept between them or solved again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, Tall
+from ..dense import column_maxima
+from ..operands import is_row_major
+from .blas_stripes import BlasStripes
+from .panels import Panels, Span, load
+from .simd_stripes import SimdStripes
+
+_RESOLVE_COLUMNS = 64  # up to here the compiled solve costs less than a trip through memory
+
+
+class Sweeps:
+    def __init__(self, panels: Panels, parts: Sequence[Array], q: Array | None, q_is_scratch: bool) -> None:
+        self._panels, self._parts, self._q = panels, parts, q
+        self._keeps = q_is_scratch and (panels.kernels is None or panels.n > _RESOLVE_COLUMNS)
+        self._in_q: Tall[Array] | None = None
+
+    def _stripes(self, x: Tall[Array]) -> SimdStripes | BlasStripes:
+        parts = self._parts
+        if self._q is not None and (remaining := x.steps_after(self._in_q)) is not None:
+            parts, x = [self._q], Tall(solves=remaining)
+        if self._panels.kernels is not None:
+            return SimdStripes(self._panels.kernels, self._panels, parts, x)
+        return BlasStripes(self._panels, parts, x, is_row_major(self._parts[0]))
+
+    def gram(self, x: Tall[Array]) -> Array:
+        # A preconditioner that is not finite means a refusal may follow, and a refused call must not touch Q.
+        keep_in = self._q if self._keeps and x.solves and np.isfinite(x.solves[0]).all() else None
+        stripes = self._stripes(x)
+        gram = self._panels.sum("solve and Gram" if x.solves else "Gram", lambda stripe: stripes.gram(stripe, keep_in))
+        if keep_in is not None:
+            self._in_q = x
+        return gram
+
+    def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
+        q, stripes = self._q, self._stripes(x)
+        assert q is not None
+        prepared = None if factor is None else stripes.prepare(factor)
+        self._panels.sweep("form Q", lambda stripe: stripes.multiply(stripe, prepared, triangular, q))
+
+    def magnitudes(self) -> Array:
+        panels = self._panels
+        largest = [np.zeros(panels.n)]
+
+        def scan(stripe: Span) -> Array:
+            found = largest[0]
+            with panels.scratch(False) as scratch:
+                for start, stop in panels.within(stripe):
+                    load(self._parts, Tall(), start, stop, scratch[: stop - start])
+                    found = np.maximum(found, column_maxima(scratch[: stop - start]))
+            return found
+
+        if panels.n:
+            panels.sweep("scan", scan, largest.append)
+        return np.asarray(np.max(largest, axis=0))

@@ -1,0 +1,1 @@
+"""Backends whose sums cross processes: MPI and Dask."""

@@ -1,0 +1,91 @@
+"""What stands behind a plan: a backend, a method and their lifetime. The solvers use it as `Plan` does."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .backend import Array, Backend, DType, Operand
+from .cpu.backend import CpuBackend
+from .errors import PlanClosedError
+from .methods import METHODS, method_for
+from .methods.draws import Draws
+from .methods.run import Outcome, Run
+from .options import Options
+
+
+class Engine:
+    """Hold it (`with engine:`) for the length of a call: calls from several threads then run one after another."""
+
+    def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
+        self.options = options
+        self.comm = comm
+        self.closed = False
+        self._lock = threading.RLock()
+        self._process = os.getpid()
+        self.backend: Backend[Any]
+        if comm is not None:
+            from .distributed.mpi import MpiBackend
+
+            self.backend = shared = MpiBackend(comm, shape, dtype, options, _local_backend)
+            self.options = options = shared.options
+        else:
+            self.backend = _local_backend(shape, dtype, options, shape)
+        backend = self.backend
+        self.method = method_for(backend.shape, options)
+        self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
+
+    def _acquire(self) -> None:
+        if self._process != os.getpid():  # the thread that held the lock did not survive the fork
+            self._process, self._lock = os.getpid(), threading.RLock()
+        self._lock.acquire()
+
+    def __enter__(self) -> None:
+        self._acquire()
+        if self.closed:
+            self._lock.release()
+            raise PlanClosedError("this plan is closed; make a new Plan, or keep the calls inside its `with` block")
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+    def factor(
+        self,
+        parts: Sequence[Operand],
+        q: Operand | None,
+        r: Operand | None = None,
+        check: bool = True,
+        rotate: Callable[[Array], Array] | None = None,
+    ) -> Outcome[Any]:
+        """Factor the matrix made of these blocks of columns, inside a session of the backend."""
+        backend = self.backend
+        with backend.bind(parts, q, check):
+            outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
+            if r is not None:
+                backend.store(outcome.r, r)
+        return outcome
+
+    def triangle(self, parts: Sequence[Operand], q: Operand | None) -> Array:
+        """`factor`, returning R on the host."""
+        return self.backend.fetch(self.factor(parts, q).r)
+
+    def close(self) -> None:
+        self._acquire()
+        try:
+            if not self.closed:
+                self.closed = True
+                self.backend.close()
+        finally:
+            self._lock.release()
+
+
+def _local_backend(
+    shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]
+) -> Backend[Any]:
+    if options.device == "cpu":
+        return CpuBackend(shape, dtype)
+    from .cuda import open_backend
+
+    return open_backend(shape, dtype, options, whole_shape)

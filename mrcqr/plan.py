@@ -1,0 +1,204 @@
+"""`Plan` and `qr`."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Literal, Self, Unpack, overload
+
+from numpy.typing import DTypeLike
+
+from .backend import Arrays, DType, Operand
+from .distributed.agreement import together
+from .engine import Engine
+from .errors import InputError, InputTypeError
+from .operands import describe, is_dask, is_row_major, require_fit, require_matrix, take_outputs, working_dtype
+from .options import Keywords, Mode, parse_options, require_count
+from .result import Result
+from .stacks import factor_stack
+
+
+class Plan:
+    """Handles, FFT plans and workspace for factoring many matrices of one shape.
+
+    `shape` is (m, n) or that of a stack (..., m, n); with an MPI `comm` it is the shape of this rank's rows.
+    The options, of which `docs/usage.md` says more:
+
+    - `device`: "cpu", "cuda" or "cuda:N"
+    - `mode`: "reduced", or "r" to store no Q
+    - `method`: "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder"
+    - `sketch`: "auto", "srtt" or "sparse"; `sketch_size`: its rows
+    - `precision`: "auto", "half", "single" or "double", that of the SRTT
+    - `seed`: an integer or a NumPy Generator
+    - `workspace_limit`: a cap on `workspace_bytes` on a GPU
+    """
+
+    def __init__(
+        self,
+        shape: Sequence[int],
+        dtype: DTypeLike = "float64",
+        *,
+        mode: Mode = "reduced",
+        comm: Any = None,
+        **options: Unpack[Keywords],
+    ) -> None:
+        with together(comm):
+            if not isinstance(shape, Sequence) or len(shape) < 2:
+                raise InputTypeError(f"shape must be (m, n) or (..., m, n), not {shape!r}; or use Plan.like(a)")
+            self._shape = tuple(require_count("each length in shape", length, 0) for length in shape)
+            require_matrix(self._shape, "a shard", stacks=comm is None)
+            self._dtype = working_dtype(dtype, "the plan")
+            parsed = parse_options(self._shape[-1], mode=mode, **options)
+        self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
+        self._finalizer = weakref.finalize(self, self._engine.close)
+
+    @classmethod
+    def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:
+        """A plan for the shape, dtype and device of `a`."""
+        with together(comm):
+            _, shape, dtype = _inspect(a, options, comm)
+        return cls(shape, dtype, mode=mode, comm=comm, **options)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def dtype(self) -> DType:
+        return self._dtype
+
+    @property
+    def workspace_bytes(self) -> int:
+        """The memory that the plan keeps between calls."""
+        return 0 if self._engine.closed else self._engine.backend.workspace_bytes
+
+    def factor(
+        self, a: Any, *, out: Any = None, overwrite_a: bool = False, stream: Any = None, check: bool = True
+    ) -> Result:
+        """Factor `a`, into `out=(q, r)` if given; `out=(a, r)` works in place.
+
+        `check=False` runs the paper's fixed sequence with no repair and, on a GPU, only enqueues it:
+        call `verify()` on the result before trusting it.
+        """
+        return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check)
+
+    def close(self) -> None:
+        """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
+        self._finalizer()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __reduce__(self) -> Any:
+        raise InputTypeError("a Plan owns handles and cannot be copied or pickled; make a new one where it is needed")
+
+    def __repr__(self) -> str:
+        options = self._engine.options
+        return f"Plan({self._shape}, dtype='{self._dtype}', device={options.device!r}, method={options.method!r})"
+
+
+@overload
+def qr(
+    a: Any,
+    mode: Literal["reduced"] = ...,
+    *,
+    out: Any = ...,
+    overwrite_a: bool = ...,
+    stream: Any = ...,
+    check: bool = ...,
+    comm: Any = ...,
+    **options: Unpack[Keywords],
+) -> Result: ...
+
+
+@overload
+def qr(
+    a: Any,
+    mode: Literal["r"],
+    *,
+    out: Any = ...,
+    overwrite_a: bool = ...,
+    stream: Any = ...,
+    comm: Any = ...,
+    **options: Unpack[Keywords],
+) -> Any: ...
+
+
+def qr(
+    a: Any,
+    mode: Mode = "reduced",
+    *,
+    out: Any = None,
+    overwrite_a: bool = False,
+    stream: Any = None,
+    check: bool = True,
+    comm: Any = None,
+    **options: Unpack[Keywords],
+) -> Any:
+    """The thin QR factorization of `a`, as `numpy.linalg.qr` gives it but with a non-negative diagonal in R.
+
+    Returns a result that unpacks as `q, r`, or R alone with `mode="r"`. This is a `Plan` used once.
+    """
+    if mode == "r" and not check:
+        raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
+    if is_dask(a):
+        from .distributed.dask import factor_dask
+
+        if out is not None or stream is not None or comm is not None:
+            raise InputError("out=, stream= and comm= do not apply to a Dask array; drop them")
+        result = factor_dask(a, parse_options(a.shape[-1] if a.ndim else 0, mode=mode, **options), check)
+    else:
+        with together(comm):
+            a, shape, dtype = _inspect(a, options, comm)
+            parsed = parse_options(shape[-1], mode=mode, **options)
+        engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
+        try:
+            result = _factor(engine, shape, a, out, overwrite_a, stream, check)
+        finally:
+            engine.close()
+    return result.R if mode == "r" else result
+
+
+def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...], DType]:
+    """The array, its shape and its working dtype; its device goes into `options` unless one is named."""
+    a, shape, dtype, device = describe(a, "a")
+    require_matrix(shape, "a", stacks=comm is None)
+    if device != "cpu" and options.get("device") in (None, "cuda"):
+        options["device"] = device
+    return a, shape, dtype
+
+
+def _factor(
+    engine: Engine, shape: tuple[int, ...], a: Any, out: Any, overwrite_a: bool, stream: Any, check: bool
+) -> Result:
+    with engine, engine.backend.session(a, stream) as arrays:
+        source = arrays.read(a, "a")
+        require_fit(source, shape, engine.backend.dtype, "a")
+        q, r = _outputs(engine, arrays, a, source, out, overwrite_a)
+        if len(shape) > 2:
+            report, verify = factor_stack(engine, source, q, r, check, out is not None or overwrite_a)
+        else:
+            outcome = engine.factor([source], q, r, check)
+            report, verify = outcome.report, outcome.verify
+        return Result(None if q is None else arrays.export(q), arrays.export(r), report, verify)
+
+
+def _outputs(
+    engine: Engine, arrays: Arrays, a: Any, source: Operand, out: Any, overwrite_a: bool
+) -> tuple[Operand | None, Operand]:
+    dtype, k = engine.backend.dtype, min(engine.backend.shape)
+    *stack, m, n = source.shape
+    q_shape = (*stack, m, k) if engine.options.mode == "reduced" else None
+    r_shape = (*stack, k, n)
+    q, r = (None, None) if out is None else take_outputs(arrays, source, out, q_shape, r_shape, dtype)
+    if q is None and q_shape is not None:
+        if overwrite_a and q_shape == source.shape:
+            with suppress(InputError):  # a permission, not a demand: this input may be unable to hold Q
+                q = take_outputs(arrays, source, (a, None), q_shape, r_shape, dtype)[0]
+        if q is None:
+            q = arrays.empty(q_shape, is_row_major(source))
+    return q, arrays.empty(r_shape, True) if r is None else r

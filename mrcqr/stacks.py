@@ -1,0 +1,74 @@
+"""Stacks of matrices through one plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .backend import Array, Operand
+from .cpu.stacks import factor_members
+from .dense import condition_number
+from .engine import Engine
+from .errors import AccuracyError, InputError
+from .methods.limits import safe_size
+from .methods.run import Run
+from .methods.scaling import scan
+from .result import Report
+
+Index = tuple[int, ...]
+
+
+def factor_stack(
+    engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
+) -> tuple[Report, Callable[[], None] | None]:
+    """Factor each member on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
+    if engine.method == "householder" and isinstance(a, np.ndarray) and _is_ordinary(a, safe_size(r.dtype)):
+        factor_members(a, q, r)
+        return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
+
+    members = list(np.ndindex(a.shape[:-2]))
+    reports: list[Report] = []
+    pending: list[tuple[Index, Callable[[], None]]] = []
+    index: Index = ()
+    try:
+        for index in members if check and guarded else ():
+            with engine.backend.bind([a[index]], None, True):
+                scan(Run(engine.backend, engine.draws, True, False))
+        for index in members:
+            outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)
+            reports.append(outcome.report)
+            if outcome.verify is not None:
+                pending.append((index, outcome.verify))
+    except (InputError, AccuracyError) as error:
+        raise _naming(index, error) from None
+
+    def worst_condition() -> float:
+        return float(np.max([report.condition for report in reports], initial=1))
+
+    hardest = max(reports, key=lambda report: report.passes, default=Report("householder", None, None, 0, float))
+    report = Report(hardest.method, hardest.sketch, hardest.precision, hardest.passes, worst_condition)
+    return report, partial(_verify_all, pending) if pending else None
+
+
+def _is_ordinary(a: Array, limit: float) -> bool:
+    """Finite and far from overflow."""
+    parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
+    return all(float(part.max(initial=0)) <= limit and float(part.min(initial=0)) >= -limit for part in parts)
+
+
+def _worst_condition(r: Array) -> float:
+    return max((condition_number(r[index]) for index in np.ndindex(r.shape[:-2])), default=1.0)
+
+
+def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
+    for index, verify in pending:
+        try:
+            verify()
+        except AccuracyError as error:
+            raise _naming(index, error) from None
+
+
+def _naming(index: Index, error: Exception) -> Exception:
+    return type(error)(f"member {list(index)} of the stack: {error}")

@@ -1,0 +1,72 @@
+"""The backends that the conformance suite runs on."""
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+from threadpoolctl import ThreadpoolController
+
+import mrcqr
+from mrcqr.cpu.compiled import vector_bits
+
+from .promise import assert_promise
+
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+class Device:
+    """Moves test data to a backend and back."""
+
+    def __init__(self, name, put, get):
+        self.name, self.put, self.get = name, put, get
+
+    def plan(self, shape, dtype=float, **options):
+        return mrcqr.Plan(shape, dtype, device=self.name, **options)
+
+    def junk(self, shape, dtype=float, order="C"):
+        return self.put(np.full(shape, np.nan, dtype, order))
+
+    def check(self, a, result):
+        assert_promise(a, self.get(result.Q), self.get(result.R))
+        return result.report
+
+    def factor(self, a, **options):
+        """Factor `a`, assert the promise and that the input is untouched, and return the report."""
+        on_device = self.put(a)
+        report = self.check(a, mrcqr.qr(on_device, **options))
+        assert np.array_equal(self.get(on_device), a)
+        return report
+
+
+def pytest_generate_tests(metafunc):
+    if "device" in metafunc.fixturenames:
+        backends = ["cpu", "cpu-blas"]
+        if metafunc.module.__name__.endswith("test_promise"):  # the rest does not depend on the vector width
+            backends.append("cpu-avx2")
+        metafunc.parametrize("device", backends, indirect=True)
+
+
+@pytest.fixture(scope="session")
+def blas_threads():
+    return ThreadpoolController()
+
+
+@pytest.fixture(autouse=True)
+def quiet_blas(request, blas_threads):
+    """Spinning BLAS threads in parallel test processes make the references slow; the CPU's own tests keep them."""
+    threaded = request.path.parent.name == "cpu" or "test_calls" in request.path.name
+    with blas_threads.limit(limits=None if threaded else 1):
+        yield
+
+
+@pytest.fixture
+def device(request, monkeypatch):
+    if request.param == "cpu-avx2":
+        if vector_bits() <= 256:
+            pytest.skip("the plain cpu run covers this")
+        monkeypatch.setenv("MRCQR_SIMD", "256")
+    if request.param == "cpu-blas":
+        monkeypatch.setenv("MRCQR_SIMD", "0")
+    return Device("cpu", lambda a: np.array(a, order="K"), np.asarray)

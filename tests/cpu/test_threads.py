@@ -1,0 +1,78 @@
+import multiprocessing
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mrcqr
+from mrcqr import progress
+from mrcqr.cpu import panels
+
+from ..matrices import conditioned
+
+A = conditioned(40_000, 24, 1e10)
+
+
+def settings():
+    return [library["num_threads"] for library in threadpool_info()]
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_plans_from_several_threads(shared):
+    expected, before = mrcqr.qr(A).Q, settings()
+    plans = [mrcqr.Plan.like(A)] * 4 if shared else [mrcqr.Plan.like(A) for _ in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(pool.map(lambda plan: np.array_equal(plan.factor(A).Q, expected), plans * 3))
+    assert settings() == before
+
+
+def test_a_limit_of_one_thread_is_honoured_and_changes_no_bit(monkeypatch):
+    expected = mrcqr.qr(A).Q
+    used, original = set(), panels.Panels.borrowed
+    monkeypatch.setattr(panels.Panels, "borrowed", lambda *a: (used.add(threading.get_ident()), original(*a))[1])
+    with threadpool_limits(1):
+        assert np.array_equal(mrcqr.qr(A).Q, expected)
+        assert set(settings()) == {1}
+    assert used == {threading.get_ident()}
+
+
+def test_an_interrupt_restores_the_settings_and_leaves_the_plan_usable():
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    before = settings()
+    with mrcqr.Plan.like(A) as plan:
+        token = progress.listener.set(interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            plan.factor(A)
+        progress.listener.reset(token)
+        assert settings() == before
+        assert np.array_equal(plan.factor(A).Q, mrcqr.qr(A).Q)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*")
+@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="no fork here")
+def test_fork_in_the_middle_of_another_threads_call():
+    plan = mrcqr.Plan.like(A)
+    expected, before = plan.factor(A).Q, settings()
+    inside, resume = threading.Event(), threading.Event()
+
+    def paused_call():
+        progress.listener.set(lambda _, done, total: done == total and (inside.set(), resume.wait(60)))
+        plan.factor(A)
+
+    def child():
+        assert settings() == before
+        assert np.array_equal(plan.factor(A).Q, expected)
+
+    thread = threading.Thread(target=paused_call)
+    thread.start()
+    inside.wait(60)
+    process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
+    process.start()
+    process.join(60)
+    resume.set()
+    thread.join()
+    assert process.exitcode == 0

@@ -1,0 +1,80 @@
+"""Seeded test matrices."""
+
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+
+
+def gaussian(*shape, dtype=float, seed=0):
+    rng = np.random.default_rng(seed)
+    a = rng.normal(size=shape)
+    return (a + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else a).astype(dtype)
+
+
+def orthonormal(m, n, dtype=float, seed=0):
+    return scipy.linalg.qr(gaussian(m, n, dtype=np.result_type(dtype, float), seed=seed), mode="economic")[0]
+
+
+def with_singular_values(m, values, dtype=float, seed=0):
+    n = len(values)
+    return ((orthonormal(m, n, dtype, seed) * values) @ orthonormal(n, n, dtype, seed + 1)).astype(dtype)
+
+
+def conditioned(m, n, condition, dtype=float, seed=0):
+    return with_singular_values(m, np.geomspace(condition**0.5, condition**-0.5, n), dtype, seed)
+
+
+def of_rank(m, n, rank, dtype=float, seed=0):
+    return with_singular_values(m, np.r_[np.linspace(1, 0.1, rank), np.zeros(n - rank)], dtype, seed)
+
+
+def in_rows(block, rows, m):
+    a = np.zeros((m, block.shape[1]), block.dtype)
+    a[rows] = block
+    return a
+
+
+def dummies(m, n):
+    """An intercept beside a full set of indicators."""
+    return np.column_stack([np.ones(m), np.eye(n - 1)[np.random.default_rng(0).integers(0, n - 1, m)]])
+
+
+def _kahan(n):
+    return np.sin(1.2) ** np.arange(n)[:, None] * (np.eye(n) - np.cos(1.2) * np.triu(np.ones((n, n)), 1))
+
+
+M, N = 2**13, 36
+HARD = {
+    **{f"condition 1e{k}": lambda k=k: conditioned(M, N, 10.0**k) for k in (0, 2, 4, 6, 8, 12, 16, 24)},
+    "top rows": lambda: in_rows(conditioned(N, N, 1e3), np.arange(N), M),
+    "mirrored rows": lambda: in_rows(conditioned(N, N, 1e3), np.r_[1 : N // 2 + 1, M - N // 2 : M], M),
+    "evenly spaced rows": lambda: in_rows(conditioned(N, N, 1e3), np.arange(N) * (M // 64), M),
+    "rows fading away": lambda: gaussian(M, N) * np.exp(-np.minimum(0.7 * np.arange(M), 300))[:, None],
+    "heavy tails": lambda: np.random.default_rng(0).standard_cauchy((M, N)) ** 3,
+    "Kahan": lambda: orthonormal(M, 70) @ _kahan(70),
+    "Vandermonde": lambda: np.vander(np.linspace(0, 1, M), 30, True),
+    "few distinct rows": lambda: np.repeat(conditioned(N, N, 2.9), M // N, axis=0),
+    "entries near 1e3": lambda: gaussian(M, N) * 1e3,
+    "entries near 1e-9": lambda: gaussian(M, N) * 1e-9,
+    "entries near 1e305": lambda: conditioned(M, N, 1e6) * 1e304,
+    "entries near 1e-300": lambda: conditioned(M, N, 1e12) * 1e-303,
+    "columns from 1e-300 to 1e300": lambda: gaussian(M, N) * np.logspace(-300, 300, N),
+    "repeated columns": lambda: gaussian(M, N)[:, np.arange(N) % 25],
+    "zero columns": lambda: gaussian(M, N) * (np.arange(N) % 7 != 0),
+    "dependent columns": lambda: of_rank(M, N, 20),
+    "dummy variables": lambda: dummies(M, N),
+    "all ones": lambda: np.ones((M, N)),
+    "all zeros": lambda: np.zeros((M, N)),
+    "prime row count": lambda: conditioned(10007, 33, 1e10),
+    "one column": lambda: gaussian(M, 1),
+    "column-major": lambda: np.asfortranarray(conditioned(M, 77, 1e10)),
+    "timestamps": lambda: np.column_stack([1.9e9 + 60 * np.arange(5000), np.ones(5000)]),
+}
+
+
+@cache
+def hard(name):
+    a = HARD[name]()
+    a.flags.writeable = False
+    return a
