@@ -1,0 +1,66 @@
+"""The `mrcqr` command."""
+
+from __future__ import annotations
+
+import argparse
+import signal
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import get_args
+
+from .. import __version__
+from ..errors import MrcqrError
+from ..options import Method, Mode, Precision, Sketch
+from .demo import demo
+from .factor import factor
+from .info import info
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="mrcqr", description="Thin QR of tall-skinny matrices.")
+    parser.add_argument("--version", action="version", version=f"mrcqr {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    command = commands.add_parser("factor", help="factor a .npy or Matrix Market file")
+    command.set_defaults(run=factor)
+    command.add_argument("file", type=Path, help=".npy, .mtx or .mtx.gz")
+    command.add_argument("-o", "--output", type=Path, metavar="DIR", help="write Q.npy and R.npy here")
+    command.add_argument("--mode", choices=get_args(Mode), default="reduced", help="r stores no Q")
+    command.add_argument("--method", choices=get_args(Method), default="auto")
+    command.add_argument("--sketch", choices=get_args(Sketch), default="auto")
+    command.add_argument("--precision", choices=get_args(Precision), default="auto", help="of the SRTT")
+    command.add_argument("--sketch-size", type=int, metavar="ROWS")
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+
+    command = commands.add_parser("demo", help="factor a large ill-conditioned matrix beside NumPy")
+    command.set_defaults(run=demo)
+    command.add_argument("--rows", type=int, default=2**19)
+    command.add_argument("--columns", type=int, default=50)
+
+    commands.add_parser("info", help="list versions and usable backends").set_defaults(run=info)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = vars(_parser().parse_args(argv))
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary files are removed
+    try:
+        arguments.pop("run")(**arguments)
+    except KeyboardInterrupt:
+        return _fail("interrupted; the input is intact and no partial result was left", 130)
+    except MrcqrError as error:
+        return _fail(str(error))
+    except MemoryError as error:
+        return _fail(f"out of memory ({error}); save the matrix as .npy and use -o DIR or --mode r, which stream it")
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+    return 0
+
+
+def _fail(message: str, status: int = 1) -> int:
+    print("mrcqr:", " ".join(message.split()), file=sys.stderr)
+    return status

@@ -1,0 +1,42 @@
+"""`mrcqr info`."""
+
+from __future__ import annotations
+
+import platform
+from importlib import metadata
+
+from .. import __version__
+from ..cpu.compiled import vector_bits
+from ..cpu.threads import single_threaded_blas
+from ..cuda import describe_devices
+from ..errors import BackendError
+
+
+def _version(package: str) -> str | None:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def environment() -> dict[str, str]:
+    """Versions and backends, by name."""
+    found = {"mrcqr": __version__, "python": platform.python_version()}
+    packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x")
+    found |= {package: version for package in packages if (version := _version(package))}
+    kernels = {512: "AVX-512 kernels", 256: "AVX2 kernels", 0: "SciPy's BLAS, no compiled kernels"}[vector_bits()]
+    with single_threaded_blas() as threads:
+        found["cpu"] = f"usable: {threads} threads, {kernels}"
+    try:
+        found["cuda"] = f"usable: {describe_devices()}"
+    except BackendError as error:
+        found["cuda"] = f"not usable: {error}"
+    for extra, package in (("mpi", "mpi4py"), ("dask", "dask")):
+        version = _version(package)
+        found[extra] = f"installed: {package} {version}" if version else f'not installed: pip install ".[{extra}]"'
+    return found
+
+
+def info() -> None:
+    for name, value in environment().items():
+        print(f"{name:14}{value}")
