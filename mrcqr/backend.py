@@ -183,7 +183,8 @@ class Arrays(Protocol):
     def export(self, operand: Operand) -> Any:
         """An operand from `empty`, `upload` or `writable`, as the caller's kind of array."""
 
-    def upload(self, array: Array) -> Operand: ...
+    def upload(self, array: Array, dtype: DType | None = None) -> Operand:
+        """In the working type, unless another is named."""
 
     def download(self, operand: Operand) -> Array: ...
 

@@ -128,7 +128,7 @@ def multiply_triangles(left: Array, right: Array) -> Array:
     return r
 
 
-def _cholesky(gram: Array, shift: float) -> Array:
+def cholesky_factor(gram: Array, shift: float) -> Array:
     gram = np.triu(gram)
     np.fill_diagonal(gram, gram.diagonal().real * (1 + shift))
     factor, broke = routine("potrf", gram.dtype)(gram)
@@ -157,7 +157,7 @@ class HostSteps:
         return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F")).r)
 
     def cholesky(self, gram: Array, shift: float) -> Array:
-        return self.once(lambda: _cholesky(gram.astype(wide(gram.dtype), copy=False), shift))
+        return self.once(lambda: cholesky_factor(gram.astype(wide(gram.dtype), copy=False), shift))
 
     def invert(self, triangle: Array) -> Array:
         return invert_triangle(triangle)

@@ -22,10 +22,15 @@ def is_dask(array: object) -> bool:
 def device_of(array: Any) -> str:
     if type(array) is np.ndarray:
         return "cpu"
+    if not on_gpu(array):
+        return "cpu"
+    return f"cuda:{array.__dlpack_device__()[1]}" if hasattr(array, "__dlpack_device__") else "cuda"
+
+
+def on_gpu(array: Any) -> bool:
     if hasattr(type(array), "__dlpack_device__"):
-        kind, index = array.__dlpack_device__()
-        return f"cuda:{index}" if kind in _DLPACK_CUDA else "cpu"
-    return "cuda" if hasattr(array, "__cuda_array_interface__") else "cpu"
+        return array.__dlpack_device__()[0] in _DLPACK_CUDA
+    return hasattr(array, "__cuda_array_interface__")
 
 
 def refuse_gradients(array: object, name: str) -> None:
@@ -55,7 +60,7 @@ def _adapt(array: Any, name: str) -> Array:
         raise InputTypeError(f"{name} is sparse, and Q would be dense; pass {name}.toarray()")
     if is_dask(array):
         raise InputTypeError(f"{name} is a Dask array, which only mrcqr.qr takes; use that or pass {name}.compute()")
-    if device_of(array) != "cpu":
+    if on_gpu(array):
         raise InputError(f"{name} is on a GPU but the work is on the CPU; use device='cuda' or copy it to the host")
     try:
         return np.asarray(array)

@@ -48,6 +48,7 @@ class Options(NamedTuple):
     sketch_size: int | None = None
     seed: int = 0
     workspace_limit: int | None = None
+    judges_rank: bool = False  # set by the solvers
 
 
 _DEFAULTS = Options()
@@ -69,7 +70,7 @@ def parse_options(columns: int, **given: Any) -> Options:
             least = max(columns, 1) if name == "sketch_size" else 1
             given[name] = None if value is None else require_count(name, value, least)
         else:
-            raise InputTypeError(f"unknown option {name!r}{_hint(name, Options._fields)}")
+            raise InputTypeError(f"unknown option {name!r}{_hint(name, Options._fields[:-1])}")
     options = Options(**given)
     if options.precision != "auto":
         if options.sketch == "sparse":
@@ -78,6 +79,12 @@ def parse_options(columns: int, **given: Any) -> Options:
     if options.workspace_limit is not None and options.device == "cpu":
         raise InputError("workspace_limit caps GPU memory, and the CPU works panel by panel; drop it or use a GPU")
     return options
+
+
+def follow_device(options: Keywords, device: str) -> None:
+    """Work where the array is, unless a device is named."""
+    if device != "cpu" and options.get("device") in (None, "cuda"):
+        options["device"] = device
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 # BLAS operations and sides, numbered as cuBLAS numbers them.
 PLAIN, TRANSPOSED, ADJOINT = 0, 1, 2
 LEFT, RIGHT = 0, 1
+BLAS_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 
 
 class Matrix(NamedTuple):

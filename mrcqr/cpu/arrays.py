@@ -63,8 +63,8 @@ class HostArrays:
     def export(self, operand: Array) -> Any:
         return operand
 
-    def upload(self, array: Array) -> Array:
-        return array
+    def upload(self, array: Array, dtype: DType | None = None) -> Array:
+        return array.astype(self._dtype if dtype is None else dtype, copy=False)
 
     def download(self, operand: Array) -> Array:
         return operand

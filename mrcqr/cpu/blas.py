@@ -14,11 +14,10 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..backend import Array, DType
-from ..strided import Matrix, gemm_layout, triangular_layout
+from ..strided import BLAS_PREFIX, Matrix, gemm_layout, triangular_layout
 
 Call = Callable[[], object]
 
-_PREFIX = {"f": "s", "d": "d", "F": "c", "D": "z"}
 _OPERATION = (b"N", b"T", b"C")
 _SIDE = (b"L", b"R")
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
@@ -55,7 +54,7 @@ class Blas:
     """The routines for one dtype. Triangles are upper and column-major; tall matrices have either layout."""
 
     def __init__(self, dtype: DType) -> None:
-        self._prefix = _PREFIX[dtype.char]
+        self._prefix = BLAS_PREFIX[dtype.char]
         self._complex = dtype.kind == "c"
         self._constants = np.array([0, 1, -1], dtype)
         self._scalar = {value: ctypes.c_void_p(self._constants[value:].ctypes.data) for value in (0, 1, -1)}

@@ -13,8 +13,10 @@ from .run import Outcome, Run
 _SAMPLE_ROWS = 16  # for each column: enough to show a Gaussian matrix's condition number as 1.7
 
 
-def suits_householder(m: int, n: int) -> bool:
+def suits_householder(m: int, n: int, judges_rank: bool) -> bool:
     """Small, squarish and wide matrices, where the fixed costs of the other routes outweigh their sweeps."""
+    if judges_rank and m > max(2048, 2 * n):
+        return False  # on repeated rows LAPACK's errors grow with m, and would pass for rank
     return m < 12 * n or m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)
 
 

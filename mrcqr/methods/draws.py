@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Draw, DType, Verdict
 from ..errors import InputError
 from ..options import Options
+from .limits import epsilon
 
 PRECISIONS = ("half", "single", "double")
 _PAPER_REGIMES = (1e4, 1e8, math.inf)
@@ -66,6 +67,10 @@ class Draws:
             return self._ladder_from(self._lowest if check else self._full)
         wanted = max(self._lowest, _regime(self.last_condition, _ONE_PASS_REGIMES), key=PRECISIONS.index)
         return self._ladder_from(min(wanted, self._full, key=PRECISIONS.index))
+
+    @property
+    def last_was_singular(self) -> bool:
+        return self.last_condition is not None and self.last_condition * epsilon(self.dtype) > 1 / 32
 
     def in_full_precision(self) -> Draw:
         return self.ladder()[-2]

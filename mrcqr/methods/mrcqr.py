@@ -22,7 +22,8 @@ def mrcqr(run: Run[S]) -> Outcome[S]:
         # Stages 2 and 3: Cholesky-QR of A Rs^-1, and R = R2 Rs.
         if not run.check:
             return run.finish(run.cholesky_pass(a.solved(rs)), "mrcqr", draw)
-        blind = rung == 0 and not backend.on_host  # looking at Rs first would cost a device a second wait
+        # Looking at Rs first would cost a device a second wait.
+        blind = rung == 0 and not backend.on_host and not run.draws.last_was_singular
         if blind and (last := refine(run, a.solved(rs))):
             return run.finish(last, "mrcqr", draw)
 

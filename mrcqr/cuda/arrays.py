@@ -1,0 +1,64 @@
+"""The tall products that the solvers need, on the plan's handles."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from ..backend import Array
+from ..strided import Matrix
+from .device_array import DeviceArray
+from .driver import Call
+from .layout import chunk_rows, partial_count, sum_bytes
+from .session import Session
+from .sums import Sums
+
+
+class CudaArrays(Session):
+    def _run(self, calls: Iterable[Call | str]) -> None:
+        self._work.tapes.run(["solver", *calls])
+
+    def _for_blas(self, operand: DeviceArray) -> Matrix:
+        return operand.matrix if operand.matrix.suits_blas else self.copy(operand).matrix
+
+    def _small(self, array: Array) -> Matrix:
+        address = self.upload(np.asfortranarray(array)).view.address
+        return Matrix.packed(address, array.shape[0], array.shape[1], self._work.dtype.itemsize)
+
+    def _bytes(self, size: int) -> int:
+        return self.empty((size,), True, np.dtype(np.uint8)).view.address
+
+    def copy(self, source: DeviceArray) -> DeviceArray:
+        out = self.empty(source.shape, source.matrix.row_major)
+        if 0 not in source.shape:
+            self._run([self._work.kernels.copy(source.matrix, out.matrix)])
+        return out
+
+    def inner(self, left: DeviceArray, right: DeviceArray) -> Array:
+        work = self._work
+        m, rows, columns = left.shape[0], left.shape[1], right.shape[1]
+        if not m * rows * columns:
+            return np.zeros((rows, columns), work.dtype)
+        size = rows * columns * work.dtype.itemsize
+        count = partial_count(m, chunk_rows(min(rows, columns)), size)
+        partials, totals = self._bytes(count * size), self._bytes(sum_bytes(rows * columns, count, work.dtype))
+        sums = Sums(work, rows, columns, partials, count * size, totals)
+        self._run([*sums.add_inner(self._for_blas(left), self._for_blas(right)), *sums.finish(partials, gram=False)])
+        return work.download(partials, (rows, columns), work.dtype)
+
+    def matmul(self, left: DeviceArray, right: DeviceArray, adjoint: bool) -> DeviceArray:
+        first = self._for_blas(left)
+        shape = (left.shape[adjoint], right.shape[1])
+        out = self.empty(shape, adjoint and first.row_major)
+        target = Matrix.packed(out.view.address, *shape, first.itemsize, adjoint and first.row_major)
+        self._run([self._work.blas.gemm(first, self._for_blas(right), target, adjoint)])
+        return out
+
+    def accumulate(self, target: DeviceArray, tall: DeviceArray, small: Array) -> None:
+        if small.size and target.shape[0]:
+            self._run([self._work.blas.gemm(self._for_blas(tall), self._small(small), target.matrix, add=True)])
+
+    def substitute(self, target: DeviceArray, triangle: Array) -> None:
+        if 0 not in target.shape:
+            self._run([self._work.blas.trsm(target.matrix, self._small(triangle))])

@@ -1,0 +1,145 @@
+"""`Backend` on a GPU."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..backend import Array, Draw, DType, Tall
+from ..methods import method_for
+from ..methods.draws import Draws
+from ..options import Options
+from ..strided import Matrix
+from . import householder, sketches, sweeps
+from .arrays import CudaArrays
+from .device_array import DeviceArray
+from .failures import translate
+from .layout import lowest_precision
+from .small import DeviceSteps, Small
+from .source import Source
+from .sweeps import Route
+from .workspace import Workspace
+
+
+class CudaBackend(DeviceSteps):
+    default_sketch = "srtt"
+
+    def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, whole: tuple[int, int]) -> None:
+        self.shape, self.dtype = shape, dtype
+        self.lowest_precision = lowest_precision(whole[0])
+        method = method_for(whole, options)
+        draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
+        try:
+            self.work = work = Workspace(shape, whole, dtype, options, method, draws)
+        except Exception as error:
+            translate(error)
+            raise
+        super().__init__(work, whole)
+        self._arena = work.matrix("arena", *shape) if work.layout.panel_rows == shape[0] else None
+        self._gaussian: Draw | None = None
+        self._blocks = 1
+        self.bind((), None, True)
+
+    @property
+    def workspace_bytes(self) -> int:
+        return self.work.layout.total
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.work.layout.blocks > 1
+
+    def session(self, like: object, stream: object) -> CudaArrays:
+        return CudaArrays(self.work, like, stream)
+
+    def bind(self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool) -> CudaBackend:
+        self._restart()
+        self._check = check
+        self._a = Source(tuple([part.matrix for part in parts]), False, 0)
+        self._q = None if q is None else q.matrix
+        self._held: Tall[Small] | None = None
+        self._uploaded: tuple[object, object] = (None, None)
+        # A checked call reads its verdict before Q is written, so X waits in the arena. An unchecked call makes no
+        # such promise: X goes straight to Q where that saves a copy or a second solve.
+        in_q = not check and q is not None and (self._arena is None or self._a.parts == (self._q,))
+        self._home = self._q if in_q else self._arena
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def close(self) -> None:
+        try:
+            self.work.close()
+        except Exception as error:
+            translate(error)
+            raise
+
+    def _source(self, x: Tall[Small]) -> Source:
+        if x.scales is None and x.nudge is None:
+            return self._a
+        work = self.work
+        if x.scales is not None and x.scales is not self._uploaded[0]:
+            work.upload(work.at["scales"], x.scales.astype(self.dtype))
+        if x.nudge is not None and x.nudge is not self._uploaded[1]:
+            rows, columns, values = x.nudge
+            work.upload(work.at["nudge"], np.concatenate([rows, columns, values.view(np.int64)], dtype=np.int64))
+        self._uploaded = x.scales, x.nudge
+        return Source(self._a.parts, x.scales is not None, 0 if x.nudge is None else len(x.nudge.rows))
+
+    def _route(self, x: Tall[Small], avoid: Matrix | None = None) -> Route:
+        """X is read from A itself when there is nothing to apply, unless A is the matrix to avoid."""
+        remaining = x.steps_after(self._held)
+        source = None
+        if remaining is None:
+            source, remaining = self._source(x), x.solves
+            plain = source.plain
+            if plain is not None and not remaining and plain != avoid:
+                return Route(None, (), plain)
+            if plain is not None and plain == self._home:
+                source = None
+        self._held = x if self._home is not None else None
+        return Route(source, tuple([self._live(triangle) for triangle in remaining]), self._home)
+
+    def sketch(self, x: Tall[Small], draw: Draw) -> Small:
+        work = self.work
+        self._held = None
+        if draw.kind == "multisketch" and draw != self._gaussian:
+            work.tapes.run(sketches.gaussian(work, draw))
+            self._gaussian = draw
+        self._replay(sketches.SKETCHES[draw.kind], work, self._source(x), draw)
+        return Small(work.matrix("sketch", draw.rows, self.shape[1]))
+
+    def gram(self, x: Tall[Small]) -> Small:
+        out = self._new()
+        self._replay(sweeps.gram, self.work, self._route(x), out.matrix)
+        return out
+
+    def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool) -> None:
+        route = self._route(x, None if triangular else self._q)
+        self._replay(sweeps.multiply, self.work, route, factor and self._live(factor), self._q)
+
+    def reflect(self, x: Tall[Small], blocked: bool) -> Small:
+        m, n = self.shape
+        self._held = None
+        self._blocks = self.work.layout.tsqr_blocks if blocked else 1
+        r = self._new((min(m, n), n))
+        if m and n:
+            self._replay(householder.reflect, self.work, self._source(x), self._blocks, self._q, r.matrix)
+        return r
+
+    def expand(self, rotation: Small | None) -> None:
+        if 0 not in self.shape:
+            self._replay(householder.expand, self.work, self._blocks, rotation and self._live(rotation), self._q)
+
+    def magnitudes(self) -> Array:
+        work, n = self.work, self.shape[1]
+        if n:
+            work.tapes.run(self._a.maxima(work))
+        return work.download(work.at["maxima"], (n,), np.dtype(float))
+
+    def sample(self, rows: int) -> Array | None:
+        return None

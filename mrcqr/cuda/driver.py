@@ -1,0 +1,147 @@
+"""The CUDA driver API: contexts, events, copies and pinned memory.
+
+The driver API and not the runtime, so that the primary context which CuPy, PyTorch and JAX share can be made
+current for one call and the caller's own put back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from cuda.bindings import driver as cu
+
+from ..errors import BackendError, InputError, OutOfMemoryError
+
+Call = Callable[[], object]
+Handle = Any
+
+_NOT_READY = cu.CUresult.CUDA_ERROR_NOT_READY
+_ORDINAL = cu.CUpointer_attribute.CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL
+_NO_DRIVER = "install an NVIDIA driver (nvidia-smi should list a GPU), or use device='cpu'"
+
+
+def call(function: Any, *arguments: object) -> Any:
+    result = function(*arguments)
+    if result[0]:
+        fail(function, result[0])
+    return result[1] if len(result) > 1 else None
+
+
+def fail(function: Any, status: Any) -> None:
+    kind = OutOfMemoryError if status == cu.CUresult.CUDA_ERROR_OUT_OF_MEMORY else BackendError
+    raise kind(f"{function.__name__} failed with {status.name}")
+
+
+def device_count() -> int:
+    try:
+        call(cu.cuInit, 0)
+    except RuntimeError as error:
+        cause = str(error).strip().partition("\n")[0] if isinstance(error, BackendError) else "libcuda was not found"
+        raise BackendError(f"there is no usable NVIDIA driver ({cause}); {_NO_DRIVER}") from error
+    return int(call(cu.cuDeviceGetCount))
+
+
+def device_names() -> list[str]:
+    names = (call(cu.cuDeviceGetName, 256, call(cu.cuDeviceGet, index)) for index in range(device_count()))
+    return [name.partition(b"\0")[0].decode() for name in names]
+
+
+class Context:
+    """A device's primary context, current inside `with`."""
+
+    def __init__(self, name: str, cleanup: ExitStack) -> None:
+        count = device_count()
+        if ":" in name:
+            self.index = int(name.partition(":")[2])
+        else:
+            self.index = int(call(cu.cuCtxGetDevice)) if int(call(cu.cuCtxGetCurrent)) else 0
+        if self.index >= count:
+            raise InputError(f"device {name!r} does not exist: {count} GPU(s) are visible, counted from cuda:0")
+        device = call(cu.cuDeviceGet, self.index)
+        attribute = cu.CUdevice_attribute
+        major = call(cu.cuDeviceGetAttribute, attribute.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, device)
+        minor = call(cu.cuDeviceGetAttribute, attribute.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, device)
+        self.architecture: int = 10 * major + minor
+        self._handle = call(cu.cuDevicePrimaryCtxRetain, device)
+        cleanup.callback(call, cu.cuDevicePrimaryCtxRelease, device)
+
+    def __enter__(self) -> None:
+        call(cu.cuCtxPushCurrent, self._handle)
+
+    def __exit__(self, *_: object) -> None:
+        call(cu.cuCtxPopCurrent)
+
+    def owns(self, stream: Handle) -> bool:
+        return int(call(cu.cuStreamGetCtx, stream)) == int(self._handle)
+
+
+def device_of_pointer(address: int) -> int | None:
+    """None for memory that CUDA does not know."""
+    status, index = cu.cuPointerGetAttribute(_ORDINAL, address)
+    if status == cu.CUresult.CUDA_ERROR_INVALID_VALUE:
+        return None
+    if status:
+        fail(cu.cuPointerGetAttribute, status)
+    return int(index)
+
+
+def stream_of(address: int) -> Handle:
+    return cu.CUstream(address)
+
+
+def is_capturing(stream: Handle) -> bool:
+    return bool(call(cu.cuStreamIsCapturing, stream))
+
+
+def new_event(cleanup: ExitStack, timed: bool = False) -> Handle:
+    event = call(cu.cuEventCreate, 0 if timed else cu.CUevent_flags.CU_EVENT_DISABLE_TIMING)
+    cleanup.callback(call, cu.cuEventDestroy, event)
+    return event
+
+
+def record(event: Handle, stream: Handle) -> None:
+    call(cu.cuEventRecord, event, stream)
+
+
+def wait_on_device(stream: Handle, event: Handle) -> None:
+    call(cu.cuStreamWaitEvent, stream, event, 0)
+
+
+def wait_on_host(event: Handle) -> None:
+    call(cu.cuEventSynchronize, event)
+
+
+def wait_for_everything() -> None:
+    call(cu.cuCtxSynchronize)
+
+
+def has_happened(event: Handle) -> bool:
+    (status,) = cu.cuEventQuery(event)
+    if status and status != _NOT_READY:
+        fail(cu.cuEventQuery, status)
+    return not status
+
+
+def milliseconds_between(start: Handle, stop: Handle) -> float:
+    return float(call(cu.cuEventElapsedTime, start, stop))
+
+
+def pinned(size: int, cleanup: ExitStack) -> int:
+    address = int(call(cu.cuMemHostAlloc, size, 0))
+    cleanup.callback(call, cu.cuMemFreeHost, address)
+    return address
+
+
+def to_host(target: int, source: int, size: int, stream: Handle) -> None:
+    call(cu.cuMemcpyDtoHAsync, target, source, size, stream)
+
+
+def to_device(target: int, source: int, size: int, stream: Handle) -> None:
+    """Pageable memory has been read when this returns."""
+    call(cu.cuMemcpyHtoDAsync, target, source, size, stream)
+
+
+def zero(address: int, size: int, stream: Handle) -> None:
+    call(cu.cuMemsetD8Async, address, 0, size, stream)

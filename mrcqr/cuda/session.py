@@ -1,0 +1,132 @@
+"""One call on a GPU: its context and stream, and its arrays on their way in and out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, DType
+from ..cpu.arrays import same_view
+from ..errors import InputError, InputTypeError
+from ..operands import converts, host_array, host_output, is_row_major, on_gpu, require_writable
+from . import cupy_seam, driver, interop
+from .device_array import DeviceArray, view_from
+from .failures import translate
+from .streams import stream_address
+from .workspace import Workspace
+
+
+class Session:
+    """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
+
+    def __init__(self, work: Workspace, like: object, stream: object) -> None:
+        self._work, self._timeline = work, work.timeline
+        self._like = like
+        self._from_host = not on_gpu(like)
+        self._stream = -1 if stream is None else stream_address(stream)
+
+    def __enter__(self) -> Any:
+        context = self._work.context
+        context.__enter__()
+        try:
+            if self._stream < 0:
+                self._stream = interop.default_stream(self._like, context.index)
+            self._work.begin(self._stream)
+        except BaseException as error:
+            context.__exit__()
+            translate(error)
+            raise
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        try:
+            self._timeline.end()
+        finally:
+            self._work.context.__exit__()
+        if error is not None:
+            translate(error)
+
+    def _take(self, array: object, name: str) -> tuple[DeviceArray, dict[str, Any], bool]:
+        owner, interface, writable = interop.take(array, name, self._stream, self._timeline.follow)
+        self._timeline.hold(owner)
+        view = view_from(interface)
+        if view.end > view.start:
+            found, ours = driver.device_of_pointer(view.address), self._work.context.index
+            if found != ours:
+                place = "not in GPU memory" if found is None else f"on cuda:{found}"
+                raise InputError(f"{name} is {place} but the plan is on cuda:{ours}; move it, or plan for its device")
+        if not view.aligned:
+            raise InputError(f"{name} is not aligned to its {view.dtype.itemsize}-byte entries; pass a copy")
+        return DeviceArray(view, owner, array), interface, writable
+
+    def read(self, array: object, name: str) -> Any:
+        """Input that the plan cannot take is returned as it is, for the caller's checks to name."""
+        dtype = self._work.dtype
+        if not (on_gpu(array) if array is not self._like else not self._from_host):
+            host = host_array(array, name)
+            return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
+        operand, interface, _ = self._take(array, name)
+        if operand.dtype == dtype or not converts(operand.dtype, dtype, name):
+            return operand
+        converted = self.empty(operand.shape, len(operand.shape) < 2 or is_row_major(operand))
+        cupy_seam.convert(interface, operand.owner, converted.owner, self._stream)
+        return converted
+
+    def writable(self, array: object, name: str) -> Any:
+        if self._from_host:
+            host = host_output(array, name)
+            if host.dtype != self._work.dtype:
+                return host
+            twin = self.empty(host.shape, len(host.shape) < 2 or is_row_major(host))
+            twin.given = host
+            return twin
+        if not on_gpu(array):
+            raise InputTypeError(f"{name} is a {type(array).__name__}; with input on a GPU it must be on that GPU too")
+        operand, _, writable = self._take(array, name)
+        if not (writable and operand.view.is_plain_matrix):
+            require_writable(operand, writable, name)
+            if 0 not in operand.shape and not operand.matrix.suits_blas:
+                raise InputError(f"{name} has no axis of unit stride, which cuBLAS needs; pass a contiguous array")
+        return operand
+
+    def overlap(self, first: DeviceArray, second: DeviceArray) -> bool:
+        if self._from_host:
+            return np.shares_memory(first.given, second.given)
+        return first.view.overlaps(second.view)
+
+    def same(self, first: DeviceArray, second: DeviceArray) -> bool:
+        if self._from_host:
+            return same_view(first.given, second.given)
+        return first.matrix == second.matrix and (first.shape, first.strides[:-2]) == (
+            second.shape,
+            second.strides[:-2],
+        )
+
+    def empty(self, shape: tuple[int, ...], row_major: bool, dtype: DType | None = None) -> DeviceArray:
+        dtype = self._work.dtype if dtype is None else dtype
+        array = cupy_seam.empty(shape, dtype, row_major, self._stream, "an array")
+        self._timeline.hold(array)
+        return DeviceArray(view_from(array.__cuda_array_interface__), array)
+
+    def export(self, operand: DeviceArray) -> Any:
+        if self._from_host:
+            if operand.given is None:
+                return self.download(operand)
+            operand.given[...] = self.download(operand)
+        if operand.given is not None:
+            return operand.given
+        importer = interop.importer_for(self._like)
+        return operand.owner if importer is None else cupy_seam.hand_over(operand.owner, importer, self._stream)
+
+    def upload(self, array: Array, dtype: DType | None = None, given: Array | None = None) -> DeviceArray:
+        row_major = array.ndim < 2 or is_row_major(array)
+        operand = self.empty(array.shape, row_major, dtype)
+        operand.given = given
+        self._work.upload(operand.view.address, np.asarray(array, operand.dtype, order="C" if row_major else "F"))
+        return operand
+
+    def download(self, operand: DeviceArray) -> Array:
+        """Of an array that we allocated, which is contiguous."""
+        row_major = len(operand.shape) != 2 or operand.matrix.row_major
+        return self._work.download(operand.view.address, operand.shape, operand.dtype, row_major)

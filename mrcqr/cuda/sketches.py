@@ -1,0 +1,80 @@
+"""The sketches on the device. Signs, bins and shifts are hashed from the draw's key as they are needed."""
+
+from __future__ import annotations
+
+from ..backend import Draw
+from ..strided import spans
+from .source import Source
+from .sums import Sums
+from .tape import Steps
+from .workspace import Workspace
+
+_SPARSE_BANDS = 4
+_SPARSE_THREADS = 2**19  # enough to fill a GPU
+
+
+def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
+    (m, n), kernels, fft = work.shape, work.kernels, work.transform_for(draw)
+    reals = work.reals_per_entry
+    # A transform with the working type's range needs no scales, and saves their pass over A.
+    scaled = not draw.as_published and (source.scaled or fft.width * reals < work.dtype.itemsize)
+    # Room below half's 65504 for the FFT's growth, which is about sqrt(m) under random signs.
+    headroom = 12 - (m.bit_length() + 1) // 2
+    column_bytes = reals * fft.length * fft.width
+    sketch = work.matrix("sketch", draw.rows, n)
+
+    def maxima(column: int) -> int:
+        return work.at["maxima"] + 8 * column if scaled else 0
+
+    if scaled:
+        yield from source.maxima(work)
+    for start, stop in spans(n, fft.batch // reals):
+        yield "sign and cast"
+        for column, piece in source.columns(start, stop):
+            target = fft.input + (column - start) * column_bytes
+            yield kernels.sign_scale_cast(piece, draw.key, maxima(column), headroom, fft.width, target, fft.length)
+        filled = stop - start if m else 0
+        if unused := fft.batch // reals - filled:  # cuFFT may pair columns, so none is left holding NaN
+            yield work.zero(fft.input + filled * column_bytes, unused * column_bytes)
+        yield "fft"
+        yield fft.forward()
+        spectrum = (fft.output, fft.width, fft.length, fft.distance, draw.key, draw.as_published)
+        undo = (maxima(start), headroom, source.scales(work, start))
+        out = sketch.column_block(start, stop)
+        yield kernels.launch(
+            "gather_hartley", out.rows * out.columns, *spectrum, *undo, out.address, out.rows, out.columns
+        )
+
+
+def sparse(work: Workspace, source: Source, draw: Draw) -> Steps:
+    m, n = work.shape
+    sums = Sums.in_workspace(work, draw.rows, n)
+    shares = min(sums.capacity, -(-_SPARSE_THREADS // (draw.rows * n)))
+    partials = work.matrix("scratch", draw.rows, n)
+    yield "sparse sketch"
+    for column, piece in source.columns(0, n):
+        out = partials.column_block(column, n)
+        bands = min(_SPARSE_BANDS, draw.rows)
+        yield work.kernels.sparse_sign(piece, draw.key, bands, source.scales(work, column), out, draw.rows * n, shares)
+    yield from sums.add_partials(shares if m else 0)
+    yield from sums.finish(work.at["sketch"], gram=False)
+
+
+def gaussian(work: Workspace, draw: Draw) -> Steps:
+    yield "draw"
+    if size := draw.rows * min(draw.buckets, work.shape[0]):
+        yield work.kernels.launch("fill_gaussian", size, work.at["gaussian"], size, draw.key >> 1, draw.rows**-0.5)
+
+
+def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
+    m, n = work.shape
+    counted, sketch = work.matrix("arena", min(draw.buckets, m), n), work.matrix("sketch", draw.rows, n)
+    yield "sparse sketch"
+    for column, piece in source.columns(0, n):
+        out = counted.column_block(column, n)
+        yield work.kernels.sparse_sign(piece, draw.key, 1, source.scales(work, column), out, 0, 1)
+    yield "gaussian sketch"
+    yield work.blas.gemm(work.matrix("gaussian", draw.rows, counted.rows), counted, sketch)
+
+
+SKETCHES = {"srtt": srtt, "sparse": sparse, "multisketch": multisketch}

@@ -1,0 +1,52 @@
+"""A on the device, and loading it with its scales and nudge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..strided import Matrix
+from .tape import Steps
+from .workspace import Workspace
+
+
+class Source(NamedTuple):
+    """The scales and the nudge lie in the workspace."""
+
+    parts: tuple[Matrix, ...]
+    scaled: bool
+    nudges: int
+
+    def columns(self, start: int, stop: int) -> Iterator[tuple[int, Matrix]]:
+        """These columns in pieces, each with the number of its first."""
+        offset = 0
+        for part in self.parts:
+            first, last = max(start, offset), min(stop, offset + part.columns)
+            if first < last and part.rows:
+                yield first, part.column_block(first - offset, last - offset)
+            offset += part.columns
+
+    def scales(self, work: Workspace, column: int) -> int:
+        return work.at["scales"] + column * work.dtype.itemsize if self.scaled else 0
+
+    @property
+    def plain(self) -> Matrix | None:
+        """A itself, if cuBLAS can read it as it is."""
+        is_plain = len(self.parts) == 1 and not self.scaled and not self.nudges and self.parts[0].suits_blas
+        return self.parts[0] if is_plain else None
+
+    def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
+        """Copy the rows from `start` on to `out`."""
+        for column, piece in self.columns(0, out.columns):
+            target = out.column_block(column, column + piece.columns)
+            yield work.kernels.copy(piece.row_block(start, start + out.rows), target, self.scales(work, column))
+        if self.nudges:
+            arguments = (work.at["nudge"], self.nudges, start, out.rows, out.address, out.row_step, out.column_step)
+            yield work.kernels.launch("add_nudge", self.nudges, *arguments)
+
+    def maxima(self, work: Workspace) -> Steps:
+        n = work.shape[1]
+        yield "column scales"
+        yield work.zero(work.at["maxima"], 8 * n)
+        for column, piece in self.columns(0, n):
+            yield work.kernels.column_maxima(piece, work.at["maxima"] + 8 * column)
