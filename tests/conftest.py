@@ -1,5 +1,9 @@
 """The backends that the conformance suite runs on."""
 
+import importlib.util
+import os
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
@@ -40,9 +44,18 @@ class Device:
         return report
 
 
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run the CUDA tests on a real device with real CuPy")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--gpu"):
+        items[:] = [item for item in items if not item.get_closest_marker("real_gpu")]
+
+
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
-        backends = ["cpu", "cpu-blas"]
+        backends = ["cpu", "cpu-blas", "cuda"]
         if metafunc.module.__name__.endswith("test_promise"):  # the rest does not depend on the vector width
             backends.append("cpu-avx2")
         metafunc.parametrize("device", backends, indirect=True)
@@ -62,7 +75,41 @@ def quiet_blas(request, blas_threads):
 
 
 @pytest.fixture
+def cupy(request):
+    """Real CuPy with --gpu; otherwise its stand-in, and any breach of a vendor contract fails the test."""
+    if request.config.getoption("--gpu"):
+        import cupy
+
+        yield cupy
+        return
+    if not os.environ.get("CI") and (sys.platform != "linux" or not importlib.util.find_spec("nvmath")):
+        pytest.skip("the stand-ins need Linux and the standins extra")
+    from . import standins
+    from .standins import fake_cupy
+
+    machine = standins.load()
+    yield fake_cupy
+    machine.fail_after(-1)
+    assert not machine.take_breaches()
+    assert machine.depth() == 0, "a context was left current"
+
+
+@pytest.fixture
+def machine(request, cupy):
+    if request.config.getoption("--gpu"):
+        pytest.skip("needs the stand-ins' controls")
+    return cupy.machine
+
+
+@pytest.fixture
+def gpu(cupy):
+    return Device("cuda", cupy.asarray, cupy.asnumpy)
+
+
+@pytest.fixture
 def device(request, monkeypatch):
+    if request.param == "cuda":
+        return request.getfixturevalue("gpu")
     if request.param == "cpu-avx2":
         if vector_bits() <= 256:
             pytest.skip("the plain cpu run covers this")

@@ -55,7 +55,7 @@ def test_subnormal_entries_give_an_orthonormal_q(device):
 
 
 def test_float32_gram_sum_over_four_million_rows(device):
-    device.factor(np.random.default_rng(0).random((2**22, 4), np.float32) + np.float32(1), method="mrcqr")
+    device.factor(np.random.default_rng(0).random((2**22, 4), np.float32) + np.float32(1), sketch="sparse")
 
 
 @pytest.mark.parametrize("n", [130, 512])

@@ -1,0 +1,239 @@
+// libcuda.so.1
+#include <elf.h>
+
+#include <cstring>
+#include <map>
+
+#include "machine.h"
+
+using namespace machine;
+
+#define DRIVER(...) return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { __VA_ARGS__; })
+#define RELEASING(...) return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { __VA_ARGS__; }, true)
+
+namespace {
+
+struct Event {
+    bool timed;
+    std::shared_ptr<Stream> stream;
+    uint64_t position = 0;
+    bool happened() const { return !stream || stream->done >= position; }
+};
+
+struct Module {
+    std::string image;
+    std::vector<uintptr_t> functions;
+};
+
+CUcontext context_of(int device) { return (CUcontext)(uintptr_t)(0x1000 + device); }
+
+int checked(CUdevice device) {
+    require(device >= 0 && device < DEVICES, "no such device");
+    return device;
+}
+
+int major_of(int device) { return 8 + device; }
+
+size_t image_size(const void *image) {
+    if (memcmp(image, ELFMAG, SELFMAG)) return strlen((const char *)image);  // PTX
+    const auto *header = (const Elf64_Ehdr *)image;
+    return header->e_shoff + header->e_shnum * header->e_shentsize;
+}
+
+}  // namespace
+
+extern "C" {
+
+CUresult cuInit(unsigned flags) { DRIVER(require(!flags, "flags must be 0")); }
+
+CUresult cuDriverGetVersion(int *version) {
+    *version = CUDA_VERSION;
+    return CUDA_SUCCESS;
+}
+
+CUresult cuDeviceGetCount(int *count) { DRIVER(*count = DEVICES); }
+CUresult cuDeviceGet(CUdevice *device, int ordinal) { DRIVER(*device = checked(ordinal)); }
+CUresult cuDeviceGetName(char *name, int size, CUdevice device) { DRIVER(snprintf(name, size, "Stand-in %d", checked(device))); }
+
+CUresult cuDeviceGetAttribute(int *value, CUdevice_attribute attribute, CUdevice device) {
+    DRIVER(const bool major = attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR;
+           require(major || attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, "attribute not implemented");
+           *value = major ? major_of(checked(device)) : 0);
+}
+
+// ---- Contexts
+
+CUresult cuDevicePrimaryCtxRetain(CUcontext *context, CUdevice device) {
+    DRIVER(retained[checked(device)]++; *context = context_of(device));
+}
+
+CUresult cuDevicePrimaryCtxRelease(CUdevice device) {
+    RELEASING(require(retained[checked(device)] > 0, "released more often than retained"); retained[device]--);
+}
+
+CUresult cuCtxPushCurrent(CUcontext context) {
+    DRIVER(const int device = checked((uintptr_t)context - 0x1000); require(retained[device] > 0, "a released context");
+           context_stack().push_back(device));
+}
+
+CUresult cuCtxPopCurrent(CUcontext *context) {
+    RELEASING(const int device = current_device(); if (context) *context = context_of(device); context_stack().pop_back());
+}
+
+CUresult cuCtxGetCurrent(CUcontext *context) {
+    DRIVER(*context = context_stack().empty() ? nullptr : context_of(context_stack().back()));
+}
+
+CUresult cuCtxGetDevice(CUdevice *device) { DRIVER(*device = current_device()); }
+CUresult cuCtxSynchronize() { DRIVER(waits++; run_device(current_device())); }
+
+// ---- Streams and events
+
+CUresult cuStreamGetCtx(CUstream stream, CUcontext *context) { DRIVER(*context = context_of(stream_of(stream)->device)); }
+
+CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
+    DRIVER(*status = stream_of(stream)->capturing ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE);
+}
+
+CUresult cuEventCreate(CUevent *event, unsigned flags) {
+    DRIVER(*event = (CUevent)add_handle("event", std::make_shared<Event>(Event{!(flags & CU_EVENT_DISABLE_TIMING)})));
+}
+
+CUresult cuEventDestroy(CUevent event) { RELEASING(remove_handle("event", (uintptr_t)event)); }
+
+CUresult cuEventRecord(CUevent handle, CUstream stream) {
+    DRIVER(const auto event = find<Event>("event", handle); enqueue(stream, {}, [] {}); event->stream = stream_of(stream);
+           event->position = event->stream->queued);
+}
+
+CUresult cuStreamWaitEvent(CUstream stream, CUevent handle, unsigned flags) {
+    DRIVER(require(!flags, "flags must be 0"); const Event event = *find<Event>("event", handle);
+           enqueue(stream, {}, [event] { if (event.stream) event.stream->run_until(event.position); }));
+}
+
+CUresult cuEventSynchronize(CUevent handle) {
+    DRIVER(const auto event = find<Event>("event", handle); waits++; if (event->stream) event->stream->run_until(event->position));
+}
+
+CUresult cuEventQuery(CUevent handle) {
+    bool happened = false;
+    const CUresult status =
+        entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { happened = find<Event>("event", handle)->happened(); });
+    return status || happened ? status : CUDA_ERROR_NOT_READY;
+}
+
+// There is no clock: one queued operation counts as a microsecond.
+CUresult cuEventElapsedTime(float *milliseconds, CUevent first, CUevent second) {
+    DRIVER(const auto start = find<Event>("event", first), stop = find<Event>("event", second);
+           require(start->timed && stop->timed, "an event made without timing");
+           require(start->stream && stop->stream && start->happened() && stop->happened(), "an event that has not happened");
+           *milliseconds = 1e-3f * (stop->position - start->position));
+}
+
+// ---- Memory
+
+CUresult cuMemHostAlloc(void **pointer, size_t bytes, unsigned) { DRIVER(current_device(); *pointer = allocate(bytes, PINNED)); }
+
+CUresult cuMemFreeHost(void *pointer) {
+    RELEASING(current_device(); require(place_of(pointer) == PINNED, "not pinned memory"); release(pointer));
+}
+
+CUresult cuPointerGetAttribute(void *value, CUpointer_attribute attribute, CUdeviceptr pointer) {
+    int place = 0;
+    const CUresult status = entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
+        require(attribute == CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL, "attribute not implemented");
+        *(int *)value = place = place_of((void *)pointer);
+    });
+    return place == DEVICES ? CUDA_ERROR_INVALID_VALUE : status;
+}
+
+CUresult cuMemsetD8Async(CUdeviceptr to, unsigned char value, size_t bytes, CUstream stream) {
+    DRIVER(enqueue(stream, {span((void *)to, bytes, 1)}, [=] { memset((void *)to, value, bytes); }));
+}
+
+// Copies with pageable memory may block the host, so they count as waits.
+CUresult cuMemcpyHtoDAsync(CUdeviceptr to, const void *from, size_t bytes, CUstream stream) {
+    DRIVER(require(place_of(from) == DEVICES, "the source must be pageable memory here"); waits++;
+           enqueue(stream, {span((void *)to, bytes, 1)},
+                   [to, staged = std::string((const char *)from, bytes)] { memcpy((void *)to, staged.data(), staged.size()); }));
+}
+
+CUresult cuMemcpyDtoHAsync(void *to, CUdeviceptr from, size_t bytes, CUstream stream) {
+    DRIVER(const bool pageable = place_of(to) == DEVICES;
+           enqueue(stream, {span((void *)from, bytes, 1), span(to, pageable ? 0 : bytes, 1, true)},
+                   [=] { memcpy(to, (void *)from, bytes); });
+           if (pageable) poison(to, bytes));
+}
+
+// ---- Modules: the image must be NVRTC's and name the kernel, whose host build then runs
+
+CUresult cuModuleLoadData(CUmodule *module, const void *image) {
+    DRIVER(auto loaded = std::make_shared<Module>(); loaded->image.assign((const char *)image, image_size(image));
+           const std::string target = "sm_" + std::to_string(10 * major_of(current_device()));
+           require(loaded->image.find(target) != std::string::npos, "the image is not for this device");
+           *module = (CUmodule)add_handle("module", loaded));
+}
+
+CUresult cuModuleGetFunction(CUfunction *function, CUmodule handle, const char *name) {
+    DRIVER(const auto module = find<Module>("module", handle);
+           require(module->image.find(name) != std::string::npos && find_kernel(name), "no such kernel");
+           module->functions.push_back(add_handle("function", std::make_shared<Kernel>(*find_kernel(name))));
+           *function = (CUfunction)module->functions.back());
+}
+
+CUresult cuModuleUnload(CUmodule handle) {
+    RELEASING(for (uintptr_t function : find<Module>("module", handle)->functions) remove_handle("function", function);
+              remove_handle("module", (uintptr_t)handle));
+}
+
+CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
+                        unsigned block_y, unsigned block_z, unsigned shared, CUstream stream, void **parameters, void **extra) {
+    return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
+        const auto kernel = find<Kernel>("function", function);
+        require(blocks >= 1 && blocks < 1u << 31 && threads >= 1 && threads <= 1024, "bad launch size");
+        require(grid_y * grid_z * block_y * block_z == 1 && !shared && !extra, "launch form not implemented");
+        std::vector<uint64_t> arguments;
+        std::vector<Span> spans;
+        for (size_t i = 0; i < kernel->is_pointer.size(); i++) {
+            arguments.push_back(*(uint64_t *)parameters[i]);
+            if (kernel->is_pointer[i] && arguments[i]) spans.push_back(span((void *)arguments[i], 1, 2));
+        }
+        enqueue(stream, std::move(spans), [=, weak = std::weak_ptr<Kernel>(kernel)] {
+            if (const auto alive = weak.lock()) run_grid(*alive, blocks, threads, arguments.data());
+            else log_breach("a module was unloaded while its kernel was queued");
+        });
+    });
+}
+
+// ---- Finding the above
+
+CUresult cuGetExportTable(const void **, const CUuuid *) { return CUDA_ERROR_NOT_SUPPORTED; }  // NVRTC asks
+
+static CUresult not_implemented() {
+    log_breach("a driver function that has no stand-in was called");
+    return CUDA_ERROR_NOT_SUPPORTED;
+}
+
+CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint64_t, CUdriverProcAddressQueryResult *found) {
+#define KNOWN(name) {#name, (void *)name}
+    static const std::map<std::string, void *> known = {
+        KNOWN(cuInit), KNOWN(cuDriverGetVersion), KNOWN(cuDeviceGetCount), KNOWN(cuDeviceGet), KNOWN(cuDeviceGetName),
+        KNOWN(cuDeviceGetAttribute), KNOWN(cuDevicePrimaryCtxRetain), KNOWN(cuDevicePrimaryCtxRelease),
+        KNOWN(cuCtxPushCurrent), KNOWN(cuCtxPopCurrent), KNOWN(cuCtxGetCurrent), KNOWN(cuCtxGetDevice),
+        KNOWN(cuCtxSynchronize), KNOWN(cuStreamGetCtx), KNOWN(cuStreamIsCapturing), KNOWN(cuEventCreate),
+        KNOWN(cuEventDestroy), KNOWN(cuEventRecord), KNOWN(cuStreamWaitEvent), KNOWN(cuEventSynchronize),
+        KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
+        KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
+        KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
+        KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
+    };
+    // These later versions take other arguments.
+    const std::string key = name;
+    const bool changed = (key == "cuStreamGetCtx" && version >= 12050) ||
+                         ((key == "cuCtxGetDevice" || key == "cuCtxSynchronize") && version >= 13000);
+    *function = known.count(key) && !changed ? known.at(key) : (void *)not_implemented;
+    if (found) *found = CU_GET_PROC_ADDRESS_SUCCESS;
+    return CUDA_SUCCESS;
+}
+
+}  // extern "C"

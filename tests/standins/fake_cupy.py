@@ -1,0 +1,169 @@
+"""As much of CuPy as the seam, the tests and the docs use, over the stand-ins' memory and streams.
+
+Unlike CuPy's pool, this one hands a freed block to nobody: work still queued on it is reported as a breach.
+"""
+
+import ctypes
+import math
+import threading
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+
+machine = None  # set by `load`
+capacity = math.inf
+_local = threading.local()
+
+
+def _device():
+    """As the CUDA runtime does, follow the driver's current context."""
+    return machine.device() if machine.device() >= 0 else getattr(_local, "device", 0)
+
+
+class Device:
+    def __init__(self, index):
+        self.id = index
+
+    def __enter__(self):
+        self._before, _local.device = getattr(_local, "device", 0), self.id
+
+    def __exit__(self, *_):
+        _local.device = self._before
+
+
+class Stream:
+    def __init__(self, non_blocking=True, ptr=None):
+        assert non_blocking, "the stand-ins have no blocking streams"
+        self.device_id, self.ptr = _device(), ptr
+        if ptr is None:
+            self.ptr = machine.new_stream(self.device_id)
+            weakref.finalize(self, machine.destroy_stream, self.ptr)
+
+    @classmethod
+    def from_external(cls, stream):
+        return cls(ptr=stream.__cuda_stream__()[1])
+
+    def __cuda_stream__(self):
+        return 0, self.ptr
+
+    def __enter__(self):
+        _local.streams = [*getattr(_local, "streams", []), self]
+        return self
+
+    def __exit__(self, *_):
+        _local.streams.pop()
+
+    def synchronize(self):
+        machine.run_stream(self.device_id, self.ptr)
+
+    def wait_for(self, earlier):
+        machine.order(self.device_id, self.ptr, earlier.ptr)
+
+    @property
+    def pending(self):
+        return machine.pending(self.device_id, self.ptr)
+
+
+def get_current_stream():
+    return (getattr(_local, "streams", None) or [Stream(ptr=0)])[-1]
+
+
+def _current_handle():
+    streams = getattr(_local, "streams", None)
+    return streams[-1].ptr if streams else 0
+
+
+cuda = SimpleNamespace(Device=Device, Stream=Stream, get_current_stream=get_current_stream)
+
+
+class _Block:
+    def __init__(self, size, poisoned=True):
+        self.address = machine.allocate(size, _device(), poisoned) if size <= capacity else None
+        if self.address is None:
+            raise MemoryError(f"out of memory allocating {size} bytes")
+        weakref.finalize(self, machine.release, self.address)
+
+
+class ndarray:
+    def __init__(self, view, block, device):
+        self._view, self._block, self.device = view, block, Device(device)
+        self.shape, self.dtype, self.strides = view.shape, view.dtype, view.strides
+        self._interface = {
+            "version": 3,
+            "shape": view.shape,
+            "typestr": view.dtype.str,
+            "strides": None if view.flags.c_contiguous else view.strides,
+            "data": (view.ctypes.data if view.size else 0, False),
+        }
+
+    @property
+    def __cuda_array_interface__(self):
+        return {**self._interface, "stream": _current_handle() or 1}
+
+    def __dlpack_device__(self):
+        return 2, self.device.id
+
+    def __getitem__(self, index):
+        return ndarray(self._view[index], self._block, self.device.id)
+
+    def __array__(self, *_, **__):
+        raise TypeError("implicit conversion to a NumPy array is not allowed")
+
+    def get(self):
+        """Waits for the current stream, and for no other."""
+        machine.run_stream(self.device.id, _current_handle())
+        return self._view.copy("K")
+
+    def set(self, values):
+        """Only enqueues the write."""
+        values = np.asarray(values, self.dtype, "C" if self._view.flags.c_contiguous else "F")
+        machine.write_later(
+            self.device.id, _current_handle(), self._view.ctypes.data, values.ctypes.data, values.nbytes
+        )
+
+
+def empty(shape, dtype=float, order="C"):
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if not size:
+        return ndarray(np.empty(shape, dtype, order), None, _device())
+    block = _Block(size)
+    memory = (ctypes.c_char * size).from_address(block.address)
+    return ndarray(np.ndarray(shape, dtype, memory, order=order), block, _device())
+
+
+def reserve(shape, dtype, strides):
+    """An array whose memory is neither poisoned nor committed, so it may span more than the machine has."""
+    size = sum((length - 1) * stride for length, stride in zip(shape, strides, strict=True)) + np.dtype(dtype).itemsize
+    block = _Block(size, poisoned=False)
+    return ndarray(
+        np.ndarray(shape, dtype, (ctypes.c_char * size).from_address(block.address), 0, strides), block, _device()
+    )
+
+
+def asarray(source):
+    if not hasattr(source, "__cuda_array_interface__"):
+        source = np.asarray(source)
+        array = empty(source.shape, source.dtype, "F" if np.isfortran(source) else "C")
+        array._view[...] = source
+        return array
+    interface = source.__cuda_array_interface__
+    assert interface.get("stream") is None, "CuPy would block the host here"
+    described = {key: interface.get(key) for key in ("shape", "typestr", "strides")}
+    host = SimpleNamespace(
+        __array_interface__={**described, "version": 3, "data": (interface["data"][0] or 256, False)}
+    )
+    return ndarray(np.asarray(host), source, _device())
+
+
+def asnumpy(array):
+    return array.get()
+
+
+def copyto(target, source, casting):
+    np.copyto(target._view, source.get(), casting)
+
+
+def from_dlpack(source):
+    """The capsule of a stand-in producer is simply its array."""
+    return source.__dlpack__(stream=_current_handle() or 1)

@@ -1,0 +1,152 @@
+// The product's kernels.cu, built for the host. A block's threads are fibers that take turns at each barrier.
+#undef _FORTIFY_SOURCE  // it forbids jumping between stacks
+#include <cuda_fp16.h>
+#include <setjmp.h>
+#include <ucontext.h>
+
+#include <cmath>
+#include <cstring>
+#include <map>
+#include <utility>
+
+#include "machine.h"
+
+#undef __device__
+#undef __global__
+#undef __shared__
+#define __device__
+#define __global__
+#define __shared__ static
+
+static struct {
+    unsigned x;
+} blockIdx, threadIdx;
+
+static void __syncthreads();
+
+template <class To, class From> static To bits_as(From value) {
+    To result;
+    memcpy(&result, &value, sizeof result);
+    return result;
+}
+
+static double __longlong_as_double(long long bits) { return bits_as<double>(bits); }
+static long long __double_as_longlong(double value) { return bits_as<long long>(value); }
+static void atomicMax(unsigned long long *target, unsigned long long value) { *target = std::max(*target, value); }
+
+static auto &kernels = *new std::map<std::string, machine::Kernel>;
+
+template <class... Arguments, size_t... I>
+static void unpack(void (*kernel)(Arguments...), const uint64_t *words, std::index_sequence<I...>) {
+    kernel(bits_as<Arguments>(words[I])...);
+}
+
+template <class... Arguments> static bool add(const char *name, void (*kernel)(Arguments...)) {
+    static_assert(((sizeof(Arguments) == 8) && ...), "the launcher passes eight bytes for each argument");
+    kernels[name] = {{std::is_pointer_v<Arguments>...},
+                     [kernel](const uint64_t *words) { unpack(kernel, words, std::index_sequence_for<Arguments...>()); }};
+    return true;
+}
+
+#define TEXT_OF(name) #name
+#define TEXT(name) TEXT_OF(name)
+#define ADD(name) add(TEXT(TYPED(name, REAL, PARTS)), TYPED(name, REAL, PARTS))
+#define ADD_ALL \
+    static const bool added = ADD(column_maxima) && ADD(copy) && ADD(add_nudge) && ADD(sign_scale_cast) && \
+                              ADD(gather_hartley) && ADD(sparse_sign) && ADD(fill_gaussian) && ADD(add_partials) && \
+                              ADD(finish_sums) && ADD(copy_triangle) && ADD(identities) && ADD(judge);
+
+#define REAL float
+#define PARTS 1
+namespace s {
+#include "kernels.cu"
+ADD_ALL
+}
+#undef PARTS
+#define PARTS 2
+namespace c {
+#include "kernels.cu"
+ADD_ALL
+}
+#undef REAL
+#define REAL double
+namespace z {
+#include "kernels.cu"
+ADD_ALL
+}
+#undef PARTS
+#define PARTS 1
+namespace d {
+#include "kernels.cu"
+ADD_ALL
+}
+
+namespace {
+
+struct Fiber {
+    jmp_buf resume;
+    bool started = false, finished = true;
+};
+
+Fiber fibers[1024];
+Fiber *running;
+jmp_buf scheduler;
+const machine::Kernel *current_kernel;
+const uint64_t *current_arguments;
+
+__attribute__((noinline)) void yield() {
+    if (!_setjmp(running->resume)) _longjmp(scheduler, 1);
+}
+
+void fiber_main() {
+    for (;;) {
+        current_kernel->run_thread(current_arguments);
+        running->finished = true;
+        yield();
+    }
+}
+
+// Run a thread up to its next barrier, or to its end.
+__attribute__((noinline)) void advance(unsigned thread) {
+    threadIdx.x = thread;
+    running = &fibers[thread];
+    if (!_setjmp(scheduler)) {
+        if (running->started) _longjmp(running->resume, 1);
+        running->started = true;
+        static ucontext_t start;
+        getcontext(&start);
+        start.uc_stack = {malloc(64 << 10), 0, 64 << 10};
+        makecontext(&start, fiber_main, 0);
+        setcontext(&start);
+    }
+    running = nullptr;
+}
+
+}  // namespace
+
+static void __syncthreads() {
+    if (running) yield();
+    else machine::log_breach("only some threads of a block reached a barrier");
+}
+
+const machine::Kernel *machine::find_kernel(const std::string &name) { return kernels.count(name) ? &kernels[name] : nullptr; }
+
+// Blocks and threads run backwards, so that nothing can rely on their order.
+void machine::run_grid(const Kernel &kernel, unsigned blocks, unsigned threads, const uint64_t *arguments) {
+    current_kernel = &kernel, current_arguments = arguments;
+    const unsigned last = threads - 1;
+    for (blockIdx.x = blocks; blockIdx.x--;) {
+        fibers[last].finished = false;
+        advance(last);
+        if (fibers[last].finished) {  // no barriers, so the others need no fibers
+            for (threadIdx.x = last; threadIdx.x--;) kernel.run_thread(arguments);
+            continue;
+        }
+        for (unsigned thread = last; thread--;) fibers[thread].finished = false, advance(thread);
+        for (bool waiting = true; waiting;) {
+            waiting = false;
+            for (unsigned thread = threads; thread--;)
+                if (!fibers[thread].finished) advance(thread), waiting = true;
+        }
+    }
+}

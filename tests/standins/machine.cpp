@@ -1,0 +1,224 @@
+#include "machine.h"
+
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include <cstring>
+#include <map>
+#include <unordered_map>
+
+namespace machine {
+
+std::recursive_mutex lock;
+long allocations, waits;
+int retained[DEVICES];
+
+namespace {
+
+struct Allocation {
+    size_t bytes;
+    int place;
+    uint64_t id;
+    void *mapping;
+    size_t mapped;
+};
+
+struct Owned {
+    const char *kind;
+    int device;
+    std::shared_ptr<void> object;
+};
+
+// Never destroyed: Python may release things while the process exits.
+auto &memory = *new std::map<uintptr_t, Allocation>;
+auto &handles = *new std::unordered_map<uintptr_t, Owned>;
+auto &streams = *new std::vector<std::weak_ptr<Stream>>;
+auto &routines = *new std::map<std::string, void *>;
+auto &breaches = *new std::string;
+auto &failed_call = *new std::string;
+uint64_t last_id = 16;
+long calls, failing_call = -1;
+
+std::pair<const uintptr_t, Allocation> *holder(uintptr_t address) {
+    auto after = memory.upper_bound(address);
+    if (after == memory.begin()) return nullptr;
+    --after;
+    return address < after->first + after->second.bytes ? &*after : nullptr;
+}
+
+std::shared_ptr<Stream> make_stream(int device) {
+    auto stream = std::make_shared<Stream>(device);
+    streams.push_back(stream);
+    return stream;
+}
+
+}  // namespace
+
+std::vector<int> &context_stack() {
+    static thread_local std::vector<int> stack;
+    return stack;
+}
+
+int current_device() {
+    require(!context_stack().empty(), "no context is current");
+    require(retained[context_stack().back()] > 0, "the current context has been released");
+    return context_stack().back();
+}
+
+void poison(void *pointer, size_t bytes) { memset(pointer, 0xff, bytes); }
+
+// The memory ends at an inaccessible page, so a kernel that runs past it crashes.
+void *allocate(size_t bytes, int place, bool poisoned) {
+    const size_t page = getpagesize(), padded = (bytes + 255) / 256 * 256, pages = (padded + page - 1) / page * page;
+    const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+    char *mapping = (char *)mmap(nullptr, pages + page, PROT_READ | PROT_WRITE, flags, -1, 0);
+    if (mapping == MAP_FAILED) return nullptr;
+    mprotect(mapping + pages, page, PROT_NONE);
+    if (poisoned) poison(mapping, pages);
+    memory[(uintptr_t)(mapping + pages - padded)] = {bytes, place, ++last_id, mapping, pages + page};
+    allocations++;
+    return mapping + pages - padded;
+}
+
+void release(void *pointer) {
+    const auto found = memory.find((uintptr_t)pointer);
+    require(found != memory.end(), "freeing what is not allocated");
+    munmap(found->second.mapping, found->second.mapped);
+    memory.erase(found);
+}
+
+int place_of(const void *pointer) {
+    const auto *found = holder((uintptr_t)pointer);
+    return found ? found->second.place : DEVICES;
+}
+
+Span span(const void *pointer, size_t bytes, size_t alignment, bool pinned) {
+    const uintptr_t start = (uintptr_t)pointer;
+    if (!bytes) return {start, 0, 0};
+    const auto *found = holder(start);
+    require(found, "a host or dangling pointer where device memory is needed");
+    require(found->second.place == (pinned ? PINNED : current_device()), "memory of another device or of the host");
+    require(start + bytes <= found->first + found->second.bytes, "out of bounds");
+    require(start % alignment == 0, "misaligned pointer");
+    return {start, bytes, found->second.id};
+}
+
+void Stream::run_until(uint64_t position) {
+    while (done < position) {
+        const auto next = std::move(work.front());
+        work.pop_front();
+        done++;
+        next();
+    }
+}
+
+// Created streams are all non-blocking, so nothing orders them against the default ones.
+std::shared_ptr<Stream> stream_of(CUstream handle) {
+    static auto *legacy = new std::shared_ptr<Stream>[DEVICES];
+    static thread_local std::shared_ptr<Stream> per_thread[DEVICES];
+    if ((uintptr_t)handle > 2) return std::static_pointer_cast<Stream>(find_handle("stream", (uintptr_t)handle, false));
+    auto &stream = (handle == CU_STREAM_PER_THREAD ? per_thread : legacy)[current_device()];
+    return stream ? stream : stream = make_stream(current_device());
+}
+
+CUstream new_stream() { return (CUstream)add_handle("stream", make_stream(current_device())); }
+
+void destroy_stream(CUstream handle) {
+    const auto stream = stream_of(handle);
+    stream->run_until(stream->queued);
+    handles.erase((uintptr_t)handle);
+}
+
+void enqueue(CUstream handle, std::vector<Span> spans, std::function<void()> work) {
+    const auto stream = stream_of(handle);
+    require(stream->device == current_device(), "a stream of another device");
+    stream->queued++;
+    stream->work.push_back([spans = std::move(spans), work = std::move(work)] {
+        for (const Span &used : spans) {
+            const auto *found = holder(used.start);
+            if (used.bytes && (!found || found->second.id != used.allocation))
+                return log_breach("memory was freed while work on it was queued");
+        }
+        work();
+    });
+}
+
+void run_device(int device) {
+    for (size_t i = 0; i < streams.size(); i++)
+        if (const auto stream = streams[i].lock(); stream && stream->device == device) stream->run_until(stream->queued);
+}
+
+uintptr_t add_handle(const char *kind, std::shared_ptr<void> object) {
+    const int device = current_device();
+    handles[++last_id] = {kind, device, std::move(object)};
+    allocations++;
+    return last_id;
+}
+
+std::shared_ptr<void> find_handle(const char *kind, uintptr_t handle, bool on_current_device) {
+    const auto found = handles.find(handle);
+    require(found != handles.end() && !strcmp(found->second.kind, kind), "a destroyed or unknown handle");
+    require(!on_current_device || found->second.device == current_device(), "a handle of another device");
+    return found->second.object;
+}
+
+void remove_handle(const char *kind, uintptr_t handle) {
+    find_handle(kind, handle);
+    handles.erase(handle);
+}
+
+void log_breach(const std::string &what) { breaches += what + "\n"; }
+
+bool should_fail(const char *name) {
+    if (calls++ != failing_call) return false;
+    failed_call = name;
+    return true;
+}
+
+void *lapack(char type, const char *name) { return routines.at(type + std::string(name)); }
+
+}  // namespace machine
+
+// ---- The tests' controls
+
+using namespace machine;
+#define CONTROL(type, name, parameters, ...) \
+    extern "C" type standin_##name parameters { \
+        const std::lock_guard<std::recursive_mutex> guard(machine::lock); \
+        __VA_ARGS__; \
+    }
+
+namespace {
+// Acts on a device as another library would, with no trace in the calling thread's context.
+struct AsLibrary {
+    explicit AsLibrary(int device) { retained[device]++, context_stack().push_back(device); }
+    ~AsLibrary() { retained[context_stack().back()]--, context_stack().pop_back(); }
+};
+}  // namespace
+
+CONTROL(void, bind, (const char *name, void *routine), routines[name] = routine)
+CONTROL(void *, allocate, (size_t bytes, int device, int poisoned),
+        return should_fail("pool") ? nullptr : allocate(bytes, device, poisoned))
+CONTROL(void, release, (void *pointer), release(pointer))
+CONTROL(long, device, (), return context_stack().empty() ? -1 : context_stack().back())
+CONTROL(long, depth, (), return context_stack().size())
+CONTROL(long, calls, (), return calls)
+CONTROL(long, allocations, (), return allocations)
+CONTROL(long, waits, (), return waits)
+CONTROL(long, live, (), return memory.size() + handles.size() + retained[0] + retained[1])
+CONTROL(void, fail_after, (long count), failing_call = count < 0 ? -1 : calls + count; failed_call.clear())
+CONTROL(const char *, failed_call, (), return failed_call.c_str())
+CONTROL(const char *, breaches, (), return breaches.c_str())
+CONTROL(void, forget_breaches, (), breaches.clear())
+CONTROL(void, run_all, (), for (int device = 0; device < DEVICES; device++) run_device(device))
+CONTROL(CUstream, new_stream, (int device), AsLibrary on(device); return new_stream())
+CONTROL(void, destroy_stream, (CUstream stream), destroy_stream(stream))
+CONTROL(void, capture, (CUstream stream, int on), stream_of(stream)->capturing = on)
+CONTROL(long, pending, (int device, CUstream stream), AsLibrary on(device); return stream_of(stream)->work.size())
+CONTROL(void, run_stream, (int device, CUstream handle), AsLibrary on(device); const auto stream = stream_of(handle);
+        stream->run_until(stream->queued))
+CONTROL(void, order, (int device, CUstream later, CUstream earlier), AsLibrary on(device);
+        const auto stream = stream_of(earlier);
+        enqueue(later, {}, [stream, position = stream->queued] { stream->run_until(position); }))
+CONTROL(void, write_later, (int device, CUstream stream, void *to, const char *from, size_t bytes), AsLibrary on(device);
+        enqueue(stream, {span(to, bytes, 1)}, [to, data = std::string(from, bytes)] { memcpy(to, data.data(), data.size()); }))

@@ -1,0 +1,117 @@
+// The pretend machine beneath the four stand-in libraries: two devices whose memory is the host's, and streams whose
+// work stays queued until something waits for it. Every breach of a vendor contract is refused and logged.
+#pragma once
+#include <cuda.h>
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <string>
+#include <vector>
+
+namespace machine {
+
+constexpr int DEVICES = 2;
+constexpr int PINNED = -1;
+
+struct Breach {
+    std::string what;
+};
+
+inline void require(bool holds, const char *what) {
+    if (!holds) throw Breach{what};
+}
+
+// The context that is current on this thread; none is a breach.
+int current_device();
+std::vector<int> &context_stack();
+extern int retained[DEVICES];
+
+// ---- Memory
+
+struct Span {
+    uintptr_t start;
+    size_t bytes;
+    uint64_t allocation;
+    bool overlaps(const Span &other) const {
+        return bytes && other.bytes && start < other.start + other.bytes && other.start < start + bytes;
+    }
+};
+
+void *allocate(size_t bytes, int place, bool poisoned = true);
+void release(void *pointer);
+// The device of the allocation that holds this address, PINNED, or DEVICES for other host memory.
+int place_of(const void *pointer);
+// These bytes must lie in one live allocation on the current device (or in pinned memory).
+Span span(const void *pointer, size_t bytes, size_t alignment, bool pinned = false);
+// Fill with a pattern that is NaN in every floating-point type.
+void poison(void *pointer, size_t bytes);
+
+template <class T> Span matrix(const T *a, int64_t rows, int64_t columns, int64_t leading) {
+    require(rows >= 0 && columns >= 0, "negative dimension");
+    require(leading >= (rows > 1 ? rows : 1), "leading dimension too small");
+    return span(a, rows && columns ? sizeof(T) * ((columns - 1) * leading + rows) : 0, sizeof(T));
+}
+
+// ---- Streams
+
+struct Stream {
+    int device;
+    bool capturing = false;
+    uint64_t queued = 0, done = 0;
+    std::deque<std::function<void()>> work;
+    explicit Stream(int device) : device(device) {}
+    void run_until(uint64_t position);
+};
+
+std::shared_ptr<Stream> stream_of(CUstream handle);
+CUstream new_stream();
+void destroy_stream(CUstream handle);
+// The spans must still be allocated when the work runs.
+void enqueue(CUstream stream, std::vector<Span> spans, std::function<void()> work);
+void run_device(int device);
+
+// ---- Handles, counters and injected failures
+
+// Handles are numbers that are never reused, so a destroyed one is always recognised.
+uintptr_t add_handle(const char *kind, std::shared_ptr<void> object);
+std::shared_ptr<void> find_handle(const char *kind, uintptr_t handle, bool on_current_device = true);
+void remove_handle(const char *kind, uintptr_t handle);
+
+template <class T, class Handle> std::shared_ptr<T> find(const char *kind, Handle handle) {
+    return std::static_pointer_cast<T>(find_handle(kind, (uintptr_t)handle));
+}
+
+extern std::recursive_mutex lock;
+extern long allocations, waits;
+void log_breach(const std::string &what);
+bool should_fail(const char *name);
+void *lapack(char type, const char *name);  // SciPy's routine
+
+// The body of every entry point. A call that releases something does so even when it is told to fail.
+template <class Status, class Body>
+Status entry(const char *name, Status refused, Status injected, Body body, bool releases = false) {
+    const std::lock_guard<std::recursive_mutex> guard(lock);
+    const bool fails = should_fail(name);
+    try {
+        if (!fails || releases) body();
+    } catch (const Breach &breach) {
+        log_breach(std::string(name) + ": " + breach.what);
+        return refused;
+    }
+    return fails ? injected : Status(0);
+}
+
+// ---- Kernels, built for the host in kernels.cpp
+
+struct Kernel {
+    std::vector<bool> is_pointer;
+    std::function<void(const uint64_t *)> run_thread;
+};
+
+const Kernel *find_kernel(const std::string &name);
+void run_grid(const Kernel &kernel, unsigned blocks, unsigned threads, const uint64_t *arguments);
+
+}  // namespace machine
