@@ -9,21 +9,37 @@ from .errors import (
     OutOfMemoryError,
     PlanClosedError,
 )
+from .methods.draws import suggest_precision
 from .plan import Plan, qr
 from .result import Report, Result
+from .solvers.condition import ConditionEstimate, estimate_condition
+from .solvers.lstsq import lstsq
+from .solvers.orthogonalize import orthogonalize
+from .solvers.pivoted_qr import PivotedResult, pivoted_qr
+from .solvers.svd import SVDResult, randomized_svd, svd
 
 __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyError",
     "BackendError",
+    "ConditionEstimate",
     "InputError",
     "InputTypeError",
     "MrcqrError",
     "OutOfMemoryError",
+    "PivotedResult",
     "Plan",
     "PlanClosedError",
     "Report",
     "Result",
+    "SVDResult",
+    "estimate_condition",
+    "lstsq",
+    "orthogonalize",
+    "pivoted_qr",
     "qr",
+    "randomized_svd",
+    "suggest_precision",
+    "svd",
 ]

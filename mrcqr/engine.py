@@ -5,15 +5,20 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING, Any, cast
 
 from .backend import Array, Backend, DType, Operand
 from .cpu.backend import CpuBackend
+from .distributed.agreement import ALONE
 from .errors import PlanClosedError
 from .methods import METHODS, method_for
 from .methods.draws import Draws
 from .methods.run import Outcome, Run
 from .options import Options
+
+if TYPE_CHECKING:
+    from .distributed.mpi import MpiBackend
 
 
 class Engine:
@@ -66,6 +71,14 @@ class Engine:
             if r is not None:
                 backend.store(outcome.r, r)
         return outcome
+
+    def collective(self) -> AbstractContextManager[None]:
+        """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
+        return ALONE if self.comm is None else cast("MpiBackend", self.backend).call()
+
+    def add_up(self, compute: Callable[[], Array]) -> Array:
+        """The sum, over the ranks, of what each computes from its rows."""
+        return compute() if self.comm is None else cast("MpiBackend", self.backend).add_up("sum", compute)
 
     def triangle(self, parts: Sequence[Operand], q: Operand | None) -> Array:
         """`factor`, returning R on the host."""

@@ -14,7 +14,7 @@ from .distributed.agreement import together
 from .engine import Engine
 from .errors import InputError, InputTypeError
 from .operands import describe, is_dask, is_row_major, require_fit, require_matrix, take_outputs, working_dtype
-from .options import Keywords, Mode, parse_options, require_count
+from .options import Keywords, Mode, follow_device, parse_options, require_count
 from .result import Result
 from .stacks import factor_stack
 
@@ -167,15 +167,14 @@ def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...]
     """The array, its shape and its working dtype; its device goes into `options` unless one is named."""
     a, shape, dtype, device = describe(a, "a")
     require_matrix(shape, "a", stacks=comm is None)
-    if device != "cpu" and options.get("device") in (None, "cuda"):
-        options["device"] = device
+    follow_device(options, device)
     return a, shape, dtype
 
 
 def _factor(
     engine: Engine, shape: tuple[int, ...], a: Any, out: Any, overwrite_a: bool, stream: Any, check: bool
 ) -> Result:
-    with engine, engine.backend.session(a, stream) as arrays:
+    with engine.collective(), engine, engine.backend.session(a, stream) as arrays:
         source = arrays.read(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
         q, r = _outputs(engine, arrays, a, source, out, overwrite_a)

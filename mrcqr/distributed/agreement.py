@@ -4,17 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import BackendError, InputTypeError, MrcqrError
 
-_ALONE = nullcontext()
+ALONE = nullcontext()
+
+
+class Failure(NamedTuple):
+    """An error in a form that is sure to survive pickling."""
+
+    kind: type[MrcqrError]
+    message: str
+
+    @staticmethod
+    def of(error: Exception, rank: int) -> Failure:
+        if isinstance(error, MrcqrError):
+            return Failure(type(error), f"on rank {rank}: {error}")
+        return Failure(BackendError, f"on rank {rank}: {error!r}")
+
+    def error(self) -> MrcqrError:
+        return self.kind(self.message)
 
 
 def together(comm: Any) -> AbstractContextManager[None]:
     """Run a block that does not communicate; if it raises on any rank, raise on every rank."""
     if comm is None:
-        return _ALONE
+        return ALONE
     if not hasattr(comm, "allgather"):
         raise InputTypeError(f"comm is a {type(comm).__name__}; pass an mpi4py communicator such as MPI.COMM_WORLD")
     return _together(comm)
@@ -22,21 +38,11 @@ def together(comm: Any) -> AbstractContextManager[None]:
 
 @contextmanager
 def _together(comm: Any) -> Iterator[None]:
-    failure = None
+    cause = None
     try:
         yield
     except Exception as error:
-        failure = error
-    raise_if_any(comm, failure)
-
-
-def raise_if_any(comm: Any, failure: Exception | None) -> None:
-    """Collective. Raises the first failing rank's error on every rank."""
-    described: tuple[type[Exception], str] | None = None
-    if isinstance(failure, MrcqrError):
-        described = type(failure), str(failure)
-    elif failure is not None:
-        described = BackendError, repr(failure)
-    for rank, found in enumerate(comm.allgather(described)):
-        if found is not None:
-            raise found[0](f"on rank {rank}: {found[1]}") from failure
+        cause = error
+    for failure in comm.allgather(None if cause is None else Failure.of(cause, comm.Get_rank())):
+        if failure is not None:
+            raise failure.error() from cause

@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import mrcqr
+
+from ..matrices import conditioned, gaussian, hard, of_rank, with_singular_values
+from ..promise import adjoint, assert_promise, orthogonality
+
+CASES = {
+    "tall": lambda: conditioned(5000, 70, 1e10),
+    "column-major complex": lambda: np.asfortranarray(conditioned(5000, 21, 1e6, complex)),
+    "float32": lambda: conditioned(5000, 21, 1e3, np.float32),
+    "zero columns": lambda: hard("zero columns"),
+    "tiny": lambda: hard("entries near 1e-300"),
+    "small": lambda: gaussian(30, 7),
+    "wide": lambda: gaussian(5, 40, dtype=complex),
+    "empty": lambda: np.zeros((6, 0)),
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "mrcqr", "tsqr"])
+@pytest.mark.parametrize("name", CASES)
+def test_pivoted_qr(device, name, method):
+    a = CASES[name]()
+    q, r, p = map(device.get, mrcqr.pivoted_qr(device.put(a), method=method))
+    assert_promise(a[:, p], q, r)
+    assert sorted(p) == list(range(a.shape[1])) and (np.diff(r.diagonal().real) <= 0).all()
+    if name not in ("zero columns", "float32"):  # no ties
+        assert np.array_equal(p, scipy.linalg.qr(a, mode="r", pivoting=True)[1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_pivoted_qr_reveals_the_rank(device, dtype):
+    result = mrcqr.pivoted_qr(device.put(of_rank(30_000, 60, 48, dtype)), sketch="sparse")
+    assert result.report.rank == 48
+    assert np.abs(device.get(result.R)[48:]).max() < 64 * np.finfo(dtype).eps
+
+
+def test_rtol(device):
+    a = device.put(with_singular_values(3000, [1, 1, 1, 1e-6, 1e-6, 1e-12]))
+    assert [mrcqr.pivoted_qr(a, rtol).report.rank for rtol in (None, 1e-9, 1e-3)] == [6, 5, 3]
+    with pytest.raises(mrcqr.InputError, match="negative"):
+        mrcqr.pivoted_qr(a, -1)
+
+
+@pytest.mark.parametrize("method", ["auto", "mrcqr", "tsqr"])
+@pytest.mark.parametrize("name", CASES)
+def test_svd(device, name, method):
+    a = CASES[name]()
+    found = [device.get(x) for x in mrcqr.svd(device.put(a), method=method)]
+    expected = np.linalg.svd(a, full_matrices=False)
+    assert [(x.shape, x.dtype) for x in found] == [(x.shape, x.dtype) for x in expected]
+    u, s, vh = found
+    limit, top = 64 * np.finfo(a.dtype).eps, expected.S.max(initial=0)
+    assert orthogonality(u) <= limit and orthogonality(adjoint(vh)) <= limit
+    assert np.abs(s - expected.S).max(initial=0) <= limit * top
+    assert not a.size or np.linalg.norm((u * s @ vh - a) / top, 2) <= limit
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.parametrize("form", ["C", "F", "sparse", "operator"])
+def test_randomized_svd(device, form, wide, dtype):
+    values = 0.7 ** np.arange(60)
+    a = with_singular_values(900, values, dtype)
+    a = adjoint(a) if wide else a
+    if form in "CF":
+        found = map(device.get, mrcqr.randomized_svd(device.put(np.asarray(a, order=form)), 8))
+    else:
+        matrix = scipy.sparse.csr_array(a) if form == "sparse" else aslinearoperator(a)
+        found = mrcqr.randomized_svd(matrix, 8, device=device.name, method="mrcqr")
+    u, s, vh = found
+    limit = 64 * np.finfo(dtype).eps
+    assert u.dtype == vh.dtype == dtype and s == pytest.approx(values[:8], abs=float(limit))
+    assert orthogonality(u) <= limit and orthogonality(adjoint(vh)) <= limit
+    assert np.linalg.norm(a - u * s @ vh, 2) <= 1.001 * values[8]
+
+
+def test_randomized_svd_beyond_the_true_rank_and_its_mistakes(device):
+    a = device.put(of_rank(3000, 40, 3))
+    u, s, _ = map(device.get, mrcqr.randomized_svd(a, 6, method="mrcqr"))
+    assert orthogonality(u) < 1e-14 and s == pytest.approx([1, 0.55, 0.1, 0, 0, 0], abs=1e-14)
+    for message, arguments, options in [
+        ("at most 40", (a, 41), {}),
+        ("at least 0", (a, 2), {"power_iterations": -1}),
+        ("LinearOperator", (np.negative, 2), {}),
+        ("drop it", (a, 2), {"mode": "r"}),
+    ]:
+        with pytest.raises(mrcqr.InputError, match=message):
+            mrcqr.randomized_svd(*arguments, **options)
+
+
+def test_an_operator_from_cupy_is_given_cupy_arrays(gpu):
+    a = with_singular_values(300, 0.5 ** np.arange(30))
+
+    class Operator:
+        __module__ = "cupyx.scipy.sparse"
+
+        def __init__(self, matrix):
+            self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
+
+        def __matmul__(self, block):
+            return gpu.put(self.matrix @ block.get())
+
+        def adjoint(self):
+            return Operator(self.matrix.T)
+
+    assert mrcqr.randomized_svd(Operator(a), 3).S.get() == pytest.approx([1, 0.5, 0.25])

@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
+
+import mrcqr
+
+from ..matrices import conditioned, gaussian, in_rows, orthonormal
+from ..promise import adjoint, orthogonality, residual, widen
+
+M, K, N = 3000, 20, 6
+
+
+def run(device, block, basis, **options):
+    given = [None if x is None else device.put(x) for x in (block, basis)]
+    found = [device.get(x) for x in mrcqr.orthogonalize(*given, **options)]
+    assert np.array_equal(device.get(given[0]), block)
+    return found
+
+
+def assert_orthogonalized(block, basis, q, r, c, weights=None):
+    whole, limit = np.hstack([basis, q]), 64 * np.finfo(q.dtype).eps
+    root = 1 if weights is None else np.sqrt(weights)[:, None]
+    assert orthogonality(root * widen(whole)) <= limit
+    assert residual(root * widen(block), root * widen(whole), np.vstack([c, r])) <= limit
+    assert not np.tril(r, -1).any() and (r.diagonal().real >= 0).all() and not r.diagonal().imag.any()
+
+
+@pytest.mark.parametrize("method", ["auto", "mrcqr"])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize("outside", [1e3, 1, 1e-6, 1e-14, 0])
+def test_however_little_lies_outside_the_span(device, outside, dtype, method):
+    basis = orthonormal(M, K, dtype).astype(dtype)
+    block = (basis @ gaussian(K, N, dtype=dtype) + outside * conditioned(M, N, 100, dtype, seed=9)).astype(dtype)
+    assert_orthogonalized(block, basis, *run(device, block, basis, method=method))
+
+
+@pytest.mark.parametrize("method", ["auto", "mrcqr"])
+@pytest.mark.parametrize("rotated", [False, True])
+def test_when_even_the_rounding_errors_lie_in_the_span(device, rotated, method):
+    basis = in_rows(orthonormal(K, K) if rotated else np.eye(K), np.arange(K), M)
+    for block in (basis[:, :N], basis @ gaussian(K, N), np.zeros((M, N)), np.c_[basis[:, :3], gaussian(M, 3)]):
+        assert_orthogonalized(block, basis, *run(device, block, basis, method=method))
+
+
+def test_filling_the_whole_space(device):
+    basis = orthonormal(10, 7)
+    assert_orthogonalized(basis[:, :3], basis, *run(device, basis[:, :3], basis))
+
+
+def test_no_basis_and_no_block(device):
+    block = conditioned(M, N, 1e12)
+    q, r, c = run(device, block, None)
+    assert c.shape == (0, N)
+    assert_orthogonalized(block, block[:, :0], q, r, c)
+    assert [x.shape for x in run(device, block[:, :0], q)] == [(M, 0), (0, 0), (N, 0)]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("form", ["dense", "function"])
+def test_another_inner_product(device, form, dtype):
+    m = 500
+    weights = np.geomspace(1e-3, 1e3, m)
+    inner = device.put(np.diag(weights)) if form == "dense" else lambda x: device.put(weights[:, None] * device.get(x))
+    first = conditioned(m, K, 1e9, dtype)
+    basis, r, c = run(device, first, None, inner=inner)
+    assert_orthogonalized(first, first[:, :0], basis, r, c, weights)
+    block = np.c_[basis[:, :2], gaussian(m, 3, dtype=dtype, seed=4)]
+    assert_orthogonalized(block, basis, *run(device, block, basis, inner=inner), weights)
+
+
+@pytest.mark.parametrize("form", [scipy.sparse.csr_array, aslinearoperator])
+def test_a_sparse_inner_product_with_blocks_on_the_host(device, form):
+    weights, block = np.linspace(1, 9, M), gaussian(M, N)
+    found = mrcqr.orthogonalize(block, inner=form(scipy.sparse.diags_array(weights)), device=device.name)
+    assert_orthogonalized(block, block[:, :0], *found, weights)
+
+
+def test_a_growing_strided_basis_on_one_plan(device):
+    whole = np.zeros((2 * M, 4 * N), complex)
+    with device.plan((M, N), complex, method="mrcqr") as plan:
+        for k in range(0, 4 * N, N):
+            block = gaussian(M, N, seed=k)
+            q, _, c = mrcqr.orthogonalize(device.put(block), device.put(whole)[::-2, :k], plan=plan)
+            assert np.allclose(device.get(c), adjoint(whole[::-2, :k]) @ block)
+            whole[::-2, k : k + N] = device.get(q)
+    assert orthogonality(whole) < 1e-14
+
+
+def test_mistakes(device):
+    block, basis = gaussian(40, 3), orthonormal(40, 5, seed=3)
+    with device.plan((41, 3)) as plan:
+        for message, arguments, options in [
+            ("must agree", (block, basis[:-1]), {}),
+            ("do not fit", (block, orthonormal(40, 38)), {}),
+            ("block or basis holds NaN", (block, basis * np.nan), {}),
+            ("basis is orthonormal", (block, 3 * basis), {}),
+            ("positive definite", (block, None), {"inner": device.put(-np.eye(40))}),
+            ("positive definite", (block, None), {"inner": device.put(np.triu(np.ones((40, 40))))}),
+            ("must have shape", (block, None), {"inner": device.put(np.ones(40))}),
+            ("turned a block", (block, None), {"inner": lambda x: x[:5]}),
+            ("plan is for", (block, basis), {"plan": plan}),
+            ("give them to Plan", (block, basis), {"plan": plan, "seed": 3}),
+            ("Plan.like", (block, basis), {"plan": (40, 3)}),
+        ]:
+            with pytest.raises(mrcqr.MrcqrError, match=message):
+                run(device, *arguments, **options)
