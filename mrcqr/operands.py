@@ -20,17 +20,17 @@ def is_dask(array: object) -> bool:
 
 
 def device_of(array: Any) -> str:
+    """Either "cpu" or "cuda:N"; plain "cuda" for a GPU array that does not say which it is on."""
     if type(array) is np.ndarray:
         return "cpu"
-    if not on_gpu(array):
-        return "cpu"
-    return f"cuda:{array.__dlpack_device__()[1]}" if hasattr(array, "__dlpack_device__") else "cuda"
+    if hasattr(type(array), "__dlpack_device__"):
+        kind, index = array.__dlpack_device__()
+        return f"cuda:{index}" if kind in _DLPACK_CUDA else "cpu"
+    return "cuda" if hasattr(array, "__cuda_array_interface__") else "cpu"
 
 
 def on_gpu(array: Any) -> bool:
-    if hasattr(type(array), "__dlpack_device__"):
-        return array.__dlpack_device__()[0] in _DLPACK_CUDA
-    return hasattr(array, "__cuda_array_interface__")
+    return device_of(array) != "cpu"
 
 
 def refuse_gradients(array: object, name: str) -> None:

@@ -12,9 +12,7 @@ from typing import get_args
 from .. import __version__
 from ..errors import MrcqrError
 from ..options import Method, Mode, Precision, Sketch
-from .demo import demo
-from .factor import factor
-from .info import info
+from . import demo, factor, info
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,7 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     command = commands.add_parser("factor", help="factor a .npy or Matrix Market file")
-    command.set_defaults(run=factor)
+    command.set_defaults(run=factor.run)
     command.add_argument("file", type=Path, help=".npy, .mtx or .mtx.gz")
     command.add_argument("-o", "--output", type=Path, metavar="DIR", help="write Q.npy and R.npy here")
     command.add_argument("--mode", choices=get_args(Mode), default="reduced", help="r stores no Q")
@@ -35,11 +33,11 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
 
     command = commands.add_parser("demo", help="factor a large ill-conditioned matrix beside NumPy")
-    command.set_defaults(run=demo)
+    command.set_defaults(run=demo.run)
     command.add_argument("--rows", type=int, default=2**19)
     command.add_argument("--columns", type=int, default=50)
 
-    commands.add_parser("info", help="list versions and usable backends").set_defaults(run=info)
+    commands.add_parser("info", help="list versions and usable backends").set_defaults(run=info.run)
     return parser
 
 

@@ -14,7 +14,7 @@ from ..samples import conditioned
 _CONDITION = 1e12
 
 
-def demo(rows: int, columns: int) -> None:
+def run(rows: int, columns: int) -> None:
     require_count("--rows", rows, require_count("--columns", columns, 1))
     print(f"A {rows} x {columns} matrix with condition number {_CONDITION:.0e}, on the CPU\n")
     a = conditioned(rows, columns, _CONDITION)

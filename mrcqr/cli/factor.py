@@ -22,7 +22,7 @@ from .reading import STREAMED_BYTES, read_matrix, require_memory
 from .writing import staged_outputs
 
 
-def factor(file: Path, output: Path | None, mode: Mode, **options: Any) -> None:
+def run(file: Path, output: Path | None, mode: Mode, **options: Any) -> None:
     a = read_matrix(file)
     (m, n), k = a.shape, min(a.shape)
     streamed = isinstance(a, np.memmap)

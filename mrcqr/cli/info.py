@@ -37,6 +37,6 @@ def environment() -> dict[str, str]:
     return found
 
 
-def info() -> None:
+def run() -> None:
     for name, value in environment().items():
         print(f"{name:14}{value}")

@@ -33,7 +33,9 @@ class BlasStripes:
             for start, stop in self._panels.within(stripe):
                 if len(panel) != stop - start:
                     panel = scratch[: stop - start]
-                    matrix = matrix_of(scratch).row_block(0, len(panel))
+                    # The layout is stated, since a single row or column would pass for either.
+                    steps = (stride // panel.itemsize for stride in scratch.strides)
+                    matrix = Matrix._make((panel.ctypes.data, *panel.shape, *steps, panel.itemsize, self._row_major))
                     calls = [call for solve in self._substitutions for call in solve.calls(matrix)] + then(matrix)
                 load(self._parts, self._x, start, stop, panel)
                 for call in calls:

@@ -59,6 +59,7 @@ class Context:
             self.index = int(call(cu.cuCtxGetDevice)) if int(call(cu.cuCtxGetCurrent)) else 0
         if self.index >= count:
             raise InputError(f"device {name!r} does not exist: {count} GPU(s) are visible, counted from cuda:0")
+        self.name = f"cuda:{self.index}"
         device = call(cu.cuDeviceGet, self.index)
         attribute = cu.CUdevice_attribute
         major = call(cu.cuDeviceGetAttribute, attribute.CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR, device)
@@ -77,14 +78,14 @@ class Context:
         return int(call(cu.cuStreamGetCtx, stream)) == int(self._handle)
 
 
-def device_of_pointer(address: int) -> int | None:
+def device_of_pointer(address: int) -> str | None:
     """None for memory that CUDA does not know."""
     status, index = cu.cuPointerGetAttribute(_ORDINAL, address)
     if status == cu.CUresult.CUDA_ERROR_INVALID_VALUE:
         return None
     if status:
         fail(cu.cuPointerGetAttribute, status)
-    return int(index)
+    return f"cuda:{int(index)}"
 
 
 def stream_of(address: int) -> Handle:

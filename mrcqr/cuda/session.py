@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, DType
 from ..cpu.arrays import same_view
 from ..errors import InputError, InputTypeError
-from ..operands import converts, host_array, host_output, is_row_major, on_gpu, require_writable
+from ..operands import converts, device_of, host_array, host_output, is_row_major, require_writable
 from . import cupy_seam, driver, interop
 from .device_array import DeviceArray, view_from
 from .failures import translate
@@ -23,7 +23,8 @@ class Session:
     def __init__(self, work: Workspace, like: object, stream: object) -> None:
         self._work, self._timeline = work, work.timeline
         self._like = like
-        self._from_host = not on_gpu(like)
+        self._like_device = device_of(like)
+        self._from_host = self._like_device == "cpu"
         self._stream = -1 if stream is None else stream_address(stream)
 
     def __enter__(self) -> Any:
@@ -47,15 +48,13 @@ class Session:
         if error is not None:
             translate(error)
 
-    def _take(self, array: object, name: str) -> tuple[DeviceArray, dict[str, Any], bool]:
+    def _take(self, array: object, name: str, device: str) -> tuple[DeviceArray, dict[str, Any], bool]:
         owner, interface, writable = interop.take(array, name, self._stream, self._timeline.follow)
         self._timeline.hold(owner)
-        view = view_from(interface)
-        if view.end > view.start:
-            found, ours = driver.device_of_pointer(view.address), self._work.context.index
-            if found != ours:
-                place = "not in GPU memory" if found is None else f"on cuda:{found}"
-                raise InputError(f"{name} is {place} but the plan is on cuda:{ours}; move it, or plan for its device")
+        view, ours = view_from(interface), self._work.context.name
+        if device != ours and view.end > view.start and (found := driver.device_of_pointer(view.address)) != ours:
+            place = "not in GPU memory" if found is None else f"on {found}"
+            raise InputError(f"{name} is {place} but the plan is on {ours}; move it, or plan for its device")
         if not view.aligned:
             raise InputError(f"{name} is not aligned to its {view.dtype.itemsize}-byte entries; pass a copy")
         return DeviceArray(view, owner, array), interface, writable
@@ -63,10 +62,11 @@ class Session:
     def read(self, array: object, name: str) -> Any:
         """Input that the plan cannot take is returned as it is, for the caller's checks to name."""
         dtype = self._work.dtype
-        if not (on_gpu(array) if array is not self._like else not self._from_host):
+        device = self._like_device if array is self._like else device_of(array)
+        if device == "cpu":
             host = host_array(array, name)
             return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
-        operand, interface, _ = self._take(array, name)
+        operand, interface, _ = self._take(array, name, device)
         if operand.dtype == dtype or not converts(operand.dtype, dtype, name):
             return operand
         converted = self.empty(operand.shape, len(operand.shape) < 2 or is_row_major(operand))
@@ -81,9 +81,9 @@ class Session:
             twin = self.empty(host.shape, len(host.shape) < 2 or is_row_major(host))
             twin.given = host
             return twin
-        if not on_gpu(array):
+        if (device := device_of(array)) == "cpu":
             raise InputTypeError(f"{name} is a {type(array).__name__}; with input on a GPU it must be on that GPU too")
-        operand, _, writable = self._take(array, name)
+        operand, _, writable = self._take(array, name, device)
         if not (writable and operand.view.is_plain_matrix):
             require_writable(operand, writable, name)
             if 0 not in operand.shape and not operand.matrix.suits_blas:

@@ -88,7 +88,7 @@ class Timeline:
                 "the stream is being captured into a CUDA graph, which mrcqr does not support; end it first"
             )
         if address != self.address and not self._context.owns(stream):
-            raise InputError(f"the stream does not belong to cuda:{self._context.index}; use one made on that device")
+            raise InputError(f"the stream does not belong to {self._context.name}; use one made on that device")
         self.address, self.stream = address, stream
         with self._lock:
             self._retire()

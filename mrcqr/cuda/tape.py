@@ -13,7 +13,7 @@ from .driver import Call
 Steps = Iterator[Call | str]
 
 _MOST_TAPES = 512
-_push, _pop = nvtx.push_range, nvtx.pop_range
+_PROFILED = isinstance(nvtx.get_domain("mrcqr"), nvtx.Domain)  # with no tool attached, the domain is a dummy
 
 
 class Tapes:
@@ -35,15 +35,23 @@ class Tapes:
         self._play(_stages(steps))
 
     def _play(self, tape: list[tuple[str, list[Call]]]) -> None:
+        watched = _PROFILED or self.observer is not None
         for stage, calls in tape:
-            if self.observer is not None:
-                self.observer(stage)
-            _push(stage, None, "mrcqr")
-            try:
+            if watched:
+                self._play_in_range(stage, calls)
+            else:
                 for call in calls:
                     call()
-            finally:
-                _pop("mrcqr")
+
+    def _play_in_range(self, stage: str, calls: list[Call]) -> None:
+        if self.observer is not None:
+            self.observer(stage)
+        nvtx.push_range(stage, domain="mrcqr")
+        try:
+            for call in calls:
+                call()
+        finally:
+            nvtx.pop_range("mrcqr")
 
     def clear(self) -> None:
         self._tapes.clear()

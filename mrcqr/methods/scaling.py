@@ -29,7 +29,7 @@ def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     refuse_nonfinite(magnitudes)
     run.zero_columns = magnitudes == 0
     sizes = np.where(run.zero_columns, 1, magnitudes)
-    growth = math.sqrt(2 * backend.shape[0])  # bounds a column's norm over its largest entry
+    growth = math.sqrt(2 * backend.shape[0] + 1)  # bounds a column's norm over its largest entry
     largest = float(sizes.max(initial=1)) * growth
     if in_range(float(sizes.min(initial=1)) / growth, largest * 4, backend.dtype, squared):
         return Tall()

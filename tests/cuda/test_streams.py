@@ -191,8 +191,9 @@ def test_the_second_device_and_the_callers_context(machine, cupy, gpu):
 
 def test_each_stage_has_an_nvtx_range(gpu, monkeypatch):
     ranges = []
-    monkeypatch.setattr("mrcqr.cuda.tape._push", lambda name, *_: ranges.append(name))
-    monkeypatch.setattr("mrcqr.cuda.tape._pop", lambda _: ranges.append(None))
+    monkeypatch.setattr("mrcqr.cuda.tape._PROFILED", True)
+    monkeypatch.setattr("nvtx.push_range", lambda name, domain: ranges.append(name))
+    monkeypatch.setattr("nvtx.pop_range", lambda domain: ranges.append(None))
     mrcqr.qr(gpu.put(matrix()), method="mrcqr", precision="half")
     assert not any(ranges[1::2])
     assert list(dict.fromkeys(ranges[::2])) == [

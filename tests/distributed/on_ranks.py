@@ -1,0 +1,159 @@
+"""Run by test_mpi.py on every rank: python -m tests.distributed.on_ranks DEVICE."""
+
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import mrcqr
+from mrcqr.methods import limits
+
+from ..matrices import conditioned, dummies, gaussian, hard, in_rows, orthonormal
+from ..promise import assert_promise, orthogonality
+
+world = MPI.COMM_WORLD
+RANK, SIZE, LAST = world.Get_rank(), world.Get_size(), world.Get_size() - 1
+put = get = np.array
+
+
+def mine(a, split="uneven"):
+    m = len(a)
+    edges = {
+        "even": [m * i // SIZE for i in range(SIZE + 1)],
+        "uneven": [m * i * i // SIZE**2 for i in range(SIZE + 1)],
+        "first is empty": [0, *(m * i // max(LAST, 1) for i in range(SIZE))][: SIZE + 1] if LAST else [0, m],
+        "all but one are short": [*(min(3 * i, m) for i in range(SIZE)), m],
+    }[split]
+    return put(a[edges[RANK] : edges[RANK + 1]])
+
+
+def rows(shard):
+    return np.concatenate(world.allgather(get(shard)))
+
+
+def same_everywhere(array):
+    assert len(set(world.allgather(get(array).tobytes()))) == 1
+    return get(array)
+
+
+def check(a, result):
+    assert_promise(a, rows(result.Q), same_everywhere(result.R))
+    assert len({repr(report) for report in world.allgather(repr(result.report))}) == 1
+    return result.report
+
+
+def every_split_and_method():
+    for split in ("even", "uneven", "first is empty", "all but one are short"):
+        for a in (conditioned(3000, 12, 1e12), gaussian(39, 22), gaussian(5, 9, dtype=complex), np.zeros((0, 3))):
+            for options in ({}, {"method": "tsqr"}, {"method": "mrcqr", "precision": "half"}):
+                check(a, mrcqr.qr(mine(a, split), comm=world, **options))
+        a = conditioned(2000, 5, 2, np.float32)
+        for method in ("cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr"):
+            assert check(a, mrcqr.qr(mine(a, split), comm=world, method=method)).method == method
+
+
+def hard_matrices_in_place():
+    for name in ("top rows", "zero columns", "dependent columns", "entries near 1e-300", "condition 1e16"):
+        assert check(hard(name), mrcqr.qr(mine(hard(name)), comm=world, overwrite_a=True)).method == "mrcqr"
+
+
+def the_last_rung_is_a_tree():
+    a = conditioned(3000, 70, 1e9)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(limits, "CONDITION_LIMIT", 0.5)
+        assert check(a, mrcqr.qr(mine(a), comm=world)).method == "tsqr"
+
+
+def two_reductions():
+    used = []
+
+    class Counting:
+        def __getattr__(self, name):
+            used.append(name)
+            return getattr(world, name)
+
+    a = conditioned(4000, 10, 100)
+    with mrcqr.Plan.like(mine(a), comm=Counting(), seed=RANK) as plan:
+        for checked in (True, False):
+            used.clear()
+            result = plan.factor(mine(a), check=checked).verify()
+            assert used.count("allreduce") == 2 and set(used) == {"allreduce", "bcast"}
+            check(a, result)
+
+
+def one_ranks_mistake_raises_on_all():
+    a = gaussian(400, 4)
+    good = mine(a, "even")
+    for culprit in {0, LAST}:
+
+        def choose(wrong, right, culprit=culprit):
+            return wrong if culprit == RANK else right
+
+        for method in ("auto", "tsqr", "cholqr2"):
+            with mrcqr.Plan.like(good, comm=world, method=method) as plan:
+                with pytest.raises(mrcqr.InputError, match="NaN or Inf"):
+                    plan.factor(choose(put(get(good) * np.nan), good))
+                with pytest.raises(mrcqr.InputError, match="plan is for"):
+                    plan.factor(choose(good[1:], good))
+                with pytest.raises(mrcqr.InputError, match="must be a pair"):
+                    plan.factor(good, out=choose(good, None), check=False)
+                if SIZE > 1:
+                    with pytest.raises(mrcqr.InputError, match="different calls"):
+                        plan.factor(good, check=choose(False, True))
+                check(a, plan.factor(good))
+        with pytest.raises(mrcqr.InputError, match=f"rank {culprit}.*must be a matrix"):
+            mrcqr.qr(choose(good[:, 0], good), comm=world)
+        with pytest.raises(mrcqr.InputError, match="unknown method"):
+            mrcqr.Plan(good.shape, comm=world, method=choose("fast", "auto"))
+        with pytest.raises(mrcqr.InputError, match="b has shape"):
+            mrcqr.lstsq(good, choose(good[1:], good), comm=world)
+        with pytest.raises(mrcqr.InputError, match="must agree"):
+            mrcqr.orthogonalize(good, choose(good[1:], good), comm=world)
+        if SIZE > 1:
+            with pytest.raises(mrcqr.InputError, match="number of columns"):
+                mrcqr.qr(choose(good[:, :3], good), comm=world)
+            with pytest.raises(mrcqr.InputError, match="column counts"):
+                mrcqr.lstsq(good, choose(good[:, :3], good), comm=world)
+            with pytest.raises(mrcqr.InputError, match="column counts"):
+                mrcqr.orthogonalize(good, choose(good[:, :3], good), comm=world)
+
+
+def solvers():
+    for split in ("uneven", "first is empty"):
+        for a in (conditioned(2500, 6, 100), dummies(2500, 6)):
+            b = gaussian(2500, seed=3)
+            x, residuals, rank, _ = mrcqr.lstsq(mine(a, split), mine(b, split), comm=world)
+            expected = np.linalg.lstsq(a, b)
+            assert np.allclose(same_everywhere(x), expected[0], rtol=1e-10, atol=1e-13) and rank == expected[2]
+            assert np.allclose(get(residuals), expected[1])
+        basis = in_rows(orthonormal(8, 8), np.arange(8), 900)
+        block = np.c_[basis[:, :2], gaussian(900, 2)]
+        q, r, c = mrcqr.orthogonalize(mine(block, split), mine(basis, split), comm=world)
+        assert orthogonality(np.c_[basis, rows(q)]) < 1e-14
+        assert np.abs(basis @ same_everywhere(c) + rows(q) @ same_everywhere(r) - block).max() < 1e-13
+
+
+def main():
+    every_split_and_method()
+    hard_matrices_in_place()
+    the_last_rung_is_a_tree()
+    two_reductions()
+    one_ranks_mistake_raises_on_all()
+    solvers()
+
+
+if __name__ == "__main__":
+    if sys.argv[1] == "cpu":
+        main()
+    else:
+        from .. import standins
+        from ..standins import fake_cupy
+
+        machine = standins.load()
+        put, get = fake_cupy.asarray, fake_cupy.asnumpy
+        with fake_cupy.cuda.Device(RANK % 2):
+            main()
+        assert not machine.take_breaches()
+    if world.allreduce(1) == SIZE and RANK == 0:
+        print("all ranks finished")
