@@ -167,3 +167,6 @@ def copyto(target, source, casting):
 def from_dlpack(source):
     """The capsule of a stand-in producer is simply its array."""
     return source.__dlpack__(stream=_current_handle() or 1)
+
+
+linalg = SimpleNamespace(qr=lambda a: tuple(map(asarray, np.linalg.qr(a.get()))))

@@ -1,0 +1,72 @@
+from __future__ import annotations
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from tqdm import tqdm
+
+import mrcqr
+
+from . import accuracy, jobs, model, overhead, race, scale, tables
+from .bench import Bench
+from .output import write
+
+SUITES = {
+    "accuracy": accuracy.run,
+    "tables": tables.run,
+    "model": model.run,
+    "race": race.run,
+    "jobs": jobs.run,
+    "scale": scale.run,
+    "overhead": overhead.run,
+}
+_CPU_ONLY = ("race", "jobs", "scale")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks", description="Reproduce the paper, and race the peers."
+    )
+    listed = ", ".join(SUITES)
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"{listed}, or all (default: the paper and the race)"
+    )
+    parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    parser.add_argument("--quick", action="store_true", help="small sizes, to see that everything runs")
+    parser.add_argument("--standins", action="store_true", help="run the GPU branch, tiny, on the tests' stand-ins")
+    parser.add_argument("-o", "--output", type=Path, default=Path(__file__).parent / "results", metavar="DIR")
+    arguments = parser.parse_args(argv)
+
+    device = "cuda" if arguments.standins else arguments.device
+    offered = [name for name in SUITES if (name != "overhead" if device == "cpu" else name not in _CPU_ONLY)]
+    names = arguments.suites or [name for name in offered if name not in ("jobs", "scale")]
+    names = offered if names == ["all"] else names
+    if unknown := [name for name in names if name not in offered]:
+        parser.error(f"no suite {unknown[0]!r} on {device}; choose from {', '.join(offered)}")
+    cupy = None
+    if arguments.standins:
+        importlib.import_module("tests.standins").load()
+        cupy = importlib.import_module("tests.standins.fake_cupy")
+    try:
+        mrcqr.Plan((64, 2), device=device).close()
+    except mrcqr.MrcqrError as error:
+        sys.exit(f"benchmarks: {error}")
+    if device != "cpu":
+        cupy = cupy or importlib.import_module("cupy")
+
+    arguments.output.mkdir(parents=True, exist_ok=True)
+    with tqdm(total=len(names), unit="suite") as bar:
+        bench = Bench(device, cupy, arguments.quick or arguments.standins, arguments.standins, arguments.output, bar)
+        for name in names:
+            bar.set_description(name)
+            SUITES[name](bench)
+            bar.update()
+            report = write(bench)  # after each suite, so that an interrupt keeps what is done
+    print(report)
+
+
+if __name__ == "__main__":
+    main()

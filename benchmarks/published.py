@@ -1,0 +1,24 @@
+"""The algorithm as published, from the backend's steps: unscaled, real parts only, two solves, in place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import mrcqr
+from mrcqr.backend import Tall
+
+
+def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
+    """Overwrite `a` with Q. The plan names a precision. Bins are drawn as ours are, one from each of c ranges."""
+    engine = plan._engine
+    backend = engine.backend
+    draw = engine.draws.ladder()[0]._replace(as_published=True)
+    with engine, backend.session(a, None) as arrays:
+        matrix = arrays.writable(a, "a")
+        with backend.bind([matrix], matrix, False):
+            plain: Tall[Any] = Tall()
+            rs = backend.triangle(backend.sketch(plain, draw))
+            preconditioned = plain.solved(rs)
+            r2 = backend.cholesky(backend.gram(preconditioned), 0.0)
+            backend.multiply(preconditioned.solved(r2), None, True)
+            backend.store(backend.product(r2, rs), arrays.writable(r, "r"))

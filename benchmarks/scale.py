@@ -1,0 +1,117 @@
+"""Dask, MPI and files on disk."""
+
+from __future__ import annotations
+
+import importlib
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import mrcqr
+from mrcqr.samples import conditioned
+from mrcqr.strided import spans
+
+from .bench import Bench, Cell, Table, against
+
+_ON_RANKS = """
+import sys, time, numpy as np, mrcqr, threadpoolctl
+from mpi4py import MPI
+world = MPI.COMM_WORLD
+threadpoolctl.threadpool_limits(1)
+a = np.random.default_rng(world.rank).random((int(sys.argv[1]) // world.size, 64))
+with mrcqr.Plan.like(a, comm=world) as plan:
+    out, times = tuple(plan.factor(a)), []
+    for _ in range(5):
+        world.barrier()
+        start = time.perf_counter()
+        plan.factor(a, out=out)
+        times.append(world.allreduce(time.perf_counter() - start, max))
+if world.rank == 0:
+    print(min(times))
+"""
+
+
+def run(bench: Bench) -> None:
+    m = 2**14 if bench.quick else 2**21
+    _dask(bench, m)
+    _mpi(bench, m)
+    if sys.platform == "linux":
+        _disk(bench, (2**17, 100) if bench.quick else (5_000_000, 100))
+
+
+def _dask(bench: Bench, m: int) -> None:
+    dask, da = importlib.import_module("dask"), importlib.import_module("dask.array")
+    a = conditioned(m, 64, 1e12)
+
+    def theirs(lazy: object) -> None:
+        with threadpool_limits(1):  # its threads are Dask's; BLAS's own would only fight them
+            dask.persist(*da.linalg.tsqr(lazy))
+
+    def ours(lazy: object) -> None:
+        mrcqr.qr(lazy).Q.persist()
+
+    rows: list[dict[str, Cell]] = []
+    found = []
+    for chunks in bench.steps((8,) if bench.quick else (16, 64, 256), "chunk counts"):
+        lazy = da.from_array(a, (m // chunks, -1), name=False).persist()
+        found.append(bench.race({"tsqr": partial(theirs, lazy), "ours": partial(ours, lazy)}, 3))
+        rows.append({"chunks": chunks, **{f"{name}, s": seconds for name, seconds in found[-1].items()}})
+        rows[-1]["times as fast"] = against(found[-1]["tsqr"] / found[-1]["ours"], 3)
+    best = {name: min(times[name] for times in found) for name in found[0]}
+    rows.append({"chunks": "best for each", "times as fast": against(best["tsqr"] / best["ours"], 3)})
+    note = f"{m} x 64 at condition 1e12, the threaded scheduler, Q and R both computed. Target: 3."
+    bench.tables.append(Table("Dask, against dask.array.linalg.tsqr", note, rows))
+
+
+def _mpi(bench: Bench, m: int) -> None:
+    mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
+    seconds = {
+        ranks: float(subprocess.check_output([mpiexec, "-n", str(ranks), sys.executable, "-c", _ON_RANKS, str(m)]))
+        for ranks in (1, 2)
+    }
+    rows: list[dict[str, Cell]] = [{"ranks": k, "s": t, "speed-up": seconds[1] / t} for k, t in seconds.items()]
+    bench.tables.append(Table("MPI", f"{m} x 64 in all, one thread for each rank, a reused plan.", rows))
+
+
+def _disk(bench: Bench, shape: tuple[int, int]) -> None:
+    rows: list[dict[str, Cell]] = []
+    with tempfile.TemporaryDirectory(dir=bench.output) as folder:
+        path, rng = Path(folder) / "big.npy", np.random.default_rng(0)
+        a = np.lib.format.open_memmap(path, "w+", float, shape)
+        for start, stop in spans(shape[0], 2**16):
+            block = rng.random((stop - start, shape[1]))
+            block[:, 3], block[:, 9] = 0, block[:, 1]
+            a[start:stop] = block
+        del a
+        for options in bench.steps(([], ["--mode", "r"], ["--method", "tsqr"]), "files"):
+            command = [sys.executable, "-m", "mrcqr", "factor", str(path), "-o", f"{folder}/{len(rows)}", *options]
+            start_time = time.perf_counter()
+            peak = _peak_anonymous_megabytes(command)
+            seconds = time.perf_counter() - start_time
+            shutil.rmtree(f"{folder}/{len(rows)}")
+            rows.append({"options": " ".join(options) or "none", "s": seconds, "MB": against(peak, 400, at_most=True)})
+    note = (
+        f"`mrcqr factor big.npy -o DIR` on a rank-deficient {shape[0]} x {shape[1]} file, with its accuracy check and "
+        "its writes. MB is the peak of anonymous memory, sampled every 10 ms. Target: 400."
+    )
+    bench.tables.append(Table("A file on disk", note, rows))
+
+
+def _peak_anonymous_megabytes(command: list[str]) -> float:
+    peak = 0
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with suppress(OSError, IndexError):  # it has just ended
+                peak = max(peak, int(Path(f"/proc/{process.pid}/status").read_text().split("RssAnon:")[1].split()[0]))
+            time.sleep(0.01)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, command)
+    return peak * 1024 / 1e6

@@ -1,0 +1,47 @@
+"""That the benchmarks run and label their output. No time is asserted."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+
+import mrcqr
+from benchmarks.published import as_published
+
+from .matrices import conditioned
+from .processes import ROOT
+from .promise import assert_promise
+
+
+def run(tmp_path, *arguments):
+    command = [sys.executable, "-m", "benchmarks", "all", "-o", str(tmp_path), *arguments]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-3000:]
+    assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("accuracy.png", "speed.png"))
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["machine"]["numpy"] == np.__version__ and results["machine"]["processor"]
+    return results, {table["title"]: table for table in results["tables"]}
+
+
+def test_on_the_cpu(tmp_path):
+    results, tables = run(tmp_path, "--quick")
+    assert results["measured"] and "Quick sizes" in results["label"]
+    assert all(isinstance(cell, int | float) for cell in tables["Total time"]["rows"][0].values()), "no H100 ratio"
+    assert tables["Reach in condition number"]["rows"][-1]["keeps 64 eps up to"] == "1e16"
+    assert "PROJECTED" in tables["Projected time"]["note"]
+
+
+def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
+    results, tables = run(tmp_path, "--standins")
+    assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
+    first = tables["Total time"]["rows"][0]
+    assert first["half"].startswith("2.19 / ") and first["half"].endswith("other size") and "cupy.linalg.qr" in first
+
+
+def test_the_algorithm_as_published_gives_a_qr(device):
+    a = conditioned(4096, 12, 100)
+    q, r = device.put(a), device.junk((12, 12))
+    with mrcqr.Plan.like(q, method="mrcqr", precision="half") as plan:
+        as_published(plan, q, r)
+    assert_promise(a, device.get(q), device.get(r))
