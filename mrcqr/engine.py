@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, cast
 from .backend import Array, Backend, DType, Operand
 from .cpu.backend import CpuBackend
 from .distributed.agreement import ALONE
-from .errors import PlanClosedError
+from .errors import InputError, PlanClosedError
 from .methods import METHODS, method_for
 from .methods.draws import Draws
 from .methods.run import Outcome, Run
@@ -27,7 +27,7 @@ class Engine:
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
         self.options = options
         self.comm = comm
-        self.closed = False
+        self.closed = self._busy = False
         self._lock = threading.RLock()
         self._process = os.getpid()
         self.backend: Backend[Any]
@@ -44,16 +44,21 @@ class Engine:
 
     def _acquire(self) -> None:
         if self._process != os.getpid():  # the thread that held the lock did not survive the fork
-            self._process, self._lock = os.getpid(), threading.RLock()
+            self._process, self._lock, self._busy = os.getpid(), threading.RLock(), False
         self._lock.acquire()
+        if self._busy:
+            self._lock.release()
+            raise InputError("this plan is in the middle of a call, which has called back into it; use a second Plan")
 
     def __enter__(self) -> None:
         self._acquire()
         if self.closed:
             self._lock.release()
             raise PlanClosedError("this plan is closed; make a new Plan, or keep the calls inside its `with` block")
+        self._busy = True
 
     def __exit__(self, *_: object) -> None:
+        self._busy = False
         self._lock.release()
 
     def factor(

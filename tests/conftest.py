@@ -56,7 +56,9 @@ def pytest_collection_modifyitems(config, items):
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         backends = ["cpu", "cpu-blas", "cuda"]
-        if metafunc.module.__name__.endswith("test_promise"):  # the rest does not depend on the vector width
+        if metafunc.module.__name__.endswith(
+            ("test_promise", "test_stacks")
+        ):  # the rest does not depend on the vector width
             backends.append("cpu-avx2")
         metafunc.parametrize("device", backends, indirect=True)
 

@@ -18,17 +18,13 @@ from .panels import Panels
 from .sparse_sign import SparseSign
 from .srtt import Srtt
 from .sweeps import Sweeps
-from .threads import single_threaded_blas
+from .threads import THREADED_WORK, UNTHREADED_ENTRIES, single_threaded_blas
 
 _SKETCHES: dict[str, type[SparseSign | Srtt | Multisketch]] = {
     "sparse": SparseSign,
     "srtt": Srtt,
     "multisketch": Multisketch,
 }
-
-# Between these sizes LAPACK's QR starts threads that slow it down.
-_UNTHREADED_ENTRIES = 8192
-_THREADED_WORK = 2e8
 
 
 class CpuBackend(HostSteps):
@@ -130,7 +126,7 @@ class CpuBackend(HostSteps):
             self._reflected = Blocks(self._parts, x, self._panels(), self._q)
         else:
             m, n = self.shape
-            if m * n > _UNTHREADED_ENTRIES and (m * n * min(m, n) < _THREADED_WORK or not self._threaded):
+            if m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
                 self._take_threads()
             self._reflected = Whole(self._parts, x, self.shape, self.dtype)
         return self._reflected.r

@@ -6,6 +6,7 @@ import ctypes
 import importlib.util
 import math
 import os
+import struct
 from functools import cache
 from typing import Any
 
@@ -16,10 +17,6 @@ from ..backend import Array, DType
 DEPTH = 3  # as in simd/module.c
 LINE = 64
 _MOST_COLUMNS = 512  # beyond this a panel outgrows the cache, and BLAS's blocking is the better
-
-
-class _Strided(ctypes.Structure):
-    _fields_ = (("data", ctypes.c_void_p), ("row_step", ctypes.c_ssize_t), ("column_step", ctypes.c_ssize_t))
 
 
 @cache
@@ -55,7 +52,9 @@ class Kernels:
         self._sweep.argtypes = (size, size, pointer, pointer, size, pointer, size, pointer, pointer, pointer, size)
         self._sketch = _library()[f"sketch_{bits}_{dtype.char}"]
         self._sketch.argtypes = (size, size, pointer, pointer, pointer, pointer, size)
-        self._sweep.restype = self._sketch.restype = None
+        self._stack = _library()[f"stack_{bits}_{dtype.char}"]
+        self._stack.argtypes = (size, size, size, pointer, pointer, pointer, pointer)
+        self._sweep.restype = self._sketch.restype = self._stack.restype = None
 
     def padded(self, n: int) -> int:
         return -(-n // self.lanes) * self.lanes
@@ -107,6 +106,13 @@ class Kernels:
     def sketch(self, source: Array, buckets: Array, signs: Array, sketch: Array) -> None:
         self._sketch(*source.shape, _strided(source), *map(_address, (buckets, signs, sketch)), sketch.shape[1])
 
+    def factor_stack(self, source: Array, q: Array | None, r: Array) -> None:
+        """The arrays have three axes and any aligned strides."""
+        _, m, n = source.shape
+        work = np.empty(((m + 3) * n + 1) * LINE, np.uint8)
+        address = work.ctypes.data
+        self._stack(*source.shape, _strided(source), _strided(q), _strided(r), address + -address % LINE)
+
 
 _kernels = cache(Kernels)
 
@@ -115,7 +121,8 @@ def _address(array: Array | None) -> int | None:
     return None if array is None else int(array.ctypes.data)
 
 
-def _strided(array: Array | None) -> object:
+def _strided(array: Array | None) -> bytes | None:
+    """A Strided or a Stack, as in simd/module.c."""
     if array is None:
         return None
-    return ctypes.byref(_Strided(array.ctypes.data, *(stride // array.itemsize for stride in array.strides)))
+    return struct.pack("P" + "n" * array.ndim, array.ctypes.data, *[step // array.itemsize for step in array.strides])

@@ -8,44 +8,50 @@ import numpy as np
 
 from ..backend import Array
 from ..strided import spans
-from .threads import ordered_map, single_threaded_blas
+from .compiled import kernels_for
+from .threads import UNTHREADED_ENTRIES, ordered_map, single_threaded_blas
 
 _BATCH_BYTES = 2**19
+# The compiled kernel keeps one member in each lane: they must fit the L2 cache, and its sums must stay short.
+_KERNEL_ENTRIES = 2**14
+_KERNEL_ROWS = 512
 
 
 def factor_members(a: Array, q: Array | None, r: Array) -> None:
     """Householder QR of every member of a finite stack, in cache-sized batches across the threads."""
     if a.size == 0:
         return
-    try:
-        flat = [None if x is None else _as_one_stack(x) for x in (a, q, r)]
-    except ValueError:
-        for i in range(len(a)):
+    if a.ndim > 3:
+        merged: list[Any] = [None if x is None else x.reshape(-1, *x.shape[-2:]) for x in (a, q, r)]
+        if all(x is None or np.may_share_memory(x, y) for x, y in zip((a, q, r), merged, strict=True)):
+            return factor_members(*merged)
+        for i in range(len(a)):  # the leading axes do not merge without a copy
             factor_members(a[i], None if q is None else q[i], r[i])
         return
 
-    def factor(span: tuple[int, int]) -> None:
-        source, q_out, r_out = (None if x is None else x[span[0] : span[1]] for x in flat)
-        assert source is not None and r_out is not None
-        source = source.astype(r.dtype, copy=False)
-        factors: Any = (None, np.linalg.qr(source, "r")) if q_out is None else np.linalg.qr(source)
-        basis, triangle = factors
-        signs = np.copysign(1, triangle.diagonal(0, 1, 2).real)
-        np.multiply(triangle, signs[:, :, None], out=r_out)
-        if basis is not None:
-            np.multiply(basis, signs[:, None, :], out=q_out)
+    count, m, n = a.shape
+    kernels = kernels_for(r.dtype, n) if m * n <= _KERNEL_ENTRIES and m <= _KERNEL_ROWS else None
+    if not (r.flags.aligned and (q is None or q.flags.aligned)):
+        kernels = None
 
-    member = a.shape[-2] * a.shape[-1]
-    batches = spans(a.size // member, max(1, _BATCH_BYTES // (member * r.itemsize)))
-    if len(batches) == 1:
-        factor(batches[0])
+    def factor(span: tuple[int, int]) -> None:
+        batch = slice(*span)
+        source = a[batch] if a.dtype == r.dtype and a.flags.aligned else a[batch].astype(r.dtype)
+        (_by_lapack if kernels is None else kernels.factor_stack)(source, None if q is None else q[batch], r[batch])
+
+    lanes = 1 if kernels is None else kernels.lanes
+    batch_size = lanes * max(1, _BATCH_BYTES // (lanes * m * n * r.itemsize))
+    if count <= batch_size and (kernels is not None or m * n <= UNTHREADED_ENTRIES):
+        factor((0, count))
         return
     with single_threaded_blas() as workers:
-        ordered_map(factor, batches, workers, lambda *_: None)
+        ordered_map(factor, spans(count, batch_size), workers, lambda *_: None)
 
 
-def _as_one_stack(x: Array) -> Array:
-    flat = x.reshape(-1, *x.shape[-2:])
-    if not np.may_share_memory(flat, x):
-        raise ValueError("the leading axes do not merge without a copy")
-    return flat
+def _by_lapack(a: Array, q: Array | None, r: Array) -> None:
+    factors: Any = (None, np.linalg.qr(a, "r")) if q is None else np.linalg.qr(a)
+    basis, triangle = factors
+    signs = np.copysign(1, triangle.diagonal(0, 1, 2).real)
+    np.multiply(triangle, signs[:, :, None], out=r)
+    if basis is not None:
+        np.multiply(basis, signs[:, None, :], out=q)

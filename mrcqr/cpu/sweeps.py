@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Tall
-from ..dense import column_maxima
 from ..operands import is_row_major
 from .blas_stripes import BlasStripes
-from .panels import Panels, Span, load
+from .panels import Panels, Span
 from .simd_stripes import SimdStripes
 
 _RESOLVE_COLUMNS = 64  # up to here the compiled solve costs less than a trip through memory
+_FOLD = 16
 
 
 class Sweeps:
@@ -50,13 +50,18 @@ class Sweeps:
         largest = [np.zeros(panels.n)]
 
         def scan(stripe: Span) -> Array:
-            found = largest[0]
-            with panels.scratch(False) as scratch:
-                for start, stop in panels.within(stripe):
-                    load(self._parts, Tall(), start, stop, scratch[: stop - start])
-                    found = np.maximum(found, column_maxima(scratch[: stop - start]))
-            return found
+            pieces = panels.pieces(self._parts, Tall(), stripe, lambda a: a.dtype == panels.dtype, panels.rows)
+            return np.asarray(np.max([largest[0], *(_maxima(rows) for _, rows in pieces)], axis=0))
 
         if panels.n:
             panels.sweep("scan", scan, largest.append)
         return np.asarray(np.max(largest, axis=0))
+
+
+def _maxima(rows: Array) -> Array:
+    n = rows.shape[1]
+    if rows.flags.c_contiguous and len(rows) % _FOLD == 0:
+        rows = rows.reshape(-1, _FOLD * n)  # NumPy reduces along short rows slowly
+    parts = (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,)
+    extremes = [extreme for part in parts for extreme in (part.max(axis=0), -part.min(axis=0))]
+    return np.asarray(np.reshape(extremes, (-1, n)).max(axis=0))

@@ -18,6 +18,10 @@ import numpy as np
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
 from threadpoolctl import ThreadpoolController
 
+# Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
+UNTHREADED_ENTRIES = 8192
+THREADED_WORK = 2e8
+
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 

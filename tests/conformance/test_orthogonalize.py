@@ -89,7 +89,7 @@ def test_a_growing_strided_basis_on_one_plan(device):
 
 def test_mistakes(device):
     block, basis = gaussian(40, 3), orthonormal(40, 5, seed=3)
-    with device.plan((41, 3)) as plan:
+    with device.plan((41, 3)) as plan, device.plan((40, 3)) as fitting:
         for message, arguments, options in [
             ("must agree", (block, basis[:-1]), {}),
             ("do not fit", (block, orthonormal(40, 38)), {}),
@@ -101,6 +101,7 @@ def test_mistakes(device):
             ("turned a block", (block, None), {"inner": lambda x: x[:5]}),
             ("plan is for", (block, basis), {"plan": plan}),
             ("give them to Plan", (block, basis), {"plan": plan, "seed": 3}),
+            ("second Plan", (block, basis), {"plan": fitting, "inner": lambda x: fitting.factor(x).Q}),
             ("Plan.like", (block, basis), {"plan": (40, 3)}),
         ]:
             with pytest.raises(mrcqr.MrcqrError, match=message):

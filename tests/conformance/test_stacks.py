@@ -33,6 +33,19 @@ def test_a_hard_member_does_not_spoil_the_others(device, method):
     assert result.report.condition > 1e11
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(512, 9), (40, 40), (7, 12), (1, 1)])
+def test_small_members_of_every_kind(device, shape, dtype):
+    m, n = shape
+    tiny = np.finfo(dtype).tiny
+    normal = gaussian(m, n)
+    members = [normal, 0 * normal, 0 * normal + 0.37, -np.eye(m, n), normal[:, np.arange(n) % 2], np.triu(normal)]
+    members += [normal * 1e6 * tiny, normal * np.logspace(-18, 18, n), normal * np.logspace(0, -25, m)[:, None]]
+    members += [conditioned(max(shape), n, 10.0**k)[:m] for k in range(1, 20, 2)]
+    a = np.array(members, dtype)
+    check_members(device, a, mrcqr.qr(device.put(a), overwrite_a=True))
+
+
 def test_leading_axes_that_do_not_merge_and_mode_r(device):
     a = gaussian(3, 4, 30, 3)
     check_members(device, a[:, :2], mrcqr.qr(device.put(a)[:, :2]))

@@ -1,5 +1,5 @@
-import os
 import platform
+import shutil
 
 import numpy as np
 import pytest
@@ -20,7 +20,7 @@ def sketch(a, draw):
         return backend.sketch(Tall(), draw)
 
 
-@pytest.mark.skipif(not os.environ.get("CI") or platform.machine() != "x86_64", reason="the kernels are optional")
+@pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("gcc"), reason="the kernels are optional")
 def test_the_kernels_were_built():
     assert compiled._library() is not None
 

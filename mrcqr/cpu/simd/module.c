@@ -12,6 +12,11 @@ typedef struct {
     ptrdiff_t row_step, column_step;
 } Strided;
 
+typedef struct {
+    void *data;
+    ptrdiff_t member_step, row_step, column_step;
+} Stack;
+
 #define UNROLL _Pragma("GCC unroll 16")
 #define INLINE static inline __attribute__((always_inline)) TARGET
 #define EXPORT __attribute__((visibility("default")))

@@ -8,7 +8,7 @@ EXPORT TARGET void NAME(sketch)(ptrdiff_t rows, ptrdiff_t n, const Strided *sour
                                 const real *signs, real *sketch, ptrdiff_t sketch_rows) {
     const ptrdiff_t row_step = source->row_step, column_step = source->column_step;
     const int row_major = column_step == 1;
-    const ptrdiff_t cached_rows = 192 * 1024 / (n * sizeof(real)) / LANES * LANES + LANES;
+    const ptrdiff_t cached_rows = 128 * 1024 / (n * sizeof(real)) / LANES * LANES + LANES;
     const ptrdiff_t run = row_major ? cached_rows : 4096;
     for (ptrdiff_t first = 0; first < rows; first += run) {
         const ptrdiff_t last = MIN(first + run, rows);

@@ -45,12 +45,13 @@
     i, i + 2, i + 4, i + 6, i + 8, i + 10, i + 12, i + 14, i + 16, i + 18, i + 20, i + 22, i + 24, i + 26, i + 28, i + 30
 #endif
 
+typedef integer NAME(bits) __attribute__((vector_size(BITS / 8)));
+
 /* Lanes i, i + 2, ... of a followed by b. */
 #ifdef __clang__
 #define ALTERNATE(a, b, i) __builtin_shufflevector(a, b, EVERY_OTHER(i))
 #else
-typedef integer NAME(indices) __attribute__((vector_size(BITS / 8)));
-#define ALTERNATE(a, b, i) __builtin_shuffle(a, b, (NAME(indices)){EVERY_OTHER(i)})
+#define ALTERNATE(a, b, i) __builtin_shuffle(a, b, (NAME(bits)){EVERY_OTHER(i)})
 #endif
 
 #if BITS == 256
@@ -126,6 +127,7 @@ INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) {
 }
 
 #include "sketch.h"
+#include "stack.h"
 #include "sweep.h"
 
 #undef ALTERNATE
