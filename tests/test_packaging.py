@@ -1,0 +1,62 @@
+"""The package as a user gets it, outside the checkout."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from mrcqr.cpu.compiled import vector_bits
+
+from .processes import ROOT
+
+PROGRAM = """
+import sys, numpy, mrcqr, mrcqr.cli
+from mrcqr.cpu.compiled import vector_bits
+a = numpy.random.default_rng(0).random((9000, 30))
+q, r = mrcqr.qr(a)
+assert numpy.allclose(q @ r, a) and mrcqr.__file__.startswith(sys.argv[1])
+assert not {"cuda", "cupy", "nvmath", "nvtx", "dask", "mpi4py"} & set(sys.modules)
+print(vector_bits())
+"""
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def install_and_use(requirement, folder, **variables):
+    site = folder / "site"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-deps",
+        "--no-cache-dir",
+        "--target",
+        site,
+        requirement,
+        env=os.environ | variables,
+    )
+    outside = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}}
+    assert "orthogonality" in run(site / "bin/mrcqr", "demo", "--rows", "5000", **outside)
+    return int(run(sys.executable, "-c", PROGRAM, site, **outside))
+
+
+def test_a_wheel_built_from_the_sdist(tmp_path):
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        names = archive.namelist()
+    assert {"mrcqr/py.typed", "mrcqr/cuda/kernels.cu"} <= set(names)
+    assert all(name.startswith("mrcqr") and "standins" not in name for name in names)
+    assert install_and_use(wheel, tmp_path) == vector_bits()
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")
+def test_installing_from_git_with_no_compiler(tmp_path):
+    assert install_and_use(f"git+{ROOT.as_uri()}", tmp_path, CC="false") == 0
