@@ -39,7 +39,7 @@ def _machine() -> dict[str, str]:
 def _text(cell: Cell) -> str:
     if cell is None:
         return "-"
-    if isinstance(cell, float):
+    if isinstance(cell, float) and cell:
         return f"{cell:.0f}" if 100 <= cell < 1e6 else f"{cell:.1e}" if not 0.01 <= cell < 1e6 else f"{cell:.3g}"
     return str(cell)
 

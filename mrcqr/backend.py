@@ -115,6 +115,9 @@ class Backend(Protocol[S]):
     def bind(self, parts: Sequence[Operand], q: Operand | None, check: bool) -> AbstractContextManager[None]:
         """Work on A, given as blocks of columns, and write to `q`, which may be A itself."""
 
+    def prepare(self, draw: Draw) -> None:
+        """Make now what the first sketch with this draw would make."""
+
     def close(self) -> None: ...
 
     # Sweeps over the tall matrix.

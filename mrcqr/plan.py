@@ -52,6 +52,8 @@ class Plan:
             parsed = parse_options(self._shape[-1], mode=mode, **options)
         self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
         self._finalizer = weakref.finalize(self, self._engine.close)
+        for draw in self._engine.draws.possible(self._engine.method)[:1]:
+            self._engine.backend.prepare(draw)
 
     @classmethod
     def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:

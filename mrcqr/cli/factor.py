@@ -26,6 +26,7 @@ def run(file: Path, output: Path | None, mode: Mode, **options: Any) -> None:
     a = read_matrix(file)
     (m, n), k = a.shape, min(a.shape)
     streamed = isinstance(a, np.memmap)
+    require_memory(3 * k * n * a.itemsize, f"R ({k} x {n}) with its workspace", "only tall matrices can be streamed")
     with Plan.like(a, mode=mode, **options) as plan, staged_outputs(output, file) as outputs:
         q = None
         q_bytes = m * k * plan.dtype.itemsize

@@ -105,12 +105,15 @@ class CpuBackend(HostSteps):
             self._sweeps = Sweeps(self._panels(), self._parts, q, scratch)
         return self._sweeps
 
+    def prepare(self, draw: Draw) -> None:
+        if self.shape[0] and draw not in self._sketches:
+            self._sketches[draw] = _SKETCHES[draw.kind](draw, self._geometry)
+
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
         if not self.shape[0]:
             return np.zeros((draw.rows, self.shape[1]), wide(self.dtype))
-        panels = self._panels()
-        if draw not in self._sketches:
-            self._sketches[draw] = _SKETCHES[draw.kind](draw, panels)
+        self._panels()
+        self.prepare(draw)
         return self._sketches[draw](self._parts, x)
 
     def gram(self, x: Tall[Array]) -> Array:
@@ -126,7 +129,7 @@ class CpuBackend(HostSteps):
             self._reflected = Blocks(self._parts, x, self._panels(), self._q)
         else:
             m, n = self.shape
-            if m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
+            if n > 1 and m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
                 self._take_threads()
             self._reflected = Whole(self._parts, x, self.shape, self.dtype)
         return self._reflected.r

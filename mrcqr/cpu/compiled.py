@@ -14,8 +14,7 @@ import numpy as np
 
 from ..backend import Array, DType
 
-DEPTH = 3  # as in simd/module.c
-LINE = 64
+DEPTH, LINE, RUNNING_SUM = 3, 64, 16  # as in simd/module.c
 _MOST_COLUMNS = 512  # beyond this a panel outgrows the cache, and BLAS's blocking is the better
 
 

@@ -17,6 +17,7 @@ from .threads import cores, ordered_map
 Span = tuple[int, int]
 
 _PANEL_BYTES = 400 * 1024  # leaves room in a 1 MB L2 cache for BLAS's packed copy
+_STRIPE_BYTES = 2**25
 _NUDGED_ROWS = 48  # copied around a nudged entry
 
 
@@ -49,7 +50,9 @@ class Panels:
         self.workers = 1
         self.rows = min(max(_PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48, 384), 8160, max(m, 1))
         panels = -(-m // self.rows)
-        count = max(1, min(panels // 2, m // (4 * n + 1), m * n >> 16, max(32, 4 * cores())))
+        # Enough stripes to balance the threads, and each long enough to repay its Python.
+        wanted = max(4 * cores(), min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
+        count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n >> 16))
         self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
         self.kernels = kernels_for(dtype, n)
         self._free: dict[tuple[int, int], list[Array]] = {}

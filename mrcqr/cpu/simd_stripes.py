@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Tall
-from .compiled import DEPTH, LINE, Kernels
+from .compiled import DEPTH, LINE, RUNNING_SUM, Kernels
 from .panels import PairwiseSum, Panels, Span
 
 _PANEL_BYTES = 256 * 1024
 _MOST_STRIPS = 16  # the Gram kernel holds a block of columns this long in the L1 cache
-_RUNNING_SUM_PANELS = 24  # added one after another before the pairwise sum takes over
+_SUMS_IN_A_CALL = 8  # added one after another before the pairwise sum takes over
 
 
 class SimdStripes:
@@ -30,20 +30,20 @@ class SimdStripes:
         self, stripe: Span, factor: Array | None, triangular: bool, q: Array | None, total: PairwiseSum | None
     ) -> None:
         kernels, panels = self._kernels, self._panels
-        longest = _RUNNING_SUM_PANELS * self._rows
-        gram = None if total is None else np.zeros((self._columns, self._columns - DEPTH))
-        summed_to = stripe[0]
+        direct = q is None or kernels.takes(q)
+        summed_rows = RUNNING_SUM * self._rows
+        # Few, long calls: Python runs slowly once a sweep has emptied the caches.
+        longest = _SUMS_IN_A_CALL * summed_rows if direct else panels.rows
         with panels.borrowed(self._work_shape) as work:
             for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
-                direct = q is None or kernels.takes(q)
                 target = None if q is None else q[start:stop] if direct else np.empty(rows.shape, panels.dtype)
-                kernels.sweep(rows, self._solves, factor, triangular, target, gram, work)
+                count = -(-len(rows) // summed_rows)
+                sums = None if total is None else np.zeros((count, self._columns, self._columns - DEPTH))
+                kernels.sweep(rows, self._solves, factor, triangular, target, sums, work)
                 if q is not None and not direct:
                     q[start:stop] = target
-                if total is not None and gram is not None and (2 * (stop - summed_to) > longest or stop == stripe[1]):
-                    total.add(gram[: panels.n, : panels.n].copy())
-                    gram[...] = 0
-                    summed_to = stop
+                if total is not None and sums is not None:
+                    total.add((sums.sum(axis=0) if count > 1 else sums[0])[: panels.n, : panels.n])
 
     def gram(self, stripe: Span, keep_in: Array | None) -> Array:
         total = PairwiseSum()

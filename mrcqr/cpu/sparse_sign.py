@@ -60,15 +60,19 @@ class SparseSign:
         self._starts = np.arange(0, per_row * length + 1, per_row, dtype=np.int32)
         values = np.array([-1, 1], np.finfo(panels.dtype).dtype) / per_row**0.5
         self._signs = values[rng.integers(0, 2, per_row * length + _SIGN_OFFSETS, np.uint8)]
-        self.nbytes = self._buckets.nbytes + self._starts.nbytes + self._signs.nbytes
+        self._segments = {stripe: spans(stripe[1], length, stripe[0]) for stripe in self._stripes}
+        firsts = [first for segments in self._segments.values() for first, _ in segments]
+        bands = [rng.permuted(np.tile(np.arange(*band), (len(firsts), 1)), axis=1) for band in self._bands]
+        orders, offsets = np.hstack(bands), rng.integers(_SIGN_OFFSETS, size=len(firsts))
+        self._variations = dict(zip(firsts, zip(orders, offsets, strict=True), strict=True))
+        self.nbytes = sum(part.nbytes for part in (self._buckets, self._starts, self._signs, orders))
 
     def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:
         def sketch_stripe(stripe: Span) -> Array:
             total = np.zeros((self._draw.rows, self._panels.n), wide(self._panels.dtype))
-            for segment in spans(stripe[1], self._length, stripe[0]):
-                rng = np.random.default_rng([self._draw.key, segment[0]])
-                partial = self._sketch_segment(parts, x, segment, self._signs[rng.integers(_SIGN_OFFSETS) :])
-                total += partial[np.concatenate([a + rng.permutation(b - a) for a, b in self._bands])]
+            for segment in self._segments[stripe]:
+                order, offset = self._variations[segment[0]]
+                total += self._sketch_segment(parts, x, segment, self._signs[offset:])[order]
             return total
 
         return self._panels.sum("sketch", sketch_stripe, self._stripes)

@@ -78,6 +78,9 @@ class CudaBackend(DeviceSteps):
             translate(error)
             raise
 
+    def prepare(self, draw: Draw) -> None:
+        """The workspace was made for every draw that the method can ask for."""
+
     def _source(self, x: Tall[Small]) -> Source:
         if x.scales is None and x.nudge is None:
             return self._a

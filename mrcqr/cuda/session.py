@@ -17,6 +17,11 @@ from .streams import stream_address
 from .workspace import Workspace
 
 
+def _misplaced(name: str, device: str | None, ours: str) -> InputError:
+    place = "not in GPU memory" if device is None else f"on {device}"
+    return InputError(f"{name} is {place} but the plan is on {ours}; move it, or plan for its device")
+
+
 class Session:
     """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
 
@@ -49,12 +54,14 @@ class Session:
             translate(error)
 
     def _take(self, array: object, name: str, device: str) -> tuple[DeviceArray, dict[str, Any], bool]:
+        ours = self._work.context.name
+        if device not in (ours, "cuda"):  # before its stream is touched, which belongs to that device too
+            raise _misplaced(name, device, ours)
         owner, interface, writable = interop.take(array, name, self._stream, self._timeline.follow)
         self._timeline.hold(owner)
-        view, ours = view_from(interface), self._work.context.name
+        view = view_from(interface)
         if device != ours and view.end > view.start and (found := driver.device_of_pointer(view.address)) != ours:
-            place = "not in GPU memory" if found is None else f"on {found}"
-            raise InputError(f"{name} is {place} but the plan is on {ours}; move it, or plan for its device")
+            raise _misplaced(name, found, ours)
         if not view.aligned:
             raise InputError(f"{name} is not aligned to its {view.dtype.itemsize}-byte entries; pass a copy")
         return DeviceArray(view, owner, array), interface, writable

@@ -67,6 +67,9 @@ class MpiBackend(HostSteps):
     def close(self) -> None:
         self._local.close()
 
+    def prepare(self, draw: Draw) -> None:
+        self._local.prepare(draw.for_shard(self.rank))
+
     def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
         return self._local.session(like, stream)
 

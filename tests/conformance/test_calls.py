@@ -79,8 +79,8 @@ def test_mode_r_through_a_plan(device):
 def test_results_of_a_plan_do_not_share_memory(device):
     blocks = [conditioned(3000, 8, 1e6, seed=seed) for seed in range(3)]
     with mrcqr.Plan.like(device.put(blocks[0]), method="mrcqr") as plan:
-        results = [plan.factor(device.put(a)) for a in blocks]
         assert plan.workspace_bytes > 0 and plan.shape == (3000, 8) and plan.dtype == float
+        results = [plan.factor(device.put(a)) for a in blocks]
     assert plan.workspace_bytes == 0
     for a, result in zip(blocks, results, strict=True):
         device.check(a, result)

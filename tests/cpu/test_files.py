@@ -83,6 +83,6 @@ def test_a_full_disk_is_found_before_the_work(path, capsys, monkeypatch):
 
 
 def test_a_q_too_large_for_memory_names_the_way_out(path, capsys, monkeypatch):
-    monkeypatch.setattr(os, "sysconf", lambda _: 1000, raising=False)
+    monkeypatch.setattr(os, "sysconf", lambda _: 3000, raising=False)
     assert main(["factor", str(path)]) == 1
     assert "-o DIR" in capsys.readouterr().err

@@ -22,6 +22,7 @@ typedef struct {
 #define EXPORT __attribute__((visibility("default")))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define LINE 64 /* bytes in a cache line */
+#define RUNNING_SUM 16 /* panels added one after another: equal terms all round the same way */
 #define DEPTH 3 /* vectors in a strip of rows: DEPTH x WIDTH accumulators fill the registers */
 
 #define BITS 512

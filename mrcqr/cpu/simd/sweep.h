@@ -202,7 +202,8 @@ STEP_FUNCTION(multiply_full, MULTIPLY_FULL)
 /* X = source solves[0]^-1 solves[1]^-1 ...; then gram += X^T X, and target = X factor or X. Null pointers skip.
  *
  * With n padded to a multiple of LANES: `work` holds n + DEPTH columns of panel_rows + LINE bytes and starts on a
- * cache line, `gram` is (n + DEPTH) x n and row-major, and panel_rows is a multiple of STRIP.
+ * cache line, `gram` holds a row-major (n + DEPTH) x n sum for every RUNNING_SUM panels, and panel_rows is a
+ * multiple of STRIP.
  */
 EXPORT TARGET void NAME(sweep)(ptrdiff_t rows, ptrdiff_t n, const Strided *source, const real *solves,
                                ptrdiff_t solve_count, const real *factor, ptrdiff_t triangular, const Strided *target,
@@ -220,7 +221,7 @@ EXPORT TARGET void NAME(sweep)(ptrdiff_t rows, ptrdiff_t n, const Strided *sourc
             from = none;
         }
         if (factor) (triangular ? NAME(multiply_triangle) : NAME(multiply_full))(&panel, factor, from, to);
-        if (gram) NAME(add_gram)(&panel, gram);
+        if (gram) NAME(add_gram)(&panel, gram + first / panel_rows / RUNNING_SUM * (padded + DEPTH) * padded);
     }
 }
 
