@@ -55,11 +55,8 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
-        backends = ["cpu", "cpu-blas", "cuda"]
-        if metafunc.module.__name__.endswith(
-            ("test_promise", "test_stacks")
-        ):  # the rest does not depend on the vector width
-            backends.append("cpu-avx2")
+        narrowed = metafunc.definition.get_closest_marker("backends")
+        backends = narrowed.args if narrowed else ("cpu", "cpu-blas", "cuda")
         metafunc.parametrize("device", backends, indirect=True)
 
 
@@ -71,7 +68,7 @@ def blas_threads():
 @pytest.fixture(autouse=True)
 def quiet_blas(request, blas_threads):
     """Spinning BLAS threads in parallel test processes make the references slow; the CPU's own tests keep them."""
-    threaded = request.path.parent.name == "cpu" or "test_calls" in request.path.name
+    threaded = request.path.parent.name == "cpu"
     with blas_threads.limit(limits=None if threaded else 1):
         yield
 

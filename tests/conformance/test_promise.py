@@ -34,6 +34,7 @@ def test_every_shape(device, shape, method):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_types_are_kept(device, route, dtype, order):
     a = np.asarray(conditioned(7001, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype), order=order)
     result = mrcqr.qr(device.put(a), **ROUTES[route])
@@ -59,6 +60,7 @@ def test_float32_gram_sum_over_four_million_rows(device):
 
 
 @pytest.mark.parametrize("n", [130, 512])
+@pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_many_columns(device, n):
     assert device.factor(conditioned(6 * n + 1, n, 1e12), method="mrcqr").method == "mrcqr"
 
@@ -71,6 +73,7 @@ def test_mode_r(device, name, route):
     assert_same_gram(hard(name), device.get(mrcqr.qr(device.put(hard(name)), mode="r", **ROUTES[route])))
 
 
+@pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 @given(
     m=st.integers(1, 1500),
     n=st.integers(1, 70),

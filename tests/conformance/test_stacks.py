@@ -35,6 +35,7 @@ def test_a_hard_member_does_not_spoil_the_others(device, method):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(512, 9), (40, 40), (7, 12), (1, 1)])
+@pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_small_members_of_every_kind(device, shape, dtype):
     m, n = shape
     tiny = np.finfo(dtype).tiny
@@ -64,6 +65,7 @@ def test_nan_in_the_last_member_is_named_before_the_first_is_written(device, met
         mrcqr.qr(on_device, method=method, check=False).verify()
 
 
+@pytest.mark.backends("cpu", "cuda")
 def test_ten_thousand_members(device):
     count = 10_000 if device.name == "cpu" else 100  # a device takes them one by one
     a = np.random.default_rng(0).random((count, 256, 32), np.float32)
