@@ -32,7 +32,7 @@ def run(bench: Bench) -> None:
     )
     bench.tables.append(Table("Times as fast as the peers", note, ratios))
     note = (
-        "Targets: a one-off `qr(a)` at most 1.3 times `plan.factor(a)`; memory beyond A and Q at most 15% from n = 64."
+        "Targets: a one-off `qr(a)` at most 1.3 times a plan with `out`; memory beyond A and Q at most 15% from n = 64."
     )
     bench.tables.append(Table("Costs around the race", note, costs))
     _small(bench)
@@ -57,7 +57,6 @@ def _race(bench: Bench, m: int, n: int, ratios: list[dict[str, Cell]], costs: li
         for name, (a, gaussian) in inputs.items():
             entrants[name] = partial(plan.factor, a, out=(outputs[name], r))
             entrants[f"{name} Gaussian"] = partial(plan.factor, gaussian, out=(outputs[name], r))
-            entrants[f"{name} allocating"] = partial(plan.factor, a)
             entrants[f"{name} one-off"] = partial(mrcqr.qr, a)
         times = bench.race(entrants)
 
@@ -83,8 +82,7 @@ def _race(bench: Bench, m: int, n: int, ratios: list[dict[str, Cell]], costs: li
         costs.append(
             {
                 **head,
-                "one-off / plan": against(times[f"{name} one-off"] / times[f"{name} allocating"], 1.3, at_most=True),
-                "one-off / plan with out=": times[f"{name} one-off"] / ours,
+                "one-off / plan": against(times[f"{name} one-off"] / ours, 1.3, at_most=True),
                 "memory, % of A": against(share, 15 if n >= 64 else 100, at_most=True),
                 "textbook CholQR2 / ours": times["by trsm"] / ours,
                 "DGEMM, GFlop/s": rate / 1e9,
