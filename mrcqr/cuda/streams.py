@@ -14,7 +14,7 @@ from . import driver
 from .driver import Context, Handle
 from .layout import RECORD_WORDS
 
-LEGACY, PER_THREAD = 0, 2
+LEGACY = 0  # also known as 1
 _RECORD_BYTES = 8 * RECORD_WORDS
 _RECORDS_AT_ONCE = 1024
 _SPARE_EVENTS = 8

@@ -14,7 +14,7 @@ from .limits import epsilon
 
 PRECISIONS = ("half", "single", "double")
 _PAPER_REGIMES = (1e4, 1e8, math.inf)
-# Up to these condition numbers (columns equilibrated) one pass is enough; the accuracy benchmark shows them.
+# A decade below where the accuracy benchmark shows one pass ceasing to be enough; columns equilibrated.
 _ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
 _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
 
