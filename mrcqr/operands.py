@@ -118,8 +118,8 @@ def converts(source: DType, target: DType, name: str) -> bool:
 
 
 def is_row_major(operand: Operand) -> bool:
-    """Whether rows are the nearer to contiguous. Members of a stack count as row-major."""
-    return len(operand.shape) > 2 or abs(operand.strides[0]) >= abs(operand.strides[1])
+    """Whether rows are the nearer to contiguous. Vectors and stacks count as row-major."""
+    return len(operand.shape) != 2 or abs(operand.strides[0]) >= abs(operand.strides[1])
 
 
 def overlaps_itself(operand: Operand) -> bool:

@@ -56,23 +56,22 @@ class Blas:
     def __init__(self, dtype: DType) -> None:
         self._prefix = BLAS_PREFIX[dtype.char]
         self._complex = dtype.kind == "c"
-        self._constants = np.array([0, 1, -1], dtype)
-        self._scalar = {value: ctypes.c_void_p(self._constants[value:].ctypes.data) for value in (0, 1, -1)}
+        self._constants = np.array([1, -1], dtype)
+        self._one, self._minus_one = (ctypes.c_void_p(self._constants[i:].ctypes.data) for i in range(2))
 
     def _prepare(self, name: str, *arguments: object) -> Call:
         return partial(_function(self._prefix + name), *arguments)
 
-    def gemm(self, left: Matrix, right: Matrix, out: Matrix, alpha: int, beta: int, adjoint: bool = False) -> Call:
-        op1, op2, m, n, k, first, second = gemm_layout(left, right, out, adjoint)
+    def subtract_product(self, left: Matrix, right: Matrix, out: Matrix) -> Call:
+        """out -= left right."""
+        op1, op2, m, n, k, first, second = gemm_layout(left, right, out, adjoint=False)
         head = (_OPERATION[op1], _OPERATION[op2], _int(m), _int(n), _int(k))
-        return self._prepare(
-            "gemm", *head, self._scalar[alpha], *_at(first), *_at(second), self._scalar[beta], *_at(out)
-        )
+        return self._prepare("gemm", *head, self._minus_one, *_at(first), *_at(second), self._one, *_at(out))
 
     def add_gram(self, tall: Matrix, out: Matrix) -> Call:
         """Add tall^H tall to the upper triangle of `out`, which has the layout of `tall`."""
         head = (b"L", b"N") if tall.row_major else (b"U", b"C")
-        one = self._scalar[1]
+        one = self._one
         name = "herk" if self._complex else "syrk"
         return self._prepare(name, *head, _int(tall.columns), _int(tall.rows), one, *_at(tall), one, *_at(out))
 
@@ -85,7 +84,7 @@ class Blas:
     def _triangular(self, name: str, tall: Matrix, triangle: Matrix) -> Call:
         side, op, m, n = triangular_layout(tall)
         head = (_SIDE[side], b"U", _OPERATION[op], b"N", _int(m), _int(n))
-        return self._prepare(name, *head, self._scalar[1], *_at(triangle), *_at(tall))
+        return self._prepare(name, *head, self._one, *_at(triangle), *_at(tall))
 
     def geqrt3(self, tall: Matrix, t: Matrix) -> Call:
         """Recursive Householder QR of a column-major block, leaving Q = I - V T V^H."""

@@ -47,7 +47,7 @@ class Substitution:
             target, columns = panel.column_block(middle, stop), factors.column_block(middle, stop)
             if kind == "update":
                 solved = panel.column_block(start, middle)
-                calls.append(self._blas.gemm(solved, columns.row_block(start, middle), target, -1, 1))
+                calls.append(self._blas.subtract_product(solved, columns.row_block(start, middle), target))
             else:
                 apply = self._blas.trmm if kind == "multiply" else self._blas.trsm
                 calls.append(apply(target, columns.row_block(start, stop)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,9 +41,7 @@ def empty(shape: tuple[int, ...], dtype: DType, row_major: bool, stream: int, pu
         with _on(stream):
             return cupy.empty(shape, dtype, "C" if row_major else "F")
     except MemoryError:
-        size = dtype.itemsize
-        for length in shape:
-            size *= length
+        size = math.prod(shape) * dtype.itemsize
         raise OutOfMemoryError(
             f"the GPU has no room for {purpose} of {size} bytes; free memory, work in place, or set workspace_limit"
         ) from None

@@ -76,7 +76,7 @@ class Session:
         operand, interface, _ = self._take(array, name, device)
         if operand.dtype == dtype or not converts(operand.dtype, dtype, name):
             return operand
-        converted = self.empty(operand.shape, len(operand.shape) < 2 or is_row_major(operand))
+        converted = self.empty(operand.shape, is_row_major(operand))
         cupy_seam.convert(interface, operand.owner, converted.owner, self._stream)
         return converted
 
@@ -85,7 +85,7 @@ class Session:
             host = host_output(array, name)
             if host.dtype != self._work.dtype:
                 return host
-            twin = self.empty(host.shape, len(host.shape) < 2 or is_row_major(host))
+            twin = self.empty(host.shape, is_row_major(host))
             twin.given = host
             return twin
         if (device := device_of(array)) == "cpu":
@@ -127,7 +127,7 @@ class Session:
         return operand.owner if importer is None else cupy_seam.hand_over(operand.owner, importer, self._stream)
 
     def upload(self, array: Array, dtype: DType | None = None, given: Array | None = None) -> DeviceArray:
-        row_major = array.ndim < 2 or is_row_major(array)
+        row_major = is_row_major(array)
         operand = self.empty(array.shape, row_major, dtype)
         operand.given = given
         self._work.upload(operand.view.address, np.asarray(array, operand.dtype, order="C" if row_major else "F"))

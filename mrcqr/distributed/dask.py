@@ -48,10 +48,6 @@ def _tree(combine: Callable[..., Any], terms: Sequence[Lazy]) -> Any:
     return terms[0].compute()
 
 
-def _on_rows(x: Tall[Array], start: int, stop: int) -> Tall[Array]:
-    return x.for_rows(start, stop)
-
-
 class DaskBackend(HostSteps):
     """The sweeps of the protocol. It lives for one call, so it has no sessions and owns nothing."""
 
@@ -67,7 +63,7 @@ class DaskBackend(HostSteps):
 
     def _shares(self, x: Tall[Array]) -> list[Lazy]:
         whole = _literal(x)
-        return [whole if x.nudge is None else _lazy(_on_rows, whole, *span) for span in self._spans]
+        return [whole if x.nudge is None else _lazy(Tall.for_rows, whole, *span) for span in self._spans]
 
     def _each(self, task: Callable[..., Any], x: Tall[Array], *per_chunk: Sequence[object]) -> list[Lazy]:
         rows = zip(self._chunks, self._shares(x), *per_chunk, strict=True)
