@@ -24,6 +24,16 @@ def npy(array):
     return buffer.getvalue()
 
 
+def square(kind, *entries):
+    return "\n".join([f"%%MatrixMarket matrix coordinate {kind}", f"2 2 {len(entries)}", *entries]).encode()
+
+
+@pytest.mark.parametrize("entry", ["2 1 5", "1 2 5"])
+def test_either_triangle_of_a_symmetric_file(tmp_path, entry):
+    (tmp_path / "a.mtx").write_bytes(square("real symmetric", "1 1 1", entry))
+    assert read_matrix(tmp_path / "a.mtx").tolist() == [[1, 5], [5, 0]]
+
+
 def test_factor_prints_and_writes(tmp_path, capsys):
     a = conditioned(2000, 10, 1e9)
     np.save(tmp_path / "a.npy", a)
@@ -85,6 +95,13 @@ def test_every_kind_of_matrix_market(tmp_path, matrix, form):
         (TEXT.replace("real", "integer").encode(), "line 4"),
         (TEXT.replace("3 1 4", "9 1 4").encode(), "index"),
         (TEXT.replace("general", "symmetric").encode(), "square"),
+        (square("real symmetric", "2 1 5", "1 1 1", "1 2 5"), "symmetric file lists one triangle, but lines 3 and 5"),
+        (square("pattern symmetric", "1 2", "2 1"), "one triangle"),
+        (square("real skew-symmetric", "2 1 5", "1 2 -5"), "one triangle"),
+        (square("complex hermitian", "2 1 5 1", "1 2 5 -1"), "one triangle"),
+        (square("real skew-symmetric", "1 1 2"), "diagonal"),
+        (square("complex hermitian", "1 1 2 1"), "diagonal"),
+        (square("real symmetric", "x 1 2"), "line 3"),
         (TEXT.replace("3 2 3", "3000000000 20000 3").encode(), "GB of memory"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

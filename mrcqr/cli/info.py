@@ -6,8 +6,8 @@ import platform
 from importlib import metadata
 
 from .. import __version__
+from ..cpu.blas_threads import SingleThreadedBlas
 from ..cpu.compiled import vector_bits
-from ..cpu.threads import single_threaded_blas
 from ..cuda import describe_devices
 from ..errors import BackendError
 
@@ -25,7 +25,7 @@ def environment() -> dict[str, str]:
     packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x")
     found |= {package: version for package in packages if (version := _version(package))}
     kernels = {512: "AVX-512 kernels", 256: "AVX2 kernels", 0: "SciPy's BLAS, no compiled kernels"}[vector_bits()]
-    with single_threaded_blas() as threads:
+    with SingleThreadedBlas() as threads:
         found["cpu"] = f"usable: {threads} threads, {kernels}"
     try:
         found["cuda"] = f"usable: {describe_devices()}"

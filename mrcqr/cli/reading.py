@@ -99,13 +99,39 @@ def _read_matrix_market(file: BinaryIO | gzip.GzipFile) -> Array:
             raise ValueError(f"a {symmetry} matrix must be square, not {m} x {n}; correct the first line")
         if layout == "array" and symmetry != "general":
             entries = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
-        body = _checked_entries(lines, entries, layout, field)
+        body = _checked_entries(
+            _one_triangle(lines, symmetry) if layout == "coordinate" else lines, entries, layout, field
+        )
     if not entries:
         return np.zeros((m, n))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about the sparse type, which is discarded
         matrix = scipy.io.mmread(io.StringIO(header + body))
     return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+
+
+def _one_triangle(lines: Iterator[tuple[int, str]], symmetry: str) -> Iterator[tuple[int, str]]:
+    """SciPy mirrors every entry and adds, so a file that lists both triangles would be doubled."""
+    if symmetry == "general":
+        yield from lines
+        return
+    seen: dict[tuple[int, int], int] = {}
+    for number, line in lines:
+        yield number, line  # its form is checked first
+        words = line.lower().replace("d", "e").split()
+        row, column = int(words[0]), int(words[1])
+        if row != column and (column, row) in seen:
+            raise ValueError(
+                f"a {symmetry} file lists one triangle, but lines {seen[column, row]} and {number} give both "
+                f"({column}, {row}) and ({row}, {column}); drop one triangle, or write 'general' in the first line"
+            )
+        forbidden = {"skew-symmetric": words[2:], "hermitian": words[3:]}.get(symmetry, [])
+        if row == column and any(map(float, forbidden)):
+            raise ValueError(
+                f"line {number} is {line[:60]!r}, which the diagonal of a {symmetry} matrix cannot hold; "
+                "correct it, or list every entry and write 'general' in the first line"
+            )
+        seen[row, column] = number
 
 
 def _checked_entries(lines: Iterator[tuple[int, str]], entries: int, layout: str, field: str) -> str:
