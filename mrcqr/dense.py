@@ -97,6 +97,7 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
 
 def condition_number(r: Array, equilibrated: bool = False) -> float:
+    """Pickles of the first format name this function."""
     if r.size == 0:
         return 1.0
     if not np.isfinite(r).all():

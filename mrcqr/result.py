@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self
+
+from .errors import AccuracyError
 
 
 @dataclass
@@ -23,6 +25,10 @@ class Report:
     def condition(self) -> float:
         """An estimate of A's 2-norm condition number. After `check=False`, reading it waits for the call."""
         return self._estimate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Numbers alone. With `condition` in the instance, `_estimate` is never called."""
+        return {name: getattr(self, name) for name in ("method", "sketch", "precision", "passes", "rank", "condition")}
 
 
 class Result:
@@ -42,6 +48,23 @@ class Result:
             self._verify()
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Arrays and numbers alone. An unchecked call is waited for, and its verdict goes along."""
+        refusal = None
+        try:
+            self.verify()
+        except AccuracyError as error:
+            refusal = str(error)
+        names = [name for kind in type(self).__mro__ for name in vars(kind).get("__slots__", ()) if name != "_verify"]
+        return {"refusal": refusal, **{name: getattr(self, name) for name in names}}
+
+    def __setstate__(self, state: dict[str, Any] | tuple[None, dict[str, Any]]) -> None:
+        fields = dict(state[1] if isinstance(state, tuple) else state)  # the first format held the bare slots
+        refusal = fields.pop("refusal", None)
+        self._verify = None if refusal is None else partial(_refuse, refusal)
+        for name, value in fields.items():
+            setattr(self, name, value)
+
     def _items(self) -> tuple[Any, ...]:
         return self.Q, self.R
 
@@ -57,3 +80,7 @@ class Result:
     def __repr__(self) -> str:
         shapes = [None if item is None else tuple(item.shape) for item in self]
         return f"{type(self).__name__}(shapes={shapes}, report={self.report})"
+
+
+def _refuse(message: str) -> None:
+    raise AccuracyError(message)
