@@ -42,7 +42,11 @@ def factor_stack(
             if outcome.verify is not None:
                 pending.append((index, outcome.verify))
     except (InputError, AccuracyError) as error:
-        raise _naming(index, error) from None
+        raise _naming(index, error, _already_written(members, len(reports)) if guarded else "") from None
+    except BaseException as error:
+        if guarded:
+            error.add_note(f"This was at member {list(index)} of the stack{_already_written(members, len(reports))}")
+        raise
 
     def worst_condition() -> float:
         return float(np.max([report.condition for report in reports], initial=1))
@@ -59,6 +63,7 @@ def _is_ordinary(a: Array, limit: float) -> bool:
 
 
 def _worst_condition(r: Array) -> float:
+    """Pickles of the first format name this function."""
     return max((condition_number(r[index]) for index in np.ndindex(r.shape[:-2])), default=1.0)
 
 
@@ -70,5 +75,16 @@ def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
             raise _naming(index, error) from None
 
 
-def _naming(index: Index, error: Exception) -> Exception:
-    return type(error)(f"member {list(index)} of the stack: {error}")
+def _already_written(members: list[Index], count: int) -> str:
+    if not count:
+        return ". No other member has been overwritten"
+    which = (
+        f"Members {list(members[0])} to {list(members[count - 1])} are"
+        if count > 1
+        else f"Member {list(members[0])} is"
+    )
+    return f". {which} already overwritten with the results, and no later one is"
+
+
+def _naming(index: Index, error: Exception, rest: str = "") -> Exception:
+    return type(error)(f"member {list(index)} of the stack: {error}{rest}")

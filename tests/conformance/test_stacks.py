@@ -73,3 +73,17 @@ def test_ten_thousand_members(device):
     limit = 64 * np.finfo(np.float32).eps
     assert np.abs(adjoint(q) @ q - np.eye(32, dtype=np.float32)).max() < limit / 4 and np.abs(q @ r - a).max() < limit
     assert not np.tril(r, -1).any() and (r.diagonal(0, 1, 2) >= 0).all()
+
+
+def test_a_failure_in_place_says_which_members_were_overwritten(device):
+    a = gaussian(2, 2, 400, 4)
+    a[1, 0] = conditioned(400, 4, 1e6)
+    on_device = device.put(a)
+    with pytest.raises(
+        mrcqr.AccuracyError, match=r"member \[1, 0\].*Members \[0, 0\] to \[0, 1\] are already overwritten"
+    ):
+        mrcqr.qr(on_device, method="cholqr", overwrite_a=True)
+    after = device.get(on_device)
+    assert np.array_equal(after[1], a[1]) and np.allclose(adjoint(after[0]) @ after[0], np.eye(4))
+    with pytest.raises(mrcqr.AccuracyError, match="No other member"):
+        mrcqr.qr(on_device[1], method="cholqr", overwrite_a=True)
