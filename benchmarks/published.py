@@ -13,7 +13,7 @@ def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
     engine = plan._engine
     backend = engine.backend
     draw = engine.draws.ladder()[0]._replace(as_published=True)
-    with engine, backend.session(a, None) as arrays:
+    with engine.turn(), backend.session(a, None) as arrays:
         matrix = arrays.writable(a, "a")
         with backend.bind([matrix], matrix, False):
             plain: Tall[Any] = Tall()

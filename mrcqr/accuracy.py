@@ -8,11 +8,13 @@ import numpy as np
 
 from .backend import Array
 from .cpu.arrays import HostArrays
+from .cpu.blas_threads import SingleThreadedBlas
 from .cpu.panels import Panels, Span
-from .cpu.threads import single_threaded_blas
 from .dense import column_maxima, wide
+from .interrupts import guarded
 
 
+@guarded
 def orthogonality(q: Array) -> float:
     """||I - Q^H Q|| in the 2-norm."""
     if not q.size:
@@ -21,6 +23,7 @@ def orthogonality(q: Array) -> float:
     return float(np.linalg.norm(loss, 2)) if np.isfinite(loss).all() else math.nan
 
 
+@guarded
 def residual(a: Array, q: Array, r: Array) -> float:
     """The largest ||a_j - Q r_j|| / ||a_j||."""
     if not a.size:
@@ -37,7 +40,7 @@ def residual(a: Array, q: Array, r: Array) -> float:
             total += [np.linalg.norm(x, axis=0) ** 2 for x in (rows - q[start:stop] @ scaled, rows)]
         return total
 
-    with np.errstate(all="ignore"), single_threaded_blas() as panels.workers:
+    with np.errstate(all="ignore"), SingleThreadedBlas() as panels.workers:
         scaled = r / sizes
         errors, norms = panels.sum("residual", squares)
         return float(np.sqrt(errors / np.where(norms == 0, 1, norms)).max())

@@ -5,13 +5,14 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import TYPE_CHECKING, Any, cast
 
 from .backend import Array, Backend, DType, Operand
 from .cpu.backend import CpuBackend
 from .distributed.agreement import ALONE
 from .errors import InputError, PlanClosedError
+from .interrupts import Hold, guarded, held
 from .methods import METHODS, method_for
 from .methods.draws import Draws
 from .methods.run import Outcome, Run
@@ -21,15 +22,34 @@ if TYPE_CHECKING:
     from .distributed.mpi import MpiBackend
 
 
-class Engine:
-    """Hold it (`with engine:`) for the length of a call: calls from several threads then run one after another."""
+class _Turn(Hold[None]):
+    engine: Engine
 
+    def __init__(self, engine: Engine, closing: bool) -> None:
+        if any(isinstance(hold, _Turn) and hold.engine is engine for hold in held()):
+            fix = "close it once that call has returned" if closing else "use a second Plan"
+            raise InputError(f"this plan is in the middle of a call, which has called back into it; {fix}")
+        if engine.process != os.getpid():  # the thread that held the lock did not survive the fork
+            engine.lock, engine.process = threading.RLock(), os.getpid()
+        self.engine, self._lock, self._closing = engine, engine.lock, closing
+
+    def acquire(self) -> None:
+        self._lock.acquire()
+        if self.engine.closed and not self._closing:
+            raise PlanClosedError("this plan is closed; make a new Plan, or keep the calls inside its `with` block")
+
+    def release(self) -> None:
+        with suppress(RuntimeError):  # an RLock knows whether this thread got it
+            self._lock.release()
+
+
+class Engine:
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
         self.options = options
         self.comm = comm
-        self.closed = self._busy = False
-        self._lock = threading.RLock()
-        self._process = os.getpid()
+        self.closed = False
+        self.lock = threading.RLock()
+        self.process = os.getpid()
         self.backend: Backend[Any]
         if comm is not None:
             from .distributed.mpi import MpiBackend
@@ -42,24 +62,9 @@ class Engine:
         self.method = method_for(backend.shape, options)
         self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
-    def _acquire(self) -> None:
-        if self._process != os.getpid():  # the thread that held the lock did not survive the fork
-            self._process, self._lock, self._busy = os.getpid(), threading.RLock(), False
-        self._lock.acquire()
-        if self._busy:
-            self._lock.release()
-            raise InputError("this plan is in the middle of a call, which has called back into it; use a second Plan")
-
-    def __enter__(self) -> None:
-        self._acquire()
-        if self.closed:
-            self._lock.release()
-            raise PlanClosedError("this plan is closed; make a new Plan, or keep the calls inside its `with` block")
-        self._busy = True
-
-    def __exit__(self, *_: object) -> None:
-        self._busy = False
-        self._lock.release()
+    def turn(self) -> AbstractContextManager[None]:
+        """Hold it for the length of a call: calls from several threads then run one after another."""
+        return _Turn(self, closing=False)
 
     def factor(
         self,
@@ -89,14 +94,12 @@ class Engine:
         """`factor`, returning R on the host."""
         return self.backend.fetch(self.factor(parts, q).r)
 
+    @guarded
     def close(self) -> None:
-        self._acquire()
-        try:
+        with _Turn(self, closing=True):
             if not self.closed:
                 self.closed = True
                 self.backend.close()
-        finally:
-            self._lock.release()
 
 
 def _local_backend(

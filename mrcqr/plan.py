@@ -13,6 +13,7 @@ from .backend import Arrays, DType, Operand
 from .distributed.agreement import together
 from .engine import Engine
 from .errors import InputError, InputTypeError
+from .interrupts import Finally, guarded
 from .operands import describe, is_dask, is_row_major, require_fit, require_matrix, take_outputs, working_dtype
 from .options import Keywords, Mode, follow_device, parse_options, require_count
 from .result import Result
@@ -34,6 +35,7 @@ class Plan:
     - `workspace_limit`: a cap on `workspace_bytes` on a GPU
     """
 
+    @guarded
     def __init__(
         self,
         shape: Sequence[int],
@@ -52,8 +54,9 @@ class Plan:
             parsed = parse_options(self._shape[-1], mode=mode, **options)
         self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
         self._finalizer = weakref.finalize(self, self._engine.close)
-        for draw in self._engine.draws.possible(self._engine.method)[:1]:
-            self._engine.backend.prepare(draw)
+        with together(comm):
+            for draw in self._engine.draws.possible(self._engine.method)[:1]:
+                self._engine.backend.prepare(draw)
 
     @classmethod
     def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:
@@ -75,6 +78,7 @@ class Plan:
         """The memory that the plan keeps between calls."""
         return 0 if self._engine.closed else self._engine.backend.workspace_bytes
 
+    @guarded
     def factor(
         self, a: Any, *, out: Any = None, overwrite_a: bool = False, stream: Any = None, check: bool = True
     ) -> Result:
@@ -87,7 +91,8 @@ class Plan:
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
-        self._finalizer()
+        self._engine.close()
+        self._finalizer.detach()
 
     def __enter__(self) -> Self:
         return self
@@ -130,6 +135,7 @@ def qr(
 ) -> Any: ...
 
 
+@guarded
 def qr(
     a: Any,
     mode: Mode = "reduced",
@@ -158,10 +164,8 @@ def qr(
             a, shape, dtype = _inspect(a, options, comm)
             parsed = parse_options(shape[-1], mode=mode, **options)
         engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
-        try:
+        with Finally(engine.close):
             result = _factor(engine, shape, a, out, overwrite_a, stream, check)
-        finally:
-            engine.close()
     return result.R if mode == "r" else result
 
 
@@ -176,7 +180,7 @@ def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...]
 def _factor(
     engine: Engine, shape: tuple[int, ...], a: Any, out: Any, overwrite_a: bool, stream: Any, check: bool
 ) -> Result:
-    with engine.collective(), engine, engine.backend.session(a, stream) as arrays:
+    with engine.collective(), engine.turn(), engine.backend.session(a, stream) as arrays:
         source = arrays.read(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
         q, r = _outputs(engine, arrays, a, source, out, overwrite_a)

@@ -11,9 +11,9 @@ from ..backend import Array, DType, Tall
 from ..dense import wide
 from ..operands import host_array, host_output, is_row_major
 from ..strided import spans
+from .blas_threads import SingleThreadedBlas
 from .panels import PairwiseSum, Panels, Span
 from .sweeps import Sweeps
-from .threads import single_threaded_blas
 
 _INNER_ROWS = 512  # BLAS may add a whole call's rows one after another
 
@@ -36,6 +36,10 @@ def file_map(array: object) -> np.memmap[Any, Any] | None:
     return found
 
 
+def overlap(first: Array, second: Array) -> bool:
+    return np.shares_memory(first, second) or _overlap_on_disk(first, second)
+
+
 class HostArrays:
     """`Arrays` on the CPU, and its own session: there is nothing to set up."""
 
@@ -50,12 +54,8 @@ class HostArrays:
 
     read = staticmethod(host_array)
     writable = staticmethod(host_output)
-
-    def overlap(self, first: Array, second: Array) -> bool:
-        return np.shares_memory(first, second) or _overlap_on_disk(first, second)
-
-    def same(self, first: Array, second: Array) -> bool:
-        return same_view(first, second)
+    overlap = staticmethod(overlap)
+    same = staticmethod(same_view)
 
     def empty(self, shape: tuple[int, ...], row_major: bool) -> Array:
         return np.empty(shape, self._dtype, "C" if row_major else "F")
@@ -82,7 +82,7 @@ class HostArrays:
             return total.total()
 
         panels = Panels(right.shape, self._dtype)
-        with single_threaded_blas() as panels.workers:
+        with SingleThreadedBlas() as panels.workers:
             return panels.sum("inner product", of_stripe)
 
     def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:
@@ -99,12 +99,12 @@ class HostArrays:
             for start, stop in panels.within(stripe):
                 target[start:stop] += tall[start:stop] @ small
 
-        with single_threaded_blas() as panels.workers:
+        with SingleThreadedBlas() as panels.workers:
             panels.sweep("update", update)
 
     def substitute(self, target: Array, triangle: Array) -> None:
         panels = Panels(target.shape, self._dtype)
-        with single_threaded_blas() as panels.workers:
+        with SingleThreadedBlas() as panels.workers:
             Sweeps(panels, [target], target, False).multiply(Tall(solves=(triangle,)), None, True)
 
 

@@ -12,13 +12,13 @@ from ..backend import Array, Draw, DType, Tall
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from .arrays import HostArrays, file_map
+from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas
 from .householder import Blocks, Whole
 from .multisketch import Multisketch
 from .panels import Panels
 from .sparse_sign import SparseSign
 from .srtt import Srtt
 from .sweeps import Sweeps
-from .threads import THREADED_WORK, UNTHREADED_ENTRIES, single_threaded_blas
 
 _SKETCHES: dict[str, type[SparseSign | Srtt | Multisketch]] = {
     "sparse": SparseSign,
@@ -65,7 +65,7 @@ class CpuBackend(HostSteps):
         return HostArrays(self.dtype)
 
     def bind(self, parts: Sequence[Array], q: Array | None, check: bool) -> CpuBackend:
-        if self._parts:  # forked in the middle of another thread's call
+        if self._parts:  # the last call was cut off, by an interrupt or a fork
             self._release()
         self._parts, self._q = parts, q
         return self
@@ -90,7 +90,7 @@ class CpuBackend(HostSteps):
     def _take_threads(self) -> None:
         """From here to the end of the call, BLAS runs on one thread and the sweeps on the others."""
         if not self._workers:
-            self._workers = self._cleanup().enter_context(single_threaded_blas())
+            self._workers = self._cleanup().enter_context(SingleThreadedBlas())
 
     def _panels(self) -> Panels:
         self._take_threads()

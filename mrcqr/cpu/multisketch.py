@@ -8,9 +8,9 @@ import numpy as np
 
 from ..backend import Array, Draw, Tall
 from ..strided import even_spans
+from .blas_threads import cores
 from .panels import Panels, Span
 from .sparse_sign import add_product, row_major_panels
-from .threads import cores
 
 
 class Multisketch:

@@ -11,8 +11,9 @@ from .. import progress
 from ..backend import Array, DType, T, Tall
 from ..operands import is_row_major
 from ..strided import even_spans, spans
+from .blas_threads import cores
 from .compiled import LINE, aligned_zeros, kernels_for
-from .threads import cores, ordered_map
+from .threads import ordered_map
 
 Span = tuple[int, int]
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..backend import Array
 from ..strided import spans
+from .blas_threads import UNTHREADED_ENTRIES, SingleThreadedBlas
 from .compiled import kernels_for
-from .threads import UNTHREADED_ENTRIES, ordered_map, single_threaded_blas
+from .threads import ordered_map
 
 _BATCH_BYTES = 2**19
 # The compiled kernel keeps one member in each lane: they must fit the L2 cache, and its sums must stay short.
@@ -44,7 +45,7 @@ def factor_members(a: Array, q: Array | None, r: Array) -> None:
     if count <= batch_size and (kernels is not None or m * n <= UNTHREADED_ENTRIES):
         factor((0, count))
         return
-    with single_threaded_blas() as workers:
+    with SingleThreadedBlas() as workers:
         ordered_map(factor, spans(count, batch_size), workers, lambda *_: None)
 
 

@@ -1,92 +1,95 @@
-"""Our threads, and the BLAS thread setting that they borrow.
+"""Our helper threads.
 
-A sweep runs single-threaded BLAS on as many threads as the caller allows BLAS to use. That setting belongs to the
-process, so the first call to enter lowers it and the last to leave puts it back.
+The caller works too, and waits only for tasks that a helper has begun. It touches nothing but locks and queues that
+are written in C, which an interrupt cannot leave half taken as it can `concurrent.futures` and `threading.Thread`.
 """
 
 from __future__ import annotations
 
+import _thread
 import os
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from functools import cache
+from collections import deque
+from collections.abc import Callable, Sequence
+from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
-import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
-from threadpoolctl import ThreadpoolController
 
-# Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
-UNTHREADED_ENTRIES = 8192
-THREADED_WORK = 2e8
+from ..interrupts import Finally
+from .blas_threads import lower_in_this_thread
 
 Task = TypeVar("Task")
 Value = TypeVar("Value")
 
 
-@cache
-def _libraries() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+class _Batch:
+    def __init__(self, work: Callable[[Any], Any], tasks: Sequence[Any]) -> None:
+        self._waiting = deque((index, work, task) for index, task in enumerate(tasks))
+        self._finished: SimpleQueue[tuple[int, Any, BaseException | None]] = SimpleQueue()
+        self._values: dict[int, Any] = {}
+        self._helping: list[_thread.LockType] = []
+
+    def stop(self) -> None:
+        self._waiting.clear()
+        for lock in self._helping:
+            with lock:
+                pass
+
+    def _claim(self) -> tuple[int, Callable[[Any], Any], Any] | None:
+        try:
+            return self._waiting.popleft()
+        except IndexError:
+            return None
+
+    def help(self) -> None:
+        lock = _thread.allocate_lock()
+        with lock:
+            self._helping.append(lock)
+            while (claimed := self._claim()) is not None:
+                try:
+                    self._finished.put((claimed[0], _quietly(*claimed[1:]), None))
+                except BaseException as error:
+                    self._finished.put((claimed[0], None, error))
+
+    def value(self, index: int) -> Any:
+        while index not in self._values:
+            if self._finished.empty() and (claimed := self._claim()) is not None:
+                self._values[claimed[0]] = _quietly(*claimed[1:])
+                continue
+            finished, value, error = self._finished.get()
+            if error is not None:
+                raise error
+            self._values[finished] = value
+        return self._values.pop(index)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-class _State:
+class _Helpers:
     def __init__(self) -> None:
-        self.lock = threading.Lock()
-        self.users = 0
-        self.settings: list[int] = []
-        self.pools: dict[int, ThreadPoolExecutor] = {}
+        self._requests: SimpleQueue[_Batch] = SimpleQueue()
+        self._started = 0
 
-    def restore(self) -> None:
-        for library, count in zip(_libraries(), self.settings, strict=True):
-            library.set_num_threads(count)
+    def join_in(self, batch: _Batch, count: int) -> None:
+        while self._started < count:
+            try:
+                _thread.start_new_thread(self._serve, ())
+            except RuntimeError:  # no more threads to be had, or Python is exiting
+                break
+            self._started += 1
+        for _ in range(min(count, self._started)):
+            self._requests.put(batch)
+
+    def _serve(self) -> None:
+        lowered = False
+        while True:
+            batch = self._requests.get()
+            lowered = lowered or lower_in_this_thread()
+            batch.help()
+            del batch
 
 
-_state = _State()
-
-
-def _after_fork() -> None:
-    """The child has none of the parent's threads, so none of their calls will ever end."""
-    global _state
-    if _state.users:
-        _state.restore()
-    _state.users = -1  # their leftovers, when collected, must neither block nor restore anything
-    _state.lock.release()
-    _state = _State()
-
-
+_helpers = _Helpers()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=lambda: _state.lock.acquire(), after_in_parent=lambda: _state.lock.release(), after_in_child=_after_fork
-    )
-
-
-def _lower() -> None:
-    for library in _libraries():
-        library.set_num_threads(1)
-
-
-@contextmanager
-def single_threaded_blas() -> Iterator[int]:
-    """Yield the number of threads that we may use instead."""
-    state = _state
-    with state.lock:
-        if not state.users:
-            state.settings = [library.get_num_threads() or 1 for library in _libraries()]
-            _lower()
-        state.users += 1
-    try:
-        yield min([cores(), *state.settings])
-    finally:
-        with state.lock:
-            state.users -= 1
-            if not state.users:
-                state.restore()
+    os.register_at_fork(after_in_child=lambda: _Helpers.__init__(_helpers))
 
 
 def _quietly(work: Callable[[Task], Value], task: Task) -> Value:
@@ -97,22 +100,13 @@ def _quietly(work: Callable[[Task], Value], task: Task) -> Value:
 def ordered_map(
     work: Callable[[Task], Value], tasks: Sequence[Task], workers: int, take: Callable[[Task, Value], None]
 ) -> None:
-    """Run the tasks on our threads and hand their values to `take` in order. No task outlives the call."""
+    """Run the tasks on this many threads and hand their values to `take` in order. No task outlives the call."""
     if workers == 1 or len(tasks) < 2:
         for task in tasks:
             take(task, _quietly(work, task))
         return
-    with _state.lock:
-        if workers not in _state.pools:
-            # With OpenMP builds the setting belongs to each thread.
-            _state.pools[workers] = ThreadPoolExecutor(workers, "mrcqr", initializer=_lower)
-        pool = _state.pools[workers]
-    futures = []
-    try:
-        for task in tasks:
-            futures.append(pool.submit(_quietly, work, task))
-        for task in tasks:
-            take(task, futures[0].result())
-            del futures[0]
-    finally:
-        wait([future for future in futures if not future.cancel()])
+    batch = _Batch(work, tasks)
+    with Finally(batch.stop):
+        _helpers.join_in(batch, min(workers, len(tasks)) - 1)
+        for index, task in enumerate(tasks):
+            take(task, batch.value(index))

@@ -13,6 +13,7 @@ from typing import Any
 from cuda.bindings import driver as cu
 
 from ..errors import BackendError, InputError, OutOfMemoryError
+from ..interrupts import Hold
 
 Call = Callable[[], object]
 Handle = Any
@@ -48,8 +49,25 @@ def device_names() -> list[str]:
     return [name.partition(b"\0")[0].decode() for name in names]
 
 
+class _Current(Hold[None]):
+    """By setting, as a push or a pop could not be repeated after an interrupt."""
+
+    def __init__(self, context: Handle) -> None:
+        self._context, self._before = context, None
+
+    def acquire(self) -> None:
+        before = call(cu.cuCtxGetCurrent)
+        if int(before) != int(self._context):
+            self._before = before
+            call(cu.cuCtxSetCurrent, self._context)
+
+    def release(self) -> None:
+        if self._before is not None:
+            call(cu.cuCtxSetCurrent, self._before)
+
+
 class Context:
-    """A device's primary context, current inside `with`."""
+    """A device's primary context."""
 
     def __init__(self, name: str, cleanup: ExitStack) -> None:
         count = device_count()
@@ -68,11 +86,8 @@ class Context:
         self._handle = call(cu.cuDevicePrimaryCtxRetain, device)
         cleanup.callback(call, cu.cuDevicePrimaryCtxRelease, device)
 
-    def __enter__(self) -> None:
-        call(cu.cuCtxPushCurrent, self._handle)
-
-    def __exit__(self, *_: object) -> None:
-        call(cu.cuCtxPopCurrent)
+    def current(self) -> Hold[None]:
+        return _Current(self._handle)
 
     def owns(self, stream: Handle) -> bool:
         return int(call(cu.cuStreamGetCtx, stream)) == int(self._handle)

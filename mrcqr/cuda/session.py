@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, DType
-from ..cpu.arrays import same_view
+from ..cpu.arrays import overlap, same_view
 from ..errors import InputError, InputTypeError
+from ..interrupts import Hold
 from ..operands import converts, device_of, host_array, host_output, is_row_major, require_writable
 from . import cupy_seam, driver, interop
 from .device_array import DeviceArray, view_from
@@ -22,36 +23,46 @@ def _misplaced(name: str, device: str | None, ours: str) -> InputError:
     return InputError(f"{name} is {place} but the plan is on {ours}; move it, or plan for its device")
 
 
-class Session:
+class Session(Hold[Any]):
     """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
 
     def __init__(self, work: Workspace, like: object, stream: object) -> None:
         self._work, self._timeline = work, work.timeline
+        self._current: Hold[None] | None = None
         self._like = like
         self._like_device = device_of(like)
         self._from_host = self._like_device == "cpu"
         self._stream = -1 if stream is None else stream_address(stream)
 
-    def __enter__(self) -> Any:
+    def acquire(self) -> Any:
         context = self._work.context
-        context.__enter__()
+        self._current = context.current()
         try:
+            self._current.acquire()
             if self._stream < 0:
                 self._stream = interop.default_stream(self._like, context.index)
             self._work.begin(self._stream)
-        except BaseException as error:
-            context.__exit__()
+        except Exception as error:
             translate(error)
             raise
         return self
 
-    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+    def release(self) -> None:
         try:
             self._timeline.end()
-        finally:
-            self._work.context.__exit__()
-        if error is not None:
-            translate(error)
+        except Exception:
+            self._leave_context()
+            raise
+        self._leave_context()  # not in a `finally`: after an interrupt, `end` runs again and needs the context
+
+    def _leave_context(self) -> None:
+        if self._current is not None:
+            self._current.release()
+
+    def __exit__(self, *raised: object) -> None:
+        self.let_go()
+        if isinstance(raised[1], BaseException):
+            translate(raised[1])
 
     def _take(self, array: object, name: str, device: str) -> tuple[DeviceArray, dict[str, Any], bool]:
         ours = self._work.context.name
@@ -99,7 +110,7 @@ class Session:
 
     def overlap(self, first: DeviceArray, second: DeviceArray) -> bool:
         if self._from_host:
-            return np.shares_memory(first.given, second.given)
+            return overlap(first.given, second.given)
         return first.view.overlaps(second.view)
 
     def same(self, first: DeviceArray, second: DeviceArray) -> bool:

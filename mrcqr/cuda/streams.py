@@ -10,6 +10,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..errors import InputError, InputTypeError
+from ..interrupts import guarded
 from . import driver
 from .driver import Context, Handle
 from .layout import RECORD_WORDS
@@ -74,6 +75,7 @@ class Timeline:
         self._addresses: list[int] = []
         self._add_records()
         self._immediate = self._addresses.pop()
+        self._current: _Flight | None = None
         self.address = -1
         self.stream: Handle = None
 
@@ -99,7 +101,10 @@ class Timeline:
         self.hold = self._current.arrays.append
 
     def end(self) -> None:
+        """Harmless if the call never began, or has ended."""
         flight = self._current
+        if flight is None:
+            return
         try:
             driver.record(flight.event, self.stream)
         except BaseException:
@@ -107,6 +112,7 @@ class Timeline:
             raise
         finally:
             with self._lock:
+                self._current = None
                 self._flights.append(flight)
 
     def follow(self, producer: int) -> None:
@@ -131,14 +137,16 @@ class Timeline:
             if not self._addresses:
                 self._add_records()
             record = Record(self._addresses.pop())
+        assert self._current is not None
         self._current.records.append(record)
         driver.to_host(record.address, source, _RECORD_BYTES, self.stream)
         event = self._current.event
 
+        @guarded
         def read() -> list[float]:
             with self._draining:
                 if record.words is None:
-                    with self._context:
+                    with self._context.current():
                         driver.wait_on_host(event)
                         with self._lock:
                             self._retire()
@@ -150,10 +158,11 @@ class Timeline:
     def _retire(self, everything: bool = False) -> None:
         flights = self._flights
         while flights and (everything or driver.has_happened(flights[0].event)):
-            flight = flights.popleft()
-            for record in flight.records:
+            flight = flights[0]
+            for record in flight.records:  # before the flight is dropped, which an interrupt may follow
                 record.words = list(_Words.from_address(record.address))
-                self._addresses.append(record.address)
+            flights.popleft()
+            self._addresses += [record.address for record in flight.records]
             flight.arrays.clear()
             self._events.append(flight.event)
 

@@ -39,7 +39,7 @@ class Workspace:
         self._outer, self._inner = ExitStack(), ExitStack()
         self.context = Context(options.device, self._outer)
         try:
-            with self.context:
+            with self.context.current():
                 self._build(whole, method, draws, options.workspace_limit)
         except BaseException:
             self.close()
@@ -114,17 +114,13 @@ class Workspace:
         """Start a call on this stream. The context is current."""
         self.timeline.begin(stream)
         if stream != self._bound:
-            try:
-                self._bound = -1
-                self.blas.use(stream, self.at["blas"], self.layout.sizes["blas"])
-                self.solver.use(stream)
-                for transform in self.transforms.values():
-                    transform.use(stream)
-                self.kernels.stream = self.timeline.stream
-                self._bound = stream
-            except BaseException:
-                self.timeline.end()
-                raise
+            self._bound = -1
+            self.blas.use(stream, self.at["blas"], self.layout.sizes["blas"])
+            self.solver.use(stream)
+            for transform in self.transforms.values():
+                transform.use(stream)
+            self.kernels.stream = self.timeline.stream
+            self._bound = stream
 
     def matrix(self, region: str, rows: int, columns: int) -> Matrix:
         return Matrix.packed(self.at[region], rows, columns, self.dtype.itemsize)
@@ -151,7 +147,7 @@ class Workspace:
         return array
 
     def _release(self) -> None:
-        with self.context:
+        with self.context.current():
             self._inner.close()
 
     def close(self) -> None:

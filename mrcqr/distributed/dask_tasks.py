@@ -9,7 +9,7 @@ import numpy as np
 
 from ..backend import Array, Draw, DType, Tall
 from ..cpu.backend import CpuBackend
-from ..cpu.threads import single_threaded_blas
+from ..cpu.blas_threads import SingleThreadedBlas
 from ..dense import merge_triangles
 from ..errors import AccuracyError
 from ..methods.limits import PROMISE, epsilon
@@ -101,7 +101,7 @@ def reflect(chunk: Array, dtype: DType, x: Tall[Array]) -> Array:
 
 
 def merge(*triangles: Array) -> tuple[Array, list[Array]]:
-    with single_threaded_blas(), np.errstate(all="ignore"):
+    with SingleThreadedBlas(), np.errstate(all="ignore"):
         return merge_triangles(triangles)
 
 
@@ -119,7 +119,7 @@ def root_factor(r: Array, expected: Array, dtype: DType, rotation: Array) -> Arr
 
 
 def descend(node: tuple[Array, list[Array]], child: int, factor: Array) -> Array:
-    with single_threaded_blas(), np.errstate(all="ignore"):
+    with SingleThreadedBlas(), np.errstate(all="ignore"):
         return np.asarray(node[1][child] @ factor)
 
 

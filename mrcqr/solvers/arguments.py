@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..backend import Arrays, DType
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
+from ..interrupts import Finally
 from ..operands import describe, require_matrix
 from ..options import Keywords, follow_device, parse_options
 
@@ -44,13 +45,14 @@ def planned(
         if "mode" in options:
             raise InputError("mode is an option of qr and Plan alone; drop it")
         parsed = parse_options(shape[1], **options)._replace(judges_rank=judges_rank)
-    with closing(Engine(shape, dtype, parsed, comm)) as engine:
+    engine = Engine(shape, dtype, parsed, comm)
+    with Finally(engine.close):
         yield engine
 
 
 @contextmanager
 def session(engine: Engine, like: object) -> Iterator[Arrays]:
-    with engine.collective(), engine, engine.backend.session(like, None) as arrays:
+    with engine.collective(), engine.turn(), engine.backend.session(like, None) as arrays:
         yield arrays
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, Literal, Self
 
 from ..dense import condition_number
+from ..interrupts import guarded
 from ..methods import condition
 from ..methods.run import Run
 from ..options import Keywords, Seed, require_choice
@@ -32,6 +33,7 @@ class ConditionEstimate(float):
         return f"{'at least' if self.is_lower_bound else 'about'} {float(self):.3g}"
 
 
+@guarded
 def estimate_condition(
     a: Any, method: Literal["sketch", "cholqr", "onenorm"] = "sketch", *, device: str | None = None, seed: Seed = 0
 ) -> ConditionEstimate:

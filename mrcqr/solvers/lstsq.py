@@ -12,6 +12,7 @@ from ..backend import Array, DType
 from ..dense import equilibrate, wide
 from ..distributed.agreement import together
 from ..errors import InputError
+from ..interrupts import guarded
 from ..operands import describe
 from ..options import Keywords, follow_device
 from .arguments import matrix_argument, naming, planned, require_tolerance, session
@@ -20,6 +21,7 @@ from .rank import rank_of
 _LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
 
 
+@guarded
 def lstsq(
     a: Any, b: Any, rcond: float | None = None, *, comm: Any = None, **options: Unpack[Keywords]
 ) -> tuple[Any, Any, int, Any]:

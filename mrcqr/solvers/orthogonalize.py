@@ -14,6 +14,7 @@ from ..dense import cholesky_factor, condition_number, equilibrate, multiply_tri
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import AccuracyError, InputError, InputTypeError
+from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon
 from ..operands import is_row_major, require_fit, working_dtype
 from ..options import Keywords
@@ -26,6 +27,7 @@ _SETTLED = 0.25  # a round that removes less than this share of what it leaves c
 _FILL = 4  # in eps: the weight of the random directions that replace those lost in the span
 
 
+@guarded
 def orthogonalize(
     block: Any,
     basis: Any = None,

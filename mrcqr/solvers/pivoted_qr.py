@@ -15,6 +15,7 @@ import scipy.linalg
 from ..backend import Array
 from ..dense import equilibrate, signed_triangle, wide
 from ..errors import InputError
+from ..interrupts import guarded
 from ..operands import is_row_major
 from ..options import Keywords
 from ..result import Report, Result
@@ -35,6 +36,7 @@ class PivotedResult(Result):
         return self.Q, self.R, self.P
 
 
+@guarded
 def pivoted_qr(a: Any, rtol: float | None = None, **options: Unpack[Keywords]) -> PivotedResult:
     """QR with column pivoting, as `scipy.linalg.qr(a, mode="economic", pivoting=True)`.
 

@@ -11,6 +11,7 @@ from ..backend import Array, Arrays, Operand
 from ..dense import wide
 from ..engine import Engine
 from ..errors import InputError, InputTypeError
+from ..interrupts import guarded
 from ..operands import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, follow_device, parse_seed, require_count
 from .arguments import matrix_argument, naming, planned, session
@@ -42,6 +43,7 @@ def _result(arrays: Arrays, u: Operand, values: Array, vh: Array) -> SVDResult:
     return SVDResult(*map(arrays.export, (u, arrays.upload(values, np.finfo(u.dtype).dtype), arrays.upload(vh))))
 
 
+@guarded
 def svd(a: Any, **options: Unpack[Keywords]) -> SVDResult:
     """The thin SVD, as `numpy.linalg.svd(a, full_matrices=False)`. Fast for tall matrices."""
     a, shape, dtype = matrix_argument(a, "a", options)
@@ -51,6 +53,7 @@ def svd(a: Any, **options: Unpack[Keywords]) -> SVDResult:
         return _result(arrays, u, *_left_vectors(engine, source, u))
 
 
+@guarded
 def randomized_svd(
     a: Any, rank: int, *, oversamples: int = 10, power_iterations: int = 4, **options: Unpack[Keywords]
 ) -> SVDResult:

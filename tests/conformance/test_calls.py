@@ -203,3 +203,12 @@ def test_a_forgotten_plan_is_closed(device):
     del plan
     gc.collect()
     assert engine.closed
+
+
+def test_close_from_the_plans_own_callback_is_refused_and_can_be_repeated(device):
+    plan = device.plan((40, 3))
+    with pytest.raises(mrcqr.InputError, match="once that call has returned"):
+        mrcqr.orthogonalize(device.put(gaussian(40, 3)), inner=lambda x: plan.close(), plan=plan)
+    device.check(gaussian(40, 3), plan.factor(device.put(gaussian(40, 3))))
+    plan.close()
+    assert plan._engine.closed and plan.workspace_bytes == 0

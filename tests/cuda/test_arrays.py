@@ -154,3 +154,11 @@ def test_arrays_in_the_wrong_place(gpu):
     ]:
         with pytest.raises(mrcqr.InputError, match=message):
             call()
+
+
+def test_two_maps_of_one_file_overlap(gpu, tmp_path):
+    np.save(tmp_path / "a.npy", A)
+    source, target = (np.load(tmp_path / "a.npy", mmap_mode=mode) for mode in ("r", "r+"))
+    with pytest.raises(mrcqr.InputError, match="overlaps"):
+        mrcqr.qr(source, out=(None, target[:6]), device="cuda")
+    assert np.array_equal(source, A)

@@ -119,6 +119,25 @@ def one_ranks_mistake_raises_on_all():
                 mrcqr.orthogonalize(good, choose(good[:, :3], good), comm=world)
 
 
+def one_rank_out_of_memory_raises_on_all():
+    def full(*_):
+        raise MemoryError
+
+    a = mine(conditioned(4000, 4, 1e6), "even")
+    for target, call in [
+        ("prepare", lambda: mrcqr.Plan.like(a, comm=world, method="mrcqr")),
+        ("sketch", lambda: mrcqr.qr(a, comm=world, method="mrcqr")),
+        ("multiply", lambda: mrcqr.orthogonalize(a[:, :2], mrcqr.qr(a, comm=world, method="tsqr").Q, comm=world)),
+    ]:
+        with pytest.MonkeyPatch.context() as patch:
+            if RANK == LAST:
+                patch.setattr(
+                    f"mrcqr.{'cpu.backend.Cpu' if put is np.array else 'cuda.backend.Cuda'}Backend.{target}", full
+                )
+            with pytest.raises(mrcqr.MrcqrError, match=f"rank {LAST}: MemoryError"):
+                call()
+
+
 def solvers():
     for split in ("uneven", "first is empty"):
         for a in (conditioned(2500, 6, 100), dummies(2500, 6)):
@@ -140,6 +159,7 @@ def main():
     the_last_rung_is_a_tree()
     two_reductions()
     one_ranks_mistake_raises_on_all()
+    one_rank_out_of_memory_raises_on_all()
     solvers()
 
 

@@ -80,6 +80,14 @@ CUresult cuCtxPopCurrent(CUcontext *context) {
     RELEASING(const int device = current_device(); if (context) *context = context_of(device); context_stack().pop_back());
 }
 
+// Replaces the top of the stack; null pops it.
+CUresult cuCtxSetCurrent(CUcontext context) {
+    RELEASING(const int device = context ? checked((uintptr_t)context - 0x1000) : -1;
+              require(!context || retained[device] > 0, "a released context");
+              if (!context_stack().empty()) context_stack().pop_back();
+              if (context) context_stack().push_back(device));
+}
+
 CUresult cuCtxGetCurrent(CUcontext *context) {
     DRIVER(*context = context_stack().empty() ? nullptr : context_of(context_stack().back()));
 }
@@ -225,7 +233,7 @@ CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint
         KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
         KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
         KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
-        KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
+        KNOWN(cuCtxSetCurrent), KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
     };
     // These later versions take other arguments.
     const std::string key = name;
