@@ -41,6 +41,7 @@ def stages(n: int, copies: bool) -> dict[str, Stage]:
         "solve": Stage(2, 1, two_solves / 2),
         "gram": Stage(1, 2, gram),
         "partial sums": charged(n / chunk_rows(n)),  # written once, and read back from the L2 cache
+        "exact band": charged(1),
         "small steps": Stage(0, 0, _SMALL_STEPS_MS),
         "finish": charged(2, 2),
     }

@@ -19,6 +19,6 @@ def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
             plain: Tall[Any] = Tall()
             rs = backend.triangle(backend.sketch(plain, draw))
             preconditioned = plain.solved(rs)
-            r2 = backend.cholesky(backend.gram(preconditioned), 0.0)
+            r2 = backend.cholesky(backend.gram(preconditioned).matrix, 0.0)
             backend.multiply(preconditioned.solved(r2), None, True)
             backend.store(backend.product(r2, rs), arrays.writable(r, "r"))

@@ -8,6 +8,7 @@ from .errors import (
     MrcqrError,
     OutOfMemoryError,
     PlanClosedError,
+    RankWarning,
 )
 from .methods.draws import suggest_precision
 from .plan import Plan, qr
@@ -31,6 +32,7 @@ __all__ = [
     "PivotedResult",
     "Plan",
     "PlanClosedError",
+    "RankWarning",
     "Report",
     "Result",
     "SVDResult",

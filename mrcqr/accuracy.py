@@ -19,7 +19,8 @@ def orthogonality(q: Array) -> float:
     """||I - Q^H Q|| in the 2-norm."""
     if not q.size:
         return 0.0
-    loss = HostArrays(wide(q.dtype)).inner(q, q) - np.eye(q.shape[1])
+    with np.errstate(all="ignore"):
+        loss = HostArrays(wide(q.dtype)).exact_inner(q, q).minus(np.eye(q.shape[1]))
     return float(np.linalg.norm(loss, 2)) if np.isfinite(loss).all() else math.nan
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +21,8 @@ DType = np.dtype[Any]
 Operand = Any
 S = TypeVar("S")
 T = TypeVar("T")
+# How a Gram matrix is added up: as usual; as usual, with a sample of its errors; or with no error, more slowly.
+Summation = Literal["plain", "measured", "exact"]
 
 
 class Draw(NamedTuple):
@@ -83,10 +85,24 @@ class Tall(Generic[S]):
         return Tall(self.scales, self.nudge and self.nudge.within(start, stop), self.solves)
 
 
+class Gram(NamedTuple, Generic[S]):
+    matrix: S  # of which the upper triangle counts
+    drift: S | None  # if measured: 2 x n, the errors that the sums made on the diagonal and next to it
+
+
+class Audit(NamedTuple, Generic[S]):
+    """A Q that has been formed and looked at, though not yet handed over."""
+
+    gram: S  # Q^H Q, summed exactly
+    residuals: S  # 1 x n: the squares of |a_j - Q r_j| / |r_j|
+
+
 class Verdict(NamedTuple):
     """What the last Cholesky factor R2 and the whole R say about a factorization. NaN marks a breakdown."""
 
-    condition: float  # of R2 with equilibrated columns: decides orthogonality
+    condition: float  # of R2 with equilibrated columns
+    amplification: float  # the square of that R2's inverse's norm: what the Gram matrix's errors grow by in Q^H Q
+    drift: float  # the norm of those errors, as far as they were measured
     stretch: float  # R2's largest column norm: decides the residual
     smallest: float  # the extremes among the largest entries of R's columns: reveal underflow and overflow
     largest: float
@@ -125,14 +141,20 @@ class Backend(Protocol[S]):
     def sketch(self, x: Tall[S], draw: Draw) -> S:
         """The sketch of X, which has no nudge and no solves. Norms are kept in expectation."""
 
-    def gram(self, x: Tall[S]) -> S:
-        """X^H X, of which the upper triangle counts."""
+    def gram(self, x: Tall[S], summation: Summation = "plain") -> Gram[S]:
+        """X^H X."""
 
     def multiply(self, x: Tall[S], factor: S | None, triangular: bool) -> None:
         """Write X factor, or X alone, to Q."""
 
     def reflect(self, x: Tall[S], blocked: bool) -> S:
-        """R by Householder reflections, over a tree of row blocks if `blocked`, which may overwrite Q."""
+        """R by Householder reflections, over a tree of row blocks if `blocked`. Q is not touched."""
+
+    def audit(self, r: S, rotation: S | None) -> Audit[S] | None:
+        """Measure the Q of the last `reflect`, times `rotation`, against A. None if it is simply LAPACK's.
+
+        A stays intact; a Q that is not A may be written.
+        """
 
     def expand(self, rotation: S | None) -> None:
         """Write the Q of the last `reflect`, times `rotation`."""
@@ -156,8 +178,11 @@ class Backend(Protocol[S]):
     def product(self, left: S, right: S) -> S:
         """The product of two upper triangles with real diagonals, exactly such a triangle itself."""
 
-    def judge(self, r2: S | None, r: S) -> Callable[[], Verdict]:
+    def judge(self, r2: S | None, r: S, drift: S | None = None) -> Callable[[], Verdict]:
         """Start the verdict; calling the result waits for it."""
+
+    def worst_error(self, audit: Audit[S]) -> Callable[[], float]:
+        """Start on the larger of the two errors that the promise bounds; calling the result waits for it."""
 
     def store(self, small: S, out: Operand) -> None: ...
 
@@ -194,7 +219,7 @@ class Arrays(Protocol):
     def copy(self, source: Operand) -> Operand: ...
 
     def inner(self, left: Operand, right: Operand) -> Array:
-        """left^H right on the host, summed as carefully as a Gram matrix."""
+        """left^H right on the host, summed exactly."""
 
     def matmul(self, left: Operand, right: Operand, adjoint: bool) -> Operand:
         """left right, or left^H right."""

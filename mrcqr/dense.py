@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .backend import Array, DType, Operand, T, Verdict
+from .backend import Array, Audit, DType, Operand, T, Verdict
 
 _BLOCK = 64  # workspace per column for LAPACK's blocked code
 
@@ -106,20 +106,27 @@ def condition_number(r: Array, equilibrated: bool = False) -> float:
     return float(values[0]) / float(values[-1]) if values[-1] else math.inf
 
 
-def gram_condition(gram: Array) -> float:
-    """The condition number, with equilibrated columns, of a matrix with this Gram matrix. Resolves up to 1e7."""
+def gram_extremes(gram: Array) -> tuple[float, float]:
+    """The least and largest eigenvalue of a Gram matrix scaled to a unit diagonal; NaN unless it is definite."""
     with np.errstate(all="ignore"):
         norms = np.sqrt(gram.diagonal().real)
         unit = gram / norms / norms[:, None]
-    if not np.isfinite(unit).all():
-        return math.nan
-    values = np.linalg.eigvalsh(unit, "U")
-    return math.sqrt(values[-1] / values[0]) if values[0] > 0 else math.nan
+    if np.isfinite(unit).all() and (values := np.linalg.eigvalsh(unit, "U"))[0] > 0:
+        return float(values[0]), float(values[-1])
+    return math.nan, math.nan
+
+
+def powers_of_two(sizes: Array, reach: int = 1020) -> Array:
+    """The exact factors that bring these sizes to between 1/2 and 1."""
+    return np.asarray(np.ldexp(1.0, np.clip(-np.frexp(sizes)[1], -reach, reach)))
 
 
 def invert_triangle(triangle: Array) -> Array:
-    inverse, singular = routine("trtri", triangle.dtype)(triangle)
-    return np.full_like(triangle, np.nan) if singular else np.asarray(inverse)
+    """LAPACK forms the ratios of columns, which overflow long before the inverse does; so they are scaled first."""
+    scales = powers_of_two(column_maxima(triangle))
+    with np.errstate(all="ignore"):
+        inverse, singular = routine("trtri", wide(triangle.dtype))(triangle * scales)
+        return np.full_like(inverse, np.nan) if singular else np.asarray(inverse * scales[:, None])
 
 
 def multiply_triangles(left: Array, right: Array) -> Array:
@@ -136,14 +143,34 @@ def cholesky_factor(gram: Array, shift: float) -> Array:
     return np.full_like(gram, np.nan) if broke else np.asarray(factor)
 
 
-def _measure(r2: Array | None, r: Array) -> tuple[float, float, float, float]:
-    condition = stretch = 1.0
+def drift_norm(drift: Array, norms: Array) -> float:
+    """The norm of a Gram matrix's errors, from those on its band. docs/algorithm.md gives the reasoning."""
+    diagonal, beside = drift[0] / norms / norms, drift[1, :-1] / norms[:-1] / norms[1:]
+    # The diagonal has been mended, and only stands witness for the entries that two columns share.
+    runner_up, largest = np.sort(np.append(np.abs(diagonal), 0))[-2:]
+    shared = math.sqrt(runner_up * largest)
+    return float(np.max([abs(np.clip(diagonal, -shared, shared).sum()), 2 * shared, 1.5 * np.abs(beside).sum()]))
+
+
+def _measure(r2: Array | None, r: Array, drift: Array | None) -> tuple[float, float, float, float, float, float]:
+    least = largest = stretch = 1.0
+    error = 0.0
     if r2 is not None:
         with np.errstate(all="ignore"):
             gram = r2.conj().T @ r2
-        condition, stretch = gram_condition(gram), math.sqrt(gram.diagonal().real.max())
+            norms = np.sqrt(gram.diagonal().real)
+            error = 0.0 if drift is None else drift_norm(drift.real, norms)
+        (least, largest), stretch = gram_extremes(gram), float(norms.max())
     sizes = column_maxima(r)
-    return condition, stretch, float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
+    extremes = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
+    return math.sqrt(largest / least), 1 / least, error, stretch, *extremes
+
+
+def _worst_error(audit: Audit[Array]) -> float:
+    if not (np.isfinite(audit.gram).all() and np.isfinite(audit.residuals).all()):
+        return math.nan
+    loss = np.abs(np.linalg.eigvalsh(audit.gram - np.eye(len(audit.gram)), "U")).max(initial=0)
+    return max(float(loss), math.sqrt(audit.residuals.real.max(initial=0)))
 
 
 class HostSteps:
@@ -166,9 +193,13 @@ class HostSteps:
     def product(self, left: Array, right: Array) -> Array:
         return self.once(lambda: multiply_triangles(left, right))
 
-    def judge(self, r2: Array | None, r: Array) -> Callable[[], Verdict]:
-        verdict = Verdict(*self.once(lambda: _measure(r2, r)), partial(condition_number, r))
+    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
+        verdict = Verdict(*self.once(lambda: _measure(r2, r, drift)), partial(condition_number, r))
         return lambda: verdict
+
+    def worst_error(self, audit: Audit[Array]) -> Callable[[], float]:
+        error = self.once(lambda: _worst_error(audit))
+        return lambda: error
 
     def store(self, small: Array, out: Operand) -> None:
         out[...] = small

@@ -46,7 +46,7 @@ class _Turn(Hold[None]):
 class Engine:
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
         self.options = options
-        self.comm = comm
+        self.comm, self.local_shape = comm, shape
         self.closed = False
         self.lock = threading.RLock()
         self.process = os.getpid()
@@ -61,6 +61,12 @@ class Engine:
         backend = self.backend
         self.method = method_for(backend.shape, options)
         self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
+
+    def prepare(self) -> None:
+        """Make now what the first call's sketch would make."""
+        if self.method not in ("householder", "tsqr"):
+            for draw in self.draws.possible(self.method)[:1]:
+                self.backend.prepare(draw)
 
     def turn(self) -> AbstractContextManager[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""

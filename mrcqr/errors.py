@@ -10,6 +10,8 @@ class MrcqrError(Exception):
 class InputError(MrcqrError, LinAlgError, ValueError):
     """An array, option or file was refused. Nothing has been overwritten."""
 
+    _column: int | None = None  # of the factored matrix, for a solver to say which of its arguments that is
+
 
 class InputTypeError(InputError, TypeError):
     """An argument has a type or dtype that cannot be used."""
@@ -29,3 +31,13 @@ class BackendError(MrcqrError, RuntimeError):
 
 class OutOfMemoryError(MrcqrError, MemoryError):
     """The device cannot hold a workspace or a result."""
+
+
+class RankWarning(UserWarning):
+    """`lstsq` fitted a column so small beside the others that it may be rounding noise."""
+
+
+def column_error(message: str, column: int) -> InputError:
+    error = InputError(message)
+    error._column = column
+    return error

@@ -55,8 +55,7 @@ class Plan:
         self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
         self._finalizer = weakref.finalize(self, self._engine.close)
         with together(comm):
-            for draw in self._engine.draws.possible(self._engine.method)[:1]:
-                self._engine.backend.prepare(draw)
+            self._engine.prepare()
 
     @classmethod
     def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:

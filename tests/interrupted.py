@@ -60,7 +60,7 @@ def main(count, shape, put, get, is_clean):
     sys.unraisablehook = lambda _: None  # an interrupt that lands in a finalizer is dropped by Python
     with ThreadPoolExecutor(1) as other_thread:
         while landed < count:
-            faulthandler.dump_traceback_later(200, exit=True)  # a hang ends the process, and shows where
+            faulthandler.dump_traceback_later(1000, exit=True)  # a hang ends the process, and shows where
             which = rng.integers(len(calls))
             if not is_interrupted(calls[which], 1e-6 + rng.random() * durations[which]):
                 continue

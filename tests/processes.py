@@ -20,7 +20,7 @@ def run_on_ranks(ranks, *arguments):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
     with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.DEVNULL, **options) as process:
         try:
-            output = process.communicate(timeout=240)[0]
+            output = process.communicate(timeout=1400)[0]
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGTERM)

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import os
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, DType, Tall
-from ..dense import wide
+from ..exact import Exact, exact_inner
 from ..operands import host_array, host_output, is_row_major
-from ..strided import spans
 from .blas_threads import SingleThreadedBlas
-from .panels import PairwiseSum, Panels, Span
+from .panels import Panels, Span
 from .sweeps import Sweeps
-
-_INNER_ROWS = 512  # BLAS may add a whole call's rows one after another
 
 
 def same_view(first: Array, second: Array) -> bool:
@@ -73,13 +72,16 @@ class HostArrays:
         return np.array(source, self._dtype, order="C" if is_row_major(source) else "F")
 
     def inner(self, left: Array, right: Array) -> Array:
-        def of_stripe(stripe: Span) -> Array:
-            total = PairwiseSum()
-            total.add(np.zeros((left.shape[1], right.shape[1]), wide(self._dtype)))
-            for start, stop in spans(stripe[1], _INNER_ROWS, stripe[0]):
-                block = right[start:stop].astype(self._dtype, copy=False)
-                total.add((left[start:stop].T @ block.conj()).conj().astype(wide(self._dtype), copy=False))
-            return total.total()
+        with np.errstate(all="ignore"):
+            return self.exact_inner(left, right).rounded()
+
+    def exact_inner(self, left: Array, right: Array) -> Exact:
+        def of_panel(span: Span) -> Exact:
+            rows = right[slice(*span)].astype(self._dtype, copy=False)
+            return exact_inner(rows if left is right else left[slice(*span)], rows)
+
+        def of_stripe(stripe: Span) -> Exact:
+            return reduce(add, map(of_panel, panels.within(stripe) or [stripe]))
 
         panels = Panels(right.shape, self._dtype)
         with SingleThreadedBlas() as panels.workers:

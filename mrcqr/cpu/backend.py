@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Draw, DType, Tall
+from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from .arrays import HostArrays, file_map
@@ -97,12 +97,19 @@ class CpuBackend(HostSteps):
         self._geometry.workers = self._workers if self._threaded else 1
         return self._geometry
 
+    def _q_is_scratch(self) -> bool:
+        """Computing twice is cheaper than writing a file twice."""
+        q = self._q
+        return (
+            q is not None
+            and q.dtype == self.dtype
+            and not np.may_share_memory(q, self._parts[0])
+            and file_map(q) is None
+        )
+
     def _sweeper(self) -> Sweeps:
         if self._sweeps is None:
-            q = self._q
-            # Solving twice is cheaper than writing a file twice.
-            scratch = q is not None and not np.may_share_memory(q, self._parts[0]) and file_map(q) is None
-            self._sweeps = Sweeps(self._panels(), self._parts, q, scratch)
+            self._sweeps = Sweeps(self._panels(), self._parts, self._q, self._q_is_scratch())
         return self._sweeps
 
     def prepare(self, draw: Draw) -> None:
@@ -116,23 +123,30 @@ class CpuBackend(HostSteps):
         self.prepare(draw)
         return self._sketches[draw](self._parts, x)
 
-    def gram(self, x: Tall[Array]) -> Array:
+    def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         if not self.shape[0]:
-            return np.zeros((self.shape[1], self.shape[1]), wide(self.dtype))
-        return self._sweeper().gram(x)
+            return Gram(np.zeros((self.shape[1], self.shape[1]), wide(self.dtype)), None)
+        return self._sweeper().gram(x, summation)
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
         self._sweeper().multiply(x, factor, triangular)
 
     def reflect(self, x: Tall[Array], blocked: bool) -> Array:
         if blocked and Blocks.count(*self.shape) > 1:
-            self._reflected = Blocks(self._parts, x, self._panels(), self._q)
+            self._reflected = Blocks(self._parts, x, self._panels())
         else:
             m, n = self.shape
             if n > 1 and m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
                 self._take_threads()
             self._reflected = Whole(self._parts, x, self.shape, self.dtype)
         return self._reflected.r
+
+    def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
+        assert self._reflected is not None
+        if rotation is None and isinstance(self._reflected, Whole):
+            return None
+        self._sweeper().forget()
+        return self._reflected.audit(r, rotation, self._q if self._q_is_scratch() else None).finish()
 
     def expand(self, rotation: Array | None) -> None:
         assert self._reflected is not None and self._q is not None

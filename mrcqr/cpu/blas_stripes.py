@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
 from ..backend import Array, Tall
 from ..dense import wide
+from ..exact import exact_band
+from ..host_sums import GramSum
 from ..strided import Matrix, spans
 from .blas import Call, blas_for, matrix_of
-from .panels import PairwiseSum, Panels, Span, load
+from .panels import Panels, Span, load
 from .substitution import Substitution
 
 _GEMM_COLUMNS = 32  # up to here the full product is faster than the triangular half
-_RUNNING_SUM_ROWS = 2048  # rows that BLAS adds up before the pairwise sum takes over
-_GRAM_ROWS = 128  # BLAS adds a call's rows one after another, and equal terms all round the same way
+_RUNNING_SUM_ROWS = 1024  # rows that BLAS adds up before the exact sum takes over
+_GRAM_ROWS = 64  # BLAS adds a call's rows one after another, and equal terms all round the same way
 
 
 class BlasStripes:
@@ -42,7 +46,10 @@ class BlasStripes:
                     call()
                 yield start, stop, panel
 
-    def gram(self, stripe: Span, keep_in: Array | None) -> Array:
+    def gram(self, stripe: Span, keep_in: Array | None, measured: bool) -> GramSum:
+        return reduce(add, self._running_sums(stripe, keep_in, measured))
+
+    def _running_sums(self, stripe: Span, keep_in: Array | None, measured: bool) -> Iterator[GramSum]:
         n, dtype = self._panels.n, self._panels.dtype
         running = np.zeros((n, n), dtype, "C" if self._row_major else "F")
 
@@ -50,15 +57,16 @@ class BlasStripes:
             out = Matrix.packed(running.ctypes.data, n, n, dtype.itemsize, panel.row_major)
             return [self._blas.add_gram(panel.row_block(*span), out) for span in spans(panel.rows, _GRAM_ROWS)]
 
-        total, summed_to = PairwiseSum(), stripe[0]
+        bands, summed_to = [], stripe[0]
         for start, stop, panel in self._walk(stripe, add_gram):
             if keep_in is not None:
-                keep_in[start:stop] = panel
+                keep_in[start - stripe[0] : stop - stripe[0]] = panel
+            if measured:
+                bands.append(exact_band(panel))
             if stop - summed_to >= _RUNNING_SUM_ROWS or stop == stripe[1]:
-                total.add(running.astype(wide(dtype)))
+                yield GramSum.measured(running.astype(wide(dtype)), reduce(add, bands) if measured else None)
                 running[...] = 0
-                summed_to = stop
-        return total.total()
+                bands, summed_to = [], stop
 
     def prepare(self, factor: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -71,7 +79,8 @@ class BlasStripes:
             return [self._blas.trmm(panel, matrix_of(factor))] if by_trmm and factor is not None else []
 
         for start, stop, panel in self._walk(stripe, trmm):
+            target = q[start - stripe[0] : stop - stripe[0]]
             if factor is None or by_trmm:
-                q[start:stop] = panel
+                target[...] = panel
             else:
-                np.matmul(panel, factor, out=q[start:stop])
+                np.matmul(panel, factor, out=target)

@@ -48,7 +48,7 @@ class Kernels:
         self._width = bits // 64
         size, pointer = ctypes.c_ssize_t, ctypes.c_void_p
         self._sweep = _library()[f"sweep_{bits}_{dtype.char}"]
-        self._sweep.argtypes = (size, size, pointer, pointer, size, pointer, size, pointer, pointer, pointer, size)
+        self._sweep.argtypes = (size, size, pointer, pointer, size, pointer, size, *[pointer] * 4, size)
         self._sketch = _library()[f"sketch_{bits}_{dtype.char}"]
         self._sketch.argtypes = (size, size, pointer, pointer, pointer, pointer, size)
         self._stack = _library()[f"stack_{bits}_{dtype.char}"]
@@ -83,6 +83,7 @@ class Kernels:
         triangular: bool,
         target: Array | None,
         gram: Array | None,
+        band: Array | None,
         work: Array,
     ) -> None:
         panel_rows = work.shape[1] - LINE // work.itemsize
@@ -95,6 +96,7 @@ class Kernels:
             triangular,
             _strided(target),
             _address(gram),
+            _address(band),
             _address(work),
             panel_rows,
         )

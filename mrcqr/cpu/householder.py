@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial, reduce
+from itertools import starmap
+from operator import add
 
 import numpy as np
 
 from ..backend import Array, DType, Tall
 from ..dense import Reflectors, merge_triangles, signed_triangle
+from ..host_sums import AuditSum
 from ..strided import even_spans, spans
 from .blas import blas_for, matrix_of
 from .panels import Panels, Span, load
@@ -36,58 +40,80 @@ class Whole:
     """geqrf and orgqr."""
 
     def __init__(self, parts: Sequence[Array], x: Tall[Array], shape: tuple[int, int], dtype: DType) -> None:
-        self._reflectors = Reflectors(_column_major(parts, x, (0, shape[0]), shape[1], dtype))
+        self._copy = partial(_column_major, parts, x, (0, shape[0]), shape[1], dtype)
+        self._reflectors = Reflectors(self._copy())
         self.r = self._reflectors.r
+        self._q: Array | None = None
+
+    def _rotated(self, rotation: Array | None) -> Array:
+        if self._q is None:
+            self._q = self._reflectors.q()
+        return self._q if rotation is None else self._q @ rotation.astype(self._q.dtype)
+
+    def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
+        return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
 
     def expand(self, rotation: Array | None, q: Array) -> None:
-        if rotation is not None:
-            _store(self._reflectors.q() @ rotation.astype(q.dtype), q)
-        elif q.size <= _PIECE_ENTRIES or q.shape[1] < 8:
+        if rotation is None and self._q is None and (q.size <= _PIECE_ENTRIES or q.shape[1] < 8):
             self._reflectors.q(q)
         else:
-            _store(self._reflectors.q(), q)
+            _store(self._rotated(rotation), q)
 
 
 class Blocks:
-    """Two-level TSQR. The blocks' reflectors wait in Q; blocks of sqrt(mn) rows minimise the memory beyond it."""
+    """Two-level TSQR. Blocks of sqrt(mn) rows minimise the memory; each is factored again when its Q is wanted."""
 
     @staticmethod
     def count(m: int, n: int) -> int:
         return m // max(math.isqrt(m * n), 2 * n, 1024) if n else 0
 
-    def __init__(self, parts: Sequence[Array], x: Tall[Array], panels: Panels, q: Array | None) -> None:
-        self._panels = panels
-        n, dtype = panels.n, panels.dtype
-        self._spans = even_spans(panels.m, self.count(panels.m, n))
-        self._coefficients: dict[Span, tuple[Array, Array]] = {}
+    def __init__(self, parts: Sequence[Array], x: Tall[Array], panels: Panels) -> None:
+        self._parts, self._x, self._panels = parts, x, panels
+        self._spans = even_spans(panels.m, self.count(panels.m, panels.n))
         triangles: list[Array] = []
-
-        def factor(span: Span) -> Array:
-            work, t = _column_major(parts, x, span, n, dtype), np.zeros((n, n), dtype, order="F")
-            blas_for(dtype).geqrt3(matrix_of(work), matrix_of(t))()
-            r, signs = signed_triangle(work[:n])
-            if q is not None:
-                work[:n] = np.tril(work[:n], -1) + np.eye(n)
-                _store(work, q[span[0] : span[1]])
-                self._coefficients[span] = t, signs
-            return r
-
-        panels.sweep("reflect", factor, triangles.append, self._spans)
+        panels.sweep("reflect", lambda span: self._factor(span)[0], triangles.append, self._spans)
         self.r, rotations = merge_triangles(triangles)
         self._rotations = dict(zip(self._spans, rotations, strict=True))
+        self._written = False
+
+    def _factor(self, span: Span) -> tuple[Array, Array, Array, Array]:
+        """R, and the V, T and signs of Q = (I - V T V^H) diag(signs)."""
+        n, dtype = self._panels.n, self._panels.dtype
+        v, t = _column_major(self._parts, self._x, span, n, dtype), np.zeros((n, n), dtype, order="F")
+        blas_for(dtype).geqrt3(matrix_of(v), matrix_of(t))()
+        r, signs = signed_triangle(v[:n])
+        v[:n] = np.tril(v[:n], -1) + np.eye(n)
+        return r, v, t, signs
+
+    def _rows_of_q(self, span: Span, rotation: Array | None) -> Iterator[tuple[Span, Array]]:
+        n = self._panels.n
+        _, v, t, signs = self._factor(span)
+        top = signs[:, None] * self._rotations[span]
+        if rotation is not None:
+            top = top @ rotation.astype(v.dtype)
+        weights = -t @ (v[:n].conj().T @ top)
+        for start, stop in spans(len(v), max(_PIECE_ENTRIES // n, 256, n)):
+            rows = v[start:stop] @ weights
+            if not start:
+                rows[:n] += top
+            yield (span[0] + start, span[0] + stop), rows
+
+    def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
+        def of_piece(span: Span, rows: Array) -> AuditSum:
+            if keep_in is not None:
+                keep_in[slice(*span)] = rows
+            return AuditSum.of_rows(_column_major(self._parts, self._x, span, r.shape[1], rows.dtype), rows, r)
+
+        def of_block(span: Span) -> AuditSum:
+            return reduce(add, starmap(of_piece, self._rows_of_q(span, rotation)))
+
+        self._written = keep_in is not None and rotation is None
+        return self._panels.sum("audit", of_block, self._spans)
 
     def expand(self, rotation: Array | None, q: Array) -> None:
-        n = self._panels.n
+        def form(block: Span) -> None:
+            for span, rows in self._rows_of_q(block, rotation):
+                q[slice(*span)] = rows
 
-        def form(span: Span) -> None:
-            t, signs = self._coefficients[span]
-            top = signs[:, None] * self._rotations[span]
-            if rotation is not None:
-                top = top @ rotation.astype(q.dtype)
-            v = q[span[0] : span[1]]
-            weights = -t @ (v[:n].conj().T @ top)
-            for start, stop in _pieces(*v.shape):
-                v[start:stop] = v[start:stop] @ weights
-            v[:n] += top
-
-        self._panels.sweep("form Q", form, over=self._spans)
+        if rotation is not None or not self._written:
+            self._panels.sweep("form Q", form, over=self._spans)

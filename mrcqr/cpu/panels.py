@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
+from operator import add
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -16,20 +19,21 @@ from .compiled import LINE, aligned_zeros, kernels_for
 from .threads import ordered_map
 
 Span = tuple[int, int]
+Term = TypeVar("Term", bound=Any)
 
 _PANEL_BYTES = 400 * 1024  # leaves room in a 1 MB L2 cache for BLAS's packed copy
 _STRIPE_BYTES = 2**25
 _NUDGED_ROWS = 48  # copied around a nudged entry
 
 
-class PairwiseSum:
+class PairwiseSum(Generic[Term]):
     """Adds terms in a fixed tree, so that the error grows with the logarithm of their number."""
 
     def __init__(self) -> None:
-        self._levels: list[Array] = []
+        self._levels: list[Term] = []
         self._count = 0
 
-    def add(self, term: Array) -> None:
+    def add(self, term: Term) -> None:
         """Takes ownership of `term`."""
         self._count += 1
         with np.errstate(all="ignore"):
@@ -37,9 +41,10 @@ class PairwiseSum:
                 term += self._levels.pop()
         self._levels.append(term)
 
-    def total(self) -> Array:
+    def total(self) -> Term:
         with np.errstate(all="ignore"):
-            return sum(reversed(self._levels[:-1]), self._levels[-1])
+            total: Term = reduce(add, reversed(self._levels))
+        return total
 
 
 class Panels:
@@ -121,8 +126,8 @@ class Panels:
 
         ordered_map(work, over or self.stripes, self.workers, taken)
 
-    def sum(self, name: str, work: Callable[[Span], Array], over: Sequence[Span] = ()) -> Array:
-        total = PairwiseSum()
+    def sum(self, name: str, work: Callable[[Span], Term], over: Sequence[Span] = ()) -> Term:
+        total: PairwiseSum[Term] = PairwiseSum()
         self.sweep(name, work, total.add, over)
         return total.total()
 

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from ..backend import Array, Tall
+from ..backend import Array, Summation, Tall
+from ..exact import Exact
+from ..host_sums import GramSum
 from .compiled import DEPTH, LINE, RUNNING_SUM, Kernels
-from .panels import PairwiseSum, Panels, Span
+from .panels import Panels, Span
 
 _PANEL_BYTES = 256 * 1024
 _MOST_STRIPS = 16  # the Gram kernel holds a block of columns this long in the L1 cache
@@ -27,31 +31,32 @@ class SimdStripes:
         self._work_shape = (self._columns, self._rows + LINE // itemsize)
 
     def _run(
-        self, stripe: Span, factor: Array | None, triangular: bool, q: Array | None, total: PairwiseSum | None
-    ) -> None:
-        kernels, panels = self._kernels, self._panels
+        self, stripe: Span, factor: Array | None, triangular: bool, q: Array | None, summation: Summation | None
+    ) -> Iterator[GramSum]:
+        """`q` holds the stripe's rows."""
+        kernels, panels, n = self._kernels, self._panels, self._panels.n
         direct = q is None or kernels.takes(q)
         summed_rows = RUNNING_SUM * self._rows
         # Few, long calls: Python runs slowly once a sweep has emptied the caches.
         longest = _SUMS_IN_A_CALL * summed_rows if direct else panels.rows
         with panels.borrowed(self._work_shape) as work:
             for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
-                target = None if q is None else q[start:stop] if direct else np.empty(rows.shape, panels.dtype)
+                here = slice(start - stripe[0], stop - stripe[0])
+                target = None if q is None else q[here] if direct else np.empty(rows.shape, panels.dtype)
                 count = -(-len(rows) // summed_rows)
-                sums = None if total is None else np.zeros((count, self._columns, self._columns - DEPTH))
-                kernels.sweep(rows, self._solves, factor, triangular, target, sums, work)
+                sums = None if summation is None else np.zeros((count, self._columns, self._columns - DEPTH))
+                band = np.zeros((2, 2, n)) if summation == "measured" else None
+                kernels.sweep(rows, self._solves, factor, triangular, target, sums, band, work)
                 if q is not None and not direct:
-                    q[start:stop] = target
-                if total is not None and sums is not None:
-                    total.add((sums.sum(axis=0) if count > 1 else sums[0])[: panels.n, : panels.n])
+                    q[here] = target
+                if sums is not None:
+                    yield GramSum.measured(sums.sum(axis=0)[:n, :n], None if band is None else Exact(*band))
 
-    def gram(self, stripe: Span, keep_in: Array | None) -> Array:
-        total = PairwiseSum()
-        self._run(stripe, None, True, keep_in, total)
-        return total.total()
+    def gram(self, stripe: Span, keep_in: Array | None, measured: bool) -> GramSum:
+        return reduce(add, self._run(stripe, None, True, keep_in, "measured" if measured else "plain"))
 
     def prepare(self, factor: Array) -> Array:
         return self._kernels.pack(factor)
 
     def multiply(self, stripe: Span, factor: Array | None, triangular: bool, q: Array) -> None:
-        self._run(stripe, factor, triangular, q, None)
+        list(self._run(stripe, factor, triangular, q, None))

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 import numpy as np
 
-from ..backend import Array, Tall
+from ..backend import Array, Gram, Summation, Tall
+from ..exact import exact_inner
+from ..host_sums import GramSum
 from ..operands import is_row_major
 from .blas_stripes import BlasStripes
 from .panels import Panels, Span
@@ -30,12 +34,24 @@ class Sweeps:
             return SimdStripes(self._panels.kernels, self._panels, parts, x)
         return BlasStripes(self._panels, parts, x, is_row_major(self._parts[0]))
 
-    def gram(self, x: Tall[Array]) -> Array:
+    def gram(self, x: Tall[Array], summation: Summation) -> Gram[Array]:
         # A preconditioner that is not finite means a refusal may follow, and a refused call must not touch Q.
-        keep_in = self._q if self._keeps and x.solves and np.isfinite(x.solves[0]).all() else None
-        stripes = self._stripes(x)
-        gram = self._panels.sum("solve and Gram" if x.solves else "Gram", lambda stripe: stripes.gram(stripe, keep_in))
-        if keep_in is not None:
+        keeps = self._keeps and x.solves and np.isfinite(x.solves[0]).all() and summation != "exact"
+        panels, stripes, q = self._panels, self._stripes(x), self._q if keeps else None
+
+        def rounded(stripe: Span) -> GramSum:
+            return stripes.gram(stripe, None if q is None else q[slice(*stripe)], summation == "measured")
+
+        def exact(span: Span) -> GramSum:
+            rows = np.empty((span[1] - span[0], panels.n), panels.dtype)
+            stripes.multiply(span, None, True, rows)
+            return GramSum(exact_inner(rows, rows), None)
+
+        def of_stripe(stripe: Span) -> GramSum:
+            return reduce(add, map(exact, panels.within(stripe))) if summation == "exact" else rounded(stripe)
+
+        gram = panels.sum("solve and Gram" if x.solves else "Gram", of_stripe).finish()
+        if keeps:
             self._in_q = x
         return gram
 
@@ -43,7 +59,11 @@ class Sweeps:
         q, stripes = self._q, self._stripes(x)
         assert q is not None
         prepared = None if factor is None else stripes.prepare(factor)
-        self._panels.sweep("form Q", lambda stripe: stripes.multiply(stripe, prepared, triangular, q))
+        self._panels.sweep("form Q", lambda stripe: stripes.multiply(stripe, prepared, triangular, q[slice(*stripe)]))
+
+    def forget(self) -> None:
+        """Q is about to be used for something else."""
+        self._in_q = None
 
     def magnitudes(self) -> Array:
         panels = self._panels

@@ -10,9 +10,9 @@ from ..backend import Array
 from ..strided import Matrix
 from .device_array import DeviceArray
 from .driver import Call
-from .layout import chunk_rows, partial_count, sum_bytes
+from .layout import exact_lanes, total_bytes
 from .session import Session
-from .sums import Sums
+from .sums import ExactSums
 
 
 class CudaArrays(Session):
@@ -40,12 +40,11 @@ class CudaArrays(Session):
         m, rows, columns = left.shape[0], left.shape[1], right.shape[1]
         if not m * rows * columns:
             return np.zeros((rows, columns), work.dtype)
-        size = rows * columns * work.dtype.itemsize
-        count = partial_count(m, chunk_rows(min(rows, columns)), size)
-        partials, totals = self._bytes(count * size), self._bytes(sum_bytes(rows * columns, count, work.dtype))
-        sums = Sums(work, rows, columns, partials, count * size, totals)
-        self._run([*sums.add_inner(self._for_blas(left), self._for_blas(right)), *sums.finish(partials, gram=False)])
-        return work.download(partials, (rows, columns), work.dtype)
+        lanes = exact_lanes(m, rows * columns, work.dtype)
+        sums = ExactSums(work, rows, columns, self._bytes(total_bytes(lanes, rows * columns, work.dtype)), lanes)
+        out = self._bytes(rows * columns * work.dtype.itemsize)
+        self._run([*sums.add_inner(left.matrix, right.matrix), *sums.finish(out, gram=False)])
+        return work.download(out, (rows, columns), work.dtype)
 
     def matmul(self, left: DeviceArray, right: DeviceArray, adjoint: bool) -> DeviceArray:
         first = self._for_blas(left)
@@ -57,7 +56,7 @@ class CudaArrays(Session):
 
     def accumulate(self, target: DeviceArray, tall: DeviceArray, small: Array) -> None:
         if small.size and target.shape[0]:
-            self._run([self._work.blas.gemm(self._for_blas(tall), self._small(small), target.matrix, add=True)])
+            self._run([self._work.blas.gemm(self._for_blas(tall), self._small(small), target.matrix, add=1)])
 
     def substitute(self, target: DeviceArray, triangle: Array) -> None:
         if 0 not in target.shape:

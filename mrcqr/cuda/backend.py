@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend import Array, Draw, DType, Tall
+from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall
 from ..methods import method_for
 from ..methods.draws import Draws
 from ..options import Options
@@ -99,7 +99,7 @@ class CudaBackend(DeviceSteps):
         source = None
         if remaining is None:
             source, remaining = self._source(x), x.solves
-            plain = source.plain
+            plain = source.plain(self.work)
             if plain is not None and not remaining and plain != avoid:
                 return Route(None, (), plain)
             if plain is not None and plain == self._home:
@@ -116,10 +116,10 @@ class CudaBackend(DeviceSteps):
         self._replay(sketches.SKETCHES[draw.kind], work, self._source(x), draw)
         return Small(work.matrix("sketch", draw.rows, self.shape[1]))
 
-    def gram(self, x: Tall[Small]) -> Small:
-        out = self._new()
-        self._replay(sweeps.gram, self.work, self._route(x), out.matrix)
-        return out
+    def gram(self, x: Tall[Small], summation: Summation = "plain") -> Gram[Small]:
+        out, (m, n) = self._new(), self.shape
+        self._replay(sweeps.gram, self.work, self._route(x), summation, out.matrix)
+        return Gram(out, Small(self.work.matrix("drift", 2, n)) if summation == "measured" and m else None)
 
     def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool) -> None:
         route = self._route(x, None if triangular else self._q)
@@ -129,14 +129,34 @@ class CudaBackend(DeviceSteps):
         m, n = self.shape
         self._held = None
         self._blocks = self.work.layout.tsqr_blocks if blocked else 1
+        self._reflected, self._top_formed = x, False
         r = self._new((min(m, n), n))
         if m and n:
-            self._replay(householder.reflect, self.work, self._source(x), self._blocks, self._q, r.matrix)
+            self._replay(householder.reflect, self.work, self._source(x), self._blocks, r.matrix)
         return r
 
+    def _tree(self, rotation: Small | None) -> tuple[Workspace, Source, int, Matrix | None]:
+        if not self._top_formed:
+            self._replay(householder.form_top, self.work, self._blocks, None)
+            self._top_formed = True
+        self._inverted = None  # the blocks' triangles pass through that space
+        return self.work, self._source(self._reflected), self._blocks, self._live(rotation) if rotation else None
+
+    def audit(self, r: Small, rotation: Small | None) -> Audit[Small] | None:
+        if self._blocks == 1 and rotation is None:
+            return None
+        k, n = r.matrix.rows, r.matrix.columns
+        gram, residuals = self._new((k, k)), self._new((1, n))
+        self._replay(householder.audit, *self._tree(rotation), self._live(r), gram.matrix, residuals.matrix)
+        return Audit(gram, residuals)
+
     def expand(self, rotation: Small | None) -> None:
-        if 0 not in self.shape:
-            self._replay(householder.expand, self.work, self._blocks, rotation and self._live(rotation), self._q)
+        if 0 in self.shape:
+            return
+        if self._blocks == 1 and rotation is None:
+            self._replay(householder.form_top, self.work, 1, self._q)
+        else:
+            self._replay(householder.expand, *self._tree(rotation), self._q)
 
     def magnitudes(self) -> Array:
         work, n = self.work, self.shape[1]

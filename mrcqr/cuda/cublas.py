@@ -11,7 +11,7 @@ from nvmath.bindings import cublas
 
 from ..backend import DType
 from ..errors import BackendError
-from ..strided import BLAS_PREFIX, Matrix, gemm_layout, triangular_layout
+from ..strided import BLAS_PREFIX, LEFT, PLAIN, Matrix, gemm_layout, triangular_layout
 from .driver import Call
 
 _UPPER, _NON_UNIT = int(cublas.FillMode.UPPER), int(cublas.DiagType.NON_UNIT)
@@ -42,18 +42,19 @@ class Cublas:
             getattr(cublas, f"{BLAS_PREFIX[dtype.char]}{name}_64")
             for name in ("gemm", "gemm_strided_batched", "trsm", "trmm")
         )
-        self._constants = np.array([0, 1], dtype)
-        self._zero, self._one = self._constants.ctypes.data, self._constants[1:].ctypes.data
+        self._constants = np.array([0, 1, -1], dtype)
+        self._zero, self._one, self._minus_one = (self._constants[i:].ctypes.data for i in range(3))
 
     def use(self, stream: int, workspace: int, size: int) -> None:
         cublas.set_stream(self._handle, stream)
         cublas.set_workspace(self._handle, workspace, size)  # setting the stream discards it
 
-    def gemm(self, left: Matrix, right: Matrix, out: Matrix, adjoint: bool = False, add: bool = False) -> Call:
+    def gemm(self, left: Matrix, right: Matrix, out: Matrix, adjoint: bool = False, add: int = 0) -> Call:
+        """out = left right; or with `add` of 1 or -1, out += add left right."""
         *head, first, second = gemm_layout(left, right, out, adjoint)
         operands = (first.address, first.leading, second.address, second.leading)
-        beta = self._one if add else self._zero
-        return partial(self._gemm, self._handle, *head, self._one, *operands, beta, out.address, out.leading)
+        alpha, beta = self._minus_one if add < 0 else self._one, self._one if add else self._zero
+        return partial(self._gemm, self._handle, *head, alpha, *operands, beta, out.address, out.leading)
 
     def inner_products(self, left: Matrix, right: Matrix, out: Matrix, count: int) -> Call:
         """out[k] = left[k]^H right[k] for `count` consecutive blocks of rows, of which these are the first."""
@@ -64,6 +65,11 @@ class Cublas:
 
     def trsm(self, tall: Matrix, triangle: Matrix) -> Call:
         return partial(self._trsm, *self._triangular(tall, triangle))
+
+    def left_solve(self, triangle: Matrix, square: Matrix) -> Call:
+        """square = triangle^-1 square; both are column-major."""
+        head = (self._handle, LEFT, _UPPER, PLAIN, _NON_UNIT, square.rows, square.columns, self._one)
+        return partial(self._trsm, *head, triangle.address, triangle.leading, square.address, square.leading)
 
     def trmm(self, tall: Matrix, triangle: Matrix, out: Matrix) -> Call:
         """`out` has the layout of `tall`, and may be `tall`."""

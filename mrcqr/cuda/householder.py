@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
-from ..strided import Matrix, even_spans
+from collections.abc import Callable
+
+from ..strided import Matrix, even_spans, spans
 from .layout import aligned
 from .source import Source
+from .sums import Band, ExactSums
+from .sweeps import product
 from .tape import Steps
 from .workspace import Workspace
 
@@ -25,7 +29,7 @@ def _top(work: Workspace, blocks: int) -> Matrix:
     return work.matrix("arena", m, n) if blocks == 1 else work.matrix("stack", blocks * n, n)
 
 
-def reflect(work: Workspace, source: Source, blocks: int, q: Matrix | None, r: Matrix) -> Steps:
+def reflect(work: Workspace, source: Source, blocks: int, r: Matrix) -> Steps:
     m, n = work.shape
     top = _top(work, blocks)
     yield "householder"
@@ -35,27 +39,74 @@ def reflect(work: Workspace, source: Source, blocks: int, q: Matrix | None, r: M
         panel = work.matrix("arena", stop - start, n)
         yield from source.load(work, start, panel)
         yield from signed_triangle(work, panel, top.row_block(index * n, (index + 1) * n))
-        if q is not None:
-            yield work.solver.orgqr(panel, *_arguments(work))
-            yield work.kernels.copy(panel, q.row_block(start, stop), work.at["phases"])
     yield from signed_triangle(work, top, r)
 
 
-def expand(work: Workspace, blocks: int, rotation: Matrix | None, q: Matrix) -> Steps:
+def _form(work: Workspace, packed: Matrix, out: Matrix | None = None) -> Steps:
+    """The Q of the last geqrf, over its reflectors or in `out`."""
+    basis = packed.column_block(0, min(packed.rows, packed.columns))
+    yield work.solver.orgqr(packed, *_arguments(work))
+    yield work.kernels.copy(basis, out or basis, work.at["phases"])
+
+
+def form_top(work: Workspace, blocks: int, out: Matrix | None) -> Steps:
+    yield "householder"
+    yield from _form(work, _top(work, blocks), out)
+
+
+def _each_block(
+    work: Workspace, source: Source, blocks: int, rotation: Matrix | None, then: Callable[[int, Matrix, Matrix], Steps]
+) -> Steps:
+    """Give `then` the first row of each block of Q, and two factors of that block. Follows `form_top`.
+
+    A block is factored again, so that A stays intact until Q has been audited.
+    """
     m, n = work.shape
     top = _top(work, blocks)
-    basis = top.column_block(0, min(m, n))
     yield "householder"
-    yield work.solver.orgqr(top, *_arguments(work))
-    if blocks == 1 and rotation is None:
-        yield work.kernels.copy(basis, q, work.at["phases"])
+    if blocks == 1:
+        assert rotation is not None
+        yield from then(0, top.column_block(0, min(m, n)), rotation)
         return
-    yield work.kernels.copy(basis, basis, work.at["phases"])
+    spare = top._replace(address=top.address + aligned(top.rows * n * top.itemsize))
     if rotation is not None:
-        rotated = q if blocks == 1 else top._replace(address=top.address + aligned(top.rows * n * top.itemsize))
-        yield work.blas.gemm(basis, rotation, rotated)
-        basis = rotated
-    for index, (start, stop) in enumerate(even_spans(m, blocks) if blocks > 1 else ()):
-        panel, target = work.matrix("arena", stop - start, n), q.row_block(start, stop)
-        yield work.kernels.copy(target, panel)
-        yield work.blas.gemm(panel, basis.row_block(index * n, (index + 1) * n), target)
+        yield work.blas.gemm(top, rotation, spare)
+    for index, (start, stop) in enumerate(even_spans(m, blocks)):
+        panel = work.matrix("arena", stop - start, n)
+        yield from source.load(work, start, panel)
+        yield from signed_triangle(work, panel, work.matrix("inverses", n, n))
+        yield from _form(work, panel)
+        yield from then(start, panel, (top if rotation is None else spare).row_block(index * n, (index + 1) * n))
+
+
+def expand(work: Workspace, source: Source, blocks: int, rotation: Matrix | None, q: Matrix) -> Steps:
+    def write(start: int, left: Matrix, right: Matrix) -> Steps:
+        return product(work, left, right, q.row_block(start, start + left.rows))
+
+    return _each_block(work, source, blocks, rotation, write)
+
+
+def audit(
+    work: Workspace, source: Source, blocks: int, rotation: Matrix | None, r: Matrix, gram: Matrix, residuals: Matrix
+) -> Steps:
+    """Pieces of Q and of A - Q R take the two halves of the scratch space."""
+    k, n, maxima = r.rows, r.columns, work.at["maxima"]
+    half = work.layout.sizes["scratch"] // 512 * 256
+    sums, band = ExactSums.in_workspace(work, k), Band(work, maxima)
+
+    def measure(first: int, left: Matrix, right: Matrix) -> Steps:
+        for start, stop in spans(left.rows, half // (n * r.itemsize)):
+            q = work.matrix("scratch", stop - start, k)
+            error = Matrix.packed(q.address + half, q.rows, n, r.itemsize)
+            yield work.blas.gemm(left.row_block(start, stop), right, q)
+            yield from sums.add_inner(q, q)
+            yield from source.load(work, first + start, error)
+            yield work.blas.gemm(q, r, error, add=-1)
+            yield from band.add(error, q.address, half)
+
+    yield "audit"
+    yield work.zero(maxima, 8 * n)
+    yield work.kernels.column_maxima(r, maxima)
+    yield from _each_block(work, source, blocks, rotation, measure)
+    yield from sums.finish(gram.address, gram=True)
+    yield work.kernels.launch("relative_residuals", n, band.address, r.address, k, n, maxima, residuals.address)

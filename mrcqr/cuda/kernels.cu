@@ -73,6 +73,12 @@ __device__ double random_sign(u64 key, u64 index) { return random_bits(key, inde
 
 __device__ i64 thread_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
+// A matrix in single precision may stand in for one in double, and is converted entry by entry.
+__device__ Scalar entry_at(const void *a, i64 itemsize, i64 index) {
+    if (sizeof(REAL) == 4 || itemsize == sizeof(Scalar)) return ((const Scalar *)a)[index];
+    return converted<REAL>(((const Number<float> *)a)[index]);
+}
+
 // One of `lanes` x `columns` threads, numbered so that neighbours touch neighbouring memory.
 struct Place {
     i64 lane, column;
@@ -86,13 +92,13 @@ struct Place {
 // Calls write(i, j, a[i, j]) for i < padded_rows, with zeros below `rows`. With lanes == 0 the layouts differ, and
 // the entries turn in a shared tile so that both the reads and the writes are coalesced.
 template <class Write>
-__device__ void for_entries(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i64 padded_rows, i64 columns,
+__device__ void for_entries(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 padded_rows, i64 columns,
                             bool row_major, i64 lanes, Write write) {
     __shared__ Scalar tile[TILE][TILE + 1];
     if (lanes) {
         const Place at(thread_index(), lanes, columns, row_major);
         for (i64 i = at.lane; at.used && i < padded_rows; i += lanes)
-            write(i, at.column, i < rows ? a[i * row_step + at.column * column_step] : Scalar{});
+            write(i, at.column, i < rows ? entry_at(a, itemsize, i * row_step + at.column * column_step) : Scalar{});
         return;
     }
     const i64 across = (columns + TILE - 1) / TILE;
@@ -100,7 +106,7 @@ __device__ void for_entries(const Scalar *a, i64 row_step, i64 column_step, i64 
     const int fast = threadIdx.x % TILE;
     for (int slow = threadIdx.x / TILE; slow < TILE; slow += THREADS / TILE) {
         const i64 i = top + (row_major ? slow : fast), j = left + (row_major ? fast : slow);
-        tile[slow][fast] = i < rows && j < columns ? a[i * row_step + j * column_step] : Scalar{};
+        tile[slow][fast] = i < rows && j < columns ? entry_at(a, itemsize, i * row_step + j * column_step) : Scalar{};
     }
     __syncthreads();
     for (int slow = threadIdx.x / TILE; slow < TILE; slow += THREADS / TILE) {
@@ -112,20 +118,23 @@ __device__ void for_entries(const Scalar *a, i64 row_step, i64 column_step, i64 
 // ---- Passes over the tall matrix
 
 // Non-negative doubles order as their bits do, with NaN above Inf. `maxima` starts at zero.
-KERNEL(column_maxima)(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
+KERNEL(column_maxima)(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
                       u64 *maxima) {
     const Place at(thread_index(), lanes, columns, row_major);
     if (!at.used) return;
     double largest = 0;
     for (i64 i = at.lane; i < rows; i += lanes)
-        largest = larger(largest, magnitude(a[i * row_step + at.column * column_step]));
+        largest = larger(largest, magnitude(entry_at(a, itemsize, i * row_step + at.column * column_step)));
     atomicMax(maxima + at.column, (u64)__double_as_longlong(largest) << 1 >> 1);
 }
 
-KERNEL(copy)(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
-             const Scalar *scales, Scalar *out, i64 out_row_step, i64 out_column_step) {
-    for_entries(a, row_step, column_step, rows, rows, columns, row_major, lanes, [=](i64 i, i64 j, Scalar x) {
-        out[i * out_row_step + j * out_column_step] = scales ? x * scales[j] : x;
+KERNEL(copy)(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
+             const Scalar *scales, void *out, i64 out_itemsize, i64 out_row_step, i64 out_column_step) {
+    for_entries(a, itemsize, row_step, column_step, rows, rows, columns, row_major, lanes, [=](i64 i, i64 j, Scalar x) {
+        const i64 at = i * out_row_step + j * out_column_step;
+        if (scales) x = x * scales[j];
+        if (out_itemsize == sizeof(Scalar)) ((Scalar *)out)[at] = x;
+        else ((Number<float> *)out)[at] = converted<float>(x);
     });
 }
 
@@ -146,9 +155,9 @@ __device__ double fft_scale(const u64 *maxima, i64 j, i64 headroom) {
     return __longlong_as_double((1023 + (exponent < -1000 ? -1000 : exponent > 1000 ? 1000 : exponent)) << 52);
 }
 
-KERNEL(sign_scale_cast)(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
+KERNEL(sign_scale_cast)(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, i64 lanes,
                         u64 key, const u64 *maxima, i64 headroom, i64 width, void *out, i64 length) {
-    for_entries(a, row_step, column_step, rows, length, columns, row_major, lanes, [=](i64 i, i64 j, Scalar x) {
+    for_entries(a, itemsize, row_step, column_step, rows, length, columns, row_major, lanes, [=](i64 i, i64 j, Scalar x) {
         const double factor = random_sign(key, i) * fft_scale(maxima, j, headroom);
         for (int p = 0; p < PARTS; p++) {
             const i64 at = (j * PARTS + p) * length + i;
@@ -190,7 +199,7 @@ KERNEL(gather_hartley)(const void *spectrum, i64 width, i64 length, i64 distance
 // The sketch has `bands` bands of rows. A's rows go in groups of one band's height, each group under its own cyclic
 // shift and each row under its own sign. So a thread can gather its bucket: coalesced, and with no atomic sums to
 // make the bits vary. Each of `shares` partial sketches takes every shares-th group.
-KERNEL(sparse_sign)(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, u64 key,
+KERNEL(sparse_sign)(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, u64 key,
                     i64 bands, const Scalar *scales, Scalar *partials, i64 sketch_rows, i64 share_step, i64 shares) {
     const i64 size = sketch_rows * columns, share = thread_index() / size;
     if (share >= shares) return;
@@ -203,7 +212,7 @@ KERNEL(sparse_sign)(const Scalar *a, i64 row_step, i64 column_step, i64 rows, i6
         const i64 shift = (random_bits(~key, group * bands + band) >> 32) * height >> 32;
         const i64 shifted = at.lane - top + shift, i = group * height + shifted - (shifted >= height ? height : 0);
         if (i < rows)
-            sum = sum + converted<double>(a[i * row_step + at.column * column_step], scale * random_sign(key, i * bands + band));
+            sum = sum + converted<double>(entry_at(a, itemsize, i * row_step + at.column * column_step), scale * random_sign(key, i * bands + band));
     }
     partials[share * share_step + at.column * sketch_rows + at.lane] = converted<REAL>(sum);
 }
@@ -216,16 +225,28 @@ KERNEL(fill_gaussian)(Scalar *out, i64 size, u64 key, double deviation) {
     out[k] = real_number<REAL>(deviation * radius * cos((bits & 0xffffffffULL) * (6.283185307179586 / 4294967296.0)));
 }
 
-// ---- Sums of partial results, compensated in double precision so that the error does not grow with the row count
+// ---- Sums with no error of their own
+
+// high + low. The intrinsics keep the compiler from fusing what must round separately.
+struct Pair {
+    double high, low;
+    __device__ void add(double term, double rest = 0) {
+        const double sum = __dadd_rn(high, term), taken = sum - high;
+        low += (high - (sum - taken)) + (term - taken) + rest;
+        high = sum;
+    }
+    __device__ void add_product(double x, double y) {
+        if (sizeof(REAL) == 4) high += x * y;  // double precision has bits enough to spare
+        else add(__dmul_rn(x, y), fma(x, y, -__dmul_rn(x, y)));
+    }
+};
 
 struct Sum {
-    Wide total, lost;
-    __device__ void add(Wide term) {
-        for (int p = 0; p < PARTS; p++) {
-            const double corrected = term.part[p] + lost.part[p], next = total.part[p] + corrected;
-            lost.part[p] = corrected - (next - total.part[p]);
-            total.part[p] = next;
-        }
+    Pair part[PARTS];
+    // Add conjugate(x) y.
+    __device__ void add_product(Scalar x, Scalar y) {
+        for (int p = 0; p < PARTS; p++) part[0].add_product(x.part[p], y.part[p]);
+        for (int p = 1; p < PARTS; p++) part[p].add_product(x.part[0], y.part[p]), part[p].add_product(-x.part[p], y.part[0]);
     }
 };
 
@@ -233,20 +254,128 @@ KERNEL(add_partials)(const Scalar *partials, i64 count, i64 size, Sum *sums, i64
     const Place at(thread_index(), lanes, size, true);
     if (!at.used) return;
     Sum sum = first ? Sum{} : sums[at.lane * size + at.column];
-    for (i64 k = at.lane; k < count; k += lanes) sum.add(converted<double>(partials[k * size + at.column]));
+    for (i64 k = at.lane; k < count; k += lanes)
+        for (int p = 0; p < PARTS; p++) sum.part[p].add(partials[k * size + at.column].part[p]);
     sums[at.lane * size + at.column] = sum;
 }
 
-// `out` is column-major. A Gram matrix keeps only its upper triangle, and a real diagonal.
-KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_major, i64 gram, Scalar *out) {
+// sums[lane] += left^H right over every lanes-th row, column-major. A thread takes a square of 2 x 2 entries.
+KERNEL(add_exact_inner)(const Scalar *left, i64 left_row_step, i64 left_column_step, i64 left_columns, const Scalar *right,
+                        i64 right_row_step, i64 right_column_step, i64 right_columns, i64 rows, i64 row_major,
+                        i64 upper_only, Sum *sums, i64 lanes, i64 first) {
+    const i64 down = (left_columns + 1) / 2;
+    const Place at(thread_index(), lanes, down * ((right_columns + 1) / 2), row_major);
+    const i64 top = at.column % down * 2, side = at.column / down * 2;
+    if (!at.used || (upper_only && top > side)) return;
+    const int height = top + 1 < left_columns ? 2 : 1, width = side + 1 < right_columns ? 2 : 1;
+    Sum *const corner = sums + (at.lane * right_columns + side) * left_columns + top;
+    Sum square[2][2] = {};
+    for (int c = 0; c < 2; c++)
+        for (int r = 0; r < 2; r++)
+            if (!first && r < height && c < width) square[c][r] = corner[c * left_columns + r];
+    for (i64 i = at.lane; i < rows; i += lanes)
+        for (int c = 0; c < 2; c++)
+            for (int r = 0; r < 2; r++)
+                square[c][r].add_product(left[i * left_row_step + (top + r % height) * left_column_step],
+                                         right[i * right_row_step + (side + c % width) * right_column_step]);
+    for (int c = 0; c < 2; c++)
+        for (int r = 0; r < 2; r++)
+            if (r < height && c < width) corner[c * left_columns + r] = square[c][r];
+}
+
+// The band of x^H x: for each column, the real parts of its products with itself and with the next, over every
+// lanes-th row. With `maxima`, the columns are first brought near 1.
+KERNEL(band_shares)(const Scalar *x, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major,
+                    const u64 *maxima, Pair *shares, i64 lanes) {
+    const Place at(thread_index(), lanes, columns, row_major);
+    if (!at.used) return;
+    const double scale = fft_scale(maxima, at.column, 0);
+    const i64 next = at.column + 1 < columns ? column_step : 0;
+    Pair diagonal = {}, beside = {};
+    for (i64 i = at.lane; i < rows; i += lanes) {
+        const Scalar *entry = x + i * row_step + at.column * column_step, here = entry[0], there = entry[next];
+        for (int p = 0; p < PARTS; p++) {
+            diagonal.add_product(here.part[p] * scale, here.part[p] * scale);
+            beside.add_product(here.part[p], there.part[p]);
+        }
+    }
+    shares[2 * at.column * lanes + at.lane] = diagonal, shares[(2 * at.column + 1) * lanes + at.lane] = beside;
+}
+
+// A block for each of the band's 2n entries.
+KERNEL(add_band)(const Pair *shares, i64 lanes, Pair *band, i64 first) {
+    __shared__ Pair totals[THREADS];
+    Pair total = {};
+    for (i64 lane = threadIdx.x; lane < lanes; lane += THREADS)
+        total.add(shares[blockIdx.x * lanes + lane].high, shares[blockIdx.x * lanes + lane].low);
+    totals[threadIdx.x] = total;
+    __syncthreads();
+    if (threadIdx.x) return;
+    total = first ? Pair{} : band[blockIdx.x];
+    for (int t = 0; t < THREADS && t < lanes; t++) total.add(totals[t].high, totals[t].low);
+    band[blockIdx.x] = total;
+}
+
+// `out` is column-major. A Gram matrix keeps only its upper triangle, and a real diagonal. With an exact `band`, that
+// diagonal is the exact one, and the 2 x n `drift` gets the errors of the sums.
+KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_major, i64 gram, const Pair *band,
+                    Scalar *drift, Scalar *out) {
     const i64 k = thread_index();
     const Place at(k, rows, columns, row_major);
     if (!at.used) return;
+    const i64 i = at.lane, j = at.column;
     Sum sum = {};
-    if (!gram || at.lane <= at.column)
-        for (i64 lane = 0; lane < lanes; lane++) sum.add(sums[lane * rows * columns + k].total);
-    if (gram && at.lane == at.column) sum.total = real_number<double>(sum.total.part[0]);
-    out[at.column * rows + at.lane] = converted<REAL>(sum.total);
+    for (i64 lane = 0; lane < lanes && (!gram || i <= j); lane++)
+        for (int p = 0; p < (gram && i == j ? 1 : PARTS); p++)
+            sum.part[p].add(sums[lane * rows * columns + k].part[p].high, sums[lane * rows * columns + k].part[p].low);
+    if (band && (j == i || j == i + 1)) {
+        const Pair exact = band[i + j];
+        drift[i + j] = real_number<REAL>((exact.high - sum.part[0].high) + (exact.low - sum.part[0].low));
+        if (j == i) sum.part[0] = exact;
+        if (i == rows - 1) drift[2 * i + 1] = Scalar{};
+    }
+    for (int p = 0; p < PARTS; p++) out[j * rows + i].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
+}
+
+// ---- The audit of a tree's Q
+
+// The band holds the squared residuals under the scales of `maxima`; divide them by the squared norms of R's columns.
+KERNEL(relative_residuals)(const Pair *band, const Scalar *r, i64 rows, i64 columns, const u64 *maxima, Scalar *out) {
+    const i64 j = thread_index();
+    if (j >= columns) return;
+    double squares = 0;
+    for (i64 i = 0; i < rows; i++) squares += square(converted<double>(r[j * rows + i], fft_scale(maxima, j, 0)));
+    out[j] = real_number<REAL>(band[2 * j].high == 0 ? 0 : band[2 * j].high / squares);
+}
+
+#define AUDIT_STEPS 30
+
+// One block: record[0] = |gram - I| by power iteration, and record[1] = the largest residual. `scratch` holds 2k.
+KERNEL(worst_error)(const Scalar *gram, i64 k, const Scalar *residuals, i64 n, Wide *scratch, double *record) {
+    Wide *from = scratch, *to = scratch + k;
+    for (i64 i = threadIdx.x; i < k; i += THREADS) from[i] = real_number<double>(random_sign(0, i) * (1 + i % 7 / 7.0));
+    double growth = 0;
+    for (int step = 0; step <= AUDIT_STEPS; step++) {
+        __syncthreads();
+        double squares = 0;
+        for (i64 j = 0; j < k; j++) squares += square(from[j]);
+        growth = sqrt(squares);
+        for (i64 i = threadIdx.x; i < k; i += THREADS) {
+            Wide sum = {};
+            for (i64 j = 0; j < k; j++) {
+                Wide entry = converted<double>(i <= j ? gram[j * k + i] : conjugate(gram[i * k + j]));
+                entry.part[0] -= i == j;
+                sum = sum + entry * from[j];
+            }
+            to[i] = converted<double>(sum, growth == 0 ? 0 : 1 / growth);
+        }
+        Wide *const swapped = from;
+        from = to, to = swapped;
+    }
+    if (threadIdx.x) return;
+    double largest = 0;
+    for (i64 j = 0; j < n; j++) largest = larger(largest, residuals[j].part[0]);
+    record[0] = growth, record[1] = sqrt(largest);
 }
 
 // ---- Triangles, all column-major
@@ -291,18 +420,18 @@ KERNEL(identities)(Scalar *out, i64 n, i64 count, i64 step) {
 #define HALF_STEPS 20
 
 // Six blocks estimate six 2-norms by power iteration. Blocks 2k and 2k + 1 take a triangle and its inverse, so their
-// product is a condition number: of R2 with unit columns, of R with unit columns, and of R. Three more numbers
-// follow in `record`: R2's largest column norm, and the smallest and largest of R's column maxima.
+// product is a condition number: of R2 with unit columns, of R with unit columns, and of R. Four more numbers
+// follow in `record`: R2's largest column norm, the smallest and largest of R's column maxima, and the norm of `drift`.
 // Each block has 4n Wide of `scratch`. A null triangle counts as the identity, and a null inverse gives NaN.
 KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const Scalar *r_inverse, i64 rows, i64 n,
-              Wide *scratch, double *record) {
+              const Scalar *drift, Wide *scratch, double *record) {
     const int task = blockIdx.x;
     const bool inverted = task % 2, equilibrated = task < 4;
     const Scalar *triangle = task < 2 ? r2 : r;
     const Scalar *matrix = !inverted ? triangle : task < 2 ? r2_inverse : r_inverse;
     if (!triangle || !matrix) {
         if (threadIdx.x == 0) record[task] = triangle ? not_a_number() : 1;
-        if (threadIdx.x == 0 && task == 0) record[6] = 1;
+        if (threadIdx.x == 0 && task == 0) record[6] = 1, record[9] = 0;
         return;
     }
     Wide *from = scratch + task * 4 * n, *to = from + n;
@@ -356,6 +485,17 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
         smallest = -larger(-smallest, -maxima[j]);
     }
     record[task] = largest * sqrt(after / before);
-    if (task == 0) record[6] = longest;
+    if (task == 0) {
+        double trace = 0, worst = 0, runner_up = 0, beside = 0;
+        for (i64 j = 0; drift && j < n; j++) {
+            const double error = drift[2 * j].part[0] / norms[j] / norms[j];
+            trace += error, runner_up = larger(runner_up, fmin(fabs(error), fabs(worst)));
+            if (fabs(error) > fabs(worst)) worst = error;
+            if (j + 1 < n) beside += fabs(drift[2 * j + 1].part[0] / norms[j] / norms[j + 1]);
+        }
+        const double diagonal = sqrt(runner_up * fabs(worst));
+        trace += copysign(diagonal, worst) - worst;
+        record[6] = longest, record[9] = larger(fabs(trace), larger(2 * diagonal, 1.5 * beside));
+    }
     if (task == 4) record[7] = smallest, record[8] = largest;
 }

@@ -18,6 +18,7 @@ THREADS, TILE = 256, 32  # as in kernels.cu
 NAMES = (
     *("column_maxima", "copy", "add_nudge", "sign_scale_cast", "gather_hartley", "sparse_sign", "fill_gaussian"),
     *("add_partials", "finish_sums", "copy_triangle", "identities", "judge"),
+    *("add_exact_inner", "band_shares", "add_band", "relative_residuals", "worst_error"),
 )
 _ENTRIES_PER_THREAD = 8
 _MAXIMA_THREADS = 2**18  # enough to fill a GPU, few enough that their atomic updates do not queue
@@ -32,7 +33,7 @@ def _lanes(wanted: int) -> int:
 
 
 def _source(a: Matrix) -> tuple[int, ...]:
-    return a.address, a.row_step, a.column_step, a.rows, a.columns, a.row_major
+    return a.address, a.itemsize, a.row_step, a.column_step, a.rows, a.columns, a.row_major
 
 
 class Kernels:
@@ -73,7 +74,9 @@ class Kernels:
         return self.launch(name, lanes * a.columns, *_source(a), lanes, *rest)
 
     def copy(self, a: Matrix, out: Matrix, scales: int = 0) -> Call:
-        return self._over_entries("copy", a, a.rows, out.row_major, scales, out.address, out.row_step, out.column_step)
+        return self._over_entries(
+            "copy", a, a.rows, out.row_major, scales, out.address, out.itemsize, out.row_step, out.column_step
+        )
 
     def sign_scale_cast(
         self, a: Matrix, key: int, maxima: int, headroom: int, width: int, out: int, length: int

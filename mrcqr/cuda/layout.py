@@ -12,7 +12,8 @@ from ..errors import InputError
 
 FFT_WIDTH = {"half": 2, "single": 4, "double": 8}
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
-RECORD_WORDS = 9  # of the verdict kernel
+RECORD_WORDS = 10  # of the verdict kernel
+BAND_SHARE_BYTES = 32
 
 # cuSOLVER's workspace queries overflow past about 2^24 rows or 2^31 entries; stay a factor of two away.
 _MOST_QR_ROWS = 2**23
@@ -20,6 +21,7 @@ _MOST_QR_ENTRIES = 2**30
 _TSQR_BLOCKS = 4
 _PARTIAL_BYTES = 16 * 2**20  # partial Gram matrices are added while still in the L2 cache
 _SUM_THREADS = 2**16
+_EXACT_BYTES = 4 * 2**20
 
 
 def aligned(size: int) -> int:
@@ -45,7 +47,7 @@ def lowest_precision(m: int) -> str:
 
 def chunk_rows(n: int) -> int:
     """Rows that one gemm adds up. More would lose accuracy; fewer would make the partial results outweigh A."""
-    return max(256, 4 * n)
+    return 64 if n <= 64 else 128
 
 
 def sum_lanes(entries: int, partials: int) -> int:
@@ -53,11 +55,17 @@ def sum_lanes(entries: int, partials: int) -> int:
     return max(1, min(_SUM_THREADS // max(entries, 1), partials // 8, 64))
 
 
-def sum_bytes(entries: int, partials: int, dtype: DType) -> int:
-    return sum_lanes(entries, partials) * entries * (32 if dtype.kind == "c" else 16)
+def total_bytes(lanes: int, entries: int, dtype: DType) -> int:
+    return lanes * entries * (32 if dtype.kind == "c" else 16)
 
 
-def partial_count(m: int, chunk: int, size: int, budget: int = _PARTIAL_BYTES) -> int:
+def exact_lanes(m: int, entries: int, dtype: DType, budget: int = _EXACT_BYTES) -> int:
+    """Threads that share the exact sum for one entry."""
+    lanes = max(1, min(m // 64, 1024, min(budget, _EXACT_BYTES) // max(total_bytes(1, entries, dtype), 1)))
+    return lanes // 32 * 32 or lanes
+
+
+def partial_count(m: int, chunk: int, size: int, budget: int) -> int:
     """How many partial results of `size` bytes to hold at once."""
     return max(1, min(-(-m // chunk), min(budget, _PARTIAL_BYTES) // max(size, 1)))
 
@@ -100,34 +108,41 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     if blocks > 1 and (m // tsqr_blocks < n or stack_rows > _MOST_QR_ROWS or stack_rows * n > _MOST_QR_ENTRIES):
         return None
 
-    reflects_only = needs.method in ("householder", "tsqr")
+    audited = tsqr_blocks > 1 or needs.shape != needs.whole
+    # A tree that fails its audit is repaired by Cholesky-QR.
+    reflects_only = needs.method in ("householder", "tsqr") and not (audited and needs.draws)
+    draws = () if reflects_only else needs.draws
     qr_rows = {rows for count in (blocks, tsqr_blocks) for rows in (m // count, -(-m // count))} | {stack_rows}
-    qr_rows |= {draw.rows for draw in needs.draws}
+    qr_rows |= {draw.rows for draw in draws}
     solver = [needs.qr_bytes(rows, n) for rows in qr_rows if rows and n]
     solver += [] if reflects_only else [needs.cholesky_bytes(n)]
 
-    sketch = max((draw.rows * n for draw in needs.draws), default=0)
-    summed = [draw.rows * n for draw in needs.draws if draw.kind == "sparse"]
+    sketch = max((draw.rows * n for draw in draws), default=0)
+    summed = [draw.rows * n for draw in draws if draw.kind == "sparse"]
     if not reflects_only or needs.whole[0] >= 2 * n:
         summed.append(n * n)
     partial_bytes = max(
         (partial_count(m, chunk_rows(n), entries * size, budget) * entries * size for entries in summed), default=0
     )
-    buckets = max((min(draw.buckets, m) for draw in needs.draws), default=0)
-    slots = 4 if reflects_only else 16
+    buckets = max((min(draw.buckets, m) for draw in draws), default=0)
+    slots = 8 if reflects_only else 16
+    piece_rows = max(min(m, min(budget, _PARTIAL_BYTES) // max(2 * n * size, 1)) if audited else 0, 32)
+    lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in summed]
+    lanes.append((exact_lanes(m, k * k, needs.dtype, budget // 4), k * k))
+    totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
     sizes = {
         "arena": max(panel_rows * n * size, fft_bytes, buckets * n * size),
         "blas": min(needs.blas_bytes, max(budget // 256 * 256, 2**14)),
-        "scratch": max([partial_bytes, *solver]),  # partial sums, or cuSOLVER's work area
-        "sums": max(
-            (sum_bytes(entries, partial_bytes // max(entries * size, 1), needs.dtype) for entries in summed), default=0
-        ),
+        "scratch": max([partial_bytes, 2 * aligned(piece_rows * n * size), *solver]),  # also cuSOLVER's work area
+        "sums": max(totals, default=0),
         "slots": slots * aligned(k * n * size),
         "inverses": (1 if reflects_only else 2) * aligned(k * k * size),
         "sketch": sketch * size,
         "gaussian": buckets * (sketch // max(n, 1)) * size,
         "stack": 2 * aligned(stack_rows * n * size),
         "judge": 6 * 4 * n * 16,
+        "band": BAND_SHARE_BYTES * n,
+        "drift": 2 * n * size,
         "nudge": 3 * 4 * n * 8,
         **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),

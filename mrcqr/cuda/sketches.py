@@ -48,7 +48,7 @@ def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
 
 def sparse(work: Workspace, source: Source, draw: Draw) -> Steps:
     m, n = work.shape
-    sums = Sums.in_workspace(work, draw.rows, n)
+    sums = Sums(work, draw.rows, n)
     shares = min(sums.capacity, -(-_SPARSE_THREADS // (draw.rows * n)))
     partials = work.matrix("scratch", draw.rows, n)
     yield "sparse sketch"

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Operand, T, Verdict
+from ..backend import Array, Audit, Operand, T, Verdict
 from ..strided import Matrix
 from .householder import signed_triangle
 from .kernels import THREADS
@@ -72,7 +72,7 @@ class DeviceSteps:
 
     def invert(self, triangle: Small) -> Small:
         if triangle is not self._inverted:
-            self._replay(_invert, self._work, (self._live(triangle),), self._inverse_step)
+            self._replay(_invert, self._work, self._live(triangle), None, self._inverse_step)
             self._inverted = triangle
         return self._inverse
 
@@ -81,17 +81,25 @@ class DeviceSteps:
         self._replay(_product, self._work, self._live(left), self._live(right), out.matrix)
         return out
 
-    def judge(self, r2: Small | None, r: Small) -> Callable[[], Verdict]:
+    def judge(self, r2: Small | None, r: Small, drift: Small | None = None) -> Callable[[], Verdict]:
         work = self._work
         if not r.matrix.rows:
-            return partial(Verdict, 1.0, 1.0, 0.0, 0.0, lambda _: 1.0)
-        self._replay(_judge, work, r2 and self._live(r2), self._live(r), self._inverse_step)
+            return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda _: 1.0)
+        self._replay(_judge, work, r2 and self._live(r2), self._live(r), drift and drift.matrix, self._inverse_step)
         self._inverted = r2
+        return self._read(_verdict)
+
+    def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
+        self._replay(_worst_error, self._work, self._live(audit.gram), self._live(audit.residuals))
+        return self._read(lambda words: float(np.max(words[:2])))
+
+    def _read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+        timeline, record = self._work.timeline, self._work.at["record"]
         if self._check:
-            verdict = _verdict(work.timeline.read_now(work.at["record"]))
-            return lambda: verdict
-        read = work.timeline.read_later(work.at["record"])
-        return lambda: _verdict(read())
+            value = interpret(timeline.read_now(record))
+            return lambda: value
+        read = timeline.read_later(record)
+        return lambda: interpret(read())
 
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
@@ -112,7 +120,7 @@ def _verdict(words: list[float]) -> Verdict:
     def condition_of_a(equilibrated: bool) -> float:
         return words[2] * words[3] if equilibrated else words[4] * words[5]
 
-    return Verdict(words[0] * words[1], words[6], words[7], words[8], condition_of_a)
+    return Verdict(words[0] * words[1], words[1] * words[1], words[9], words[6], words[7], words[8], condition_of_a)
 
 
 def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
@@ -128,16 +136,22 @@ def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
     yield work.kernels.copy_triangle(gram, gram, info=work.at["info"])
 
 
-def _invert(work: Workspace, triangles: tuple[Matrix, ...], step: int) -> Steps:
-    """Solving W R = I, and not R W = I, keeps (X W) R close to X."""
+def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> Steps:
+    """The inverses lie `step` bytes apart, R2's first.
+
+    Solving W R2 = I keeps (X W) R2 close to X. But it forms the ratios of columns, which for R may overflow.
+    """
     yield "small steps"
+    triangles = [x for x in (r2, r) if x is not None]
     if triangles:
         n, start = triangles[0].rows, work.at["inverses"]
         yield work.kernels.launch(
             "identities", len(triangles) * n * n, start, n, len(triangles), step // work.dtype.itemsize
         )
-    for index, triangle in enumerate(triangles):
-        yield work.blas.trsm(triangle._replace(address=start + index * step), triangle)
+        if r2 is not None:
+            yield work.blas.trsm(r2._replace(address=start), r2)
+        if r is not None:
+            yield work.blas.left_solve(r, r._replace(address=start + (r2 is not None) * step))
 
 
 def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
@@ -145,12 +159,19 @@ def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps
     yield work.blas.trmm(left, right, out)
 
 
-def _judge(work: Workspace, r2: Matrix | None, r: Matrix, step: int) -> Steps:
-    triangles = tuple(dict.fromkeys(x for x in (r2, r) if x is not None and x.rows == x.columns))
-    yield from _invert(work, triangles, step)
-    inverse = {triangle: work.at["inverses"] + index * step for index, triangle in enumerate(triangles)}
+def _judge(work: Workspace, r2: Matrix | None, r: Matrix, drift: Matrix | None, step: int) -> Steps:
+    inverted = r if r.rows == r.columns and r != r2 else None
+    yield from _invert(work, r2, inverted, step)
+    inverse = {x: work.at["inverses"] + index * step for index, x in enumerate(filter(None, (r2, inverted)))}
     addresses = [address for x in (r2, r) for address in ((x.address, inverse.get(x, 0)) if x else (0, 0))]
-    yield work.kernels.launch("judge", 6 * THREADS, *addresses, r.rows, r.columns, work.at["judge"], work.at["record"])
+    rest = (drift.address if drift else 0, work.at["judge"], work.at["record"])
+    yield work.kernels.launch("judge", 6 * THREADS, *addresses, r.rows, r.columns, *rest)
+
+
+def _worst_error(work: Workspace, gram: Matrix, residuals: Matrix) -> Steps:
+    yield "audit"
+    operands = (gram.address, gram.rows, residuals.address, residuals.columns)
+    yield work.kernels.launch("worst_error", THREADS, *operands, work.at["judge"], work.at["record"])
 
 
 def _store(work: Workspace, triangle: Matrix, out: Matrix) -> Steps:

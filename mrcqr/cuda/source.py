@@ -29,11 +29,10 @@ class Source(NamedTuple):
     def scales(self, work: Workspace, column: int) -> int:
         return work.at["scales"] + column * work.dtype.itemsize if self.scaled else 0
 
-    @property
-    def plain(self) -> Matrix | None:
+    def plain(self, work: Workspace) -> Matrix | None:
         """A itself, if cuBLAS can read it as it is."""
         is_plain = len(self.parts) == 1 and not self.scaled and not self.nudges and self.parts[0].suits_blas
-        return self.parts[0] if is_plain else None
+        return self.parts[0] if is_plain and self.parts[0].itemsize == work.dtype.itemsize else None
 
     def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
         """Copy the rows from `start` on to `out`."""

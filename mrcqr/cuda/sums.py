@@ -1,42 +1,72 @@
-"""Sums over the rows of tall matrices, in short gemms whose results a kernel adds with compensation.
+"""Sums over the rows of tall matrices.
 
-One gemm over a million rows may add them one after another, which float32 cannot afford and float64 barely can.
+One gemm over a million rows may add them one after another, which float32 cannot afford and float64 barely can. So
+short gemms are added up exactly by a kernel. What the gemms themselves lose is measured on a band, and where that is
+too much a slower kernel takes their place.
 """
 
 from __future__ import annotations
 
 from ..strided import Matrix, spans
-from .layout import chunk_rows, sum_lanes
+from .kernels import THREADS
+from .layout import BAND_SHARE_BYTES, chunk_rows, exact_lanes, sum_lanes
 from .tape import Steps
 from .workspace import Workspace
 
+_BAND_THREADS = 2**18  # enough to fill a GPU
 
-class Sums:
-    """One rows x columns result in the making."""
 
-    def __init__(self, work: Workspace, rows: int, columns: int, partials: int, partial_bytes: int, sums: int) -> None:
-        self._work, self._rows, self._columns = work, rows, columns
-        self._size = rows * columns
-        self.partials, self._sums = partials, sums
-        self.capacity = partial_bytes // (self._size * work.dtype.itemsize)
-        self._lanes = sum_lanes(self._size, self.capacity)
+class Band:
+    """The diagonal and the superdiagonal of X^H X, exactly."""
+
+    def __init__(self, work: Workspace, maxima: int = 0) -> None:
+        self._work, self._maxima = work, maxima
+        self.address = 0  # until something has been added
+
+    def add(self, x: Matrix, scratch: int, scratch_bytes: int) -> Steps:
+        work = self._work
+        lanes = min(-(-x.rows // 32), -(-_BAND_THREADS // x.columns), scratch_bytes // (BAND_SHARE_BYTES * x.columns))
+        lanes = lanes // 32 * 32 or lanes
+        matrix = (x.address, x.row_step, x.column_step, x.rows, x.columns, x.row_major)
+        yield work.kernels.launch("band_shares", lanes * x.columns, *matrix, self._maxima, scratch, lanes)
+        yield work.kernels.launch(
+            "add_band", 2 * x.columns * THREADS, scratch, lanes, work.at["band"], not self.address
+        )
+        self.address = work.at["band"]
+
+
+class _Totals:
+    """One rows x columns result in the making, as `lanes` shares."""
+
+    def __init__(self, work: Workspace, rows: int, columns: int, address: int, lanes: int) -> None:
+        self._work, self._rows, self._columns, self._address, self._lanes = work, rows, columns, address, lanes
         self._row_major = False
         self._first = True
 
-    @staticmethod
-    def in_workspace(work: Workspace, rows: int, columns: int) -> Sums:
-        return Sums(work, rows, columns, work.at["scratch"], work.layout.partial_bytes, work.at["sums"])
+    def finish(self, out: int, gram: bool, band: int = 0, drift: int = 0) -> Steps:
+        """Write the sum, column-major."""
+        shares = (self._address, 0 if self._first else self._lanes, self._rows, self._columns, self._row_major)
+        yield self._work.kernels.launch("finish_sums", self._rows * self._columns, *shares, gram, band, drift, out)
+
+
+class Sums(_Totals):
+    """Of partial results that lie in the workspace's scratch."""
+
+    def __init__(self, work: Workspace, rows: int, columns: int) -> None:
+        self._size = rows * columns
+        self.capacity = work.layout.partial_bytes // (self._size * work.dtype.itemsize)
+        super().__init__(work, rows, columns, work.at["sums"], sum_lanes(self._size, self.capacity))
 
     def add_partials(self, count: int) -> Steps:
-        arguments = (self.partials, count, self._size, self._sums, self._lanes, self._first)
+        arguments = (self._work.at["scratch"], count, self._size, self._address, self._lanes, self._first)
         self._first = False
         yield self._work.kernels.launch("add_partials", self._lanes * self._size, *arguments)
 
     def add_inner(self, left: Matrix, right: Matrix) -> Steps:
         """Add left^H right."""
         self._row_major = left.row_major
-        out = Matrix.packed(self.partials, self._rows, self._columns, left.itemsize, left.row_major)
-        chunk = chunk_rows(min(self._rows, self._columns))
+        out = Matrix.packed(self._work.at["scratch"], self._rows, self._columns, left.itemsize, left.row_major)
+        chunk = chunk_rows(self._columns)
         for start, stop in spans(left.rows, chunk * self.capacity):
             whole, rest = divmod(stop - start, chunk)
             if whole:
@@ -49,8 +79,24 @@ class Sums:
                 )
             yield from self.add_partials(whole + bool(rest))
 
-    def finish(self, out: int, gram: bool) -> Steps:
-        """Write the sum, column-major."""
-        lanes = 0 if self._first else self._lanes
-        arguments = (self._sums, lanes, self._rows, self._columns, self._row_major, gram, out)
-        yield self._work.kernels.launch("finish_sums", self._size, *arguments)
+
+class ExactSums(_Totals):
+    _upper_only = False
+
+    @staticmethod
+    def in_workspace(work: Workspace, n: int) -> ExactSums:
+        """For a Gram matrix."""
+        lanes = exact_lanes(work.shape[0], n * n, work.dtype, work.layout.sizes["sums"])
+        sums = ExactSums(work, n, n, work.at["sums"], lanes)
+        sums._upper_only = True
+        return sums
+
+    def add_inner(self, left: Matrix, right: Matrix) -> Steps:
+        """Add left^H right."""
+        sides = [value for x in (left, right) for value in (x.address, x.row_step, x.column_step, x.columns)]
+        threads = self._lanes * -(-left.columns // 2) * -(-right.columns // 2)
+        totals = (self._address, self._lanes, self._first)
+        self._first = False
+        yield self._work.kernels.launch(
+            "add_exact_inner", threads, *sides, left.rows, left.row_major, self._upper_only, *totals
+        )

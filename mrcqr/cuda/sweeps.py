@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from ..backend import Summation
 from ..strided import Matrix, spans
 from .source import Source
-from .sums import Sums
+from .sums import Band, ExactSums, Sums
 from .tape import Steps
 from .workspace import Workspace
 
@@ -36,16 +37,31 @@ def _each_panel(work: Workspace, route: Route, then: Callable[[int, Matrix], Ste
         yield from then(start, panel)
 
 
-def gram(work: Workspace, route: Route, out: Matrix) -> Steps:
-    sums = Sums.in_workspace(work, out.rows, out.columns)
+def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> Steps:
+    n = out.rows
+    sums = ExactSums.in_workspace(work, n) if summation == "exact" else Sums(work, n, n)
+    band = Band(work)
 
     def add(_: int, panel: Matrix) -> Steps:
         yield "gram"
         yield from sums.add_inner(panel, panel)
+        if summation == "measured":
+            yield from band.add(panel, work.at["scratch"], work.layout.sizes["scratch"])
 
     yield "gram"
     yield from _each_panel(work, route, add)
-    yield from sums.finish(out.address, gram=True)
+    yield from sums.finish(out.address, True, band.address, work.at["drift"])
+
+
+def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
+    """out = left right. A narrower `out` is filled through the scratch space."""
+    if out.itemsize == left.itemsize:
+        yield work.blas.gemm(left, right, out)
+        return
+    for start, stop in spans(out.rows, work.layout.sizes["scratch"] // (out.columns * left.itemsize)):
+        piece = work.matrix("scratch", stop - start, out.columns)
+        yield work.blas.gemm(left.row_block(start, stop), right, piece)
+        yield work.kernels.copy(piece, out.row_block(start, stop))
 
 
 def multiply(work: Workspace, route: Route, factor: Matrix | None, q: Matrix) -> Steps:
@@ -54,9 +70,12 @@ def multiply(work: Workspace, route: Route, factor: Matrix | None, q: Matrix) ->
     def write(start: int, panel: Matrix) -> Steps:
         target = q.row_block(start, start + panel.rows)
         yield "finish"
-        if panel.address != target.address:
-            yield work.kernels.copy(panel, target) if factor is None else work.blas.gemm(panel, factor, target)
-        elif factor is not None:
-            yield work.blas.trmm(panel, factor, panel)
+        if panel.address == target.address:
+            if factor is not None:
+                yield work.blas.trmm(panel, factor, panel)
+        elif factor is None:
+            yield work.kernels.copy(panel, target)
+        else:
+            yield from product(work, panel, factor, target)
 
     return _each_panel(work, route, write)

@@ -14,9 +14,10 @@ import dask.array
 import numpy as np
 from dask.delayed import delayed
 
-from ..backend import Array, Backend, Draw, DType, Tall
+from ..backend import Array, Audit, Backend, Draw, DType, Gram, Summation, Tall
 from ..dense import HostSteps
 from ..errors import InputError, InputTypeError
+from ..host_sums import AuditSum, GramSum
 from ..methods import METHODS, for_shards, method_for
 from ..methods.draws import Draws
 from ..methods.run import Run
@@ -42,10 +43,8 @@ def _groups(items: Sequence[Lazy]) -> list[Sequence[Lazy]]:
     return [items[start : start + _FAN_IN] for start in range(0, len(items), _FAN_IN)]
 
 
-def _tree(combine: Callable[..., Any], terms: Sequence[Lazy]) -> Any:
-    while len(terms) > 1:
-        terms = [_lazy(combine, *group) for group in _groups(terms)]
-    return terms[0].compute()
+def _values(pairs: Sequence[Lazy]) -> list[Lazy]:
+    return [_lazy(operator.getitem, pair, 0) for pair in pairs]
 
 
 class DaskBackend(HostSteps):
@@ -59,6 +58,7 @@ class DaskBackend(HostSteps):
         self.shape, self.dtype = a.shape, dtype
         self._chunks = list(a.rechunk({1: -1}).to_delayed()[:, 0])
         self._spans = list(itertools.pairwise(np.cumsum([0, *a.chunks[0]]).tolist()))
+        self._marks: dict[int, tasks.Mark] = {}
         self.q_chunks: list[Lazy] = []
 
     def _shares(self, x: Tall[Array]) -> list[Lazy]:
@@ -66,45 +66,53 @@ class DaskBackend(HostSteps):
         return [whole if x.nudge is None else _lazy(Tall.for_rows, whole, *span) for span in self._spans]
 
     def _each(self, task: Callable[..., Any], x: Tall[Array], *per_chunk: Sequence[object]) -> list[Lazy]:
-        rows = zip(self._chunks, self._shares(x), *per_chunk, strict=True)
-        return [_lazy(task, chunk, self.dtype, *rest) for chunk, *rest in rows]
+        """Every task gives its value and its chunk's mark, and raises if the chunk is not as it was first seen."""
+        rows = enumerate(zip(self._chunks, self._shares(x), *per_chunk, strict=True))
+        return [
+            _lazy(tasks.on_chunk, task, chunk, self.dtype, index, self._marks.get(index), *rest)
+            for index, (chunk, *rest) in rows
+        ]
 
     def _for_all(self, value: object) -> list[Lazy]:
         return [_literal(value)] * len(self._chunks)
 
+    def _reduce(self, combine: Callable[..., Any], terms: Sequence[Lazy]) -> Any:
+        while len(terms) > 1:
+            terms = [_lazy(tasks.combined, combine, *group) for group in _groups(terms)]
+        value, self._marks = terms[0].compute()
+        return value
+
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
         draws = [draw.for_shard(index) for index in range(len(self._chunks))]
-        return np.asarray(_tree(tasks.add, self._each(tasks.sketch, x, draws)))
+        return np.asarray(self._reduce(tasks.add, self._each(tasks.sketch, x, draws)))
 
-    def gram(self, x: Tall[Array]) -> Array:
-        gram, self._witnesses = _tree(tasks.add_grams, self._each(tasks.gram, x, range(len(self._chunks))))
+    def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
+        total: GramSum = self._reduce(tasks.add, self._each(tasks.gram, x, [summation] * len(self._chunks)))
         self._judged = x
-        return np.asarray(gram)
+        return total.finish()
 
     def magnitudes(self) -> Array:
-        return np.asarray(_tree(tasks.maximum, [_lazy(tasks.magnitudes, chunk, self.dtype) for chunk in self._chunks]))
+        return np.asarray(self._reduce(tasks.maximum, self._each(tasks.magnitudes, Tall())))
 
     def sample(self, rows: int) -> Array | None:
         return None
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
-        indices = range(len(self._chunks))
-        witnesses = [self._witnesses[index] for index in indices]
-        shared = (self._for_all(factor), [triangular] * len(indices), self._shares(self._judged))
-        self.q_chunks = self._each(tasks.multiply, x, *shared, witnesses, indices)
+        shared = (self._for_all(factor), [triangular] * len(self._chunks), self._shares(self._judged))
+        self.q_chunks = _values(self._each(tasks.multiply, x, *shared))
 
     def reflect(self, x: Tall[Array], blocked: bool) -> Array:
         self._reflected = x
-        self._r = np.asarray(_tree(tasks.merged_r, self._each(tasks.reflect, x)))
+        self._r = np.asarray(self._reduce(tasks.merged_r, self._each(tasks.reflect, x)))
         return self._r
 
-    def expand(self, rotation: Array | None) -> None:
-        """The lazy Q holds the tree again: keeping the first would keep a triangle for each chunk on the client."""
-        leaves = triangles = self._each(tasks.reflect, self._reflected)
+    def _descend(self, rotation: Array | None) -> tuple[list[Lazy], list[Lazy]]:
+        """Each chunk's R, and what its Q is multiplied by. The first tree is not kept, as it grows with the chunks."""
+        leaves = triangles = _values(self._each(tasks.reflect, self._reflected))
         levels = []
         while len(triangles) > 1:
             levels.append([(_lazy(tasks.merge, *group), len(group)) for group in _groups(triangles)])
-            triangles = [_lazy(operator.getitem, node, 0) for node, _ in levels[-1]]
+            triangles = _values([node for node, _ in levels[-1]])
         top = np.eye(min(self.shape)) if rotation is None else rotation
         factors = [_lazy(tasks.root_factor, triangles[0], self._r, self.dtype, top)]
         for level in reversed(levels):
@@ -112,7 +120,17 @@ class DaskBackend(HostSteps):
             factors = [
                 _lazy(tasks.descend, node, child, factor) for (node, count), factor in pairs for child in range(count)
             ]
-        self.q_chunks = self._each(tasks.expand, self._reflected, leaves, factors, range(len(leaves)))
+        return leaves, factors
+
+    def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
+        if len(self._chunks) == 1 or not r.size:
+            return None
+        terms = self._each(tasks.audit, self._reflected, *self._descend(rotation), self._for_all(r))
+        total: AuditSum = self._reduce(tasks.add, terms)
+        return total.finish()
+
+    def expand(self, rotation: Array | None) -> None:
+        self.q_chunks = _values(self._each(tasks.expand, self._reflected, *self._descend(rotation)))
 
 
 def factor_dask(a: Any, options: Options, check: bool) -> Result:

@@ -2,104 +2,135 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from dask.hashing import hash_buffer
 
-from ..backend import Array, Draw, DType, Tall
+from ..backend import Array, Draw, DType, Summation, Tall
 from ..cpu.backend import CpuBackend
 from ..cpu.blas_threads import SingleThreadedBlas
 from ..dense import merge_triangles
 from ..errors import AccuracyError
+from ..host_sums import AuditSum, GramSum
+from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon
 from ..operands import host_array
 
 _WITNESS_ROWS = 8
 
 
-@contextmanager
-def _on(chunk: Array, dtype: DType, q: Array | None = None) -> Iterator[CpuBackend]:
+@dataclass(frozen=True)
+class Mark:
+    """What is remembered of a chunk between passes."""
+
+    digest: bytes  # of every entry
+    witness: Array | None = None  # shows how the worker that summed its Gram matrix rounded
+
+
+@dataclass
+class Chunk:
+    rows: Array
+    dtype: DType
+    name: str
+    mark: Mark
+
+    @contextmanager
+    def backend(self, q: Array | None = None, rows: int | None = None) -> Iterator[CpuBackend]:
+        part = self.rows[:rows]
+        backend = CpuBackend((part.shape[0], part.shape[1]), self.dtype, threaded=False)
+        with backend.bind([part], q, True):
+            yield backend
+
+
+Marked = tuple[Any, dict[int, Mark]]
+
+
+@guarded
+def on_chunk(task: Callable[..., Any], data: Any, dtype: DType, index: int, mark: Mark | None, *rest: Any) -> Marked:
     # One layout whatever a transfer did to the chunk, since the bits of a solve may depend on it.
-    rows = np.ascontiguousarray(host_array(chunk, "a"))
-    backend = CpuBackend((rows.shape[0], rows.shape[1]), dtype, threaded=False)
-    with backend.bind([rows], q, True):
-        yield backend
+    rows = np.ascontiguousarray(host_array(data, "a"))
+    digest = f"{rows.shape}{rows.dtype.str}".encode() + bytes(hash_buffer(rows.reshape(-1).view(np.uint8)))
+    if mark is not None and digest != mark.digest:
+        raise AccuracyError(
+            f"chunk {index} has changed since it was first read, so Q or R would be wrong; persist the input first. "
+            "(If it cannot have changed, install xxhash on every worker, so that all hash it alike)"
+        )
+    chunk = Chunk(rows, dtype, f"chunk {index}", mark or Mark(digest))
+    return task(chunk, *rest), {index: chunk.mark}
 
 
-def sketch(chunk: Array, dtype: DType, x: Tall[Array], draw: Draw) -> Array:
-    with _on(chunk, dtype) as backend:
-        return backend.sketch(x, draw)
+def combined(combine: Callable[..., Any], *terms: Marked) -> Marked:
+    return combine(*(value for value, _ in terms)), {k: v for _, marks in terms for k, v in marks.items()}
 
 
-def magnitudes(chunk: Array, dtype: DType) -> Array:
-    with _on(chunk, dtype) as backend:
-        return backend.magnitudes()
-
-
-def _product(chunk: Array, dtype: DType, x: Tall[Array], factor: Array | None, triangular: bool) -> Array:
-    q = np.empty(chunk.shape, dtype)
-    if q.size:
-        with _on(chunk, dtype, q) as backend:
-            backend.multiply(x, factor, triangular)
-    return q
-
-
-def _witness(chunk: Array, dtype: DType, x: Tall[Array]) -> Array:
-    """Two numbers from each of the first rows of X, in which any change to the rounding of its solves shows."""
-    rows = _product(chunk[:_WITNESS_ROWS], dtype, x, None, True)
-    with np.errstate(all="ignore"):
-        return np.stack([rows.sum(axis=1), np.abs(rows).sum(axis=1)])
-
-
-def _require_same(now: Array, before: Array, tolerance: Array | float, index: int) -> None:
-    with np.errstate(all="ignore"):
-        if now.shape == before.shape and not (np.abs(now - before) > tolerance).any():
-            return
-    raise AccuracyError(
-        f"chunk {index} does not give what it gave when R was computed, so Q would be wrong. Either its values "
-        "changed (persist the input first) or the workers round differently (give all the same MRCQR_SIMD and BLAS)"
-    )
-
-
-def gram(chunk: Array, dtype: DType, x: Tall[Array], index: int) -> tuple[Array, dict[int, Array]]:
-    with _on(chunk, dtype) as backend:
-        return backend.gram(x), {index: _witness(chunk, dtype, x)}
-
-
-def add(*terms: Array) -> Array:
+def add(*terms: Any) -> Any:
     with np.errstate(all="ignore"):
         return sum(terms[1:], terms[0])
-
-
-def add_grams(*terms: tuple[Array, dict[int, Array]]) -> tuple[Array, dict[int, Array]]:
-    return add(*(term for term, _ in terms)), {k: v for _, witnesses in terms for k, v in witnesses.items()}
 
 
 def maximum(*terms: Array) -> Array:
     return np.asarray(np.max(terms, axis=0))
 
 
-def multiply(
-    chunk: Array,
-    dtype: DType,
-    x: Tall[Array],
-    factor: Array | None,
-    triangular: bool,
-    judged: Tall[Array],
-    witness: Array,
-    index: int,
-) -> Array:
+def sketch(chunk: Chunk, x: Tall[Array], draw: Draw) -> Array:
+    with chunk.backend() as backend:
+        return backend.sketch(x, draw)
+
+
+def magnitudes(chunk: Chunk, _: Tall[Array]) -> Array:
+    with chunk.backend() as backend:
+        return backend.magnitudes()
+
+
+def _product(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: bool, rows: int | None = None) -> Array:
+    q = np.empty(chunk.rows[:rows].shape, chunk.dtype)
+    if q.size:
+        with chunk.backend(q, rows) as backend:
+            backend.multiply(x, factor, triangular)
+    return q
+
+
+def _witness(chunk: Chunk, x: Tall[Array]) -> Array:
+    """Two numbers from each of the first rows of X, in which any change to the rounding of its solves shows."""
+    rows = _product(chunk, x, None, True, _WITNESS_ROWS)
+    with np.errstate(all="ignore"):
+        return np.stack([rows.sum(axis=1), np.abs(rows).sum(axis=1)])
+
+
+def _require_same(now: Array, before: Array, sizes: Array, dtype: DType, name: str) -> None:
+    with np.errstate(all="ignore"):
+        close = np.abs(now - before) <= PROMISE / 4 * epsilon(dtype) * sizes
+    if not (close | ~(np.isfinite(now) | np.isfinite(before))).all():  # what was not finite is for the verdict
+        raise AccuracyError(
+            f"{name} does not give what it gave when R was computed, so Q would be wrong: the workers round "
+            "differently. Give all the same MRCQR_SIMD and BLAS"
+        )
+
+
+def gram(chunk: Chunk, x: Tall[Array], summation: Summation) -> GramSum:
+    chunk.mark = replace(chunk.mark, witness=_witness(chunk, x))
+    with chunk.backend() as backend:
+        return GramSum.of(backend.gram(x, summation))
+
+
+def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: bool, judged: Tall[Array]) -> Array:
     """X is solved again here, maybe on another worker, and only the X that the verdict saw gives a good Q."""
-    _require_same(_witness(chunk, dtype, judged), witness, PROMISE / 4 * epsilon(dtype) * witness[1].real, index)
-    return _product(chunk, dtype, x, factor, triangular)
+    witness = chunk.mark.witness
+    assert witness is not None
+    _require_same(_witness(chunk, judged), witness, witness[1].real, chunk.dtype, chunk.name)
+    return _product(chunk, x, factor, triangular)
 
 
-def reflect(chunk: Array, dtype: DType, x: Tall[Array]) -> Array:
-    with _on(chunk, dtype) as backend:
+def reflect(chunk: Chunk, x: Tall[Array]) -> Array:
+    with chunk.backend() as backend:
         return backend.reflect(x, False)
 
 
+@guarded
 def merge(*triangles: Array) -> tuple[Array, list[Array]]:
     with SingleThreadedBlas(), np.errstate(all="ignore"):
         return merge_triangles(triangles)
@@ -109,23 +140,32 @@ def merged_r(*triangles: Array) -> Array:
     return merge(*triangles)[0]
 
 
-def _require_same_r(now: Array, before: Array, dtype: DType, index: int) -> None:
-    _require_same(now, before, PROMISE / 4 * epsilon(dtype) * np.abs(before).max(axis=0, initial=0), index)
+def _require_same_r(now: Array, before: Array, dtype: DType, name: str) -> None:
+    _require_same(now, before, np.abs(before).max(axis=0, initial=0), dtype, name)
 
 
 def root_factor(r: Array, expected: Array, dtype: DType, rotation: Array) -> Array:
-    _require_same_r(r, expected, dtype, 0)
+    _require_same_r(r, expected, dtype, "the tree of chunks")
     return rotation
 
 
+@guarded
 def descend(node: tuple[Array, list[Array]], child: int, factor: Array) -> Array:
     with SingleThreadedBlas(), np.errstate(all="ignore"):
         return np.asarray(node[1][child] @ factor)
 
 
-def expand(chunk: Array, dtype: DType, x: Tall[Array], r: Array, factor: Array, index: int) -> Array:
-    q = np.empty((len(chunk), factor.shape[1]), dtype)
-    with _on(chunk, dtype, q) as backend:
-        _require_same_r(backend.reflect(x, False), r, dtype, index)
+def audit(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array, r: Array) -> AuditSum:
+    with chunk.backend() as backend:
+        _require_same_r(backend.reflect(x, False), leaf, chunk.dtype, chunk.name)
+        found = backend.audit(r, factor)
+    assert found is not None
+    return AuditSum.of(found)
+
+
+def expand(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array) -> Array:
+    q = np.empty((len(chunk.rows), factor.shape[1]), chunk.dtype)
+    with chunk.backend(q) as backend:
+        _require_same_r(backend.reflect(x, False), leaf, chunk.dtype, chunk.name)
         backend.expand(factor)
     return q

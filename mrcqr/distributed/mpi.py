@@ -6,15 +6,17 @@ every rank holds the same bits, and takes the same branch, even when the process
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Arrays, Backend, Draw, DType, Operand, T, Tall, Verdict
+from ..backend import Array, Arrays, Audit, Backend, Draw, DType, Gram, Operand, Summation, T, Tall, Verdict
 from ..dense import HostSteps, condition_number, wide
 from ..errors import InputError, MrcqrError
+from ..host_sums import AuditSum, GramSum
 from ..methods import for_shards
 from ..options import Options
 from .agreement import Failure, together
@@ -142,8 +144,13 @@ class MpiBackend(HostSteps):
         mine = draw.for_shard(self.rank)
         return np.asarray(self.add_up(draw, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
 
-    def gram(self, x: Tall[Array]) -> Array:
-        return np.asarray(self.add_up("gram", lambda: self._fetched(self._local.gram(self._share(x)))))
+    def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
+        def mine() -> GramSum:
+            matrix, drift = self._local.gram(self._share(x), summation)
+            return GramSum.of(Gram(self._fetched(matrix), None if drift is None else self._fetched(drift)))
+
+        total: GramSum = self.add_up(("gram", self.shape[1]), mine, operator.add)
+        return total.finish()
 
     def magnitudes(self) -> Array:
         return np.asarray(self.add_up("scan", self._local.magnitudes, np.maximum))
@@ -151,8 +158,8 @@ class MpiBackend(HostSteps):
     def sample(self, rows: int) -> Array | None:
         return None
 
-    def judge(self, r2: Array | None, r: Array) -> Callable[[], Verdict]:
-        read = super().judge(r2, r)
+    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
+        read = super().judge(r2, r, drift)
         if "srtt" not in (self.default_sketch, self.options.sketch):
             return read
         equilibrated = self.once(lambda: condition_number(r, True))  # it decides the next call's precision
@@ -177,6 +184,22 @@ class MpiBackend(HostSteps):
         self.add_up("reflect", reflect_locally)  # a failure must be known before the tree waits for its rank
         self._tree = tree = TsqrTree(self._comm, triangles[0])
         return self.once(lambda: tree.r)
+
+    def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
+        assert self._tree is not None
+        if not r.size:
+            return None
+        factor = self._tree.descend(np.eye(len(r)))
+
+        def mine() -> AuditSum:
+            if not factor.size:
+                return AuditSum.of(Audit(np.zeros((len(r), len(r))), np.zeros((1, r.shape[1]))))
+            audit = self._local.audit(self._local.send(r), self._local.send(factor))
+            assert audit is not None
+            return AuditSum.of(Audit(self._fetched(audit.gram), self._fetched(audit.residuals)))
+
+        total: AuditSum = self.add_up("audit", mine, operator.add)
+        return total.finish()
 
     def expand(self, rotation: Array | None) -> None:
         assert self._tree is not None

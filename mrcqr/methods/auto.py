@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ..backend import S, Tall
-from ..dense import gram_condition, wide
-from .limits import BARE_CONDITION_LIMIT
-from .mrcqr import mrcqr, refine
+from ..dense import gram_extremes, wide
+from .ladder import refine
+from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT
+from .mrcqr import mrcqr
 from .run import Outcome, Run
 
 _SAMPLE_ROWS = 16  # for each column: enough to show a Gaussian matrix's condition number as 1.7
@@ -34,4 +35,5 @@ def _looks_well_conditioned(run: Run[S]) -> bool:
         return run.draws.last_condition is not None and run.draws.last_condition < 0.8 * BARE_CONDITION_LIMIT
     rows = rows.astype(wide(backend.dtype), copy=False)
     with np.errstate(all="ignore"):
-        return gram_condition(rows.conj().T @ rows) <= 1.3 * BARE_CONDITION_LIMIT
+        least, largest = gram_extremes(rows.conj().T @ rows)
+    return largest <= (1.3 * BARE_CONDITION_LIMIT) ** 2 * least and least * AMPLIFICATION_LIMIT >= 0.8

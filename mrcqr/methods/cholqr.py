@@ -43,8 +43,8 @@ def rand_cholqr(run: Run[S]) -> Outcome[S]:
     def precondition(a: Tall[S]) -> Tall[S]:
         rs = backend.triangle(backend.sketch(a, draw))
         if run.check and backend.on_host:  # the solve may use Q as scratch, so NaN must be refused first
-            a, rs = scanned_sketch(run, a, rs, draw)
-        return a.solved(rs)
+            rs = scanned_sketch(run, rs, draw)
+        return run.a.solved(rs)
 
     return _fixed(run, "rand_cholqr", "'mrcqr' or 'auto'", precondition, draw)
 
@@ -61,6 +61,8 @@ def _fixed(
         a = scan(run, squared)
         if a.scales is not None:
             last = run.cholesky_pass(precondition(a))
+    if run.needs_only_exact_sums(last):
+        last = run.cholesky_pass(last.x, exact=True)
     if not run.accepts(last):
         raise AccuracyError(f"method={method!r} cannot factor this matrix: {explain(last.verdict())}. Use {better}")
     return run.finish(last, method, draw)

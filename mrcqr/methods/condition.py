@@ -30,8 +30,8 @@ def _unscaled(run: Run[S], a: Tall[S], r: S) -> Array:
 def from_sketch(run: Run[S]) -> tuple[float, bool]:
     """A sketch keeps every singular value to within a small factor."""
     backend, draw = run.backend, run.draws.in_full_precision()
-    a, rs = scanned_sketch(run, Tall(), backend.triangle(backend.sketch(Tall(), draw)), draw)
-    estimate = condition_number(_unscaled(run, a, rs))
+    rs = scanned_sketch(run, backend.triangle(backend.sketch(Tall(), draw)), draw)
+    estimate = condition_number(_unscaled(run, run.a, rs))
     return estimate, condition_number(backend.fetch(rs), equilibrated=True) * epsilon(backend.dtype) > 1
 
 
@@ -58,7 +58,7 @@ def from_probe(run: Run[S]) -> tuple[float, bool]:
     if (factored := _gram_factor(run)) is None:
         return _saturation(run), True
     a, r = factored
-    gram = np.triu(backend.fetch(backend.gram(a.solved(r)))).astype(wide(backend.dtype))
+    gram = np.triu(backend.fetch(backend.gram(a.solved(r)).matrix)).astype(wide(backend.dtype))
     loss = float(np.abs(np.linalg.eigvalsh(gram - np.eye(len(gram)), "U")).max())
     bound = math.sqrt(loss / (epsilon(backend.dtype) / 2 * (1 + loss)))
     # The formula drops a constant, and can pass the truth when that is near 1.

@@ -75,10 +75,18 @@ class Draws:
     def in_full_precision(self) -> Draw:
         return self.ladder()[-2]
 
+    def repairs(self) -> list[Draw]:
+        """For a tree of row blocks that fails its audit. They are sparse, so a device needs no FFT plan for them."""
+        m, n = self._shape
+        rows = 6 * n + _EXTRA_ROWS
+        return [Draw("sparse", None, rows, _key(self._options.seed, rung)) for rung in (1, 2) if m >= n > 0]
+
     def possible(self, method: str) -> list[Draw]:
         """Every draw that the method may ask for, so that a device can prepare them all."""
         if method == "rand_cholqr":
             return [self.multisketch()]
+        if method in ("householder", "tsqr"):
+            return self.repairs()
         if method not in ("auto", "mrcqr"):
             return []
         if not self._adapts:

@@ -1,44 +1,56 @@
-"""Householder QR, whole or over a tree of row blocks (TSQR). It needs no verdict and is the ladder's last rung."""
+"""Householder QR, whole or over a tree of row blocks (TSQR). It is the ladder's last rung.
+
+Whole, it is LAPACK, which the promise allows for. A tree's errors can be several times LAPACK's and do not show in
+R, so its Q is formed and measured before it is handed over.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NoReturn
 
-from ..backend import S, Tall, Verdict
-from ..dense import condition_number, largest_entry
+from ..backend import Draw, DType, S, Verdict
+from ..dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
-from .limits import safe_size
+from .ladder import climb
+from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
 from .run import Outcome, Run
 from .scaling import scan
 
 
-def householder(run: Run[S], a: Tall[S] | None = None) -> Outcome[S]:
-    return _reflect(run, a or Tall(), run.backend.needs_blocks)
+def householder(run: Run[S]) -> Outcome[S]:
+    return _reflect(run, run.backend.needs_blocks, run.draws.repairs())
 
 
 def tsqr(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, Tall(), True)
+    return _reflect(run, True, run.draws.repairs())
 
 
-def _reflect(run: Run[S], a: Tall[S], blocked: bool) -> Outcome[S]:
-    backend = run.backend
+def last_rung(run: Run[S]) -> Outcome[S]:
+    return _reflect(run, run.backend.needs_blocks, [])
+
+
+def _reflect(run: Run[S], blocked: bool, repairs: Sequence[Draw]) -> Outcome[S]:
+    backend, a = run.backend, run.a
     method = "tsqr" if blocked else "householder"
+    r = backend.reflect(a, blocked)
     if not run.check:
-        r = backend.reflect(a, blocked)
         verdict = backend.judge(None, r)
+        error = _audit(run, r) if blocked else float
         if run.wants_q:
             backend.expand(None)
         report = Report(method, None, None, 0, lambda: verdict().condition_of_a(False))
-        return Outcome(r, report, partial(_verify, verdict, safe_size(backend.dtype)))
+        return Outcome(r, report, partial(_verify, verdict, error, backend.dtype))
 
-    if blocked and run.zero_columns is None:
-        a = scan(run)  # the blocks overwrite Q as they go, so R would show a NaN too late
-    r = backend.reflect(a, blocked)
     on_host = backend.fetch(r)
-    if run.zero_columns is None and not largest_entry(on_host) <= safe_size(backend.dtype):
-        return _reflect(run, scan(run), blocked)
+    if run.zero_columns is None:
+        smallest = float(column_maxima(on_host).min(initial=1)) if blocked else 1.0
+        if not in_range(smallest, largest_entry(on_host), backend.dtype) and scan(run).scales is not None:
+            return _reflect(run, blocked, repairs)
+    if blocked and not (found := _audit(run, r)()) <= AUDIT_LIMIT * epsilon(backend.dtype):
+        return climb(run, repairs) or _give_up(found / epsilon(backend.dtype))
     if a.scales is not None:
         r = run.restore(a, r)
         on_host = backend.fetch(r)
@@ -47,9 +59,26 @@ def _reflect(run: Run[S], a: Tall[S], blocked: bool) -> Outcome[S]:
     return Outcome(r, Report(method, None, None, run.passes, partial(condition_number, on_host)))
 
 
-def _verify(read: Callable[[], Verdict], limit: float) -> None:
-    if not read().largest <= limit:
-        raise AccuracyError(
-            "Q cannot be trusted: the matrix holds NaN, Inf or entries close to overflow. "
-            "Factor the original matrix with check=True, which repairs this or names the cause"
-        )
+def _audit(run: Run[S], r: S) -> Callable[[], float]:
+    audit = run.backend.audit(r, None)
+    return float if audit is None else run.backend.worst_error(audit)
+
+
+def _give_up(error: float) -> NoReturn:
+    raise AccuracyError(
+        f"Householder QR by row blocks errs by {error:.0f} eps on this matrix, and could not be repaired. "
+        "Use method='householder' on the whole matrix, in one process's memory"
+    )
+
+
+def _verify(read: Callable[[], Verdict], error: Callable[[], float], dtype: DType) -> None:
+    if not read().largest <= safe_size(dtype):
+        cause = "the matrix holds NaN, Inf or entries close to overflow"
+    elif not error() <= AUDIT_LIMIT * epsilon(dtype):
+        cause = f"the tree of row blocks errs by {error() / epsilon(dtype):.0f} eps"
+    else:
+        return
+    raise AccuracyError(
+        f"Q cannot be trusted: {cause}. "
+        "Factor the original matrix with check=True, which repairs this or names the cause"
+    )

@@ -8,10 +8,17 @@ import numpy as np
 
 from ..backend import DType, Verdict
 
-PROMISE = 64  # in units of eps
+# These are in units of eps. The loss of orthogonality is at most amplification x (sums + _CHOLESKY) + _FINISH.
+PROMISE = 64
+_FINISH = 8  # inverting R2, and multiplying by the inverse
+_CHOLESKY = 3
+_ROUNDED_SUMS = 8  # charged for ordinary sums however little their sample shows
+_EXACT_SUMS = 2
+AUDIT_LIMIT = PROMISE - _FINISH  # a rotation may follow the audit
+
+AMPLIFICATION_LIMIT = (PROMISE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
-# Without a preconditioner, structure in A can line up the Gram matrix's rounding errors with its weakest direction.
-BARE_CONDITION_LIMIT = 3.0
+BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 STRETCH_LIMIT = 6.0
 
 
@@ -36,9 +43,17 @@ def is_sound(verdict: Verdict, dtype: DType, preconditioned: bool) -> bool:
     return verdict.condition < np.inf and in_range(verdict.smallest, verdict.largest, dtype, not preconditioned)
 
 
-def keeps_promise(verdict: Verdict, dtype: DType, preconditioned: bool) -> bool:
+def keeps_promise(verdict: Verdict, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:
     if not is_sound(verdict, dtype, preconditioned):
+        return False
+    sums = _EXACT_SUMS if exact else max(verdict.drift / epsilon(dtype), _ROUNDED_SUMS)
+    if not verdict.amplification * (sums + _CHOLESKY) + _FINISH <= PROMISE:
         return False
     if preconditioned:
         return verdict.condition <= CONDITION_LIMIT and verdict.stretch <= STRETCH_LIMIT
     return verdict.condition <= BARE_CONDITION_LIMIT
+
+
+def sums_line_up(verdict: Verdict, dtype: DType) -> bool:
+    """Whether the sums erred by more than is always charged for them, as they would in a further pass too."""
+    return verdict.drift > _ROUNDED_SUMS * epsilon(dtype)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Generic, NamedTuple
 
@@ -11,10 +11,10 @@ import numpy as np
 
 from ..backend import Array, Backend, Draw, DType, S, Tall, Verdict
 from ..dense import column_maxima, condition_number
-from ..errors import AccuracyError, InputError
+from ..errors import AccuracyError, column_error
 from ..result import Report
 from .draws import Draws
-from .limits import keeps_promise
+from .limits import epsilon, keeps_promise
 
 
 @dataclass(slots=True)
@@ -22,6 +22,7 @@ class Outcome(Generic[S]):
     r: S
     report: Report
     verify: Callable[[], None] | None = None
+    noise: float = 0.0  # what a nudge or a solve leaves of a dependent column, over its norm
 
 
 class Pass(NamedTuple, Generic[S]):
@@ -31,6 +32,7 @@ class Pass(NamedTuple, Generic[S]):
     r2: S
     r: S
     verdict: Callable[[], Verdict]
+    exact: bool
 
 
 @dataclass(slots=True)
@@ -43,20 +45,28 @@ class Run(Generic[S]):
     rotate: Callable[[Array], Array] | None = None
     passes: int = 0
     zero_columns: Array | None = None  # known once A has been scanned
+    nudge: float = 0.0
+    a: Tall[S] = field(default_factory=Tall)  # with the scales that the scan chose
 
-    def cholesky_pass(self, x: Tall[S]) -> Pass[S]:
+    def cholesky_pass(self, x: Tall[S], exact: bool = False) -> Pass[S]:
         backend = self.backend
-        r = r2 = self.gram_factor(x)
+        self.passes += 1
+        gram = backend.gram(x, "exact" if exact else "measured")
+        r = r2 = backend.cholesky(gram.matrix, 0.0)
         for triangle in reversed(x.solves):
             r = backend.product(r, triangle)
-        return Pass(x, r2, r, backend.judge(r2, r))
+        return Pass(x, r2, r, backend.judge(r2, r, gram.drift), exact)
 
     def gram_factor(self, x: Tall[S], shift: float = 0.0) -> S:
+        """For a preconditioner, which needs no verdict."""
         self.passes += 1
-        return self.backend.cholesky(self.backend.gram(x), shift)
+        return self.backend.cholesky(self.backend.gram(x).matrix, shift)
 
     def accepts(self, last: Pass[S]) -> bool:
-        return keeps_promise(last.verdict(), self.backend.dtype, bool(last.x.solves))
+        return keeps_promise(last.verdict(), self.backend.dtype, bool(last.x.solves), last.exact)
+
+    def needs_only_exact_sums(self, last: Pass[S]) -> bool:
+        return not self.accepts(last) and self.accepts(last._replace(exact=True))
 
     def finish(self, last: Pass[S], method: str, draw: Draw | None = None) -> Outcome[S]:
         """Write Q. R2 is well conditioned, so its explicit inverse costs no accuracy."""
@@ -75,7 +85,7 @@ class Run(Generic[S]):
         report = Report(method, draw.kind if draw else None, draw.precision if draw else None, self.passes, estimate)
         if self.check:
             self.draws.learn(verdict())
-            return Outcome(r, report)
+            return Outcome(r, report, None, max(2 * epsilon(backend.dtype), self.nudge if last.x.nudge else 0))
         return Outcome(r, report, partial(_verify, verdict, self.draws, bool(last.x.solves), method))
 
     def restore(self, x: Tall[S], r: S) -> S:
@@ -94,7 +104,7 @@ class Run(Generic[S]):
 def refuse_overflow(scaled_sizes: Array, scales: Array, dtype: DType) -> None:
     too_long = np.flatnonzero(scaled_sizes.astype(float) / float(np.finfo(dtype).max) > scales)
     if too_long.size:
-        raise InputError(f"column {too_long[0]} of R overflows {dtype}; scale the matrix down")
+        raise column_error(f"column {too_long[0]} of R overflows {dtype}; scale the matrix down", int(too_long[0]))
 
 
 def _condition_from(verdict: Callable[[], Verdict]) -> float:
@@ -118,5 +128,6 @@ def explain(verdict: Verdict) -> str:
         return "the Cholesky factorization broke down (ill-conditioned or rank-deficient input, or NaN or Inf)"
     return (
         f"the last Cholesky factor has condition number {verdict.condition:.3g} and norm {verdict.stretch:.3g}, "
+        f"and amplifies the Gram matrix's rounding errors of {verdict.drift:.1e} by {verdict.amplification:.3g}, "
         f"with columns of size {verdict.smallest:.1e} to {verdict.largest:.1e} in R"
     )

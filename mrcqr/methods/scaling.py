@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from ..backend import Array, Draw, S, Tall
-from ..dense import column_maxima
-from ..errors import InputError
+from ..dense import column_maxima, powers_of_two
+from ..errors import column_error
 from .limits import in_range
 from .run import Run, refuse_overflow
 
@@ -16,9 +16,10 @@ from .run import Run, refuse_overflow
 def refuse_nonfinite(magnitudes: Array, name: str = "the matrix") -> None:
     bad = np.flatnonzero(~np.isfinite(magnitudes))
     if bad.size:
-        raise InputError(
+        raise column_error(
             f"{name} holds NaN or Inf, first in column {bad[0]}; drop or fill the entries that are not finite "
-            "(numpy.isfinite finds them)"
+            "(numpy.isfinite finds them)",
+            int(bad[0]),
         )
 
 
@@ -32,24 +33,22 @@ def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     growth = math.sqrt(2 * backend.shape[0] + 1)  # bounds a column's norm over its largest entry
     largest = float(sizes.max(initial=1)) * growth
     if in_range(float(sizes.min(initial=1)) / growth, largest * 4, backend.dtype, squared):
-        return Tall()
+        return run.a
     info = np.finfo(backend.dtype)
-    reach = info.maxexp - 4
-    scales = np.ldexp(1.0, np.clip(-np.frexp(sizes)[1], -reach, reach))
-    a: Tall[S] = Tall(scales)
+    scales = powers_of_two(sizes, info.maxexp - 4)
+    run.a = Tall(scales)
     # A tall matrix may be written to Q before R is known, so its overflow is found here and not in `restore`.
     if largest > float(info.max) and backend.shape[0] >= 2 * backend.shape[1]:
-        refuse_overflow(np.sqrt(backend.fetch(backend.gram(a)).diagonal().real), scales, backend.dtype)
-    return a
+        refuse_overflow(np.sqrt(backend.fetch(backend.gram(run.a).matrix).diagonal().real), scales, backend.dtype)
+    return run.a
 
 
-def scanned_sketch(run: Run[S], a: Tall[S], rs: S, draw: Draw) -> tuple[Tall[S], S]:
-    """A and Rs as they are if Rs looks ordinary; otherwise scanned, and scaled and sketched again if need be."""
+def scanned_sketch(run: Run[S], rs: S, draw: Draw) -> S:
+    """Rs as it is if it looks ordinary; otherwise A is scanned, and scaled and sketched again if need be."""
     backend = run.backend
     if run.zero_columns is not None:
-        return a, rs
+        return rs
     sizes = column_maxima(backend.fetch(rs))
-    if in_range(float(sizes.min()) / 4, float(sizes.max()) * 4, backend.dtype):
-        return a, rs
-    a = scan(run)
-    return a, rs if a.scales is None else backend.triangle(backend.sketch(a, draw))
+    if in_range(float(sizes.min()) / 4, float(sizes.max()) * 4, backend.dtype) or scan(run).scales is None:
+        return rs
+    return backend.triangle(backend.sketch(run.a, draw))

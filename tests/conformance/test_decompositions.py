@@ -109,3 +109,22 @@ def test_an_operator_from_cupy_is_given_cupy_arrays(gpu):
             return Operator(self.matrix.T)
 
     assert mrcqr.randomized_svd(Operator(a), 3).S.get() == pytest.approx([1, 0.5, 0.25])
+
+
+@pytest.mark.parametrize("m", [200, 10_000])
+@pytest.mark.parametrize("method", ["auto", "tsqr"])
+@pytest.mark.parametrize(("dtype", "large"), [(np.float32, 1), (np.complex64, 1e3 / 7), (np.float64, 1e12 / 7)])
+def test_the_first_pivots_span_the_range(device, dtype, large, method, m):
+    rng = np.random.default_rng(0)
+    u, v = rng.integers(0, 10**6, (2, m)) * large
+    a = np.column_stack([u, v, u + v, rng.integers(0, 2, m), u - v]).astype(dtype)
+    result = mrcqr.pivoted_qr(device.put(a), method=method)
+    q, r, p = map(device.get, result)
+    assert result.report.rank == 3 and 3 in p[:3] and q.dtype == r.dtype == dtype
+    assert_promise(a[:, p], q, r)
+    assert (np.diff(r.diagonal().real) <= 0).all()
+
+
+def test_rtol_in_single_precision_does_not_count_the_nudge(device):
+    u, v = np.random.default_rng(0).integers(0, 10**6, (2, 10_000))
+    assert mrcqr.pivoted_qr(device.put(np.float32([u, v, u + v]).T), 1e-7).report.rank == 2

@@ -25,10 +25,7 @@ def test_each_method_within_its_reach(device, method, dtype):
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("method", REACH)
 @pytest.mark.backends("cpu", "cuda")
-def test_each_method_keeps_the_promise_or_says_so(request, device, method, name):
-    if (device.name, method, name) == ("cuda", "tsqr", "all ones"):
-        reason = "geqrf's errors on constant columns vary by more than the promise's factor of 4 with the block size"
-        request.applymarker(pytest.mark.xfail(reason=reason))
+def test_each_method_keeps_the_promise_or_says_so(device, method, name):
     try:
         device.factor(hard(name), method=method)
     except mrcqr.AccuracyError as error:

@@ -106,3 +106,49 @@ def test_mistakes(device):
         ]:
             with pytest.raises(mrcqr.MrcqrError, match=message):
                 run(device, *arguments, **options)
+
+
+def weighing(device, weights):
+    return lambda x: device.put((weights[:, None] * device.get(x)).astype(x.dtype))
+
+
+@pytest.mark.parametrize("kind", ["random", "light", "in the span", "dependent"])
+@pytest.mark.parametrize(
+    ("dtype", "weight"),
+    [*((float, weight) for weight in (1e-20, 1e8, 1e12, 1e20, 1e100)), (complex, 1e20), (np.float32, 1e12)],
+)
+def test_uneven_weights(device, dtype, weight, kind):
+    weights = np.r_[weight, weight, np.ones(M - 2)].astype(np.finfo(dtype).dtype).astype(float)
+    root = np.sqrt(weights)[:, None]
+    basis = (orthonormal(M, 6, dtype, seed=1) if kind == "light" else np.linalg.qr(root * gaussian(M, 6))[0]) / root
+    block = {
+        "random": gaussian(M, 4, dtype=dtype, seed=2),
+        "light": gaussian(M, 4, dtype=dtype, seed=2) / root,
+        "in the span": basis @ gaussian(6, 4),
+        "dependent": np.ones((M, 4)) * [1, 0, 1, 2],
+    }[kind].astype(dtype)
+    basis, inner = basis.astype(dtype), weighing(device, weights)
+    assert_orthogonalized(block, basis, *run(device, block, basis, inner=inner), weights)
+    assert_orthogonalized(block, basis[:, :0], *run(device, block, None, inner=inner), weights)
+
+
+@pytest.mark.parametrize("size", [1e-300, 1e300])
+def test_an_inner_product_on_blocks_at_the_ends_of_the_range(device, size):
+    weights, block = np.linspace(1, 9, M), gaussian(M, N) * size
+    assert_orthogonalized(block, block[:, :0], *run(device, block, None, inner=weighing(device, weights)), weights)
+
+
+def test_constant_vectors_do_not_line_up_the_overlaps_errors(device):
+    m = 30_000
+    steps = (np.arange(m)[:, None] >= np.arange(8) * (m // 8)) * 1.1
+    basis = mrcqr.qr(steps[:, :4], method="mrcqr").Q
+    assert_orthogonalized(steps[:, 4:], basis, *run(device, steps[:, 4:], basis, method="mrcqr"))
+
+
+def test_what_is_not_finite_is_found_in_the_right_argument(device):
+    block, basis = gaussian(40, 3), orthonormal(40, 5, seed=3)
+    for inner in (None, device.put(np.eye(40))):
+        with pytest.raises(mrcqr.InputError, match="column 4 of the basis"):
+            run(device, block, basis * [1, 1, 1, 1, np.nan], inner=inner)
+        with pytest.raises(mrcqr.InputError, match="column 2;"):
+            run(device, block * [1, 1, np.nan], basis, inner=inner)

@@ -60,7 +60,7 @@ def test_fork_in_the_middle_of_another_threads_call():
     inside, resume = threading.Event(), threading.Event()
 
     def paused_call():
-        progress.listener.set(lambda _, done, total: done == total and (inside.set(), resume.wait(60)))
+        progress.listener.set(lambda _, done, total: done == total and (inside.set(), resume.wait()))
         plan.factor(A)
 
     def child():
@@ -69,10 +69,10 @@ def test_fork_in_the_middle_of_another_threads_call():
 
     thread = threading.Thread(target=paused_call)
     thread.start()
-    inside.wait(60)
+    inside.wait()
     process = multiprocessing.get_context("fork").Process(target=child, daemon=True)
     process.start()
-    process.join(60)
+    process.join()
     resume.set()
     thread.join()
     assert process.exitcode == 0

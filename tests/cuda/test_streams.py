@@ -77,7 +77,7 @@ def test_a_steady_call_allocates_nothing_and_waits_as_stated(machine, cupy, gpu,
             allocations, waits = machine.allocations(), machine.waits()
             result = plan.factor(a, out=out, check=check)
             assert machine.allocations() == allocations
-            by_blocks = result.report.method == "tsqr"  # which looks for NaN first, as its blocks overwrite Q
+            by_blocks = result.report.method == "tsqr"  # which waits for its audit too
             assert machine.waits() - waits == check * (1 + by_blocks)
         gpu.check(matrix(2), result.verify())
 

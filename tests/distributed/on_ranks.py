@@ -65,6 +65,11 @@ def the_last_rung_is_a_tree():
         assert check(a, mrcqr.qr(mine(a), comm=world)).method == "tsqr"
 
 
+def a_tree_over_constant_columns():
+    for a in (np.full((9000, 30), 0.7), np.ones((60, 50)), np.ones((40, 90))):
+        check(a, mrcqr.qr(mine(a), comm=world, method="tsqr", overwrite_a=True))
+
+
 def two_reductions():
     used = []
 
@@ -146,6 +151,12 @@ def solvers():
             expected = np.linalg.lstsq(a, b)
             assert np.allclose(same_everywhere(x), expected[0], rtol=1e-10, atol=1e-13) and rank == expected[2]
             assert np.allclose(get(residuals), expected[1])
+        weighted = gaussian(2500, 6) * np.r_[1e10, np.ones(2499)][:, None]
+        for a, tolerance in ((weighted, 1e-13), (conditioned(2500, 6, 6e5, np.float32), 1e-2)):
+            x, _, rank, _ = mrcqr.lstsq(mine(a, split), mine(a.sum(axis=1), split), comm=world)
+            assert rank == 6 and np.abs(same_everywhere(x) - 1).max() < tolerance
+        q = mrcqr.orthogonalize(mine(np.ones((900, 2)), split), inner=lambda x: put(4 * get(x)), comm=world)[0]
+        assert orthogonality(2 * rows(q)) < 1e-14
         basis = in_rows(orthonormal(8, 8), np.arange(8), 900)
         block = np.c_[basis[:, :2], gaussian(900, 2)]
         q, r, c = mrcqr.orthogonalize(mine(block, split), mine(basis, split), comm=world)
@@ -157,6 +168,7 @@ def main():
     every_split_and_method()
     hard_matrices_in_place()
     the_last_rung_is_a_tree()
+    a_tree_over_constant_columns()
     two_reductions()
     one_ranks_mistake_raises_on_all()
     one_rank_out_of_memory_raises_on_all()

@@ -1,13 +1,13 @@
-import os
 import tracemalloc
 
 import dask
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Reschedule
 
 import mrcqr
+from mrcqr.cpu.compiled import vector_bits
 from mrcqr.methods import limits
 
 from ..matrices import conditioned, gaussian, hard
@@ -66,14 +66,46 @@ def test_mistakes():
             call()
 
 
+def view_of(source):
+    rows = da.arange(len(source), chunks=200)[:, None]
+    return rows.map_blocks(lambda rows: source[rows[:, 0]], dtype=float, chunks=(200, source.shape[1]))
+
+
 @pytest.mark.parametrize("method", ["auto", "tsqr"])
-def test_a_source_that_changes_gives_an_error_and_not_a_wrong_q(method):
+@pytest.mark.parametrize("change", [np.negative, lambda x: np.nextafter(x, 9), lambda x: x * np.nan])
+@pytest.mark.parametrize("where", [np.s_[:], np.s_[399, 4]])
+def test_any_change_to_the_source_gives_an_error_and_not_a_wrong_q(method, where, change):
     source = conditioned(600, 5, 1e10)
-    lazy = da.arange(600, chunks=200)[:, None].map_blocks(lambda rows: source[rows[:, 0]], dtype=float, chunks=(200, 5))
-    q = mrcqr.qr(lazy, method=method).Q
-    source *= 1 + 1e-9 * gaussian(600, 5)
-    with pytest.raises(mrcqr.AccuracyError, match="persist"):
+    q = mrcqr.qr(view_of(source), method=method).Q
+    source[where] = change(source[where])
+    with pytest.raises(mrcqr.AccuracyError, match=r"chunk \d has changed.*persist"):
         q.compute()
+
+
+def test_a_change_between_the_passes_that_give_r():
+    rng = np.random.default_rng(0)
+    unsteady = da.zeros((600, 5), chunks=(200, 5)).map_blocks(lambda chunk: rng.normal(size=chunk.shape))
+    with pytest.raises(mrcqr.AccuracyError, match="has changed"):
+        mrcqr.qr(unsteady, mode="r", method="mrcqr")
+
+
+def test_workers_that_round_differently(monkeypatch):
+    if not vector_bits():
+        pytest.skip("there is one way to round here")
+    q = mrcqr.qr(view_of(conditioned(600, 20, 1e10))).Q
+    monkeypatch.setenv("MRCQR_SIMD", "0")
+    with pytest.raises(mrcqr.AccuracyError, match="round differently"):
+        q.compute()
+
+
+@pytest.mark.parametrize("shape", [(9000, 30), (60, 50), (40, 90)])
+def test_a_tree_over_constant_columns(shape):
+    factor(np.full(shape, 0.7), (shape[0] // 3, -1), method="tsqr")
+
+
+def test_columns_far_apart():
+    z = gaussian(5000, 8, dtype=complex)
+    factor((z + z[:, :1]) * np.logspace(170, -170, 8), (1000, -1))
 
 
 def test_memory_does_not_grow_with_the_chunk_count():
@@ -91,25 +123,27 @@ def test_memory_does_not_grow_with_the_chunk_count():
     assert peak(500) < 40e6  # a tenth of A, and less than a quarter of the chunks' sketches
 
 
-@pytest.mark.timeout(200)
-def test_a_worker_that_ends_mid_run_changes_no_bit(tmp_path):
+def test_a_task_that_is_run_again_changes_no_bit(tmp_path):
+    """The workers are threads of this process, so nothing waits for another to start or restart."""
     a = conditioned(6000, 10, 1e12)
     expected = mrcqr.qr(da.from_array(a, (500, -1)))
     expected_q = expected.Q.compute()
     fuse = tmp_path / "fuse"
 
-    def end_this_worker_once(chunk, block_id=None):
-        if block_id[0] == 7:
-            try:
-                fuse.unlink()
-            except FileNotFoundError:
-                return chunk
-            os._exit(1)
+    def fail_once(chunk, block_id=None):
+        if block_id[0] == 7 and fuse.exists():
+            fuse.unlink()
+            raise Reschedule
         return chunk
 
-    lazy = da.from_array(a, (500, -1)).map_blocks(end_this_worker_once, meta=a[:0])
+    lazy = da.from_array(a, (500, -1)).map_blocks(fail_once, meta=a[:0])
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "silence_logs": 50}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **settings) as cluster, Client(cluster):
+    patience = {"distributed.comm.timeouts.connect": "1h", "distributed.scheduler.worker-ttl": None}
+    with (
+        dask.config.set(patience),
+        LocalCluster(n_workers=2, threads_per_worker=1, processes=False, protocol="tcp://", **settings) as cluster,
+        Client(cluster),
+    ):
         fuse.touch()
         q, r = mrcqr.qr(lazy)
         assert not fuse.exists() and np.array_equal(r, expected.R)

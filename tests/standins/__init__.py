@@ -27,7 +27,15 @@ def _build(folder):
 
     compiler = shlex.split(os.environ.get("CXX", "c++"))
     includes = [f"-isystem{find_nvidia_header_directory(name)}" for name in ("cudart", "cublas", "cusolver", "cufft")]
-    flags = ["-std=c++17", "-O2", "-fPIC", "-Wno-deprecated-declarations", f"-I{KERNELS.parent}", *includes]
+    flags = [
+        "-std=c++17",
+        "-O2",
+        "-ffp-contract=off",
+        "-fPIC",
+        "-Wno-deprecated-declarations",
+        f"-I{KERNELS.parent}",
+        *includes,
+    ]
 
     def run(*arguments):
         done = subprocess.run([*compiler, *map(str, arguments)], cwd=folder, capture_output=True, text=True)

@@ -32,6 +32,8 @@ template <class To, class From> static To bits_as(From value) {
 
 static double __longlong_as_double(long long bits) { return bits_as<double>(bits); }
 static long long __double_as_longlong(double value) { return bits_as<long long>(value); }
+static double __dadd_rn(double a, double b) { return a + b; }
+static double __dmul_rn(double a, double b) { return a * b; }
 static void atomicMax(unsigned long long *target, unsigned long long value) { *target = std::max(*target, value); }
 
 static auto &kernels = *new std::map<std::string, machine::Kernel>;
@@ -54,7 +56,8 @@ template <class... Arguments> static bool add(const char *name, void (*kernel)(A
 #define ADD_ALL \
     static const bool added = ADD(column_maxima) && ADD(copy) && ADD(add_nudge) && ADD(sign_scale_cast) && \
                               ADD(gather_hartley) && ADD(sparse_sign) && ADD(fill_gaussian) && ADD(add_partials) && \
-                              ADD(finish_sums) && ADD(copy_triangle) && ADD(identities) && ADD(judge);
+                              ADD(finish_sums) && ADD(copy_triangle) && ADD(identities) && ADD(judge) && \
+ ADD(add_exact_inner) && ADD(band_shares) && ADD(add_band) && ADD(relative_residuals) && ADD(worst_error);
 
 #define REAL float
 #define PARTS 1

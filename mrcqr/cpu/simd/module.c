@@ -25,6 +25,13 @@ typedef struct {
 #define RUNNING_SUM 16 /* panels added one after another: equal terms all round the same way */
 #define DEPTH 3 /* vectors in a strip of rows: DEPTH x WIDTH accumulators fill the registers */
 
+/* high + low += term + rest, by Knuth's two-sum. */
+static inline void add_exactly(double *high, double *low, double term, double rest) {
+    const double sum = *high + term, taken = sum - *high;
+    *low += (*high - (sum - taken)) + (term - taken) + rest;
+    *high = sum;
+}
+
 #define BITS 512
 #define DOUBLE 1
 #include "vectors.h"

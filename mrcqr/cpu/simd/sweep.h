@@ -188,6 +188,39 @@ static __attribute__((noinline)) TARGET void NAME(add_gram)(const NAME(Panel) *p
     }
 }
 
+/* band[0][j] and band[1][j] += the dot products of column j with itself and with the next, exactly.
+ *
+ * Each sum starts at an offset that dwarfs it. Its steps are then exact differences, and a second FMA gives what each
+ * step lost. `gram` already holds this panel, so its diagonal bounds the sums. The low parts follow the high ones.
+ */
+static __attribute__((noinline)) TARGET void NAME(add_band)(const NAME(Panel) *panel, const double *gram, double *band) {
+    const ptrdiff_t n = panel->n, step = panel->step, padded = (n + LANES - 1) / LANES * LANES;
+    for (ptrdiff_t j = 0; j < n; j += 2) {
+        const real *column = panel->data + j * step;
+        double squares[3];
+        UNROLL for (int c = 0; c < 3; c++) squares[c] = j + c < n ? gram[(j + c) * (padded + 1)] : 0;
+        vector offsets[4], sums[4], lost[4];
+        UNROLL for (int p = 0; p < 4; p++) {
+            const double bound = p % 2 ? __builtin_sqrt(squares[p / 2]) * __builtin_sqrt(squares[p / 2 + 1]) : squares[p / 2];
+            sums[p] = offsets[p] = OP(set1)(4 * bound), lost[p] = OP(setzero)();
+        }
+        for (ptrdiff_t i = 0; i < panel->rows; i += LANES) {
+            vector x[3];
+            UNROLL for (int c = 0; c < 3; c++) x[c] = OP(load)(column + c * step + i);
+            UNROLL for (int p = 0; p < 4; p++) {
+                const vector next = OP(fmadd)(x[p / 2], x[(p + 1) / 2], sums[p]);
+                lost[p] += OP(fmadd)(x[p / 2], x[(p + 1) / 2], sums[p] - next);
+                sums[p] = next;
+            }
+        }
+        UNROLL for (int p = 0; p < 4; p++) {
+            if (j + (p + 1) / 2 >= n) break;
+            double *high = band + p % 2 * n + j + p / 2;
+            add_exactly(high, high + 2 * n, NAME(lane_sum)(sums[p] - offsets[p]), NAME(lane_sum)(lost[p]));
+        }
+    }
+}
+
 #define STEP_FUNCTION(name, kind) \
     static __attribute__((noinline)) TARGET void NAME(name)(const NAME(Panel) *panel, const real *small, \
                                                             NAME(Rows) source, NAME(Rows) target) { \
@@ -207,7 +240,7 @@ STEP_FUNCTION(multiply_full, MULTIPLY_FULL)
  */
 EXPORT TARGET void NAME(sweep)(ptrdiff_t rows, ptrdiff_t n, const Strided *source, const real *solves,
                                ptrdiff_t solve_count, const real *factor, ptrdiff_t triangular, const Strided *target,
-                               double *gram, real *work, ptrdiff_t panel_rows) {
+                               double *gram, double *band, real *work, ptrdiff_t panel_rows) {
     const ptrdiff_t padded = (n + LANES - 1) / LANES * LANES;
     const NAME(Rows) none = {0};
     for (ptrdiff_t first = 0; first < rows; first += panel_rows) {
@@ -221,7 +254,10 @@ EXPORT TARGET void NAME(sweep)(ptrdiff_t rows, ptrdiff_t n, const Strided *sourc
             from = none;
         }
         if (factor) (triangular ? NAME(multiply_triangle) : NAME(multiply_full))(&panel, factor, from, to);
-        if (gram) NAME(add_gram)(&panel, gram + first / panel_rows / RUNNING_SUM * (padded + DEPTH) * padded);
+        if (!gram) continue;
+        double *running = gram + first / panel_rows / RUNNING_SUM * (padded + DEPTH) * padded;
+        NAME(add_gram)(&panel, running);
+        if (band) NAME(add_band)(&panel, running, band);
     }
 }
 

@@ -108,6 +108,11 @@ INLINE void NAME(store_square)(const vector square[LANES], real *to, ptrdiff_t s
     }
 }
 
+INLINE real NAME(lane_sum)(vector x) {
+    UNROLL for (int round = 0; round < __builtin_ctz(LANES); round++) x = ALTERNATE(x, x, 0) + ALTERNATE(x, x, 1);
+    return x[0];
+}
+
 /* totals[i] += the sum of the lanes of parts[i]. */
 INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) {
     UNROLL for (int round = 0; round < __builtin_ctz(LANES); round++) {

@@ -1,0 +1,191 @@
+"""Block Gram-Schmidt, repeated until a round cancels nothing."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from ..backend import Array, Arrays, Operand, T
+from ..dense import cholesky_factor, equilibrate, multiply_triangles, powers_of_two, wide
+from ..distributed.agreement import together
+from ..engine import Engine
+from ..errors import AccuracyError, InputError
+from ..methods.limits import PROMISE, epsilon
+from ..methods.scaling import refuse_nonfinite
+from ..operands import is_row_major
+from .operators import Operator
+
+_MOST_ROUNDS = 6
+_MOST_WEIGHTED_ROUNDS = 60  # a shifted round gains half the digits, and weights may span the whole range
+_SETTLED = 0.25  # a round that removes less than this share of what it leaves cannot amplify the basis's errors
+_FILL = 4  # in eps: the weight of the random directions that replace those lost in the span
+_NOT_DEFINITE = "inner is not Hermitian positive definite to working precision; pass one that is"
+_NOT_ORTHOGONAL = "the block cannot be made orthogonal to the basis; check that the basis is orthonormal"
+
+
+class _Rounds:
+    def __init__(self, engine: Engine, arrays: Arrays) -> None:
+        self._engine, self._arrays = engine, arrays
+        self._once = engine.backend.once
+        self._eps = epsilon(engine.backend.dtype)
+
+    def run(self, block: Operand, basis: Operand) -> tuple[Operand, Array, Array]:
+        """q, r and c."""
+        m, n = self._engine.backend.shape
+        # A reduction of that length, so that ranks whose bases differ in width are refused, not left waiting.
+        k = len(self._engine.add_up(lambda: np.zeros(basis.shape[1])))
+        if k + n > m:
+            raise InputError(f"{k} + {n} orthonormal columns do not fit in {m} rows; pass fewer columns")
+        c = np.zeros((k, n), wide(self._engine.backend.dtype))
+        return self._rounds(block, basis, c) if n else (self._arrays.copy(block), np.eye(0), c)
+
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+        raise NotImplementedError
+
+    def _locally(self, step: Callable[..., T], *arguments: object) -> T:
+        """If it fails on one rank, as an allocation may, it fails on all."""
+        with together(self._engine.comm):
+            return step(*arguments)
+
+    def _inner(self, left: Operand, right: Operand, metric: Operator | None = None) -> Array:
+        def local() -> Array:
+            product = self._arrays.inner(left, right if metric is None else metric.apply(right))
+            return product.astype(wide(product.dtype), copy=False)
+
+        return self._engine.add_up(local)
+
+    def _random(self, shape: tuple[int, ...], round_: int) -> Operand:
+        engine = self._engine
+        rank = 0 if engine.comm is None else engine.comm.Get_rank()
+        rng = np.random.default_rng([engine.options.seed, rank, round_])
+        return self._locally(lambda: self._arrays.upload(rng.standard_normal(shape)))
+
+    def _refuse_nonfinite(self, basis: Operand, overlap: Array) -> None:
+        """A bad column of the basis spoils a row of the overlap, and through it every column of the block."""
+        if not np.isfinite(overlap).all():
+            squares = self._inner(basis, basis).diagonal()
+            if not np.isfinite(squares).all():
+                column = np.flatnonzero(~np.isfinite(squares))[0]
+                raise InputError(
+                    f"the matrix holds NaN or Inf, first in column {column} of the basis; drop or fill them"
+                )
+
+
+class Euclidean(_Rounds):
+    def _normalize(self, source: Operand, q: Operand) -> Array:
+        return self._locally(self._engine.triangle, [source], q)
+
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+        arrays, n = self._arrays, block.shape[1]
+        q = self._locally(arrays.empty, block.shape, is_row_major(block))
+        if not len(c):
+            return q, self._normalize(block, q), c
+        rest, r = self._locally(arrays.copy, block), np.eye(n)
+        for round_ in range(_MOST_ROUNDS):
+            overlap = self._inner(basis, rest)
+            self._refuse_nonfinite(basis, overlap)
+            self._locally(arrays.accumulate, rest, basis, -overlap)
+            step = self._normalize(rest, q)
+            removed, left = self._once(partial(_shares, overlap, step))
+            if round_ and left < PROMISE * self._eps:
+                # Even the rounding errors lay in the span. `rest` had unit columns, so this moves it by a few eps.
+                self._normalize(self._random(block.shape, round_), q)
+                self._locally(arrays.accumulate, rest, q, _FILL * self._eps * np.eye(n))
+                step = self._normalize(rest, q)
+            c, r = self._once(partial(_combine, c, r, overlap, step))
+            if removed <= _SETTLED * left and left >= PROMISE * self._eps:
+                return q, r, c
+            rest, q = q, rest
+        raise AccuracyError(_NOT_ORTHOGONAL)
+
+
+class Weighted(_Rounds):
+    """In the inner product x^H M y throughout, by shifted Cholesky factors and substitution.
+
+    These treat each row by itself. A Euclidean QR would spread the light rows' rounding errors over the heavy ones.
+    """
+
+    def __init__(self, engine: Engine, arrays: Arrays, metric: Operator) -> None:
+        super().__init__(engine, arrays)
+        self._metric = metric
+
+    def _product(self, left: Operand, right: Operand) -> Array:
+        return self._inner(left, right, self._metric)
+
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+        arrays = self._arrays
+        q = self._locally(arrays.copy, block)
+        r = self._rescale(q)
+        for round_ in range(_MOST_WEIGHTED_ROUNDS):
+            overlap = self._product(basis, q) if len(c) else c
+            self._refuse_nonfinite(basis, overlap)
+            self._locally(arrays.accumulate, q, basis, -overlap)
+            gram = self._product(q, q)
+            step, weak, settled = self._once(partial(_weighted_step, gram, overlap, self._eps))
+            self._locally(arrays.substitute, q, step)
+            vanished = gram.diagonal().real == 0
+            c, r = self._once(partial(_combine, c, r, overlap, step * ~vanished[:, None]))
+            if settled:
+                return q, r, c
+            if round_ >= _MOST_ROUNDS and not weak.any() and np.abs(overlap).max(initial=0) > 1:
+                break
+            # Columns that stay weak hold nothing but the others' rounding errors, and r gives them no weight.
+            if vanished.any() or (round_ and weak.any()):
+                self._fill(q, np.where(vanished, 1, weak * _FILL * self._eps), round_)
+        raise AccuracyError(
+            _NOT_ORTHOGONAL if len(c) else "inner is singular to working precision; pass a definite one"
+        )
+
+    def _rescale(self, q: Operand) -> Array:
+        """Bring the columns near 1, so that their squares are in range."""
+        backend = self._engine.backend
+        with backend.bind([q], None, True):
+            sizes = backend.magnitudes().astype(float)
+        refuse_nonfinite(sizes)
+        r = np.diag(1 / powers_of_two(sizes, np.finfo(backend.dtype).maxexp - 4))
+        self._locally(self._arrays.substitute, q, r)
+        return r
+
+    def _fill(self, q: Operand, weights: Array, round_: int) -> None:
+        fill = self._random(q.shape, round_)
+        norms = np.sqrt(np.abs(self._product(fill, fill).diagonal()))
+        if not norms.all():
+            raise InputError(_NOT_DEFINITE)
+        self._locally(self._arrays.accumulate, q, fill, np.diag(weights / norms))
+
+
+def _shares(overlap: Array, step: Array) -> tuple[float, float]:
+    """For columns of unit norm: the norm of what a round removed, and the least singular value of what it left."""
+    unit = equilibrate(np.vstack([overlap, step]))[0]
+    removed = np.linalg.norm(unit[: len(overlap)], 2) if len(overlap) else 0
+    return float(removed), float(np.linalg.norm(unit[len(overlap) :], -2))
+
+
+def _combine(c: Array, r: Array, overlap: Array, step: Array) -> tuple[Array, Array]:
+    return c + overlap @ r, multiply_triangles(step, r)
+
+
+def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Array, bool]:
+    """The factor to divide by, the columns that it leaves far from unit norm, and whether the result is final."""
+    squares = gram.diagonal().real
+    if not np.isfinite(gram).all():
+        raise InputError("inner gives NaN, Inf or products that overflow; check it, or scale it down")
+    norms = np.sqrt(np.where(squares > 0, squares, 1))
+    unit = gram / norms / norms[:, None]
+    np.fill_diagonal(unit, np.where(squares == 0, 1, unit.diagonal()))
+    least = np.linalg.eigvalsh(unit, "U")[0]
+    if (squares < 0).any() or least < -0.01 or np.abs(unit - unit.conj().T).max() > 0.01:
+        raise InputError(_NOT_DEFINITE)
+    # A shift that covers the Gram matrix's errors: those that show, and those of the working type.
+    noise = max(-2 * least, 0) + PROMISE * math.sqrt(len(gram)) * eps
+    shift = noise if least < noise else 0.0
+    factor = cholesky_factor(unit, shift)
+    weak = factor.diagonal().real ** 2 < 4 * len(gram) * shift
+    removed, left = _shares(overlap, factor * norms)
+    settled = bool(squares.all() and least >= 0.25 and removed <= _SETTLED * left)
+    if settled and np.abs(unit - unit.conj().T).max() > math.sqrt(eps):
+        raise InputError(_NOT_DEFINITE)
+    return factor * norms, weak, settled

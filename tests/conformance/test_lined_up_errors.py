@@ -1,0 +1,156 @@
+"""Inputs on which typical rounding is no guide."""
+
+import math
+from fractions import Fraction
+from importlib import import_module
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+import mrcqr
+from mrcqr import accuracy
+from mrcqr.backend import Tall
+from mrcqr.exact import exact_band, exact_inner
+from mrcqr.methods import limits
+
+from ..matrices import conditioned, gaussian
+from ..promise import orthogonality, residual
+from ..search import trial
+
+EVERY_PATH = pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
+DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
+
+
+def assert_within_64_eps(device, a, **options):
+    """With no allowance for LAPACK, which does worse on these."""
+    result = mrcqr.qr(device.put(a), **options)
+    q, r = map(device.get, result)
+    assert max(orthogonality(q), residual(a, q, r)) <= 64 * np.finfo(a.dtype).eps
+    return result.report
+
+
+def heavy_rows_apart(n, dtype):
+    """Every short sum loses its tiny terms, in every entry and the same way: the errors' norm grows with n."""
+    a = np.full((300 * n, n), math.sqrt(0.2 * np.finfo(dtype).eps / n))
+    a[::300] = scipy.linalg.hadamard(n) / math.sqrt(n)
+    return a.astype(dtype)
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("start", range(0, 176, 44))
+def test_a_slice_of_the_search(device, start):
+    found = [trial(number, device.put, device.get) for number in range(start, start + 44)]
+    assert [failure for *_, failure in found if failure] == []
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", ["auto", "mrcqr", "cholqr", "cholqr2", "tsqr"])
+def test_heavy_rows_spread_among_tiny_ones(device, method, dtype):
+    assert_within_64_eps(device, heavy_rows_apart(64, dtype), method=method)
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("share", [0.47, 0.59])
+def test_heavy_rows_over_tiny_ones(device, share, dtype):
+    a = np.random.default_rng(0).choice([-1.0, 1.0], (20_000, 16)) * np.sqrt(share * np.finfo(dtype).eps)
+    a[1:17] = np.kron(np.eye(8), [[1, 0.79], [0, 0.6192]])
+    for method in ("mrcqr", "cholqr"):
+        assert_within_64_eps(device, a.astype(dtype), method=method)
+
+
+def test_an_unchecked_call_owns_up_to_its_sums(device):
+    result = mrcqr.qr(device.put(heavy_rows_apart(64, float)), method="cholqr", check=False)
+    assert orthogonality(device.get(result.Q)) > 64 * np.finfo(float).eps
+    with pytest.raises(mrcqr.AccuracyError, match="rounding errors"):
+        result.verify()
+
+
+def rational_inner(left, right):
+    return sum(Fraction(float(x)) * Fraction(float(y)) for x, y in zip(left, right, strict=True))
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, order):
+    a = np.asarray(heavy_rows_apart(4, dtype) * dtype(1.1), order=order)
+    true = np.array([[rational_inner(x, y) for x in a.T] for y in a.T])
+    with device.plan(a.shape, dtype, method="cholqr") as plan:
+        backend = plan._engine.backend
+        on_device = device.put(a)
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
+            exact = backend.fetch(backend.gram(Tall(), "exact").matrix)
+            measured, drift = map(backend.fetch, backend.gram(Tall(), "measured"))
+    eps = np.finfo(dtype).eps
+    errors = [np.triu((true - np.vectorize(Fraction)(x.astype(float))).astype(float)) / eps for x in (exact, measured)]
+    assert np.abs(errors[0]).max() <= 0.51 and np.abs(errors[1].diagonal()).max() <= 0.51
+    assert np.abs(errors[1].diagonal(1)).min() > 1
+    assert drift[1, :-1] / eps == pytest.approx(errors[1].diagonal(1), abs=0.1)
+
+
+def test_the_hosts_exact_sums_over_the_whole_range():
+    left, right = gaussian(9000, 3) * [1e200, 1, 1e-200], np.repeat(gaussian(3, 2), 3000, axis=0)
+    total = exact_inner(left, right)
+    for (i, j), high in np.ndenumerate(total.high):
+        error = Fraction(high) + Fraction(total.low[i, j]) - rational_inner(left[:, i], right[:, j])
+        assert abs(error) < 1e-19 * 9000 * np.abs(left[:, i]).max()
+    z = gaussian(5000, 3, dtype=complex)
+    assert np.array_equal(exact_band(z).rounded()[0], exact_inner(z, z).rounded().diagonal().real)
+
+
+def test_the_products_measure_adds_no_error():
+    q = np.full((10**6, 1), 1e-3)
+    true = abs(float(10**6 * Fraction(1e-3) ** 2 - 1))
+    assert accuracy.orthogonality(q) == pytest.approx(true, abs=1e-19)
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("descending", [True, False])
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("method", ["auto", "mrcqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr"])
+def test_columns_further_apart_than_the_range(device, method, dtype, descending):
+    z = gaussian(50_000 if method == "auto" else 3000, 8, dtype=dtype)
+    reach = 0.55 * math.log10(np.finfo(dtype).max) * (1 if descending else -1)
+    a = ((z + z[:, :1]) * np.logspace(reach, -reach, 8)).astype(dtype)
+    assert device.factor(a, method=method).condition > 10 ** min(abs(reach), 300)
+
+
+@pytest.mark.backends("cpu")
+def test_columns_far_apart_beyond_the_kernels_width(device):
+    z = gaussian(3200, 520)
+    assert device.factor((z + z[:, :1]) * np.logspace(170, -170, 520), method="mrcqr").method == "mrcqr"
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_a_tree_that_fails_its_audit_is_repaired(device, monkeypatch, in_place):
+    monkeypatch.setattr(import_module("mrcqr.methods.householder"), "AUDIT_LIMIT", 0.5)
+    a = conditioned(9000, 9, 1e8)
+    assert device.check(a, mrcqr.qr(device.put(a), method="tsqr", overwrite_a=in_place)).method == "mrcqr"
+    with pytest.raises(mrcqr.AccuracyError, match="tree of row blocks"):
+        mrcqr.qr(device.put(a), method="tsqr", check=False).verify()
+
+    monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
+    on_device = device.put(a)
+    with pytest.raises(mrcqr.AccuracyError, match="could not be repaired"):
+        mrcqr.qr(on_device, method="tsqr", overwrite_a=in_place)
+    assert np.array_equal(device.get(on_device), a)
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", ["ones", "ordinary"])
+def test_the_audit_measures_what_the_caller_would(device, name, dtype):
+    a = np.ones((8192, 20), dtype) if name == "ones" else conditioned(8192, 20, 100, dtype)
+    with device.plan(a.shape, dtype, method="tsqr") as plan:
+        backend, on_device, q = plan._engine.backend, device.put(a), device.junk(a.shape, dtype)
+        with backend.session(on_device, None) as arrays:
+            operands = [arrays.read(on_device, "a")], arrays.writable(q, "q")
+            with backend.bind(*operands, True):
+                r = backend.reflect(Tall(), True)
+                found = backend.worst_error(backend.audit(r, None))()
+                backend.expand(None)
+                r = backend.fetch(r)
+    q = device.get(q)
+    assert found == pytest.approx(max(orthogonality(q), residual(a, q, r)), rel=0.1, abs=2 * float(np.finfo(dtype).eps))
