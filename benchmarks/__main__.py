@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import mrcqr
 
-from . import accuracy, jobs, model, overhead, race, scale, tables
+from . import accuracy, cliffs, jobs, model, overhead, race, scale, tables
 from .bench import Bench
 from .output import write
 
@@ -19,11 +19,12 @@ SUITES = {
     "tables": tables.run,
     "model": model.run,
     "race": race.run,
+    "cliffs": cliffs.run,
     "jobs": jobs.run,
     "scale": scale.run,
     "overhead": overhead.run,
 }
-_CPU_ONLY = ("race", "jobs", "scale")
+_CPU_ONLY = ("race", "cliffs", "jobs", "scale")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     device = "cuda" if arguments.standins else arguments.device
     offered = [name for name in SUITES if (name != "overhead" if device == "cpu" else name not in _CPU_ONLY)]
-    names = arguments.suites or [name for name in offered if name not in ("jobs", "scale")]
+    names = arguments.suites or [name for name in offered if name not in ("cliffs", "jobs", "scale")]
     names = offered if names == ["all"] else names
     if unknown := [name for name in names if name not in offered]:
         parser.error(f"no suite {unknown[0]!r} on {device}; choose from {', '.join(offered)}")

@@ -70,12 +70,12 @@ class Bench:
     def race(self, entrants: Mapping[str, Timed | Callable[[], object]], rounds: int = 5) -> dict[str, float]:
         """Each one's best time in seconds. They take turns, so that a slow spell of the machine hits all alike.
 
-        One that has used ten seconds stops after its second run.
+        One that has used four seconds stops after its second run.
         """
         times: dict[str, list[float]] = {name: [] for name in entrants}
         for _ in range(1 if self.quick else rounds):
             for name, entrant in entrants.items():
-                if len(times[name]) >= 2 and sum(times[name]) > 10:
+                if len(times[name]) >= 2 and sum(times[name]) > 4:
                     continue
                 run, prepare = entrant if isinstance(entrant, Timed) else (entrant, None)
                 time.sleep(0 if self.quick else 0.1)  # the last entrant's BLAS threads spin for a while

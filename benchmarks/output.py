@@ -30,7 +30,7 @@ def _machine() -> dict[str, str]:
     found["blas"] = ", ".join(
         sorted(f"{x['internal_api']} {x['version']} ({x['num_threads']} threads)" for x in libraries)
     )
-    for peer in ("torch", "scikit-learn"):
+    for peer in ("torch", "mkl", "scikit-learn"):
         with suppress(metadata.PackageNotFoundError):
             found[peer] = metadata.version(peer)
     return found | environment()

@@ -28,15 +28,19 @@ Summation = Literal["plain", "measured", "exact"]
 class Draw(NamedTuple):
     """One random sketching operator. Equal draws give equal bits."""
 
-    kind: str  # "srtt", "sparse" or "multisketch"
+    kind: str  # "rows", "srtt", "sparse" or "multisketch"
     precision: str | None  # of the SRTT
     rows: int
     key: int
     buckets: int = 0  # rows of the multisketch's CountSketch
     as_published: bool = False  # the paper's SRTT, unscaled and of real parts alone: for the benchmarks
+    total_rows: int = 0  # that a sample is taken from
+    first_row: int = 0  # of those, the first that this shard holds
 
-    def for_shard(self, index: int) -> Draw:
-        """An independent draw for one block of rows; the sum of the blocks' sketches is a sketch of the whole."""
+    def for_shard(self, index: int, first_row: int) -> Draw:
+        """The draw for one block of rows; the sum of the blocks' sketches is a sketch of the whole."""
+        if self.kind == "rows":
+            return self._replace(first_row=first_row)
         return self._replace(key=int(np.random.SeedSequence([self.key, index]).generate_state(1, np.uint64)[0] >> 1))
 
 
@@ -103,7 +107,7 @@ class Verdict(NamedTuple):
     condition: float  # of R2 with equilibrated columns
     amplification: float  # the square of that R2's inverse's norm: what the Gram matrix's errors grow by in Q^H Q
     drift: float  # the norm of those errors, as far as they were measured
-    stretch: float  # R2's largest column norm: decides the residual
+    stretch: float  # R2's largest column norm, over its smallest if that is below 1: decides the residual
     smallest: float  # the extremes among the largest entries of R's columns: reveal underflow and overflow
     largest: float
     condition_of_a: Callable[[bool], float]  # the argument asks for equilibrated columns
@@ -128,8 +132,13 @@ class Backend(Protocol[S]):
     def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
         """Bracket one call. Results take the array type of `like`."""
 
-    def bind(self, parts: Sequence[Operand], q: Operand | None, check: bool) -> AbstractContextManager[None]:
-        """Work on A, given as blocks of columns, and write to `q`, which may be A itself."""
+    def bind(
+        self, parts: Sequence[Operand], q: Operand | None, check: bool, q_is_new: bool = False
+    ) -> AbstractContextManager[None]:
+        """Work on A, given as blocks of columns, and write to `q`, which may be A itself.
+
+        A call that is refused leaves `q` as it was, unless that is new and so holds nothing of the caller's.
+        """
 
     def prepare(self, draw: Draw) -> None:
         """Make now what the first sketch with this draw would make."""
@@ -161,9 +170,6 @@ class Backend(Protocol[S]):
 
     def magnitudes(self) -> Array:
         """The largest real or imaginary magnitude in each column of A; not finite where the column is not."""
-
-    def sample(self, rows: int) -> Array | None:
-        """About this many rows from all over A, or None if getting them would cost a wait."""
 
     # Small steps.
 

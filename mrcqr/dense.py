@@ -12,6 +12,9 @@ from scipy.linalg import lapack
 
 from .backend import Array, Audit, DType, Operand, T, Verdict
 
+_RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
+_DIRECT_ENTRIES = 1024
+_RECURSIVE_COLUMNS = 32
 _BLOCK = 64  # workspace per column for LAPACK's blocked code
 
 
@@ -26,6 +29,11 @@ def wide(dtype: DType) -> DType:
     return np.promote_types(dtype, np.float64)
 
 
+@cache
+def real_type(dtype: DType) -> DType:
+    return np.finfo(dtype).dtype
+
+
 @lru_cache(maxsize=16)
 def _upper_mask(rows: int, columns: int) -> Array:
     return np.arange(rows)[:, None] <= np.arange(columns)
@@ -34,11 +42,14 @@ def _upper_mask(rows: int, columns: int) -> Array:
 class Reflectors:
     """Householder QR of a column-major array, which it overwrites. R's diagonal is made non-negative."""
 
-    def __init__(self, work: Array) -> None:
+    def __init__(self, work: Array, recursive: bool = False) -> None:
         m, n = work.shape
         k = min(m, n)
         self._packed, self._tau = work, work[:0]
-        if k:
+        if k >= _RECURSIVE_COLUMNS and m >= 8 * n and recursive:  # geqrf's panels are then most of its time
+            self._packed, blocks, _ = routine("geqrt", work.dtype)(_RECURSIVE_COLUMNS, work, True)
+            self._tau = blocks[np.arange(k) % _RECURSIVE_COLUMNS, np.arange(k)]
+        elif k:
             self._packed, self._tau, _, _ = routine("geqrf", work.dtype)(work, _BLOCK * n, True)
         self.r, self._signs = signed_triangle(self._packed[:k])
 
@@ -68,6 +79,8 @@ def signed_triangle(packed: Array) -> tuple[Array, Array]:
 
 def largest_entry(matrix: Array) -> float:
     """NaN if any entry is."""
+    if matrix.size > _DIRECT_ENTRIES:
+        return float(np.abs(matrix).max())
     return float(routine("lange", matrix.dtype)("M", matrix.T)) if matrix.size else 0.0
 
 
@@ -96,6 +109,29 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
         return matrix, norms * largest
 
 
+def _svd(matrix: Array, vectors: bool) -> tuple[Array, Array, Array]:
+    """On SciPy's LAPACK like the other steps: NumPy's has threads of its own, and the two sets slow each other."""
+    if matrix.size:
+        size = {} if matrix.size <= _DIRECT_ENTRIES else {"lwork": _svd_workspace(matrix.shape, matrix.dtype, vectors)}
+        u, values, vh, failed = routine("gesdd", matrix.dtype)(matrix, vectors, False, **size)
+        if not failed:
+            return u, values, vh
+    return np.linalg.svd(matrix, full_matrices=False)
+
+
+def _svd_workspace(shape: tuple[int, ...], dtype: DType, vectors: bool) -> int:
+    return math.ceil(1.01 * float(routine("gesdd_lwork", dtype)(*shape, vectors, False)[0].real))
+
+
+def singular_values(matrix: Array) -> Array:
+    return _svd(matrix, False)[1]
+
+
+def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    u, values, vh = _svd(matrix, True)
+    return u, values, np.ascontiguousarray(vh)
+
+
 def condition_number(r: Array, equilibrated: bool = False) -> float:
     """Pickles of the first format name this function."""
     if r.size == 0:
@@ -104,16 +140,6 @@ def condition_number(r: Array, equilibrated: bool = False) -> float:
         return math.nan
     values = np.linalg.svd(equilibrate(r)[0] if equilibrated else r.astype(wide(r.dtype)), compute_uv=False)
     return float(values[0]) / float(values[-1]) if values[-1] else math.inf
-
-
-def gram_extremes(gram: Array) -> tuple[float, float]:
-    """The least and largest eigenvalue of a Gram matrix scaled to a unit diagonal; NaN unless it is definite."""
-    with np.errstate(all="ignore"):
-        norms = np.sqrt(gram.diagonal().real)
-        unit = gram / norms / norms[:, None]
-    if np.isfinite(unit).all() and (values := np.linalg.eigvalsh(unit, "U"))[0] > 0:
-        return float(values[0]), float(values[-1])
-    return math.nan, math.nan
 
 
 def powers_of_two(sizes: Array, reach: int = 1020) -> Array:
@@ -153,16 +179,18 @@ def drift_norm(drift: Array, norms: Array) -> float:
 
 
 def _measure(r2: Array | None, r: Array, drift: Array | None) -> tuple[float, float, float, float, float, float]:
-    least = largest = stretch = 1.0
-    error = 0.0
-    if r2 is not None:
-        with np.errstate(all="ignore"):
-            gram = r2.conj().T @ r2
-            norms = np.sqrt(gram.diagonal().real)
-            error = 0.0 if drift is None else drift_norm(drift.real, norms)
-        (least, largest), stretch = gram_extremes(gram), float(norms.max())
     sizes = column_maxima(r)
     extremes = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
+    if r2 is None:
+        return 1.0, 1.0, 0.0, 1.0, *extremes
+    unit, norms = equilibrate(r2)
+    with np.errstate(all="ignore"):
+        error = 0.0 if drift is None else drift_norm(drift.real, norms)
+        stretch = float(norms.max() / min(norms.min(), 1))
+        amplification = float(np.linalg.norm(invert_triangle(unit)) ** 2)  # at most n times too high
+    if not amplification < _RESOLVED:
+        return math.sqrt(amplification), amplification, error, stretch, *extremes
+    least, largest = np.linalg.eigvalsh(unit.conj().T @ unit)[[0, -1]].tolist()
     return math.sqrt(largest / least), 1 / least, error, stretch, *extremes
 
 
@@ -182,7 +210,7 @@ class HostSteps:
         return compute()
 
     def triangle(self, sketch: Array) -> Array:
-        return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F")).r)
+        return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F"), recursive=True).r)
 
     def cholesky(self, gram: Array, shift: float) -> Array:
         return self.once(lambda: cholesky_factor(gram.astype(wide(gram.dtype), copy=False), shift))

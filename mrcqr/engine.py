@@ -26,7 +26,7 @@ class _Turn(Hold[None]):
     engine: Engine
 
     def __init__(self, engine: Engine, closing: bool) -> None:
-        if any(isinstance(hold, _Turn) and hold.engine is engine for hold in held()):
+        if (holds := held()) and any(isinstance(hold, _Turn) and hold.engine is engine for hold in holds):
             fix = "close it once that call has returned" if closing else "use a second Plan"
             raise InputError(f"this plan is in the middle of a call, which has called back into it; {fix}")
         if engine.process != os.getpid():  # the thread that held the lock did not survive the fork
@@ -59,7 +59,7 @@ class Engine:
         else:
             self.backend = _local_backend(shape, dtype, options, shape)
         backend = self.backend
-        self.method = method_for(backend.shape, options)
+        self.method = method_for(backend.shape, options, isinstance(backend, CpuBackend) and backend.is_compiled)
         self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
     def prepare(self) -> None:
@@ -79,10 +79,11 @@ class Engine:
         r: Operand | None = None,
         check: bool = True,
         rotate: Callable[[Array], Array] | None = None,
+        q_is_new: bool = True,
     ) -> Outcome[Any]:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
-        with backend.bind(parts, q, check):
+        with backend.bind(parts, q, check, q_is_new):
             outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
             if r is not None:
                 backend.store(outcome.r, r)
@@ -103,9 +104,13 @@ class Engine:
     @guarded
     def close(self) -> None:
         with _Turn(self, closing=True):
-            if not self.closed:
-                self.closed = True
-                self.backend.close()
+            self.discard()
+
+    def discard(self) -> None:
+        """`close`, for an engine that no other thread knows of."""
+        if not self.closed:
+            self.closed = True
+            self.backend.close()
 
 
 def _local_backend(

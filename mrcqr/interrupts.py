@@ -28,6 +28,8 @@ _thread = _Thread()
 class Hold(Generic[Value]):
     """For one `with` block. `release` must be harmless after half an `acquire`, and after half a `release`."""
 
+    _listed_in: list[Hold[Any]] = []  # noqa: RUF012 - stays empty; an entered hold has its thread's
+
     def acquire(self) -> Value:
         raise NotImplementedError
 

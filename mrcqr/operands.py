@@ -62,14 +62,29 @@ def _adapt(array: Any, name: str) -> Array:
         raise InputTypeError(f"{name} is a Dask array, which only mrcqr.qr takes; use that or pass {name}.compute()")
     if on_gpu(array):
         raise InputError(f"{name} is on a GPU but the work is on the CPU; use device='cuda' or copy it to the host")
+    if _is_mixed_frame(array):
+        return np.asarray(array.to_numpy(float, na_value=np.nan))
     try:
         return np.asarray(array)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array ({error}); give every row the same length") from None
 
 
+def _is_mixed_frame(array: Any) -> bool:
+    """A pandas frame of real numbers that NumPy would make into Python objects, one by one."""
+    if not (type(array).__module__.startswith("pandas") and getattr(array, "ndim", 0) == 2 and array.shape[1] > 1):
+        return False
+    dtypes = set(array.dtypes.tolist())
+    kinds = {dtype.kind for dtype in dtypes}
+    return kinds <= set("biuf") and (
+        ("b" in kinds and len(kinds) > 1) or not all(isinstance(x, np.dtype) for x in dtypes)
+    )
+
+
 def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
     """The array (converted if it is on the host), its shape, its working dtype and its device."""
+    if type(array) is np.ndarray and (usual := _WORKING.get(array.dtype.char)) is not None:
+        return array, array.shape, usual, "cpu"
     device = device_of(array)
     if device == "cpu":
         array = host_array(array, name)
@@ -172,5 +187,5 @@ def host_output(array: object, name: str) -> Array:
 def require_writable(operand: Operand, writable: bool, name: str) -> None:
     if not writable:
         raise InputError(f"{name} is read-only; pass a writable array or leave it out")
-    if overlaps_itself(operand):
+    if not (isinstance(operand, np.ndarray) and operand.flags.forc) and overlaps_itself(operand):
         raise InputError(f"{name} has entries that overlap in memory, as a broadcast view does; pass a plain array")

@@ -13,7 +13,7 @@ from .errors import InputError, InputTypeError
 
 Mode = Literal["reduced", "r"]
 Method = Literal["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder"]
-Sketch = Literal["auto", "srtt", "sparse"]
+Sketch = Literal["auto", "rows", "srtt", "sparse"]
 Precision = Literal["auto", "half", "single", "double"]
 Seed = int | np.random.Generator
 
@@ -48,7 +48,10 @@ class Options(NamedTuple):
     sketch_size: int | None = None
     seed: int = 0
     workspace_limit: int | None = None
-    judges_rank: bool = False  # set by the solvers
+    # Set by the solvers and the backends.
+    judges_rank: bool = False
+    sides: int = 0  # the last columns, which are right-hand sides
+    sharded: bool = False
 
 
 _DEFAULTS = Options()
@@ -57,7 +60,7 @@ _NOTHING_NAMED = {"mode": "reduced"}
 
 def parse_options(columns: int, **given: Any) -> Options:
     """Check the options for a matrix with this many columns."""
-    if given == _NOTHING_NAMED:
+    if not given or given == _NOTHING_NAMED:
         return _DEFAULTS
     for name, value in given.items():
         if name in _CHOICES:
@@ -70,11 +73,13 @@ def parse_options(columns: int, **given: Any) -> Options:
             least = max(columns, 1) if name == "sketch_size" else 1
             given[name] = None if value is None else require_count(name, value, least)
         else:
-            raise InputTypeError(f"unknown option {name!r}{_hint(name, Options._fields[:-1])}")
+            raise InputTypeError(f"unknown option {name!r}{_hint(name, ('mode', *Keywords.__annotations__))}")
     options = Options(**given)
     if options.precision != "auto":
-        if options.sketch == "sparse":
-            raise InputError("precision is that of the SRTT and cannot go with sketch='sparse'; drop one of the two")
+        if options.sketch in ("sparse", "rows"):
+            raise InputError(
+                f"precision is that of the SRTT and cannot go with sketch={options.sketch!r}; drop one of the two"
+            )
         options = options._replace(sketch="srtt")
     if options.workspace_limit is not None and options.device == "cpu":
         raise InputError("workspace_limit caps GPU memory, and the CPU works panel by panel; drop it or use a GPU")

@@ -29,7 +29,7 @@ class Plan:
     - `device`: "cpu", "cuda" or "cuda:N"
     - `mode`: "reduced", or "r" to store no Q
     - `method`: "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder"
-    - `sketch`: "auto", "srtt" or "sparse"; `sketch_size`: its rows
+    - `sketch`: "auto", "rows", "srtt" or "sparse"; `sketch_size`: its rows
     - `precision`: "auto", "half", "single" or "double", that of the SRTT
     - `seed`: an integer or a NumPy Generator
     - `workspace_limit`: a cap on `workspace_bytes` on a GPU
@@ -86,7 +86,8 @@ class Plan:
         `check=False` runs the paper's fixed sequence with no repair and, on a GPU, only enqueues it:
         call `verify()` on the result before trusting it.
         """
-        return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check)
+        with self._engine.collective(), self._engine.turn():
+            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check)
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
@@ -163,7 +164,7 @@ def qr(
             a, shape, dtype = _inspect(a, options, comm)
             parsed = parse_options(shape[-1], mode=mode, **options)
         engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
-        with Finally(engine.close):
+        with Finally(engine.discard), engine.collective():
             result = _factor(engine, shape, a, out, overwrite_a, stream, check)
     return result.R if mode == "r" else result
 
@@ -179,14 +180,14 @@ def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...]
 def _factor(
     engine: Engine, shape: tuple[int, ...], a: Any, out: Any, overwrite_a: bool, stream: Any, check: bool
 ) -> Result:
-    with engine.collective(), engine.turn(), engine.backend.session(a, stream) as arrays:
+    with engine.backend.session(a, stream) as arrays:
         source = arrays.read(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
         q, r = _outputs(engine, arrays, a, source, out, overwrite_a)
         if len(shape) > 2:
             report, verify = factor_stack(engine, source, q, r, check, out is not None or overwrite_a)
         else:
-            outcome = engine.factor([source], q, r, check)
+            outcome = engine.factor([source], q, r, check, None, out is None)
             report, verify = outcome.report, outcome.verify
         return Result(None if q is None else arrays.export(q), arrays.export(r), report, verify)
 

@@ -7,12 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from .backend import Array, Operand
+from .backend import Array, DType, Operand
 from .cpu.stacks import factor_members
 from .dense import condition_number
 from .engine import Engine
 from .errors import AccuracyError, InputError
-from .methods.limits import safe_size
 from .methods.run import Run
 from .methods.scaling import scan
 from .result import Report
@@ -24,7 +23,7 @@ def factor_stack(
     engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
 ) -> tuple[Report, Callable[[], None] | None]:
     """Factor each member on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
-    if engine.method == "householder" and isinstance(a, np.ndarray) and _is_ordinary(a, safe_size(r.dtype)):
+    if engine.method == "householder" and isinstance(a, np.ndarray) and _is_ordinary(a, r.dtype):
         factor_members(a, q, r)
         return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
 
@@ -56,8 +55,9 @@ def factor_stack(
     return report, partial(_verify_all, pending) if pending else None
 
 
-def _is_ordinary(a: Array, limit: float) -> bool:
-    """Finite and far from overflow."""
+def _is_ordinary(a: Array, dtype: DType) -> bool:
+    """Finite, with no column's norm near overflow."""
+    limit = float(np.finfo(dtype).max) / (16 * (a.shape[-2] + 1) ** 0.5)
     parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
     return all(float(part.max(initial=0)) <= limit and float(part.min(initial=0)) >= -limit for part in parts)
 

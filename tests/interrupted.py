@@ -74,7 +74,7 @@ def main(count, shape, put, get, is_clean):
 
 if __name__ == "__main__":
     if sys.argv[1] == "cpu":
-        main(int(sys.argv[2]), (20_000, 16), np.array, np.array, lambda: True)
+        main(int(sys.argv[2]), (24_000, 16), np.array, np.array, lambda: True)
     else:
         from . import standins
         from .standins import fake_cupy

@@ -111,7 +111,7 @@ def structured(number, rows=None, columns=None):
     rng = np.random.default_rng(number)
     family, dtype = FAMILIES[number % len(FAMILIES)], np.dtype(rng.choice(DTYPES, p=[0.45, 0.25, 0.2, 0.1]))
     n = columns or int(2 ** rng.uniform(1, 6 if rng.random() < 0.985 else 8))
-    m = rows or max(int(2 ** rng.uniform(9, 15) / max(1, n / 16)), 16 * n)
+    m = rows or max(int(2 ** rng.uniform(9, 16) / max(1, n / 16)), 16 * n)
     a = family(rng, m, n, float(np.finfo(dtype).eps))
     if dtype.kind == "c":
         a = (

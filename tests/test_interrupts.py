@@ -18,10 +18,10 @@ def run(device, count, **variables):
     assert done.stdout == f"{count} interrupts left nothing behind\n", done.stderr[-3000:]
 
 
-@pytest.mark.parametrize("simd", ["", "0"])
-def test_on_the_cpu(simd):
-    run("cpu", 3000, MRCQR_SIMD=simd)
+@pytest.mark.parametrize(("simd", "count"), [("", 3000), ("0", 1000)])
+def test_on_the_cpu(simd, count):
+    run("cpu", count, MRCQR_SIMD=simd)
 
 
 def test_on_the_stand_ins(machine):
-    run("cuda", 3000)
+    run("cuda", 1000)

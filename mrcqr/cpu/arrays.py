@@ -12,9 +12,14 @@ import numpy as np
 from ..backend import Array, DType, Tall
 from ..exact import Exact, exact_inner
 from ..operands import host_array, host_output, is_row_major
+from ..strided import spans
 from .blas_threads import SingleThreadedBlas
+from .compiled import MOST_COLUMNS, vector_bits
 from .panels import Panels, Span
+from .simd_stripes import SimdStripes
 from .sweeps import Sweeps
+
+_INNER_COLUMNS = 128
 
 
 def same_view(first: Array, second: Array) -> bool:
@@ -36,6 +41,8 @@ def file_map(array: object) -> np.memmap[Any, Any] | None:
 
 
 def overlap(first: Array, second: Array) -> bool:
+    if first.base is None and second.base is None:  # each owns its memory
+        return first is second and first.size > 0
     return np.shares_memory(first, second) or _overlap_on_disk(first, second)
 
 
@@ -63,7 +70,11 @@ class HostArrays:
         return operand
 
     def upload(self, array: Array, dtype: DType | None = None) -> Array:
-        return array.astype(self._dtype if dtype is None else dtype, copy=False)
+        dtype = self._dtype if dtype is None else dtype
+        if array.dtype == dtype:
+            return array
+        with np.errstate(over="ignore"):
+            return array.astype(dtype)
 
     def download(self, operand: Array) -> Array:
         return operand
@@ -76,6 +87,15 @@ class HostArrays:
             return self.exact_inner(left, right).rounded()
 
     def exact_inner(self, left: Array, right: Array) -> Exact:
+        """By blocks of `left` that the kernels can hold beside `right`, if there are any."""
+        reals, k = 1 + (self._dtype.kind == "c"), left.shape[1]
+        room = min(MOST_COLUMNS // reals - right.shape[1], _INNER_COLUMNS)
+        if room < 8 or not (k and right.size and vector_bits()):
+            return self._inner_block(left, right, False)
+        blocks = [self._inner_block(left[:, start:stop], right, True) for start, stop in spans(k, room)]
+        return Exact(np.vstack([block.high for block in blocks]), np.vstack([block.low for block in blocks]))
+
+    def _inner_block(self, left: Array, right: Array, compiled: bool) -> Exact:
         def of_panel(span: Span) -> Exact:
             rows = right[slice(*span)].astype(self._dtype, copy=False)
             return exact_inner(rows if left is right else left[slice(*span)], rows)
@@ -83,8 +103,12 @@ class HostArrays:
         def of_stripe(stripe: Span) -> Exact:
             return reduce(add, map(of_panel, panels.within(stripe) or [stripe]))
 
-        panels = Panels(right.shape, self._dtype)
-        with SingleThreadedBlas() as panels.workers:
+        panels = Panels((len(right), right.shape[1] + left.shape[1]), self._dtype)
+        with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
+            if compiled and panels.kernels is not None:
+                total = panels.sum("inner product", SimdStripes(panels.kernels, panels, [left, right], Tall()).inner)
+                if np.isfinite(total.high).all():  # its offsets overflow a little before the sums do
+                    return total
             return panels.sum("inner product", of_stripe)
 
     def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:

@@ -2,52 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall
+from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from .arrays import HostArrays, file_map
 from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas
-from .householder import Blocks, Whole
+from .compiled import SMALL_COLUMNS, kernels_for
+from .householder import Blocks, InCache, Whole
 from .multisketch import Multisketch
 from .panels import Panels
+from .row_sample import RowSample
+from .scan import magnitudes
+from .small import CompiledSteps
 from .sparse_sign import SparseSign
 from .srtt import Srtt
-from .sweeps import Sweeps
+from .sweeps import Sweeps, repays_keeping
 
-_SKETCHES: dict[str, type[SparseSign | Srtt | Multisketch]] = {
-    "sparse": SparseSign,
-    "srtt": Srtt,
-    "multisketch": Multisketch,
-}
+Sketch = RowSample | SparseSign | Srtt | Multisketch
+_SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}
+_BY_LAPACK = HostSteps()
 
 
 class CpuBackend(HostSteps):
     default_sketch = "sparse"
     lowest_precision = "single"  # "half" is no faster here
 
+    _parts: Sequence[Array] = ()
+    _q: Array | None = None
+    _sweeps: Sweeps | None = None
+    _reflected: InCache | Whole | Blocks | None = None
+    _threads: SingleThreadedBlas | None = None
+
     def __init__(self, shape: tuple[int, int], dtype: DType, threaded: bool = True) -> None:
         self.shape, self.dtype = shape, dtype
         self._threaded = threaded
-        self._sketches: dict[Draw, SparseSign | Srtt | Multisketch] = {}
-        self._release()
-
-    def _release(self) -> None:
-        self._parts: Sequence[Array] = ()
-        self._q: Array | None = None
-        self._sweeps: Sweeps | None = None
-        self._reflected: Whole | Blocks | None = None
-        self._exits: ExitStack | None = None
-        self._workers = 0
+        self._sketches: dict[Draw, Sketch] = {}
+        self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
 
     @cached_property
     def _geometry(self) -> Panels:
         return Panels(self.shape, self.dtype)
+
+    @cached_property
+    def _steps(self) -> HostSteps:
+        kernels = kernels_for(wide(self.dtype), self.shape[1]) if self.is_compiled else None
+        return _BY_LAPACK if kernels is None else CompiledSteps(kernels)
+
+    @property
+    def is_compiled(self) -> bool:
+        return self._real_kernels is not None and self.shape[1] <= SMALL_COLUMNS
 
     @property
     def workspace_bytes(self) -> int:
@@ -56,60 +64,58 @@ class CpuBackend(HostSteps):
     @property
     def needs_blocks(self) -> bool:
         """A file may not fit in memory, and LAPACK counts rows in 32 bits."""
-        streamed = file_map(self._parts[0]) is not None or self.shape[0] >= 2**31
-        return streamed and Blocks.count(*self.shape) > 1
+        m, n = self.shape
+        return m >= 2048 and (m >= 2**31 or file_map(self._parts[0]) is not None) and Blocks.count(m, n) > 1
 
     def session(self, like: object, stream: object) -> HostArrays:
         if stream is not None:
             raise InputError("stream= is for CUDA, and this work is on the CPU; drop it or use device='cuda'")
         return HostArrays(self.dtype)
 
-    def bind(self, parts: Sequence[Array], q: Array | None, check: bool) -> CpuBackend:
-        if self._parts:  # the last call was cut off, by an interrupt or a fork
-            self._release()
-        self._parts, self._q = parts, q
+    def bind(self, parts: Sequence[Array], q: Array | None, check: bool, q_is_new: bool = False) -> CpuBackend:
+        self._parts, self._q, self._may_write = parts, q, q_is_new or not check
+        self._sweeps = self._reflected = self._threads = None  # the last call may have been cut off
         return self
 
     def __enter__(self) -> None:
-        if self.dtype.kind == "c":  # multiplying a complex Inf by a sign gives NaN, and a warning
-            self._cleanup().enter_context(np.errstate(all="ignore"))
+        self._quiet = np.errstate(all="ignore")  # NaN and overflow are for the verdict to find
+        self._quiet.__enter__()
 
     def __exit__(self, *_: object) -> None:
-        if self._exits is not None:
-            self._exits.close()
-        self._release()
-
-    def _cleanup(self) -> ExitStack:
-        self._exits = self._exits or ExitStack()
-        return self._exits
+        if self._threads is not None:
+            self._threads.let_go()
+        self._quiet.__exit__(None, None, None)
+        self._parts, self._q, self._sweeps, self._reflected = (), None, None, None
 
     def close(self) -> None:
         self._sketches.clear()
         self.__dict__.pop("_geometry", None)
 
-    def _take_threads(self) -> None:
+    def _take_threads(self) -> int:
         """From here to the end of the call, BLAS runs on one thread and the sweeps on the others."""
-        if not self._workers:
-            self._workers = self._cleanup().enter_context(SingleThreadedBlas())
+        if self._threads is None:
+            self._threads = SingleThreadedBlas()
+            self._workers = self._threads.__enter__()
+        return self._workers
 
-    def _panels(self) -> Panels:
-        self._take_threads()
-        self._geometry.workers = self._workers if self._threaded else 1
-        return self._geometry
+    def _panels(self, calls_blas: bool = False) -> Panels:
+        panels = self._geometry
+        if calls_blas or len(panels.stripes) > 1 or self._steps is _BY_LAPACK:
+            panels.workers = self._take_threads() if self._threaded else min(self._take_threads(), 1)
+        return panels
 
     def _q_is_scratch(self) -> bool:
         """Computing twice is cheaper than writing a file twice."""
         q = self._q
-        return (
-            q is not None
-            and q.dtype == self.dtype
-            and not np.may_share_memory(q, self._parts[0])
-            and file_map(q) is None
-        )
+        if q is None or q.dtype != self.dtype:
+            return False
+        return not np.may_share_memory(q, self._parts[0]) and file_map(q) is None
 
     def _sweeper(self) -> Sweeps:
         if self._sweeps is None:
-            self._sweeps = Sweeps(self._panels(), self._parts, self._q, self._q_is_scratch())
+            panels = self._panels()
+            self._sweeps = Sweeps(panels, self._parts, self._q, repays_keeping(panels) and self._q_is_scratch())
+        self._sweeps.may_write = self._may_write or self._sweeps.may_write
         return self._sweeps
 
     def prepare(self, draw: Draw) -> None:
@@ -119,23 +125,29 @@ class CpuBackend(HostSteps):
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
         if not self.shape[0]:
             return np.zeros((draw.rows, self.shape[1]), wide(self.dtype))
-        self._panels()
+        self._panels(calls_blas=draw.kind != "rows")
         self.prepare(draw)
+        self._may_write = self._may_write or draw.kind != "rows"  # a sketch of all rows shows what must be refused
         return self._sketches[draw](self._parts, x)
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         if not self.shape[0]:
             return Gram(np.zeros((self.shape[1], self.shape[1]), wide(self.dtype)), None)
-        return self._sweeper().gram(x, summation)
+        gram = self._sweeper().gram(x, summation)
+        if summation == "plain":  # for a preconditioner, which is not finite unless A is
+            self._may_write = True
+        return gram
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
         self._sweeper().multiply(x, factor, triangular)
 
     def reflect(self, x: Tall[Array], blocked: bool) -> Array:
-        if blocked and Blocks.count(*self.shape) > 1:
-            self._reflected = Blocks(self._parts, x, self._panels())
+        m, n = self.shape
+        if blocked and Blocks.count(m, n) > 1:
+            self._reflected = Blocks(self._parts, x, self._panels(calls_blas=True))
+        elif self._real_kernels is not None and InCache.suits(m, n):
+            self._reflected = InCache(self._real_kernels, self._parts, x, self.shape)
         else:
-            m, n = self.shape
             if n > 1 and m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
                 self._take_threads()
             self._reflected = Whole(self._parts, x, self.shape, self.dtype)
@@ -143,7 +155,7 @@ class CpuBackend(HostSteps):
 
     def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
         assert self._reflected is not None
-        if rotation is None and isinstance(self._reflected, Whole):
+        if rotation is None and not isinstance(self._reflected, Blocks):
             return None
         self._sweeper().forget()
         return self._reflected.audit(r, rotation, self._q if self._q_is_scratch() else None).finish()
@@ -153,9 +165,19 @@ class CpuBackend(HostSteps):
         self._reflected.expand(rotation, self._q)
 
     def magnitudes(self) -> Array:
-        return self._sweeper().magnitudes()
+        return magnitudes(self._panels(), self._parts)
 
-    def sample(self, rows: int) -> Array | None:
-        self._take_threads()
-        step = max(self.shape[0] // rows, 1) | 1  # odd, to stay out of step with the commonest periods
-        return np.concatenate([part[::step] for part in self._parts], axis=1)
+    def triangle(self, sketch: Array) -> Array:
+        return self._steps.triangle(sketch)
+
+    def cholesky(self, gram: Array, shift: float) -> Array:
+        return self._steps.cholesky(gram, shift)
+
+    def invert(self, triangle: Array) -> Array:
+        return self._steps.invert(triangle)
+
+    def product(self, left: Array, right: Array) -> Array:
+        return self._steps.product(left, right)
+
+    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
+        return self._steps.judge(r2, r, drift)

@@ -1,4 +1,4 @@
-"""A stripe's solve, Gram and multiply on SciPy's BLAS: for complex types, many columns, and any processor."""
+"""A stripe's solve, Gram and multiply on SciPy's BLAS: for many columns, and any processor."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from operator import add
 
 import numpy as np
 
-from ..backend import Array, Tall
+from ..backend import Array, Summation, Tall
 from ..dense import wide
-from ..exact import exact_band
+from ..exact import exact_band, exact_inner
 from ..host_sums import GramSum
 from ..strided import Matrix, spans
 from .blas import Call, blas_for, matrix_of
@@ -46,8 +46,10 @@ class BlasStripes:
                     call()
                 yield start, stop, panel
 
-    def gram(self, stripe: Span, keep_in: Array | None, measured: bool) -> GramSum:
-        return reduce(add, self._running_sums(stripe, keep_in, measured))
+    def gram(self, stripe: Span, keep_in: Array | None, summation: Summation) -> GramSum:
+        if summation != "exact":
+            return reduce(add, self._running_sums(stripe, keep_in, summation == "measured"))
+        return GramSum(reduce(add, (exact_inner(panel, panel) for *_, panel in self._walk(stripe, lambda _: []))), None)
 
     def _running_sums(self, stripe: Span, keep_in: Array | None, measured: bool) -> Iterator[GramSum]:
         n, dtype = self._panels.n, self._panels.dtype

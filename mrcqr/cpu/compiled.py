@@ -2,37 +2,44 @@
 
 from __future__ import annotations
 
-import ctypes
-import importlib.util
+import importlib
 import math
 import os
-import struct
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, DType
 
-DEPTH, LINE, RUNNING_SUM = 3, 64, 16  # as in simd/module.c
-_MOST_COLUMNS = 512  # beyond this a panel outgrows the cache, and BLAS's blocking is the better
+DEPTH, LINE = 3, 64  # as in simd/jobs.h
+SUMMATIONS = {None: 0, "plain": 1, "measured": 2, "exact": 3}
+SMALL_COLUMNS = 32  # as in simd/small.h
+MOST_COLUMNS = 512  # of reals. Beyond this a panel outgrows the cache, and BLAS's blocking is the better
+_LOWERED = {"0": 0, "256": 256}
 
 
 @cache
 def _library() -> Any:
-    spec = importlib.util.find_spec("mrcqr.cpu._simd")
-    return None if spec is None else ctypes.CDLL(spec.origin)
+    try:
+        return importlib.import_module("mrcqr.cpu._simd")
+    except ImportError:
+        return None
+
+
+@cache
+def _available_bits() -> int:
+    return 0 if _library() is None else int(_library().vector_bits())
 
 
 def vector_bits() -> int:
     """The vector width in use; 0 means BLAS alone. MRCQR_SIMD=256 or MRCQR_SIMD=0 lowers it."""
-    available = 0 if _library() is None else int(_library().vector_bits())
-    return min(available, {"0": 0, "256": 256}.get(os.environ.get("MRCQR_SIMD", ""), 512))
+    return min(_available_bits(), _LOWERED.get(os.environ.get("MRCQR_SIMD", ""), 512))
 
 
 def kernels_for(dtype: DType, n: int) -> Kernels | None:
     bits = vector_bits()
-    return _kernels(dtype, bits) if bits and dtype.kind == "f" and n <= _MOST_COLUMNS else None
+    return _kernels(dtype, bits) if bits and (n << (dtype.kind == "c")) <= MOST_COLUMNS else None
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
@@ -42,88 +49,35 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
 
 
 class Kernels:
-    def __init__(self, dtype: DType, bits: int) -> None:
-        self.dtype = dtype
-        self.lanes = bits // 8 // dtype.itemsize
-        self._width = bits // 64
-        size, pointer = ctypes.c_ssize_t, ctypes.c_void_p
-        self._sweep = _library()[f"sweep_{bits}_{dtype.char}"]
-        self._sweep.argtypes = (size, size, pointer, pointer, size, pointer, size, *[pointer] * 4, size)
-        self._sketch = _library()[f"sketch_{bits}_{dtype.char}"]
-        self._sketch.argtypes = (size, size, pointer, pointer, pointer, pointer, size)
-        self._stack = _library()[f"stack_{bits}_{dtype.char}"]
-        self._stack.argtypes = (size, size, size, pointer, pointer, pointer, pointer)
-        self._sweep.restype = self._sketch.restype = self._stack.restype = None
+    """For one type. simd/module.c lists each function's arguments. A complex column passes as two real ones."""
 
-    def padded(self, n: int) -> int:
-        return -(-n // self.lanes) * self.lanes
+    def __init__(self, dtype: DType, bits: int) -> None:
+        self.dtype, self.real = dtype, np.finfo(dtype).dtype
+        self.reals = dtype.itemsize // self.real.itemsize
+        self.lanes = bits // 8 // self.real.itemsize
+        self.bits = bits
+        self.small = library = _library()
+        chosen = 2 * (bits == 512) + (self.real.itemsize == 8)
+        self.sweep, self.sweep_bytes = partial(library.sweep, chosen), cache(partial(library.sweep_bytes, chosen))
+        self.reflect, self.form_q = partial(library.reflect, chosen), partial(library.form_q, chosen)
+        self.maxima, self.sketch = partial(library.maxima, chosen), partial(library.sketch, chosen)
+        self._stack = partial(library.stack, chosen)
 
     def takes(self, array: Array) -> bool:
         """Whether the kernels can address this array as it is."""
-        return array.dtype == self.dtype and array.flags.aligned and array.itemsize in array.strides
+        return array.dtype == self.dtype and array.flags.aligned
 
-    def pack(self, small: Array) -> Array:
-        n, padded = len(small), self.padded(len(small))
-        square = np.zeros((padded, padded), self.dtype)
-        with np.errstate(all="ignore"):
-            square[:n, :n] = small
-        return square.reshape(padded, -1, self._width).transpose(1, 0, 2).copy()
-
-    def pack_solve(self, triangle: Array) -> Array:
-        prepared = -triangle
-        with np.errstate(all="ignore"):
-            np.fill_diagonal(prepared, 1 / triangle.diagonal())
-        return self.pack(prepared)
-
-    def sweep(
-        self,
-        source: Array,
-        solves: Array,
-        factor: Array | None,
-        triangular: bool,
-        target: Array | None,
-        gram: Array | None,
-        band: Array | None,
-        work: Array,
-    ) -> None:
-        panel_rows = work.shape[1] - LINE // work.itemsize
-        self._sweep(
-            *source.shape,
-            _strided(source),
-            _address(solves),
-            len(solves),
-            _address(factor),
-            triangular,
-            _strided(target),
-            _address(gram),
-            _address(band),
-            _address(work),
-            panel_rows,
-        )
+    def takes_as_reals(self, array: Array) -> bool:
+        """Whether it can also be viewed as a real matrix with an axis of unit stride."""
+        return self.takes(array) and array.itemsize in array.strides[self.reals - 1 :]
 
     def new_sketch(self, rows: int, n: int) -> Array:
-        return aligned_zeros((self.padded(n) // self.lanes, rows, self.lanes), self.dtype)
-
-    def sketch(self, source: Array, buckets: Array, signs: Array, sketch: Array) -> None:
-        self._sketch(*source.shape, _strided(source), *map(_address, (buckets, signs, sketch)), sketch.shape[1])
+        return aligned_zeros((-(-n * self.reals // self.lanes), rows, self.lanes), self.real)
 
     def factor_stack(self, source: Array, q: Array | None, r: Array) -> None:
-        """The arrays have three axes and any aligned strides."""
+        """The arrays are real, with three axes and any aligned strides."""
         _, m, n = source.shape
-        work = np.empty(((m + 3) * n + 1) * LINE, np.uint8)
-        address = work.ctypes.data
-        self._stack(*source.shape, _strided(source), _strided(q), _strided(r), address + -address % LINE)
+        self._stack(source, q, r, np.empty(((m + 3) * n + 1) * LINE, np.uint8))
 
 
 _kernels = cache(Kernels)
-
-
-def _address(array: Array | None) -> int | None:
-    return None if array is None else int(array.ctypes.data)
-
-
-def _strided(array: Array | None) -> bytes | None:
-    """A Strided or a Stack, as in simd/module.c."""
-    if array is None:
-        return None
-    return struct.pack("P" + "n" * array.ndim, array.ctypes.data, *[step // array.itemsize for step in array.strides])

@@ -1,4 +1,4 @@
-"""Householder QR on the CPU: LAPACK on a whole copy, or on one block of rows at a time."""
+"""Householder QR on the CPU: compiled or by LAPACK on a whole copy, or on one block of rows at a time."""
 
 from __future__ import annotations
 
@@ -15,8 +15,11 @@ from ..dense import Reflectors, merge_triangles, signed_triangle
 from ..host_sums import AuditSum
 from ..strided import even_spans, spans
 from .blas import blas_for, matrix_of
+from .compiled import Kernels
 from .panels import Panels, Span, load
 
+_CACHED_ENTRIES = 2**17
+_CACHED_COLUMNS = 64  # beyond this LAPACK's blocked code is the faster
 _PIECE_ENTRIES = 2**16  # changing layout goes several times faster in pieces that fit the cache
 
 
@@ -58,6 +61,39 @@ class Whole:
             self._reflectors.q(q)
         else:
             _store(self._rotated(rotation), q)
+
+
+class InCache:
+    """The compiled kernel, for a real matrix that fits the cache."""
+
+    @staticmethod
+    def suits(m: int, n: int) -> bool:
+        return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
+
+    def __init__(self, kernels: Kernels, parts: Sequence[Array], x: Tall[Array], shape: tuple[int, int]) -> None:
+        self._kernels, self._parts, self._x, self._shape = kernels, parts, x, shape
+        self.r = np.empty((min(shape), shape[1]), kernels.dtype)
+        direct = x.scales is None and all(map(kernels.takes, parts))
+        self._reflectors = kernels.reflect(tuple(parts) if direct else (self._copy(),), self.r)
+        self._q: Array | None = None
+
+    def _copy(self) -> Array:
+        return _column_major(self._parts, self._x, (0, self._shape[0]), self._shape[1], self.r.dtype)
+
+    def _rotated(self, rotation: Array | None) -> Array:
+        if self._q is None:
+            self._q = np.empty((self._shape[0], len(self.r)), self.r.dtype)
+            self._kernels.form_q(self._reflectors, self._shape[1], self._q)
+        return self._q if rotation is None else self._q @ rotation.astype(self._q.dtype, copy=False)
+
+    def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
+        return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
+
+    def expand(self, rotation: Array | None, q: Array) -> None:
+        if rotation is None and self._q is None and self._kernels.takes(q):
+            self._kernels.form_q(self._reflectors, self._shape[1], q)
+        else:
+            q[...] = self._rotated(rotation)
 
 
 class Blocks:

@@ -23,6 +23,7 @@ Term = TypeVar("Term", bound=Any)
 
 _PANEL_BYTES = 400 * 1024  # leaves room in a 1 MB L2 cache for BLAS's packed copy
 _STRIPE_BYTES = 2**25
+_STRIPE_WORK = 6_000_000  # in m n (n + 16): less does not repay waking a thread
 _NUDGED_ROWS = 48  # copied around a nudged entry
 
 
@@ -47,6 +48,19 @@ class PairwiseSum(Generic[Term]):
         return total
 
 
+class _Loan:
+    __slots__ = ("_buffer", "_free")
+
+    def __init__(self, free: list[Array], buffer: Array) -> None:
+        self._free, self._buffer = free, buffer
+
+    def __enter__(self) -> Array:
+        return self._buffer
+
+    def __exit__(self, *_: object) -> None:
+        self._free.append(self._buffer)
+
+
 class Panels:
     """The geometry of sweeps over an m x n matrix, and their scratch space."""
 
@@ -57,8 +71,8 @@ class Panels:
         self.rows = min(max(_PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48, 384), 8160, max(m, 1))
         panels = -(-m // self.rows)
         # Enough stripes to balance the threads, and each long enough to repay its Python.
-        wanted = max(4 * cores(), min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
-        count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n >> 16))
+        wanted = max(8 * cores(), min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
+        count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n * (n + 16) // _STRIPE_WORK))
         self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
         self.kernels = kernels_for(dtype, n)
         self._free: dict[tuple[int, int], list[Array]] = {}
@@ -67,16 +81,13 @@ class Panels:
     def scratch_bytes(self) -> int:
         return sum(buffer.nbytes for buffers in self._free.values() for buffer in buffers)
 
-    @contextmanager
-    def borrowed(self, shape: tuple[int, int]) -> Iterator[Array]:
+    def borrowed(self, shape: tuple[int, int]) -> _Loan:
         """A kept buffer. It starts on a cache line, so that equal calls take equal paths through BLAS."""
         free = self._free.setdefault(shape, [])
         try:
-            buffer = free.pop()
+            return _Loan(free, free.pop())
         except IndexError:
-            buffer = aligned_zeros(shape, self.dtype)
-        yield buffer
-        free.append(buffer)
+            return _Loan(free, aligned_zeros(shape, self.dtype))
 
     @contextmanager
     def scratch(self, row_major: bool) -> Iterator[Array]:
@@ -93,21 +104,24 @@ class Panels:
         usable: Callable[[Array], bool],
         longest: int,
         row_major: bool = False,
-    ) -> Iterator[tuple[Span, Array]]:
-        """These rows of the scaled and nudged matrix: A's own memory where that is usable, else copies in scratch."""
+    ) -> Iterator[tuple[Span, tuple[Array, ...]]]:
+        """These rows of the scaled and nudged matrix, as blocks of columns.
+
+        They are A's own memory where that is usable, and otherwise one copy in scratch.
+        """
         start, end = span
-        direct = len(parts) == 1 and x.scales is None and usable(parts[0])
+        direct = x.scales is None and all(map(usable, parts))
         nudged = [] if x.nudge is None else (x.nudge.within(start, end).rows + start).tolist()
         while start < end:
-            nudged = [row for row in nudged if row >= start]
+            nudged = nudged and [row for row in nudged if row >= start]
             stop = min(start + longest, end, *nudged[:1])
             if direct and stop > start:
-                yield (start, stop), parts[0][start:stop]
+                yield (start, stop), tuple([part[start:stop] for part in parts])
             else:
                 stop = min(start + (min(_NUDGED_ROWS, self.rows) if direct else self.rows), end)
                 with self.scratch(row_major or is_row_major(parts[0])) as scratch:
                     load(parts, x, start, stop, scratch[: stop - start])
-                    yield (start, stop), scratch[: stop - start]
+                    yield (start, stop), (scratch[: stop - start],)
             start = stop
 
     def within(self, stripe: Span) -> list[Span]:
@@ -127,6 +141,8 @@ class Panels:
         ordered_map(work, over or self.stripes, self.workers, taken)
 
     def sum(self, name: str, work: Callable[[Span], Term], over: Sequence[Span] = ()) -> Term:
+        if len(over or self.stripes) == 1 and progress.listener.get() is None:
+            return work((over or self.stripes)[0])
         total: PairwiseSum[Term] = PairwiseSum()
         self.sweep(name, work, total.add, over)
         return total.total()

@@ -1,62 +1,93 @@
-"""A stripe's solve, Gram and multiply on the compiled kernels."""
+"""A stripe's solve, Gram and multiply on the compiled kernels.
+
+They know only reals. A complex matrix is the real one with the parts of each column side by side, and a complex
+triangle with a real diagonal is then a real triangle.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import reduce
-from operator import add
+from collections.abc import Sequence
 
 import numpy as np
 
 from ..backend import Array, Summation, Tall
 from ..exact import Exact
 from ..host_sums import GramSum
-from .compiled import DEPTH, LINE, RUNNING_SUM, Kernels
+from .compiled import DEPTH, SUMMATIONS, Kernels
 from .panels import Panels, Span
 
 _PANEL_BYTES = 256 * 1024
-_MOST_STRIPS = 16  # the Gram kernel holds a block of columns this long in the L1 cache
-_SUMS_IN_A_CALL = 8  # added one after another before the pairwise sum takes over
+_MOST_STRIPS = 16  # the length of a lane's sum, over DEPTH
+
+
+def _as_reals(small: Array) -> Array:
+    doubled = np.empty((2 * len(small), 2 * len(small)))
+    doubled[::2, ::2] = doubled[1::2, 1::2] = small.real
+    doubled[::2, 1::2], doubled[1::2, ::2] = small.imag, -small.imag
+    return doubled
+
+
+def _as_complex(products: Exact) -> Exact:
+    """left^H right, from the products of the real columns. The upper triangle needs only the upper triangle."""
+
+    def part(row: int, column: int, factor: complex) -> Exact:
+        return Exact(factor * products.high[row::2, column::2], factor * products.low[row::2, column::2])
+
+    return part(0, 0, 1 + 0j) + part(1, 1, 1 + 0j) + part(0, 1, 1j) + part(1, 0, -1j)
 
 
 class SimdStripes:
     def __init__(self, kernels: Kernels, panels: Panels, parts: Sequence[Array], x: Tall[Array]) -> None:
         self._kernels, self._panels, self._parts, self._x = kernels, panels, parts, x
-        self._solves = np.array([kernels.pack_solve(triangle) for triangle in x.solves])
-        self._columns = kernels.padded(panels.n) + DEPTH
-        strip, itemsize = DEPTH * kernels.lanes, panels.dtype.itemsize
+        self._solves = tuple(map(self.prepare, x.solves))
+        self._columns = columns = panels.n * kernels.reals
+        strip = DEPTH * kernels.lanes
         # An even number of strips makes the padded columns an odd number of cache lines long.
-        strips = _PANEL_BYTES // (self._columns * strip * itemsize) // 2 * 2
+        strips = _PANEL_BYTES // (columns * strip * kernels.real.itemsize) // 2 * 2
         self._rows = strip * min(max(strips, 8), _MOST_STRIPS)
-        self._work_shape = (self._columns, self._rows + LINE // itemsize)
-
-    def _run(
-        self, stripe: Span, factor: Array | None, triangular: bool, q: Array | None, summation: Summation | None
-    ) -> Iterator[GramSum]:
-        """`q` holds the stripe's rows."""
-        kernels, panels, n = self._kernels, self._panels, self._panels.n
-        direct = q is None or kernels.takes(q)
-        summed_rows = RUNNING_SUM * self._rows
-        # Few, long calls: Python runs slowly once a sweep has emptied the caches.
-        longest = _SUMS_IN_A_CALL * summed_rows if direct else panels.rows
-        with panels.borrowed(self._work_shape) as work:
-            for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
-                here = slice(start - stripe[0], stop - stripe[0])
-                target = None if q is None else q[here] if direct else np.empty(rows.shape, panels.dtype)
-                count = -(-len(rows) // summed_rows)
-                sums = None if summation is None else np.zeros((count, self._columns, self._columns - DEPTH))
-                band = np.zeros((2, 2, n)) if summation == "measured" else None
-                kernels.sweep(rows, self._solves, factor, triangular, target, sums, band, work)
-                if q is not None and not direct:
-                    q[here] = target
-                if sums is not None:
-                    yield GramSum.measured(sums.sum(axis=0)[:n, :n], None if band is None else Exact(*band))
-
-    def gram(self, stripe: Span, keep_in: Array | None, measured: bool) -> GramSum:
-        return reduce(add, self._run(stripe, None, True, keep_in, "measured" if measured else "plain"))
+        self._work_shape = (1, kernels.sweep_bytes(columns, self._rows, len(x.solves) + 1) // panels.dtype.itemsize + 1)
 
     def prepare(self, factor: Array) -> Array:
-        return self._kernels.pack(factor)
+        return _as_reals(factor) if self._kernels.reals == 2 else np.asarray(factor, float)
+
+    def _run(
+        self,
+        stripe: Span,
+        factor: Array | None,
+        triangular: bool,
+        q: Array | None,
+        summation: Summation | None = None,
+        sums: Array | None = None,
+        split: int = 0,
+    ) -> None:
+        """`q` holds the stripe's rows."""
+        kernels, panels = self._kernels, self._panels
+        direct = q is None or kernels.takes(q)
+        with panels.borrowed(self._work_shape) as work:
+            rest = (SUMMATIONS[summation], sums, kernels.reals, split, work, self._rows)
+            longest = panels.m if direct else panels.rows
+            for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
+                target = None if q is None else q[start - stripe[0] : stop - stripe[0]]
+                written = target if direct else np.empty((stop - start, panels.n), panels.dtype)
+                kernels.sweep(rows, self._solves, factor, triangular, written, *rest)
+                if target is not None and not direct:
+                    target[...] = written
+
+    def gram(self, stripe: Span, keep_in: Array | None, summation: Summation) -> GramSum:
+        n = self._columns
+        sums = np.zeros((2 * n + 2, n))
+        self._run(stripe, None, True, keep_in, summation, sums)
+        total, drift = Exact(sums[:n], sums[n:-2]), sums[-2:]
+        if self._kernels.reals == 2:
+            total, drift = _as_complex(total), drift[:, ::2] + drift[:, 1::2]
+        return GramSum(total, drift if summation == "measured" else None)
+
+    def inner(self, stripe: Span) -> Exact:
+        """The first part's adjoint times the second."""
+        split = self._parts[0].shape[1] * self._kernels.reals
+        sums = np.zeros((2, split, self._columns - split))
+        self._run(stripe, None, True, None, "exact", sums, split)
+        return _as_complex(Exact(*sums)) if self._kernels.reals == 2 else Exact(*sums)
 
     def multiply(self, stripe: Span, factor: Array | None, triangular: bool, q: Array) -> None:
-        list(self._run(stripe, factor, triangular, q, None))
+        self._run(stripe, factor, triangular, q)

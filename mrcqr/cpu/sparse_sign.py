@@ -41,9 +41,11 @@ def row_major_panels(
     """These rows of X as contiguous row-major pieces."""
 
     def usable(array: Array) -> bool:
-        return bool(array.dtype == panels.dtype and array.flags.c_contiguous and array.flags.aligned)
+        return bool(
+            len(parts) == 1 and array.dtype == panels.dtype and array.flags.c_contiguous and array.flags.aligned
+        )
 
-    return panels.pieces(parts, x, span, usable, span[1], row_major=True)
+    return ((at, rows) for at, (rows,) in panels.pieces(parts, x, span, usable, span[1], row_major=True))
 
 
 class SparseSign:
@@ -81,10 +83,15 @@ class SparseSign:
         panels, kernels, per_row = self._panels, self._panels.kernels, len(self._bands)
         if kernels is not None and per_row == _BANDS:
             blocks = kernels.new_sketch(self._draw.rows, panels.n)
-            for (start, _), rows in panels.pieces(parts, x, segment, kernels.takes, self._length):
+
+            def usable(array: Array) -> bool:
+                return len(parts) == 1 and kernels.takes_as_reals(array)
+
+            for (start, _), (rows,) in panels.pieces(parts, x, segment, usable, self._length, kernels.reals == 2):
                 used = per_row * (start - segment[0])
-                kernels.sketch(rows, self._buckets[used:], signs[used:], blocks)
-            return blocks.transpose(1, 0, 2).reshape(self._draw.rows, -1)[:, : panels.n]
+                kernels.sketch(rows, self._buckets[used:], signs[used:], blocks, self._draw.rows)
+            reals = blocks.transpose(1, 0, 2).reshape(self._draw.rows, -1)
+            return reals.view(panels.dtype)[:, : panels.n]
         partial = np.zeros((self._draw.rows, panels.n), panels.dtype)
         for (start, stop), rows in row_major_panels(panels, parts, x, segment):
             entries = slice(per_row * (start - segment[0]), per_row * (stop - segment[0]))

@@ -32,7 +32,7 @@ def factor_members(a: Array, q: Array | None, r: Array) -> None:
 
     count, m, n = a.shape
     kernels = kernels_for(r.dtype, n) if m * n <= _KERNEL_ENTRIES and m <= _KERNEL_ROWS else None
-    if not (r.flags.aligned and (q is None or q.flags.aligned)):
+    if r.dtype.kind == "c" or not (r.flags.aligned and (q is None or q.flags.aligned)):
         kernels = None
 
     def factor(span: tuple[int, int]) -> None:

@@ -102,8 +102,9 @@ def ordered_map(
 ) -> None:
     """Run the tasks on this many threads and hand their values to `take` in order. No task outlives the call."""
     if workers == 1 or len(tasks) < 2:
-        for task in tasks:
-            take(task, _quietly(work, task))
+        with np.errstate(all="ignore"):
+            for task in tasks:
+                take(task, work(task))
         return
     batch = _Batch(work, tasks)
     with Finally(batch.stop):

@@ -52,7 +52,9 @@ class CudaBackend(DeviceSteps):
     def session(self, like: object, stream: object) -> CudaArrays:
         return CudaArrays(self.work, like, stream)
 
-    def bind(self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool) -> CudaBackend:
+    def bind(
+        self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool, q_is_new: bool = False
+    ) -> CudaBackend:
         self._restart()
         self._check = check
         self._a = Source(tuple([part.matrix for part in parts]), False, 0)
@@ -163,6 +165,3 @@ class CudaBackend(DeviceSteps):
         if n:
             work.tapes.run(self._a.maxima(work))
         return work.download(work.at["maxima"], (n,), np.dtype(float))
-
-    def sample(self, rows: int) -> Array | None:
-        return None

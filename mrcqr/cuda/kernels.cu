@@ -217,6 +217,18 @@ KERNEL(sparse_sign)(const void *a, i64 itemsize, i64 row_step, i64 column_step, 
     partials[share * share_step + at.column * sketch_rows + at.lane] = converted<REAL>(sum);
 }
 
+// One row from each of `count` equal ranges of `total_rows`, as methods/sample.py picks them. `a` holds those from
+// `first_row` on, and the others are zero.
+KERNEL(sample_rows)(const void *a, i64 itemsize, i64 row_step, i64 column_step, i64 rows, i64 columns, i64 row_major, u64 key,
+                    i64 total_rows, i64 first_row, double weight, const Scalar *scales, Scalar *sample, i64 count) {
+    const Place at(thread_index(), count, columns, row_major);
+    if (!at.used) return;
+    const i64 start = at.lane * total_rows / count, range = (at.lane + 1) * total_rows / count - start;
+    const i64 i = start + random_bits(key, at.lane) % range - first_row;
+    const Scalar entry = i >= 0 && i < rows ? entry_at(a, itemsize, i * row_step + at.column * column_step) : Scalar{};
+    sample[at.column * count + at.lane] = converted<REAL>(entry, weight * (scales ? scales[at.column].part[0] : 1));
+}
+
 KERNEL(fill_gaussian)(Scalar *out, i64 size, u64 key, double deviation) {
     const i64 k = thread_index();
     if (k >= size) return;
@@ -478,10 +490,10 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
         from = to, to = swapped;
     }
     if (threadIdx.x) return;
-    double after = 0, before = 0, longest = 0, smallest = largest;
+    double after = 0, before = 0, longest = 0, shortest = 1, smallest = largest;
     for (i64 j = 0; j < n; j++) {
         after += square(from[j]), before += square(to[j]);
-        longest = larger(longest, norms[j]);
+        longest = larger(longest, norms[j]), shortest = fmin(shortest, norms[j]);
         smallest = -larger(-smallest, -maxima[j]);
     }
     record[task] = largest * sqrt(after / before);
@@ -495,7 +507,7 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
         }
         const double diagonal = sqrt(runner_up * fabs(worst));
         trace += copysign(diagonal, worst) - worst;
-        record[6] = longest, record[9] = larger(fabs(trace), larger(2 * diagonal, 1.5 * beside));
+        record[6] = longest / shortest, record[9] = larger(fabs(trace), larger(2 * diagonal, 1.5 * beside));
     }
     if (task == 4) record[7] = smallest, record[8] = largest;
 }

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from cuda.bindings import driver as cu
 
-from ..backend import DType
+from ..backend import Draw, DType
+from ..methods.sample import sample_weight
 from ..strided import Matrix
 from .driver import Call, Handle, call, fail
 from .nvrtc import compiled, type_macros
@@ -18,7 +19,7 @@ THREADS, TILE = 256, 32  # as in kernels.cu
 NAMES = (
     *("column_maxima", "copy", "add_nudge", "sign_scale_cast", "gather_hartley", "sparse_sign", "fill_gaussian"),
     *("add_partials", "finish_sums", "copy_triangle", "identities", "judge"),
-    *("add_exact_inner", "band_shares", "add_band", "relative_residuals", "worst_error"),
+    *("add_exact_inner", "band_shares", "add_band", "relative_residuals", "worst_error", "sample_rows"),
 )
 _ENTRIES_PER_THREAD = 8
 _MAXIMA_THREADS = 2**18  # enough to fill a GPU, few enough that their atomic updates do not queue
@@ -90,6 +91,10 @@ class Kernels:
     def sparse_sign(self, a: Matrix, key: int, bands: int, scales: int, out: Matrix, step: int, shares: int) -> Call:
         threads = shares * out.rows * a.columns
         return self.launch("sparse_sign", threads, *_source(a), key, bands, scales, out.address, out.rows, step, shares)
+
+    def sample_rows(self, a: Matrix, draw: Draw, scales: int, out: int) -> Call:
+        choice = (draw.key, draw.total_rows, draw.first_row, sample_weight(draw))
+        return self.launch("sample_rows", draw.rows * a.columns, *_source(a), *choice, scales, out, draw.rows)
 
     def copy_triangle(self, a: Matrix, out: Matrix, boost: float = 1.0, phases: int = 0, info: int = 0) -> Call:
         source = (a.address, a.leading, out.rows, out.columns)

@@ -141,7 +141,8 @@ class Session(Hold[Any]):
         row_major = is_row_major(array)
         operand = self.empty(array.shape, row_major, dtype)
         operand.given = given
-        self._work.upload(operand.view.address, np.asarray(array, operand.dtype, order="C" if row_major else "F"))
+        with np.errstate(over="ignore"):
+            self._work.upload(operand.view.address, np.asarray(array, operand.dtype, order="C" if row_major else "F"))
         return operand
 
     def download(self, operand: DeviceArray) -> Array:

@@ -77,4 +77,14 @@ def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
     yield work.blas.gemm(work.matrix("gaussian", draw.rows, counted.rows), counted, sketch)
 
 
-SKETCHES = {"srtt": srtt, "sparse": sparse, "multisketch": multisketch}
+def rows(work: Workspace, source: Source, draw: Draw) -> Steps:
+    m, n = work.shape
+    sample = work.matrix("sketch", draw.rows, n)
+    yield "sample"
+    if not m:
+        yield work.zero(sample.address, draw.rows * n * sample.itemsize)
+    for column, piece in source.columns(0, n):
+        yield work.kernels.sample_rows(piece, draw, source.scales(work, column), sample.column_block(column, n).address)
+
+
+SKETCHES = {"rows": rows, "srtt": srtt, "sparse": sparse, "multisketch": multisketch}

@@ -15,12 +15,13 @@ import numpy as np
 from dask.delayed import delayed
 
 from ..backend import Array, Audit, Backend, Draw, DType, Gram, Summation, Tall
-from ..dense import HostSteps
+from ..dense import HostSteps, wide
 from ..errors import InputError, InputTypeError
 from ..host_sums import AuditSum, GramSum
-from ..methods import METHODS, for_shards, method_for
+from ..methods import METHODS, method_for
 from ..methods.draws import Draws
 from ..methods.run import Run
+from ..methods.sample import sample_weight, sampled_rows
 from ..operands import require_matrix, working_dtype
 from ..options import Options
 from ..result import Result
@@ -83,8 +84,20 @@ class DaskBackend(HostSteps):
         return value
 
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
-        draws = [draw.for_shard(index) for index in range(len(self._chunks))]
+        if draw.kind == "rows":
+            return self._sample(draw)
+        draws = [draw.for_shard(index, start) for index, (start, _) in enumerate(self._spans)]
         return np.asarray(self._reduce(tasks.add, self._each(tasks.sketch, x, draws)))
+
+    def _sample(self, draw: Draw) -> Array:
+        """Only a preconditioner comes of it, so the chunks need not be hashed."""
+        rows = sampled_rows(draw)
+        shares = [rows[slice(*rows.searchsorted(span))] - span[0] for span in self._spans]
+        picked = [
+            _lazy(tasks.pick, chunk, share) for chunk, share in zip(self._chunks, shares, strict=True) if len(share)
+        ]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.concatenate(dask.compute(*picked), dtype=wide(self.dtype)) * sample_weight(draw))
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         total: GramSum = self._reduce(tasks.add, self._each(tasks.gram, x, [summation] * len(self._chunks)))
@@ -93,9 +106,6 @@ class DaskBackend(HostSteps):
 
     def magnitudes(self) -> Array:
         return np.asarray(self._reduce(tasks.maximum, self._each(tasks.magnitudes, Tall())))
-
-    def sample(self, rows: int) -> Array | None:
-        return None
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
         shared = (self._for_all(factor), [triangular] * len(self._chunks), self._shares(self._judged))
@@ -139,7 +149,7 @@ def factor_dask(a: Any, options: Options, check: bool) -> Result:
         raise InputError("a has chunks of unknown size; call a.compute_chunk_sizes() first")
     if options.device != "cpu" or not isinstance(a._meta, np.ndarray):
         raise InputTypeError("a Dask array must have NumPy chunks and runs on the CPU; for several GPUs use comm=")
-    dtype, options = working_dtype(a.dtype, "a"), for_shards(a.shape, options)
+    dtype, options = working_dtype(a.dtype, "a"), options._replace(sharded=True)
     backend = DaskBackend(a, dtype)
     draws = Draws(options, a.shape, dtype, backend.default_sketch, backend.lowest_precision)
     run = Run(cast(Backend[Array], backend), draws, check, options.mode == "reduced")

@@ -76,6 +76,10 @@ def maximum(*terms: Array) -> Array:
     return np.asarray(np.max(terms, axis=0))
 
 
+def pick(data: Any, rows: Array) -> Array:
+    return np.asarray(host_array(data, "a")[rows])
+
+
 def sketch(chunk: Chunk, x: Tall[Array], draw: Draw) -> Array:
     with chunk.backend() as backend:
         return backend.sketch(x, draw)

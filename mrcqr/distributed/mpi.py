@@ -17,7 +17,6 @@ from ..backend import Array, Arrays, Audit, Backend, Draw, DType, Gram, Operand,
 from ..dense import HostSteps, condition_number, wide
 from ..errors import InputError, MrcqrError
 from ..host_sums import AuditSum, GramSum
-from ..methods import for_shards
 from ..options import Options
 from .agreement import Failure, together
 from .mpi_tree import TsqrTree
@@ -46,7 +45,7 @@ class MpiBackend(HostSteps):
                 if theirs[name] != value:
                     raise InputError(f"{name} is {value} on rank 0 and {theirs[name]} on rank {rank}; make them agree")
         self.shape, self.dtype = (sum(counts), shape[1]), dtype
-        self.options = for_shards(self.shape, options._replace(seed=seeds[0]))
+        self.options = options._replace(seed=seeds[0], sharded=True)
         self._rows = (sum(counts[: self.rank]), sum(counts[: self.rank + 1]))
         local = None
         try:
@@ -70,14 +69,16 @@ class MpiBackend(HostSteps):
         self._local.close()
 
     def prepare(self, draw: Draw) -> None:
-        self._local.prepare(draw.for_shard(self.rank))
+        self._local.prepare(draw.for_shard(self.rank, self._rows[0]))
 
     def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
         return self._local.session(like, stream)
 
-    def bind(self, parts: Sequence[Operand], q: Operand | None, check: bool) -> AbstractContextManager[None]:
+    def bind(
+        self, parts: Sequence[Operand], q: Operand | None, check: bool, q_is_new: bool = False
+    ) -> AbstractContextManager[None]:
         self._check, self._sent = check, []
-        return self._local.bind(parts, q, check)
+        return self._local.bind(parts, q, check, q_is_new)
 
     @contextmanager
     def call(self) -> Iterator[None]:
@@ -141,7 +142,7 @@ class MpiBackend(HostSteps):
         return self._local.fetch(small).astype(wide(self.dtype), copy=False)
 
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
-        mine = draw.for_shard(self.rank)
+        mine = draw.for_shard(self.rank, self._rows[0])
         return np.asarray(self.add_up(draw, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
@@ -154,9 +155,6 @@ class MpiBackend(HostSteps):
 
     def magnitudes(self) -> Array:
         return np.asarray(self.add_up("scan", self._local.magnitudes, np.maximum))
-
-    def sample(self, rows: int) -> Array | None:
-        return None
 
     def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
         read = super().judge(r2, r, drift)

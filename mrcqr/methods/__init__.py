@@ -25,19 +25,17 @@ METHODS: dict[str, Callable[[Run[Any]], Outcome[Any]]] = {
 }
 
 
-def method_for(shape: tuple[int, int], options: Options) -> str:
-    """The method to start with, as far as the shape decides it."""
+def method_for(shape: tuple[int, int], options: Options, compiled: bool = False) -> str:
+    """The method to start with, as far as the shape decides it. `compiled` kernels lower the fixed costs."""
     m, n = shape
     method = options.method
-    if m == 0 or n == 0 or (method == "auto" and suits_householder(m, n, options.judges_rank)):
+    if m == 0 or n == 0:
+        return "householder"
+    # Across processes, two reductions cost less than a TSQR tree whenever the matrix is tall.
+    if method == "auto" and (m < 2 * n if options.sharded else suits_householder(m, n, options.judges_rank, compiled)):
         return "householder"
     if m < n and method != "tsqr":
         if "cholqr" in method:
             raise InputError(f"method={method!r} needs at least as many rows as columns, not {m} x {n}; use 'auto'")
         return "householder"
-    return method
-
-
-def for_shards(shape: tuple[int, int], options: Options) -> Options:
-    """Across processes "auto" sketches whenever the matrix is tall: two reductions cost less than a TSQR tree."""
-    return options._replace(method="mrcqr") if options.method == "auto" and shape[0] >= 2 * shape[1] else options
+    return "auto" if method == "mrcqr" and options.sketch == "rows" else method

@@ -16,6 +16,7 @@ PRECISIONS = ("half", "single", "double")
 _PAPER_REGIMES = (1e4, 1e8, math.inf)
 # A decade below where the accuracy benchmark shows one pass ceasing to be enough; columns equilibrated.
 _ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
+_CALLS_AFTER_MISS = 32  # that go straight to a sketch, after a sample has wasted a pass
 _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
 
 
@@ -41,7 +42,9 @@ class Draws:
     def __init__(self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str) -> None:
         self.dtype = dtype
         self.requested = options.sketch != "auto"
-        self.kind = options.sketch if self.requested else sketch
+        self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
+        self.sides = options.sides
+        self._calls_without_sample = 0
         self.last_condition: float | None = None
         self._options = options
         self._shape = shape
@@ -56,8 +59,29 @@ class Draws:
     def _adapts(self) -> bool:
         return self.kind == "srtt" and self._options.precision == "auto"
 
+    @cached_property
+    def sample(self) -> Draw:
+        """8n rows suit most matrices. 16n, where they are cheap, suit heavier tails; 4n spare a short matrix."""
+        (m, n), options = self._shape, self._options
+        rows = (options.sketch == "rows" and options.sketch_size) or max(
+            4 * n, min(m // 16, 8 * n), min(m // 128, 16 * n)
+        ) + 32
+        return Draw("rows", None, min(rows, m), _key(options.seed, 3), total_rows=m)
+
+    def takes_sample(self) -> bool:
+        """Whether this call starts from a sample of rows."""
+        if self._options.sketch != "auto":
+            return self._options.sketch == "rows"
+        self._calls_without_sample -= 1
+        return self._calls_without_sample < 0
+
+    def remember_miss(self) -> None:
+        self._calls_without_sample = _CALLS_AFTER_MISS
+
     def ladder(self, check: bool = True) -> list[Draw]:
         """The draws to try in turn: the cheapest that should do, then two in full precision."""
+        if not check and self._options.sketch == "rows":
+            return [self.sample]
         if self.kind != "srtt":
             return self._ladder_from(None)
         if not self._adapts:
@@ -89,10 +113,11 @@ class Draws:
             return self.repairs()
         if method not in ("auto", "mrcqr"):
             return []
+        first = [self.sample] if method == "auto" and self._options.sketch in ("auto", "rows") else []
         if not self._adapts:
-            return self.ladder()
+            return first + self.ladder()
         starts = PRECISIONS[PRECISIONS.index(self._lowest) : PRECISIONS.index(self._full) + 1]
-        return [draw for start in starts for draw in self._ladder_from(start)]
+        return first + [draw for start in starts for draw in self._ladder_from(start)]
 
     def learn(self, verdict: Verdict | None) -> None:
         """Note what the last R showed; None for a failure."""

@@ -6,11 +6,11 @@ R, so its Q is formed and measured before it is handed over.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
 
-from ..backend import Draw, DType, S, Verdict
+from ..backend import DType, S, Verdict
 from ..dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
@@ -21,18 +21,18 @@ from .scaling import scan
 
 
 def householder(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, run.backend.needs_blocks, run.draws.repairs())
+    return _reflect(run, run.backend.needs_blocks, may_repair=True)
 
 
 def tsqr(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, True, run.draws.repairs())
+    return _reflect(run, True, may_repair=True)
 
 
 def last_rung(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, run.backend.needs_blocks, [])
+    return _reflect(run, run.backend.needs_blocks, may_repair=False)
 
 
-def _reflect(run: Run[S], blocked: bool, repairs: Sequence[Draw]) -> Outcome[S]:
+def _reflect(run: Run[S], blocked: bool, may_repair: bool) -> Outcome[S]:
     backend, a = run.backend, run.a
     method = "tsqr" if blocked else "householder"
     r = backend.reflect(a, blocked)
@@ -48,9 +48,9 @@ def _reflect(run: Run[S], blocked: bool, repairs: Sequence[Draw]) -> Outcome[S]:
     if run.zero_columns is None:
         smallest = float(column_maxima(on_host).min(initial=1)) if blocked else 1.0
         if not in_range(smallest, largest_entry(on_host), backend.dtype) and scan(run).scales is not None:
-            return _reflect(run, blocked, repairs)
+            return _reflect(run, blocked, may_repair)
     if blocked and not (found := _audit(run, r)()) <= AUDIT_LIMIT * epsilon(backend.dtype):
-        return climb(run, repairs) or _give_up(found / epsilon(backend.dtype))
+        return (may_repair and climb(run, run.draws.repairs())) or _give_up(found / epsilon(backend.dtype))
     if a.scales is not None:
         r = run.restore(a, r)
         on_host = backend.fetch(r)

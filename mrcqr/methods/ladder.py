@@ -4,13 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from ..backend import Draw, S, Tall
-from .limits import STRETCH_LIMIT, epsilon, is_sound, sums_line_up
+from ..backend import Draw, S
+from .passes import refine
 from .rank import nudged
-from .run import Outcome, Pass, Run
+from .run import Outcome, Run
 from .scaling import scanned_sketch
-
-_MOST_PASSES = 3  # for one preconditioner
 
 
 def climb(run: Run[S], draws: Sequence[Draw], rs: S | None = None) -> Outcome[S] | None:
@@ -31,23 +29,4 @@ def climb(run: Run[S], draws: Sequence[Draw], rs: S | None = None) -> Outcome[S]
         if last := refine(run, x, blind if x.solves[0] is rs else None):
             return run.finish(last, "mrcqr", draw)
     run.draws.learn(None)
-    return None
-
-
-def refine(run: Run[S], x: Tall[S], done: Pass[S] | None = None) -> Pass[S] | None:
-    """Passes until one keeps the promise; None if Cholesky breaks down. `done` is the first, if it has been run."""
-    dtype, exact = run.backend.dtype, False
-    for _ in range(_MOST_PASSES):
-        last, done = done or run.cholesky_pass(x, exact), None
-        if run.accepts(last):
-            return last
-        verdict = last.verdict()
-        if not is_sound(verdict, dtype, bool(x.solves)) or verdict.amplification * epsilon(dtype) > 1:
-            break  # the Gram matrix is singular, or as good as
-        exact = exact or sums_line_up(verdict, dtype)
-        if x.solves and verdict.stretch > STRETCH_LIMIT:
-            # Long columns in X mean that the solve cancelled and lost the residual: solve A again, by the better R.
-            x = x.unsolved().solved(last.r)
-        elif not (exact and run.needs_only_exact_sums(last)):
-            x = x.solved(last.r2)
     return None

@@ -14,7 +14,7 @@ from ..dense import Reflectors, equilibrate, invert_triangle
 from .limits import epsilon
 from .run import Run
 
-_SIZE = 8  # in eps times the column's norm: above the rounding errors of a solve, well below the promise
+NUDGE_SIZE = 8  # in eps times the column's norm: above the rounding errors of a solve, well below the promise
 _MOST_SIZE = 24
 _ENTRIES = 4  # for each column
 
@@ -23,7 +23,7 @@ def nudged(run: Run[S], rs: S, key: int) -> Tall[S]:
     """A Rs^-1, with A and Rs adjusted if Rs shows dependent columns."""
     backend = run.backend
     triangle = backend.fetch(rs)
-    found = backend.once(lambda: _regularize(triangle, run.zero_columns, _SIZE * epsilon(backend.dtype)))
+    found = backend.once(lambda: _regularize(triangle, run.zero_columns, NUDGE_SIZE * epsilon(backend.dtype)))
     if found is None:
         return run.a.solved(rs)
     sizes, regular, run.nudge = found
@@ -43,7 +43,7 @@ def _regularize(rs: Array, zero_columns: Array | None, size: float) -> tuple[Arr
     # Below a clear gap, the diagonal shows the sketch's own rounding, which the nudge must stand out from.
     noise = unit.diagonal().real
     rounding = noise * (noise < 4 * size) * (noise[noise >= 4 * size].min(initial=1) > 1000 * size)
-    shares = np.clip(3 * rounding, size, _MOST_SIZE / _SIZE * size)
+    shares = np.clip(3 * rounding, size, _MOST_SIZE / NUDGE_SIZE * size)
     # Touching only the columns that the diagonal gives away keeps the others' accuracy, which lstsq relies on.
     for chosen in (noise < 4 * size, np.ones(len(norms), bool)):
         sizes = np.where(chosen, shares * norms, 0)

@@ -46,6 +46,7 @@ class Run(Generic[S]):
     passes: int = 0
     zero_columns: Array | None = None  # known once A has been scanned
     nudge: float = 0.0
+    sample_missed: bool = False
     a: Tall[S] = field(default_factory=Tall)  # with the scales that the scan chose
 
     def cholesky_pass(self, x: Tall[S], exact: bool = False) -> Pass[S]:
@@ -85,6 +86,8 @@ class Run(Generic[S]):
         report = Report(method, draw.kind if draw else None, draw.precision if draw else None, self.passes, estimate)
         if self.check:
             self.draws.learn(verdict())
+            if self.sample_missed:
+                self.draws.remember_miss()
             return Outcome(r, report, None, max(2 * epsilon(backend.dtype), self.nudge if last.x.nudge else 0))
         return Outcome(r, report, partial(_verify, verdict, self.draws, bool(last.x.solves), method))
 

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Arrays, DType
+from ..backend import Arrays, DType, T
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
-from ..interrupts import Finally
+from ..interrupts import Hold
 from ..operands import describe, require_matrix
-from ..options import Keywords, follow_device, parse_options
+from ..options import Keywords, Options, follow_device, parse_options
 
 
 class Described(NamedTuple):
@@ -37,23 +37,49 @@ def require_tolerance(name: str, value: object) -> None:
         raise InputError(f"{name} must be a finite number or None, not {value!r}")
 
 
-@contextmanager
-def planned(
-    shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any = None, judges_rank: bool = False
-) -> Iterator[Engine]:
+class Call(Hold[tuple[Engine, Arrays]]):
+    """One solver call on an engine: its turn, its session, and its end if the engine was made for this call."""
+
+    def __init__(self, engine: Engine, like: object, owned: bool) -> None:
+        self._engine, self._like, self._owned = engine, like, owned
+        self._brackets: list[AbstractContextManager[Any]] = []
+
+    def acquire(self) -> tuple[Engine, Arrays]:
+        engine = self._engine
+        if engine.comm is not None:
+            self._enter(engine.collective())
+        if not self._owned:  # no other thread knows of a new engine
+            self._enter(engine.turn())
+        return engine, self._enter(engine.backend.session(self._like, None))
+
+    def _enter(self, bracket: AbstractContextManager[T]) -> T:
+        value = bracket.__enter__()
+        self._brackets.append(bracket)
+        return value
+
+    def __exit__(self, *raised: Any) -> None:
+        try:
+            while self._brackets:
+                self._brackets.pop().__exit__(*raised)
+        finally:
+            self.let_go()
+
+    def release(self) -> None:
+        if self._owned:
+            self._engine.discard()
+
+
+def new_engine(shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any = None, **hints: Any) -> Engine:
+    """The hints are the fields of `Options` that only solvers set."""
     with together(comm):
         if "mode" in options:
             raise InputError("mode is an option of qr and Plan alone; drop it")
-        parsed = parse_options(shape[1], **options)._replace(judges_rank=judges_rank)
-    engine = Engine(shape, dtype, parsed, comm)
-    with Finally(engine.close):
-        yield engine
+        parsed = parse_options(shape[1], **options)._replace(**hints) if options else Options(**hints)
+    return Engine(shape, dtype, parsed, comm)
 
 
-@contextmanager
-def session(engine: Engine, like: object) -> Iterator[Arrays]:
-    with engine.collective(), engine.turn(), engine.backend.session(like, None) as arrays:
-        yield arrays
+def planned(shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any, like: object, **hints: Any) -> Call:
+    return Call(new_engine(shape, dtype, options, comm, **hints), like, owned=True)
 
 
 @contextmanager

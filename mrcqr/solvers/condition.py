@@ -10,7 +10,7 @@ from ..interrupts import guarded
 from ..methods import condition
 from ..methods.run import Run
 from ..options import Keywords, Seed, require_choice
-from .arguments import matrix_argument, planned, session
+from .arguments import matrix_argument, planned
 
 _ESTIMATORS: dict[str, Callable[[Run[Any]], tuple[float, bool]]] = {
     "sketch": condition.from_sketch,
@@ -46,7 +46,7 @@ def estimate_condition(
     require_choice("method", method, tuple(_ESTIMATORS))
     options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}
     a, shape, dtype = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options) as engine, session(engine, a) as arrays:
+    with planned(shape, dtype, options, None, a) as (engine, arrays):
         parts = [arrays.read(a, "a")]
         if engine.method == "householder":  # wide or empty
             return ConditionEstimate(condition_number(engine.triangle(parts, None)))

@@ -10,20 +10,21 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..backend import Array, Arrays, DType, Operand
-from ..dense import equilibrate, wide
+from ..dense import Reflectors, largest_entry, real_type, wide
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError, InputTypeError, RankWarning
 from ..interrupts import guarded
-from ..methods.limits import epsilon
+from ..methods.limits import epsilon, safe_size
 from ..operands import describe
 from ..options import Keywords, follow_device
-from .arguments import matrix_argument, planned, require_tolerance, session
-from .rank import Rule, Spectrum, count_above, in_double
-from .small_lstsq import solve
+from ..strided import spans
+from .arguments import matrix_argument, planned, require_tolerance
+from .rank import Rule, in_double
+from .small_lstsq import Judged, Solved, is_fitted, solve
 
 _LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
-_REFINED_CONDITION = 100.0
+_SHORT_ROWS = 2048
 _MOST_STEPS = 3
 
 
@@ -61,22 +62,25 @@ def lstsq(
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
 
-    with planned((m, n + width), dtype, options, comm, judges_rank=True) as engine, session(engine, a) as arrays:
+    with planned((m, n + width), dtype, options, comm, a, judges_rank=True, sides=width) as (engine, arrays):
         left, right = arrays.read(a, "a"), arrays.read(b, "b")
         rule = _rule(rcond, scale, dtype, max(engine.backend.shape[0], n))
         problem = _Problem(arrays, left, right if len(b_shape) == 2 else right[:, None], dtype, rule)
-        if (fit := problem.fit(engine)) is None:
-            with in_double(engine, a) as twin:
+        is_wide = n > max(m, _LEAST_GROUP) and engine.options.method == "auto"
+        fit = problem.fit_directly() if (groups > 1 or is_wide) and m <= _SHORT_ROWS and comm is None else None
+        if (fit := fit or problem.fit(engine)) is None:
+            with in_double(engine, a) as (twin, _):
                 fit = problem.fit(twin)
         assert fit is not None
-        if scale is None:
-            _warn_of_noise(fit, rule, dtype)
-        residuals = fit.residuals[: 0 if fit.rank < n or engine.backend.shape[0] <= n else None]
-        real = np.finfo(dtype).dtype
-        with np.errstate(over="ignore"):
-            results = [arrays.upload(fit.x if len(b_shape) == 2 else fit.x[:, 0]), arrays.upload(residuals, real)]
-            x, residuals, values = map(arrays.export, [*results, arrays.upload(fit.spectrum.plain, real)])
-        return x, residuals, fit.rank, values
+        (rank, values, suspects), x, residuals, _ = fit
+        if suspects and scale is None:
+            advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
+            warnings.warn(f"{suspects}, and may be rounding noise, which would spoil x. {advice}", RankWarning, 3)
+        if rank < n or engine.backend.shape[0] <= n:
+            residuals = residuals[:0]
+        real, export = real_type(dtype), arrays.export
+        x = export(arrays.upload(x if len(b_shape) == 2 else x[:, 0]))
+        return x, export(arrays.upload(residuals, real)), rank, export(arrays.upload(values, real))
 
 
 def _rule(rcond: float | None, scale: bool | None, dtype: DType, longer_side: int) -> Rule:
@@ -87,15 +91,18 @@ def _rule(rcond: float | None, scale: bool | None, dtype: DType, longer_side: in
     return Rule(eps if rcond < 0 else float(rcond), scaled)
 
 
-@dataclass
-class _Fit:
-    spectrum: Spectrum
-    rank: int
-    x: Array
-    residuals: Array
+def _projected(a: Array, b: Array) -> Array:
+    """R and Q^H b, over a row of residual norms. So many right-hand sides repay forming Q."""
+    reflectors, (m, n) = Reflectors(a), a.shape
+    q = reflectors.q()
+    r = np.zeros((n + 1, n + b.shape[1]), a.dtype)
+    r[:n, :n], r[:n, n:] = reflectors.r, q.conj().T @ b
+    for start, stop in spans(b.shape[1], 2**15 // (m + 1) + 32):
+        r[n, n + start : n + stop] = np.linalg.norm(b[:, start:stop] - q @ r[:n, n + start : n + stop], axis=0)
+    return r
 
 
-@dataclass
+@dataclass(slots=True)
 class _Problem:
     arrays: Arrays
     a: Operand
@@ -103,94 +110,62 @@ class _Problem:
     dtype: DType
     rule: Rule
 
-    def fit(self, engine: Engine) -> _Fit | None:
+    def fit(self, engine: Engine) -> Solved | None:
         """None if the engine's precision is too low to tell the rank."""
-        n, count, once = self.a.shape[1], self.b.shape[1], engine.backend.once
-        width, fit = engine.backend.shape[1] - n, None
-        for first in range(0, max(count, 1), max(width, 1)):
+        n, count = self.a.shape[1], self.b.shape[1]
+        width = engine.backend.shape[1] - n
+        if width == count:
+            return self._fit_group(engine, self.b, 0, None)
+        x, squares, judged = np.zeros((n, count), wide(self.dtype)), np.zeros(count), None
+        for first in range(0, count, width):
             start = min(first, count - width)  # the last group overlaps, so that one plan serves all
             columns = slice(start, start + width)
-            r, noise = self._triangle(engine, self.b[:, columns], start)
-            if fit is None:
-                spectrum = once(partial(Spectrum, r[:n, :n]))
-                if spectrum.needs_double(self.rule, engine.backend.dtype):
-                    return None
-                fit = _Fit(spectrum, spectrum.rank(self.rule, noise), np.zeros((n, count), r.dtype), np.zeros(count))
-            x, squares = once(partial(self._solve, r, fit))
-            if engine.backend.dtype == self.dtype and once(partial(_gains_by_refinement, r, fit, x, self.dtype)):
-                x, squares = self._refine(engine, fit, x, columns)
-            fit.x[:, columns], fit.residuals[columns] = x, squares
-        return fit
+            if (fit := self._fit_group(engine, self.b[:, columns], start, judged)) is None:
+                return None
+            judged, x[:, columns], squares[columns], _ = fit
+        return None if judged is None else Solved(judged, x, squares, False)
 
-    def _refine(self, engine: Engine, fit: _Fit, x: Array, columns: slice) -> tuple[Array, Array]:
-        """One step is enough unless the weights are extreme: each leaves the square of the relative error."""
+    def fit_directly(self) -> Solved | None:
+        """On the host, for few rows and many columns or right-hand sides. None if the problem needs more care."""
+        arrays, dtype, (m, n) = self.arrays, wide(self.dtype), self.a.shape
+        a, b = (x if isinstance(x, np.ndarray) else arrays.download(arrays.copy(x)) for x in (self.a, self.b))
+        with np.errstate(all="ignore"):
+            r = np.concatenate([a, b], axis=1, dtype=dtype) if m < n else _projected(np.array(a, dtype, order="F"), b)
+            if not largest_entry(r) < safe_size(self.dtype):
+                return None
+        fit = solve(r, n, self.rule, self.dtype, dtype, 0.0, None)
+        return None if fit is None or fit.gains_by_refinement else fit
+
+    def _fit_group(self, engine: Engine, b: Operand, first: int, judged: Judged | None) -> Solved | None:
+        fit = self._solve(engine, b, first, judged)[0]
+        if fit is None or not fit.gains_by_refinement:
+            return fit
+        # One step is enough unless the weights are extreme: each leaves the square of the relative error.
+        judged, x, squares, _ = fit
         for _ in range(_MOST_STEPS):
             with together(engine.comm):
                 x = x.astype(self.dtype).astype(x.dtype)
-                misfit = self.arrays.copy(self.b[:, columns])
+                misfit = self.arrays.copy(b)
                 self.arrays.accumulate(misfit, self.a, -x)
-            r = self._triangle(engine, misfit, columns.start)[0]
-            step, squares = engine.backend.once(partial(self._solve, r, fit))
-            x = x + step
-            large = np.abs(step).max(axis=0) > epsilon(self.dtype) ** 0.5 * np.abs(x).max(axis=0)
-            if not engine.backend.once(partial(_is_fitted, r[:, len(x) :][:, large], len(x), 1 / _REFINED_CONDITION)):
+            step, r = self._solve(engine, misfit, first, judged)
+            assert step is not None
+            x, squares = x + step.x, step.squares
+            large = np.abs(step.x).max(axis=0) > epsilon(self.dtype) ** 0.5 * np.abs(x).max(axis=0)
+            if not engine.backend.once(partial(is_fitted, r[:, len(x) :][:, large], len(x))):
                 break
-        return x, squares
+        return Solved(judged, x, squares, False)
 
-    def _triangle(self, engine: Engine, b: Operand, first: int) -> tuple[Array, float]:
+    def _solve(self, engine: Engine, b: Operand, first: int, judged: Judged | None) -> tuple[Solved | None, Array]:
+        backend, n = engine.backend, self.a.shape[1]
         try:
             outcome = engine.factor([self.a, b], None)
         except InputError as error:
             if error._column is None:
                 raise
-            n = self.a.shape[1]
             name, column = ("a", error._column) if error._column < n else ("b", error._column - n + first)
             message = str(error).replace(f"column {error._column}", f"column {column}")
             raise InputError(
                 message.replace("the matrix", name).replace("of R", f"of {name} has a norm that")
             ) from None
-        return engine.backend.fetch(outcome.r).astype(wide(self.dtype)), outcome.noise
-
-    def _solve(self, r: Array, fit: _Fit) -> tuple[Array, Array]:
-        """x and the squared residual norms."""
-        n = self.a.shape[1]
-        spectrum = fit.spectrum if fit.rank == n else Spectrum(r[:n, :n])
-        x = solve(r[:n, :n], r[:n, n:], spectrum, fit.rank, self.rule.scaled, epsilon(self.dtype))
-        with np.errstate(over="ignore"):
-            squares = (np.abs(r[n:, n:]) ** 2).sum(axis=0)
-        return x, squares
-
-
-def _gains_by_refinement(r: Array, fit: _Fit, x: Array, dtype: DType) -> bool:
-    """Heavily weighted rows show as a large condition number with a b that is fitted almost exactly.
-
-    Rounding of the size of eps |b| then swamps the light rows. A residual computed row by row does not hold it.
-    """
-    values, n = fit.spectrum.of_unit, len(x)
-    if not fit.rank or not values[0] > _REFINED_CONDITION * values[fit.rank - 1]:
-        return False
-    with np.errstate(all="ignore"):
-        if not np.isfinite(x.astype(dtype)).all() or not (np.abs(x).T @ fit.spectrum.norms < np.finfo(dtype).max).all():
-            return False
-    return _is_fitted(r[:, n:], n, min(1 / _REFINED_CONDITION, _REFINED_CONDITION * values[fit.rank - 1] / values[0]))
-
-
-def _is_fitted(columns: Array, n: int, share: float) -> bool:
-    """Whether any of b's columns in R, other than a zero one, leaves less than this share of its norm unexplained."""
-    unit, norms = equilibrate(columns)
-    return bool(((np.linalg.norm(unit[n:], axis=0) < share) & (norms > 0)).any())
-
-
-def _warn_of_noise(fit: _Fit, rule: Rule, dtype: DType) -> None:
-    unit, norms = fit.spectrum.unit, fit.spectrum.norms
-    small = (norms > 0) & (norms < epsilon(dtype) ** (2 / 3) * norms.max(initial=0))
-    if not small.any() or count_above(np.linalg.svd(unit[:, ~small], compute_uv=False), rule.tolerance) >= fit.rank:
-        return
-    columns = np.flatnonzero(small)
-    named = f"column {columns[0]} of a is" if len(columns) == 1 else f"columns {', '.join(map(str, columns))} of a are"
-    warnings.warn(
-        f"{named} at most {norms[small].max() / norms.max():.0e} of the largest, and may be rounding noise, which "
-        "would spoil x. Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does",
-        RankWarning,
-        stacklevel=4,
-    )
+        r = np.asarray(backend.fetch(outcome.r), wide(self.dtype))
+        return backend.once(partial(solve, r, n, self.rule, self.dtype, backend.dtype, outcome.noise, judged)), r

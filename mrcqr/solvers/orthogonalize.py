@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..interrupts import guarded
 from ..operands import require_fit, working_dtype
 from ..options import Keywords
 from ..plan import Plan
-from .arguments import matrix_argument, naming, planned, session
+from .arguments import Call, matrix_argument, naming, new_engine
 from .gram_schmidt import Euclidean, Weighted
 from .operators import Operator
 
@@ -47,9 +46,8 @@ def orthogonalize(
                 raise InputError(f"basis has {basis_shape[0]} rows and block has {shape[0]}; they must agree")
         if hasattr(inner, "dtype"):
             dtype = np.promote_types(dtype, working_dtype(inner.dtype, "inner"))
-    with ExitStack() as stack:
-        engine = stack.enter_context(planned(shape, dtype, options, comm)) if plan is None else plan._engine
-        arrays = stack.enter_context(session(engine, block))
+    engine = new_engine(shape, dtype, options, comm) if plan is None else plan._engine
+    with Call(engine, block, owned=plan is None) as (_, arrays):
         dtype = engine.backend.dtype
         source = arrays.read(block, "block")
         require_fit(source, shape if plan is None else plan.shape, dtype, "block")

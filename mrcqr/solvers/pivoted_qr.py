@@ -7,21 +7,22 @@ So we pivot on that, and fold the rotation into the last sweep: the same sweeps,
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 import scipy.linalg
 
-from ..backend import Array, DType, Operand
-from ..dense import Reflectors, equilibrate, signed_triangle, wide
+from ..backend import Array, Arrays, DType, Operand
+from ..dense import Reflectors, condition_number, equilibrate, largest_entry, signed_triangle, singular_values, wide
 from ..engine import Engine
 from ..errors import InputError
 from ..interrupts import guarded
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import PROMISE, epsilon, safe_size
 from ..operands import is_row_major
 from ..options import Keywords
 from ..result import Report, Result
-from .arguments import matrix_argument, planned, require_tolerance, session
+from .arguments import matrix_argument, planned, require_tolerance
 from .rank import Rule, Spectrum, count_above, in_double, is_close_call
 
 
@@ -49,14 +50,13 @@ def pivoted_qr(a: Any, rtol: float | None = None, **options: Unpack[Keywords]) -
     if rtol is not None and rtol < 0:
         raise InputError(f"rtol must not be negative, not {rtol}")
     a, shape, dtype = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options, judges_rank=True) as engine, session(engine, a) as arrays:
+    with planned(shape, dtype, options, None, a, judges_rank=True) as (engine, arrays):
         source = arrays.read(a, "a")
-        q = arrays.empty((shape[0], min(shape)), is_row_major(source))
         try:
-            r, order, report = _factor(engine, source, q, dtype, rtol)
+            q, r, order, report = _factor(engine, arrays, source, dtype, rtol)
         except _TooCloseToCall:
-            with in_double(engine, a) as twin:
-                r, order, report = _factor(twin, source, q, dtype, rtol)
+            with in_double(engine, a) as (twin, _):
+                q, r, order, report = _factor(twin, arrays, source, dtype, rtol)
         q, r, order = map(arrays.export, (q, arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
         return PivotedResult(q, r, order, report)
 
@@ -65,48 +65,62 @@ class _TooCloseToCall(Exception):
     """Ends a factorization in single precision before it writes Q."""
 
 
-def _factor(engine: Engine, a: Operand, q: Operand, dtype: DType, rtol: float | None) -> tuple[Array, Array, Report]:
-    worked_in, rule = engine.backend.dtype, Rule.default(dtype)
+def _factor(
+    engine: Engine, arrays: Arrays, a: Operand, dtype: DType, rtol: float | None
+) -> tuple[Operand, Array, Array, Report]:
+    (m, n), worked_in = a.shape, engine.backend.dtype
     found: list[Any] = []
 
     def pivot(r: Array) -> Array:
-        r = r.astype(wide(dtype))
-        rotation, triangle, order = _pivoted(r)
-        if rtol is not None:
-            diagonal = triangle.diagonal().real[: np.count_nonzero(r.any(axis=0))]
-            if worked_in != wide(dtype) and is_close_call(diagonal, rtol, dtype):
-                raise _TooCloseToCall
-            rank = count_above(diagonal, rtol)
-        else:
-            spectrum = Spectrum(r)
-            if spectrum.needs_double(rule, worked_in):
-                raise _TooCloseToCall
-            rank = spectrum.rank(rule)
-            if (spanning := _spanning_columns(spectrum, order, rank, rule)) is not None:
-                rotation, triangle, order = _pivoted_within(r, spanning, dtype)
-        found[:] = triangle, order, rank
+        rotation, *found[:] = _rank_revealing(np.asarray(r, wide(dtype)), dtype, worked_in, rtol)
         return rotation
 
+    # With so few rows, R would be most of the work, and pivoting it as much again.
+    is_squarish = engine.options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray)
+    if is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype):
+        q, triangle, order, rank = _rank_revealing(whole, dtype, worked_in, rtol)
+        report = Report("householder", None, None, 0, partial(condition_number, triangle.copy()), rank)
+        return arrays.upload(q), triangle, order, report
+    q = arrays.empty((m, min(m, n)), is_row_major(a))
     report = engine.factor([a], q, rotate=pivot).report
     triangle, order, report.rank = found
-    return triangle, order, report
+    return q, triangle, order, report
+
+
+def _rank_revealing(
+    matrix: Array, dtype: DType, worked_in: DType, rtol: float | None
+) -> tuple[Array, Array, Array, int]:
+    """Q, R, the pivots and the rank of a matrix on the host."""
+    rotation, triangle, order = _pivoted(matrix)
+    if rtol is not None:
+        diagonal = triangle.diagonal().real[: np.count_nonzero(matrix.any(axis=0))]
+        if worked_in != wide(dtype) and is_close_call(diagonal, rtol, dtype):
+            raise _TooCloseToCall
+        return rotation, triangle, order, count_above(diagonal, rtol)
+    spectrum, rule = Spectrum(np.asarray(triangle, wide(dtype))), Rule.default(dtype)
+    if (rank := spectrum.rank(rule, worked_in)) is None:
+        raise _TooCloseToCall
+    if (spanning := _spanning_columns(spectrum, rank, rule)) is None:
+        return rotation, triangle, order, rank
+    turn, triangle, among = _pivoted_within(spectrum.r, spanning, dtype)
+    return rotation @ turn, triangle, order[among], rank
 
 
 def _pivoted(r: Array) -> tuple[Array, Array, Array]:
     rotation, triangle, order = scipy.linalg.qr(r, mode="economic", pivoting=True, check_finite=False)
     triangle, signs = signed_triangle(triangle)
-    return rotation * signs, triangle, order
+    rotation *= signs
+    return rotation, triangle, order
 
 
-def _spanning_columns(spectrum: Spectrum, order: Array, rank: int, rule: Rule) -> Array | None:
+def _spanning_columns(spectrum: Spectrum, rank: int, rule: Rule) -> Array | None:
     """None if the first `rank` pivots span the range.
 
     They may not: what rounding leaves of a large dependent column can outweigh a small real one.
     """
-    if rank in (0, len(order)):
+    if rank in (0, spectrum.r.shape[1]) or Spectrum(spectrum.r[:rank, :rank]).is_clearly_full(rule.tolerance):
         return None
-    least = np.linalg.svd(spectrum.unit[:, order[:rank]], compute_uv=False)[-1]
-    if least > rule.tolerance * spectrum.of_unit[0]:
+    if singular_values(spectrum.unit[:rank, :rank])[-1] > rule.tolerance * spectrum.of_unit[0]:
         return None
     directions = np.linalg.svd(spectrum.unit, full_matrices=False)[2][:rank]
     return np.asarray(np.sort(_pivoted(directions)[2][:rank]))

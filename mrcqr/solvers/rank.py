@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, DType
-from ..dense import equilibrate, wide
+from ..dense import equilibrate, invert_triangle, singular_values, wide
 from ..engine import Engine
-from ..interrupts import Finally
 from ..methods.limits import PROMISE, epsilon
-from .arguments import session
+from ..plan import qr
+from ..result import Result
+from .arguments import Call
 
 # In eps of single precision. Rounding a dependent column to that precision leaves a tenth of this.
 _SINGLE_TOLERANCE = 2
@@ -32,25 +33,65 @@ class Rule(NamedTuple):
 
 
 class Spectrum:
-    """The singular values of an R with unit columns, and of R itself."""
+    """The singular values of an R in double precision, with unit columns and as it is. Each is found when needed."""
 
     def __init__(self, r: Array) -> None:
-        self.unit, self.norms = equilibrate(r)
-        self.of_unit = np.linalg.svd(self.unit, compute_uv=False)
-        self.plain = np.linalg.svd(r.astype(self.unit.dtype), compute_uv=False)
+        self.r = r
+        self._plain: Array | None = None
 
-    def rank(self, rule: Rule, noise: float = 0.0) -> int:
-        """A direction no larger than the noise in R may be that noise, whatever the rule."""
-        real = int(np.count_nonzero(self.of_unit > 2 * noise)) if noise else len(self.of_unit)
-        counted = count_above(self.of_unit if rule.scaled else self.plain, rule.tolerance)
-        return min(counted, real, int(np.count_nonzero(self.norms)))
+    @cached_property
+    def _equilibrated(self) -> tuple[Array, Array]:
+        return equilibrate(self.r)
 
-    def needs_double(self, rule: Rule, dtype: DType) -> bool:
-        """Whether the rounding of a factorization in single precision could decide the rank."""
-        if dtype == wide(dtype):
+    @property
+    def unit(self) -> Array:
+        return self._equilibrated[0]
+
+    @property
+    def norms(self) -> Array:
+        return self._equilibrated[1]
+
+    @cached_property
+    def of_unit(self) -> Array:
+        return singular_values(self.unit)
+
+    @cached_property
+    def of_adjoint(self) -> Result:
+        """A wide R's adjoint is tall."""
+        return qr(self.r.conj().T)
+
+    @property
+    def plain(self) -> Array:
+        if self._plain is None:
+            k, n = self.r.shape
+            self._plain = singular_values(self.of_adjoint.R if 0 < k < n else self.r)
+        return self._plain
+
+    def is_clearly_full(self, tolerance: float) -> bool:
+        """Whether all singular values, with unit columns too, are sure to exceed `tolerance` times the largest."""
+        k, n = self.r.shape
+        if not k:
             return False
+        if self._plain is not None or k < n:  # scaling the columns worsens the ratio by sqrt(n) at most
+            plain = self.plain
+            return bool(plain.item(-1) > math.sqrt(n) * tolerance * plain.item(0))
+        with np.errstate(all="ignore"):
+            return bool(np.linalg.norm(invert_triangle(self.unit)) * math.sqrt(n) * tolerance < 1)
+
+    def rank(self, rule: Rule, worked_in: DType, noise: float = 0.0) -> int | None:
+        """None if the rounding of a factorization in single precision could decide it.
+
+        A direction no larger than the noise in R may be that noise, whatever the rule.
+        """
+        if (rule.scaled or self._plain is not None) and self.is_clearly_full(
+            rule.tolerance + PROMISE * epsilon(worked_in)
+        ):
+            return len(self.r)
         values = (self.of_unit if rule.scaled else self.plain)[: np.count_nonzero(self.norms)]
-        return is_close_call(values, rule.tolerance, dtype)
+        if worked_in != wide(worked_in) and is_close_call(values, rule.tolerance, worked_in):
+            return None
+        counted = count_above(values, rule.tolerance)
+        return min(counted, int(np.count_nonzero(self.of_unit > 2 * noise))) if noise else counted
 
 
 def count_above(values: Array, tolerance: float) -> int:
@@ -62,9 +103,6 @@ def is_close_call(values: Array, tolerance: float, dtype: DType) -> bool:
     return bool((np.abs(values - tolerance * largest) < PROMISE * epsilon(dtype) * largest).any())
 
 
-@contextmanager
-def in_double(engine: Engine, like: object) -> Iterator[Engine]:
+def in_double(engine: Engine, like: object) -> Call:
     """An engine in double precision that reads, a panel at a time, the operands of this one's session."""
-    twin = Engine(engine.local_shape, wide(engine.backend.dtype), engine.options, engine.comm)
-    with Finally(twin.close), session(twin, like):
-        yield twin
+    return Call(Engine(engine.local_shape, wide(engine.backend.dtype), engine.options, engine.comm), like, owned=True)

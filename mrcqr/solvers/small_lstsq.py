@@ -3,32 +3,104 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..backend import Array
-from .rank import Spectrum
+from ..backend import Array, DType
+from ..dense import equilibrate, routine, singular_values
+from ..methods.limits import epsilon
+from .rank import Rule, Spectrum, count_above
 
 _NOISE = 16  # in eps: what a column of R, and so a dependence between columns, is taken to be wrong by
 _HARMLESS_GROWTH = 8
+_REFINED_CONDITION = 100.0
 
 
-def solve(triangle: Array, projected: Array, spectrum: Spectrum, rank: int, scaled: bool, eps: float) -> Array:
-    """The minimiser of |triangle x - projected| at this rank. Where `eps` lets it be told, that of least norm."""
-    n = triangle.shape[1]
-    x = np.zeros((n, projected.shape[1]), np.result_type(triangle, projected))
+class Judged(NamedTuple):
+    """What is decided about A once, for all right-hand sides."""
+
+    rank: int
+    values: Array
+    suspects: str | None  # the columns that may be rounding noise, in words
+
+
+class Solved(NamedTuple):
+    judged: Judged
+    x: Array
+    squares: Array  # of the residual norms
+    gains_by_refinement: bool
+
+
+def solve(
+    r: Array, n: int, rule: Rule, dtype: DType, worked_in: DType, noise: float, judged: Judged | None
+) -> Solved | None:
+    """From the R of [A b]. None if its precision is too low to tell the rank."""
+    spectrum, eps = Spectrum(r[:n, :n]), epsilon(dtype)
+    if judged is None:
+        values, rank = spectrum.plain, spectrum.rank(rule, worked_in, noise)
+        if rank is None:
+            return None
+        judged = Judged(rank, values, _suspects(spectrum, rank, rule, eps))
+    with np.errstate(all="ignore"):
+        x = _minimiser(spectrum, r[:n, n:], judged, rule.scaled, eps)
+        rest = r[n:, n:]
+        squares = np.add.reduce((rest * rest.conj()).real if rest.dtype.kind == "c" else rest * rest)
+        return Solved(judged, x, squares, worked_in == dtype and _gains_by_refinement(r, spectrum, judged, x, dtype))
+
+
+def _suspects(spectrum: Spectrum, rank: int, rule: Rule, eps: float) -> str | None:
+    if not rule.scaled or spectrum.is_clearly_full(eps ** (2 / 3)):
+        return None
+    unit, norms = spectrum.unit, spectrum.norms
+    small = (norms > 0) & (norms < eps ** (2 / 3) * norms.max(initial=0))
+    if not small.any() or count_above(singular_values(unit[:, ~small]), rule.tolerance) >= rank:
+        return None
+    columns = np.flatnonzero(small)
+    named = f"column {columns[0]} of a is" if len(columns) == 1 else f"columns {', '.join(map(str, columns))} of a are"
+    return f"{named} at most {norms[small].max() / norms.max():.0e} of the largest"
+
+
+def _gains_by_refinement(r: Array, spectrum: Spectrum, judged: Judged, x: Array, dtype: DType) -> bool:
+    """Heavily weighted rows show as a large condition number with a b that is fitted almost exactly.
+
+    Rounding of the size of eps |b| then swamps the light rows. A residual computed row by row does not hold it.
+    """
+    last, n = judged.rank - 1, len(x)
+    if last < 0 or judged.values.item(0) <= _REFINED_CONDITION * judged.values.item(last) or not is_fitted(r[:, n:], n):
+        return False
+    condition, limit = spectrum.of_unit[0] / spectrum.of_unit[last], np.finfo(dtype).max
+    in_range = (np.abs(x) < limit).all() and (np.abs(x).T @ spectrum.norms < limit).all()
+    return bool(in_range and condition > _REFINED_CONDITION and is_fitted(r[:, n:], n, _REFINED_CONDITION / condition))
+
+
+def is_fitted(columns: Array, n: int, share: float = 1 / _REFINED_CONDITION) -> bool:
+    """Whether any of b's columns in R, other than a zero one, leaves less than this share of its norm unexplained."""
+    unit, norms = equilibrate(columns)
+    return bool(((np.linalg.norm(unit[n:], axis=0) < share) & (norms > 0)).any())
+
+
+def _minimiser(spectrum: Spectrum, projected: Array, judged: Judged, scaled: bool, eps: float) -> Array:
+    """At the judged rank. Where `eps` lets it be told, that of least norm."""
+    triangle, rank = spectrum.r, judged.rank
+    k, n = triangle.shape
+    if rank == n and projected.size:
+        solved, singular = routine("trtrs", triangle.dtype)(triangle, projected)
+        if not singular:
+            return np.asarray(solved)
+    x = np.zeros((n, projected.shape[1]), triangle.dtype)
     if not rank or not projected.size:
         return x
+    if rank == k < n and judged.values[0] <= _REFINED_CONDITION * judged.values[-1]:
+        adjoint = spectrum.of_adjoint
+        return np.asarray(adjoint.Q @ scipy.linalg.solve_triangular(adjoint.R, projected, trans="C"))
     live = spectrum.norms > 0
-    with np.errstate(all="ignore"):
-        if rank == n and triangle.diagonal().all():
-            return np.asarray(scipy.linalg.solve_triangular(triangle, projected, check_finite=False))
-        if scaled:
-            x[live] = _of_unit_columns(spectrum.unit[:, live], spectrum.norms[live], projected, rank, eps)
-        else:
-            u, values, vh = np.linalg.svd(triangle[:, live], full_matrices=False)
-            x[live] = vh[:rank].conj().T @ (u[:, :rank].conj().T @ projected / values[:rank, None])
+    if scaled:
+        x[live] = _of_unit_columns(spectrum.unit[:, live], spectrum.norms[live], projected, rank, eps)
+    else:
+        u, values, vh = np.linalg.svd(triangle[:, live], full_matrices=False)
+        x[live] = vh[:rank].conj().T @ (u[:, :rank].conj().T @ projected / values[:rank, None])
     return x
 
 

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from ..backend import Array, Arrays, Operand
-from ..dense import wide
+from ..dense import real_type, thin_svd, wide
 from ..engine import Engine
 from ..errors import InputError, InputTypeError
-from ..interrupts import guarded
+from ..interrupts import Finally, guarded
 from ..operands import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, follow_device, parse_seed, require_count
-from .arguments import matrix_argument, naming, planned, session
+from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense
 
 # Stands for a CuPy array, so that a GPU operator is given, and returns, those.
@@ -32,7 +32,7 @@ def _left_vectors(engine: Engine, source: Operand, u: Operand) -> tuple[Array, A
     found: list[Array] = []
 
     def rotate(r: Array) -> Array:
-        left, *found[:] = np.linalg.svd(r.astype(wide(r.dtype)), full_matrices=False)
+        left, *found[:] = thin_svd(np.asarray(r, wide(r.dtype)))
         return left
 
     engine.factor([source], u, rotate=rotate)
@@ -40,14 +40,14 @@ def _left_vectors(engine: Engine, source: Operand, u: Operand) -> tuple[Array, A
 
 
 def _result(arrays: Arrays, u: Operand, values: Array, vh: Array) -> SVDResult:
-    return SVDResult(*map(arrays.export, (u, arrays.upload(values, np.finfo(u.dtype).dtype), arrays.upload(vh))))
+    return SVDResult(*map(arrays.export, (u, arrays.upload(values, real_type(u.dtype)), arrays.upload(vh))))
 
 
 @guarded
 def svd(a: Any, **options: Unpack[Keywords]) -> SVDResult:
     """The thin SVD, as `numpy.linalg.svd(a, full_matrices=False)`. Fast for tall matrices."""
     a, shape, dtype = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options) as engine, session(engine, a) as arrays:
+    with planned(shape, dtype, options, None, a) as (engine, arrays):
         source = arrays.read(a, "a")
         u = arrays.empty((shape[0], min(shape)), is_row_major(source))
         return _result(arrays, u, *_left_vectors(engine, source, u))
@@ -79,10 +79,10 @@ def randomized_svd(
     iterations = require_count("power_iterations", power_iterations, 0)
     options["seed"] = seed = parse_seed(options.get("seed", 0))
 
+    corange_plan = new_engine((n, width), dtype, options)
     with (
-        planned((m, width), dtype, options) as range_plan,
-        planned((n, width), dtype, options) as corange_plan,
-        session(range_plan, like) as arrays,
+        Finally(corange_plan.discard),
+        planned((m, width), dtype, options, None, like) as (range_plan, arrays),
         naming("a times a block"),
     ):
         operator = Operator(a, "a", arrays, dtype, (m, n))
@@ -93,7 +93,7 @@ def randomized_svd(
             left = arrays.empty((m, width), is_row_major(image)) if left is None else left
             range_plan.factor([image], left)
             image = operator.apply(left, adjoint=True)
-            with session(corange_plan, like):
+            with Call(corange_plan, like, owned=False):
                 if remaining:
                     corange_plan.factor([image], right)
                 else:  # A^H Q = V S W^H, so A is close to (Q W) S V^H

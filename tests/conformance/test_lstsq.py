@@ -232,3 +232,13 @@ def test_what_is_not_finite_is_named_in_its_own_argument(device, sides, column):
         solve(device, a, b)
     with pytest.raises(mrcqr.InputTypeError, match="scale must be"):
         solve(device, a, b, scale="no")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+@pytest.mark.parametrize(("m", "n", "sides"), [(20, 300, 1), (20, 50, 90), (40, 2, 3000), (40, 40, 50), (2100, 3, 40)])
+@pytest.mark.parametrize("deficient", [False, True])
+def test_wide_matrices_and_many_sides(device, deficient, m, n, sides, dtype):
+    a, b = gaussian(m, n, dtype=dtype), gaussian(m, sides, dtype=dtype, seed=1)
+    if deficient:
+        a[-1], a[:, -1] = a[0], 0
+    assert_like_numpy(solve(device, a, b), np.linalg.lstsq(a, b), 3000 * np.finfo(dtype).eps)

@@ -87,3 +87,9 @@ def test_a_failure_in_place_says_which_members_were_overwritten(device):
     assert np.array_equal(after[1], a[1]) and np.allclose(adjoint(after[0]) @ after[0], np.eye(4))
     with pytest.raises(mrcqr.AccuracyError, match="No other member"):
         mrcqr.qr(on_device[1], method="cholqr", overwrite_a=True)
+
+
+def test_one_huge_entry_in_single_precision(device):
+    a = gaussian(30, 3, 3, dtype=np.float32)
+    a[7, 1, 1], a[9] = 1e22, a[9] * 1e36
+    check_members(device, a, mrcqr.qr(device.put(a)))

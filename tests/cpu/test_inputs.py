@@ -50,6 +50,12 @@ def test_what_numpy_takes(form, options):
     assert_promise(A, q, r)
 
 
+def test_a_missing_value_in_a_nullable_frame():
+    frame = pd.DataFrame({"x": [1.0, 2, 3], "count": pd.array([1, None, 2], "Int64")})
+    with pytest.raises(mrcqr.InputError, match="NaN or Inf, first in column 1"):
+        mrcqr.qr(frame)
+
+
 def test_a_frame_of_mixed_columns():
     frame = pd.DataFrame({"x": A[:, 0], "count": np.arange(len(A)), "flag": A[:, 1] > 0})
     assert_promise(frame.to_numpy(float), *mrcqr.qr(frame))

@@ -9,6 +9,7 @@ import mrcqr
 from mrcqr.backend import Draw, Tall
 from mrcqr.cpu import compiled, sparse_sign
 from mrcqr.cpu.backend import CpuBackend
+from mrcqr.dense import HostSteps
 
 from ..matrices import conditioned, gaussian, orthonormal
 from ..promise import assert_promise
@@ -63,3 +64,60 @@ def test_the_full_hartley_transform_is_orthogonal():
     length = scipy.fft.next_fast_len(60, real=True)
     transform = sketch(np.eye(length), Draw("srtt", "double", length, 3))
     assert np.abs(transform.T @ transform - np.eye(length)).max() < 1e-14
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("method", ["mrcqr", "householder"])
+@pytest.mark.parametrize("simd", ["512", "256"])
+def test_any_strides_and_two_blocks_of_columns(monkeypatch, simd, method, dtype, order):
+    monkeypatch.setenv("MRCQR_SIMD", simd)
+    for n in (1, 2, 3, 5, 8, 17, 33):
+        a = conditioned(300 + 7 * n, n + 2, 10, dtype)
+        frames = [np.full((2 * len(a) + 9, 3 * n + 9), np.nan, dtype, order) for _ in range(2)]
+        for rows, columns in [(1, 1), (-2, 1), (1, -3), (2, 2)]:
+            source, q = (frame[4:-4, 4:-4][::rows, ::columns][: len(a), :n] for frame in frames)
+            frames[1][...], source[...] = np.nan, a[:, :n]
+            assert_promise(source, *mrcqr.qr(source, out=(q, None), method=method))
+            assert np.isnan(frames[1]).sum() == frames[1].size - q.size
+            x = mrcqr.lstsq(source, a[:, n:], method=method)[0]
+            assert np.abs(x - np.linalg.lstsq(source, a[:, n:])[0]).max() < 3000 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("n", [1, 2, 7, 32])
+@pytest.mark.parametrize("condition", [1, 2.5, 100, 1e12])
+def test_the_compiled_small_steps_agree_with_lapack(n, condition):
+    ours, theirs = CpuBackend((99, n), np.dtype(float)), HostSteps()
+    sketch = conditioned(99, n, condition) * np.logspace(0, 100, n)
+    r, drift = theirs.triangle(sketch), 1e-15 * gaussian(2, n) * np.logspace(0, 200, n)
+    sizes = np.abs(r).max(axis=0)
+    assert np.abs((ours.triangle(sketch) - r) / sizes).max() < 1e-14 * condition
+    found, expected = ours.judge(r, r, drift)(), theirs.judge(r, r, drift)()
+    assert found[2:6] == pytest.approx(expected[2:6], rel=1e-12)
+    for bound, exact in zip(found[:2], expected[:2], strict=True):
+        assert exact * (1 - 1e-3) <= bound <= exact * (n ** (1 / 16) + 1e-3)
+    unit = r / sizes
+    assert np.allclose(ours.product(unit, unit), unit @ unit, rtol=1e-13, atol=1e-14)
+    assert np.abs(ours.invert(unit) @ unit - np.eye(n)).max() < 1e-14 * condition
+    assert np.allclose(ours.cholesky(unit.T @ unit, 0.5), theirs.cholesky(unit.T @ unit, 0.5), atol=1e-14)
+    assert np.isnan(ours.cholesky(-np.eye(n), 0.0)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_small_householder_keeps_a_tiny_diagonal(dtype):
+    tiny = float(np.finfo(dtype).tiny) * 2**10
+    a = np.array([[1, 1], [0, 3 * tiny], [0, 4 * tiny]], dtype)
+    assert np.allclose(mrcqr.qr(a).R, [[1, 1], [0, 5 * tiny]], rtol=1e-6, atol=0)
+
+
+@pytest.mark.skipif(not compiled.vector_bits(), reason="the kernels are optional")
+def test_the_kernels_refuse_arrays_that_do_not_fit():
+    kernels = compiled.kernels_for(np.dtype(float), 3)
+    for call in [
+        lambda: kernels.reflect((np.ones((9, 3)),), np.empty((2, 3))),
+        lambda: kernels.form_q(bytearray(64), 3, np.empty((9, 3))),
+        lambda: kernels.small.invert(np.eye(40), np.empty((40, 40))),
+        lambda: kernels.sweep((np.ones((9, 3)),), (), None, 1, None, 1, np.zeros(3), 1, 0, np.zeros(9999), 48),
+    ]:
+        with pytest.raises(ValueError, match="do not fit"):
+            call()

@@ -84,7 +84,7 @@ def two_reductions():
             used.clear()
             result = plan.factor(mine(a), check=checked).verify()
             assert used.count("allreduce") == 2 and set(used) == {"allreduce", "bcast"}
-            check(a, result)
+            assert (check(a, result).sketch == "rows") == checked
 
 
 def one_ranks_mistake_raises_on_all():

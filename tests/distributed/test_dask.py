@@ -47,6 +47,11 @@ def test_the_last_rung(monkeypatch):
     assert factor(hard("dependent columns"), (400, -1)).method == "tsqr"
 
 
+def test_a_sample_of_rows_spares_a_pass():
+    assert factor(conditioned(9000, 8, 1e12), ((0, 3, 5000, 3997), 5)).sketch == "rows"
+    assert factor(gaussian(9000, 8), (1000, -1)).method == "cholqr"
+
+
 def test_mode_r():
     assert_same_gram(hard("Kahan"), mrcqr.qr(da.from_array(hard("Kahan"), (1000, -1)), mode="r"))
 

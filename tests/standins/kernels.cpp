@@ -57,7 +57,7 @@ template <class... Arguments> static bool add(const char *name, void (*kernel)(A
     static const bool added = ADD(column_maxima) && ADD(copy) && ADD(add_nudge) && ADD(sign_scale_cast) && \
                               ADD(gather_hartley) && ADD(sparse_sign) && ADD(fill_gaussian) && ADD(add_partials) && \
                               ADD(finish_sums) && ADD(copy_triangle) && ADD(identities) && ADD(judge) && \
- ADD(add_exact_inner) && ADD(band_shares) && ADD(add_band) && ADD(relative_residuals) && ADD(worst_error);
+ ADD(add_exact_inner) && ADD(band_shares) && ADD(add_band) && ADD(relative_residuals) && ADD(worst_error) && ADD(sample_rows);
 
 #define REAL float
 #define PARTS 1

@@ -1,55 +1,263 @@
-/* The CPU's inner loops for x86-64, built once for each instruction set and precision. compiled.py calls them. */
+/* The CPU's inner loops for x86-64, built once for each instruction set and precision. compiled.py calls them, with
+ * arrays of the right types and shapes; the first argument of a kernel's function is its set's index. */
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
+#include <math.h>
 
-#include <immintrin.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "jobs.h"
 
-/* A matrix with one unit step. Steps are in elements. */
-typedef struct {
-    void *data;
-    ptrdiff_t row_step, column_step;
-} Strided;
+#include "ahead.h"
+#include "small.h"
 
-typedef struct {
-    void *data;
-    ptrdiff_t member_step, row_step, column_step;
-} Stack;
-
-#define UNROLL _Pragma("GCC unroll 16")
-#define INLINE static inline __attribute__((always_inline)) TARGET
-#define EXPORT __attribute__((visibility("default")))
-#define MIN(a, b) ((a) < (b) ? (a) : (b))
-#define LINE 64 /* bytes in a cache line */
-#define RUNNING_SUM 16 /* panels added one after another: equal terms all round the same way */
-#define DEPTH 3 /* vectors in a strip of rows: DEPTH x WIDTH accumulators fill the registers */
-
-/* high + low += term + rest, by Knuth's two-sum. */
-static inline void add_exactly(double *high, double *low, double term, double rest) {
-    const double sum = *high + term, taken = sum - *high;
-    *low += (*high - (sum - taken)) + (term - taken) + rest;
-    *high = sum;
-}
-
-#define BITS 512
-#define DOUBLE 1
-#include "vectors.h"
-#define BITS 512
+#define BITS 256
 #define DOUBLE 0
 #include "vectors.h"
 #define BITS 256
 #define DOUBLE 1
 #include "vectors.h"
-#define BITS 256
+#define BITS 512
 #define DOUBLE 0
 #include "vectors.h"
+#define BITS 512
+#define DOUBLE 1
+#include "vectors.h"
 
-EXPORT int vector_bits(void) {
-    if (__builtin_cpu_supports("avx512f")) return 512;
-    return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") ? 256 : 0;
+static const Kernels *const SETS[] = {&kernels_256_f, &kernels_256_d, &kernels_512_f, &kernels_512_d};
+
+/* One call's arguments. After an error every accessor gives zeros, so that only `ready` need be checked. */
+typedef struct {
+    PyObject *const *arguments;
+    Py_buffer buffers[MOST_PARTS + MOST_SOLVES + 4];
+    int held;
+} Call;
+
+#define BEGIN(expected) \
+    if (count != expected) return PyErr_Format(PyExc_TypeError, "%s takes %d arguments", __func__, expected); \
+    Call call; \
+    call.arguments = arguments, call.held = 0
+#define METHOD(name) static PyObject *name(PyObject *module, PyObject *const *arguments, Py_ssize_t count)
+#define WITHOUT_GIL(statement) Py_BEGIN_ALLOW_THREADS statement; Py_END_ALLOW_THREADS
+
+static int ready(int sound) {
+    if (!sound && !PyErr_Occurred()) PyErr_SetString(PyExc_ValueError, "the arrays do not fit the kernel");
+    return !PyErr_Occurred();
 }
 
-static struct PyModuleDef module = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_simd"};
+static PyObject *end(Call *call, PyObject *result) {
+    while (call->held) PyBuffer_Release(&call->buffers[--call->held]);
+    return result || PyErr_Occurred() ? result : Py_NewRef(Py_None);
+}
 
-PyMODINIT_FUNC PyInit__simd(void) { return PyModuleDef_Init(&module); }
+static ptrdiff_t number(Call *call, int index) { return PyErr_Occurred() ? 0 : PyLong_AsSsize_t(call->arguments[index]); }
+
+static const Kernels *kernels(Call *call) { return SETS[number(call, 0) & 3]; }
+
+static Py_buffer *buffer(Call *call, PyObject *array) {
+    Py_buffer *found = &call->buffers[call->held];
+    if (array == Py_None || PyErr_Occurred() || PyObject_GetBuffer(array, found, PyBUF_STRIDES)) return NULL;
+    call->held++;
+    return found;
+}
+
+/* Contiguous memory of at least this size, from its first cache line on if `aligned`. */
+static void *memory(Call *call, int index, size_t bytes, int aligned) {
+    const Py_buffer *found = buffer(call, call->arguments[index]);
+    if (!found) return NULL;
+    const size_t skipped = aligned ? -(uintptr_t)found->buf % LINE : 0;
+    return ready(PyBuffer_IsContiguous(found, 'C') && (size_t)found->len >= skipped + bytes) ? (char *)found->buf + skipped : NULL;
+}
+
+/* Of reals of this size, or of complex numbers made of them. */
+static Stack stack_of(Call *call, PyObject *array, ptrdiff_t size, int axes) {
+    const Py_buffer *found = buffer(call, array);
+    if (!found || !ready(found->ndim == axes && (found->itemsize == size || found->itemsize == 2 * size))) return (Stack){0};
+    const Py_ssize_t *shape = found->shape + axes - 2, *strides = found->strides + axes - 2;
+    const int complex = found->itemsize != size, adjacent = shape[1] == 1 || strides[1] == found->itemsize;
+    const View view = {found->buf, shape[0], shape[1] << complex, strides[0] / size, adjacent ? 1 : strides[1] / size,
+                       complex && !adjacent};
+    return (Stack){view, found->shape[0], found->strides[0] / size};
+}
+
+static View view_of(Call *call, PyObject *array, ptrdiff_t size) { return stack_of(call, array, size, 2).view; }
+
+static ptrdiff_t real_size(Call *call) { return number(call, 0) & 1 ? 8 : 4; }
+
+static Source source_of(Call *call, int index) {
+    Source source = {.count = PyErr_Occurred() ? 0 : PyTuple_Size(call->arguments[index])};
+    if (!ready(source.count >= 1 && source.count <= MOST_PARTS)) return (Source){0};
+    for (int p = 0; p < source.count; p++) {
+        source.parts[p] = view_of(call, PyTuple_GetItem(call->arguments[index], p), real_size(call));
+        source.rows = source.parts[0].rows, source.columns += source.parts[p].columns;
+        ready(source.parts[p].rows == source.rows);
+    }
+    return source;
+}
+
+static int has_shape(const View *view, ptrdiff_t rows, ptrdiff_t columns) {
+    return !view->data || (view->rows == rows && view->columns == columns);
+}
+
+METHOD(vector_bits) {
+    const int avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    return PyLong_FromLong(!avx2 ? 0 : __builtin_cpu_supports("avx512f") ? 512 : 256);
+}
+
+/* (set, columns, panel_rows, small matrices) */
+METHOD(sweep_bytes) {
+    BEGIN(4);
+    const size_t bytes = kernels(&call)->sweep_bytes(number(&call, 1), number(&call, 2), number(&call, 3));
+    return ready(1) ? PyLong_FromSize_t(bytes + LINE) : NULL;
+}
+
+/* (set, parts, solves, factor, triangular, target, summation, sums, neighbour, split, work, panel_rows) */
+METHOD(sweep) {
+    BEGIN(12);
+    const Kernels *set = kernels(&call);
+    Sweep job = {.source = source_of(&call, 1)};
+    const ptrdiff_t n = job.source.columns;
+    job.solve_count = PyErr_Occurred() ? 0 : PyTuple_Size(arguments[2]);
+    for (int s = 0; ready(job.solve_count <= MOST_SOLVES) && s < job.solve_count; s++) {
+        job.solves[s] = view_of(&call, PyTuple_GetItem(arguments[2], s), 8);
+        ready(job.solves[s].data && has_shape(&job.solves[s], n, n));
+    }
+    job.factor = view_of(&call, arguments[3], 8), job.triangular = number(&call, 4);
+    job.target = view_of(&call, arguments[5], real_size(&call)), job.summation = number(&call, 6);
+    job.neighbour = number(&call, 8), job.split = number(&call, 9), job.panel_rows = number(&call, 11);
+    job.sums = memory(&call, 7, 16 * (job.split ? job.split * (n - job.split) : n * n + n), 0);
+    job.work = memory(&call, 10, set->sweep_bytes(n, job.panel_rows, job.solve_count + !!job.factor.data), 1);
+    if (ready(n && job.work && (job.sums || !job.summation) && has_shape(&job.factor, n, n) &&
+              has_shape(&job.target, job.source.rows, n) && job.panel_rows > 0 && job.panel_rows % (DEPTH * set->lanes) == 0)) {
+        WITHOUT_GIL(set->sweep(&job))
+    }
+    return end(&call, NULL);
+}
+
+/* (set, parts, r) -> the reflectors */
+METHOD(reflect) {
+    BEGIN(3);
+    const Kernels *set = kernels(&call);
+    const Source source = source_of(&call, 1);
+    const View r = view_of(&call, arguments[2], real_size(&call));
+    if (!ready(r.data && has_shape(&r, MIN(source.rows, source.columns), source.columns))) return end(&call, NULL);
+    PyObject *work = PyByteArray_FromStringAndSize(NULL, set->reflector_bytes(source.rows, source.columns) + LINE);
+    if (work) {
+        char *start = PyByteArray_AsString(work);
+        WITHOUT_GIL(set->reflect(&source, start + -(uintptr_t)start % LINE, &r))
+    }
+    return end(&call, work);
+}
+
+/* (set, reflectors, columns of A, q) */
+METHOD(form_q) {
+    BEGIN(4);
+    const Kernels *set = kernels(&call);
+    const ptrdiff_t n = number(&call, 2);
+    const View q = view_of(&call, arguments[3], real_size(&call));
+    char *work = memory(&call, 1, set->reflector_bytes(q.rows, n), 1);
+    if (ready(work && q.data && q.columns == MIN(q.rows, n))) {
+        WITHOUT_GIL(set->form_q(work, n, &q))
+    }
+    return end(&call, NULL);
+}
+
+/* (set, real rows, maxima so far) */
+METHOD(maxima) {
+    BEGIN(3);
+    const Kernels *set = kernels(&call);
+    const View rows = view_of(&call, arguments[1], real_size(&call));
+    void *largest = memory(&call, 2, rows.columns * real_size(&call), 0);
+    if (ready(largest && !rows.pairs)) {
+        WITHOUT_GIL(set->maxima(&rows, largest))
+    }
+    return end(&call, NULL);
+}
+
+/* (set, rows, buckets, signs, sketch, rows of the sketch) */
+METHOD(sketch) {
+    BEGIN(6);
+    const Kernels *set = kernels(&call);
+    const ptrdiff_t size = real_size(&call), height = number(&call, 5);
+    const View rows = view_of(&call, arguments[1], size);
+    const int32_t *buckets = memory(&call, 2, 16 * rows.rows, 0);
+    const void *signs = memory(&call, 3, 4 * size * rows.rows, 0);
+    void *total = memory(&call, 4, round_up(rows.columns, set->lanes) * height * size, 1);
+    if (ready(buckets && signs && total && !rows.pairs && (rows.row_step == 1 || rows.column_step == 1))) {
+        WITHOUT_GIL(set->sketch(&rows, buckets, signs, total, height))
+    }
+    return end(&call, NULL);
+}
+
+/* (set, source, q, r, work) */
+METHOD(stack) {
+    BEGIN(5);
+    const Kernels *set = kernels(&call);
+    Stack a[3];
+    for (int i = 0; i < 3; i++) a[i] = stack_of(&call, arguments[1 + i], real_size(&call), 3);
+    const ptrdiff_t m = a[0].view.rows, n = a[0].view.columns;
+    char *work = memory(&call, 4, (m + 3) * n * LINE, 1);
+    if (ready(work && has_shape(&a[1].view, m, MIN(m, n)) && a[2].view.data && has_shape(&a[2].view, MIN(m, n), n))) {
+        WITHOUT_GIL(set->stack(&a[0], a[1].view.data ? &a[1] : NULL, &a[2], work))
+    }
+    return end(&call, NULL);
+}
+
+/* Returns n, or 0 after an error. */
+static ptrdiff_t triangle(Call *call, int index, double *out) {
+    const View view = view_of(call, call->arguments[index], 8);
+    if (!ready(view.rows == view.columns && view.rows >= 1 && view.rows <= SMALL_COLUMNS)) return 0;
+    upper_part(&view, out);
+    return view.rows;
+}
+
+/* (gram, shift, out) */
+METHOD(cholesky) {
+    BEGIN(3);
+    Square r;
+    const double shift = PyFloat_AsDouble(arguments[1]);
+    const ptrdiff_t n = triangle(&call, 0, r);
+    double *out = memory(&call, 2, 8 * n * n, 0);
+    if (ready(out != NULL)) small_cholesky(n, r, shift), memcpy(out, r, 8 * n * n);
+    return end(&call, NULL);
+}
+
+/* (triangle, out) */
+METHOD(invert) {
+    BEGIN(2);
+    Square r;
+    const ptrdiff_t n = triangle(&call, 0, r);
+    double *out = memory(&call, 1, 8 * n * n, 0);
+    if (ready(out != NULL)) small_inverse(n, r, out);
+    return end(&call, NULL);
+}
+
+/* (left, right, out) */
+METHOD(product) {
+    BEGIN(3);
+    Square left, right;
+    const ptrdiff_t n = triangle(&call, 0, left), other = triangle(&call, 1, right);
+    double *out = memory(&call, 2, 8 * n * n, 0);
+    if (ready(out && n == other)) small_product(n, left, right, out);
+    return end(&call, NULL);
+}
+
+/* (r2, r, drift) -> six floats */
+METHOD(judge) {
+    BEGIN(3);
+    Square r2, r;
+    double v[6];
+    const ptrdiff_t n = triangle(&call, 0, r2), other = triangle(&call, 1, r);
+    const double *drift = memory(&call, 2, 16 * n, 0);
+    if (!ready(n == other)) return end(&call, NULL);
+    small_verdict(n, r2, r, drift, v);
+    return end(&call, Py_BuildValue("dddddd", v[0], v[1], v[2], v[3], v[4], v[5]));
+}
+
+#define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
+static PyMethodDef methods[] = {
+    ENTRY(vector_bits), ENTRY(sweep_bytes), ENTRY(sweep),    ENTRY(reflect), ENTRY(form_q),  ENTRY(maxima),
+    ENTRY(sketch),      ENTRY(stack),       ENTRY(cholesky), ENTRY(invert),  ENTRY(product), ENTRY(judge),  {0},
+};
+
+static struct PyModuleDef definition = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_simd", .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__simd(void) { return PyModuleDef_Init(&definition); }

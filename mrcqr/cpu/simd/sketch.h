@@ -4,8 +4,11 @@
  * the L1 cache while a run of rows is added to it.
  */
 
-EXPORT TARGET void NAME(sketch)(ptrdiff_t rows, ptrdiff_t n, const Strided *source, const int32_t *buckets,
-                                const real *signs, real *sketch, ptrdiff_t sketch_rows) {
+FUNCTION void NAME(sketch)(const View *source, const int32_t *buckets, const void *sign_values, void *blocks,
+                           ptrdiff_t sketch_rows) {
+    const ptrdiff_t rows = source->rows, n = source->columns;
+    const real *const signs = sign_values;
+    real *const sketch = blocks;
     const ptrdiff_t row_step = source->row_step, column_step = source->column_step;
     const int row_major = column_step == 1;
     const ptrdiff_t cached_rows = 128 * 1024 / (n * sizeof(real)) / LANES * LANES + LANES;

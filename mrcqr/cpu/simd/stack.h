@@ -1,18 +1,22 @@
 /* Householder QR of a stack of small matrices, one member in each lane. The entries are finite and far from overflow. */
 
-INLINE vector NAME(masked)(vector x, NAME(bits) mask) { return (vector)((NAME(bits))x & mask); }
-
-/* Eight running sums keep both the latency and the rounding errors down. */
+/* The sums are cut into runs of eight terms, and these are added exactly, so that errors cannot line up. */
 INLINE vector NAME(dot)(const vector *x, const vector *y, ptrdiff_t length) {
-    vector sums[8] = {0};
-    ptrdiff_t i = 0;
-    for (; i + 8 <= length; i += 8) UNROLL for (int s = 0; s < 8; s++) sums[s] = OP(fmadd)(x[i + s], y[i + s], sums[s]);
-    for (; i < length; i++) sums[0] = OP(fmadd)(x[i], y[i], sums[0]);
-    return ((sums[0] + sums[1]) + (sums[2] + sums[3])) + ((sums[4] + sums[5]) + (sums[6] + sums[7]));
+    vector high = OP(setzero)(), low = high;
+    for (ptrdiff_t i = 0; i < length;) {
+        vector sums[4] = {0};
+        const ptrdiff_t end = MIN(i + 32, length);
+        for (; i + 4 <= end; i += 4) UNROLL for (int s = 0; s < 4; s++) sums[s] = OP(fmadd)(x[i + s], y[i + s], sums[s]);
+        for (; i < end; i++) sums[0] = OP(fmadd)(x[i], y[i], sums[0]);
+        const vector term = (sums[0] + sums[1]) + (sums[2] + sums[3]), sum = high + term, taken = sum - high;
+        low += (high - (sum - taken)) + (term - taken);
+        high = sum;
+    }
+    return high + low;
 }
 
 /* Apply I - weight v v^T, where v is column k from row k down, to the columns after it and before `end`. */
-INLINE void NAME(reflect)(vector *a, ptrdiff_t m, ptrdiff_t k, ptrdiff_t end, vector weight) {
+INLINE void NAME(reflect_lanes)(vector *a, ptrdiff_t m, ptrdiff_t k, ptrdiff_t end, vector weight) {
     const vector *v = a + k * m + k;
     for (ptrdiff_t j = k + 1; j < end; j++) {
         vector *x = a + j * m + k;
@@ -22,22 +26,21 @@ INLINE void NAME(reflect)(vector *a, ptrdiff_t m, ptrdiff_t k, ptrdiff_t end, ve
 }
 
 INLINE void NAME(scatter)(vector value, const Stack *stack, ptrdiff_t first, ptrdiff_t lanes, ptrdiff_t i, ptrdiff_t j) {
-    real *to = (real *)stack->data + first * stack->member_step + i * stack->row_step + j * stack->column_step;
+    real *to = (real *)stack->view.data + first * stack->member_step + i * stack->view.row_step + j * stack->view.column_step;
     for (ptrdiff_t lane = 0; lane < lanes; lane++) to[lane * stack->member_step] = value[lane];
 }
 
 /* `q` may be null, or `source` itself. `work` holds (m + 3) n vectors. */
-EXPORT TARGET void NAME(stack)(ptrdiff_t count, ptrdiff_t m, ptrdiff_t n, const Stack *source, const Stack *q,
-                               const Stack *r, vector *work) {
-    const ptrdiff_t steps = MIN(m, n);
-    vector *a = work, *scales = a + m * n, *weights = scales + n, *signs = weights + n;
+FUNCTION void NAME(stack)(const Stack *source, const Stack *q, const Stack *r, char *work) {
+    const ptrdiff_t count = source->count, m = source->view.rows, n = source->view.columns, steps = MIN(m, n);
+    vector *a = (vector *)work, *scales = a + m * n, *weights = scales + n, *signs = weights + n;
     const vector one = OP(set1)(1), negligible = OP(set1)(DOUBLE ? 0x1p-600 : 0x1p-80);
     const NAME(bits) sign_bit = (NAME(bits))OP(set1)(-0.0), exponent_bits = (NAME(bits))OP(set1)(__builtin_inf());
     for (ptrdiff_t first = 0; first < count; first += LANES) {
         const ptrdiff_t lanes = MIN(LANES, count - first);
         for (ptrdiff_t i = 0; i < m; i++) {
             for (ptrdiff_t j = 0; j < n; j++) {
-                const real *from = (const real *)source->data + i * source->row_step + j * source->column_step;
+                const real *from = (const real *)source->view.data + i * source->view.row_step + j * source->view.column_step;
                 UNROLL for (int lane = 0; lane < LANES; lane++)
                     a[j * m + i][lane] = from[MIN(first + lane, count - 1) * source->member_step];
             }
@@ -57,13 +60,13 @@ EXPORT TARGET void NAME(stack)(ptrdiff_t count, ptrdiff_t m, ptrdiff_t n, const 
             signs[k] = -(vector)((NAME(bits))one | ((NAME(bits))v[0] & sign_bit));
             v[0] -= signs[k] * norm;
             weights[k] = NAME(masked)(-one / (signs[k] * norm * v[0]), matters);
-            NAME(reflect)(a, m, k, n, weights[k]);
+            NAME(reflect_lanes)(a, m, k, n, weights[k]);
             for (ptrdiff_t j = 0; j < k; j++) NAME(scatter)(OP(setzero)(), r, first, lanes, k, j);
             NAME(scatter)(norm * scales[k], r, first, lanes, k, k);
             for (ptrdiff_t j = k + 1; j < n; j++) NAME(scatter)(signs[k] * a[j * m + k] * scales[j], r, first, lanes, k, j);
         }
         for (ptrdiff_t k = steps - 1; q && k >= 0; k--) {
-            NAME(reflect)(a, m, k, steps, weights[k]);
+            NAME(reflect_lanes)(a, m, k, steps, weights[k]);
             vector *column = a + k * m;
             const vector share = -weights[k] * column[k] * signs[k];
             for (ptrdiff_t i = 0; i < k; i++) column[i] = OP(setzero)();

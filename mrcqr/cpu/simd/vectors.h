@@ -30,10 +30,12 @@
 #define NAME(name) name##_256_d
 #define OP(name) _mm256_##name##_pd
 #define vector __m256d
+#define HALVES _mm256_loadu2_m128d
 #else
 #define NAME(name) name##_256_f
 #define OP(name) _mm256_##name##_ps
 #define vector __m256
+#define HALVES _mm256_loadu2_m128
 #endif
 
 #if LANES == 4
@@ -100,21 +102,54 @@ INLINE void NAME(load_square)(vector square[LANES], const real *from, ptrdiff_t 
     }
 }
 
-INLINE void NAME(store_square)(const vector square[LANES], real *to, ptrdiff_t step, ptrdiff_t count, ptrdiff_t length) {
-    if (count >= LANES && length >= LANES) {
-        UNROLL for (int i = 0; i < LANES; i++) OP(storeu)(to + i * step, square[i]);
-    } else {
-        UNROLL for (int i = 0; i < LANES; i++) NAME(store_some)(to + i * step, i < count ? length : 0, square[i]);
+/* Copy a LANES x LANES square, transposed. AVX2 shuffles across its halves slowly, so the loads do that part. */
+INLINE void NAME(turn_square)(real *to, ptrdiff_t to_step, const real *from, ptrdiff_t from_step) {
+#if BITS == 256
+    UNROLL for (int half = 0; half < LANES; half += LANES / 2) {
+        vector x[LANES / 2];
+        UNROLL for (int i = 0; i < LANES / 2; i++) {
+            const real *row = from + i * from_step + half;
+            x[i] = HALVES(row + LANES / 2 * from_step, row);
+        }
+#if DOUBLE
+        const vector turned[] = {OP(unpacklo)(x[0], x[1]), OP(unpackhi)(x[0], x[1])};
+#else
+        const vector a = OP(unpacklo)(x[0], x[1]), b = OP(unpacklo)(x[2], x[3]);
+        const vector c = OP(unpackhi)(x[0], x[1]), d = OP(unpackhi)(x[2], x[3]);
+        const vector turned[] = {_mm256_shuffle_ps(a, b, 0x44), _mm256_shuffle_ps(a, b, 0xee),
+                                 _mm256_shuffle_ps(c, d, 0x44), _mm256_shuffle_ps(c, d, 0xee)};
+#endif
+        UNROLL for (int i = 0; i < LANES / 2; i++) OP(storeu)(to + (half + i) * to_step, turned[i]);
     }
+#else
+    vector square[LANES];
+    NAME(load_square)(square, from, from_step, LANES, LANES);
+    NAME(transpose)(square);
+    UNROLL for (int i = 0; i < LANES; i++) OP(storeu)(to + i * to_step, square[i]);
+#endif
 }
 
+INLINE vector NAME(masked)(vector x, NAME(bits) mask) { return (vector)((NAME(bits))x & mask); }
+
+INLINE vector NAME(magnitudes)(vector x) { return NAME(masked)(x, ~(NAME(bits))OP(set1)(-0.0)); }
+
 INLINE real NAME(lane_sum)(vector x) {
+#if BITS == 256 && DOUBLE
+    const __m128d half = _mm256_castpd256_pd128(x) + _mm256_extractf128_pd(x, 1);
+    return half[0] + half[1];
+#else
     UNROLL for (int round = 0; round < __builtin_ctz(LANES); round++) x = ALTERNATE(x, x, 0) + ALTERNATE(x, x, 1);
     return x[0];
+#endif
 }
 
 /* totals[i] += the sum of the lanes of parts[i]. */
 INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) {
+#if BITS == 256 && DOUBLE
+    const vector first = OP(unpacklo)(parts[0], parts[1]) + OP(unpackhi)(parts[0], parts[1]);
+    const vector second = OP(unpacklo)(parts[2], parts[3]) + OP(unpackhi)(parts[2], parts[3]);
+    parts[0] = _mm256_blend_pd(first, second, 12) + _mm256_permute2f128_pd(first, second, 0x21);
+#else
     UNROLL for (int round = 0; round < __builtin_ctz(LANES); round++) {
         const int count = WIDTH >> round, pairs = (count + 1) / 2;
         UNROLL for (int i = 0; i < pairs; i++) {
@@ -122,6 +157,7 @@ INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) {
             parts[i] = ALTERNATE(a, b, 0) + ALTERNATE(a, b, 1);
         }
     }
+#endif
 #if DOUBLE
     OP(storeu)(totals, OP(loadu)(totals) + parts[0]);
 #elif BITS == 512
@@ -131,10 +167,22 @@ INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) {
 #endif
 }
 
+#define STRIP (DEPTH * LANES)
+#include "panel.h"
+
+#include "gram.h"
+#include "householder.h"
 #include "sketch.h"
 #include "stack.h"
+#include "triangles.h"
+
 #include "sweep.h"
 
+static const Kernels NAME(kernels) = {LANES,        NAME(sweep_bytes), NAME(sweep),  NAME(reflector_bytes), NAME(reflect),
+                                      NAME(form_q), NAME(maxima),      NAME(sketch), NAME(stack)};
+
+#undef HALVES
+#undef STRIP
 #undef ALTERNATE
 #undef BITS
 #undef DOUBLE

@@ -1,0 +1,84 @@
+/* A column-major block of rows in the cache, and copying rows of any layout in and out. */
+
+typedef struct {
+    real *data;
+    ptrdiff_t step, rows, n;
+} NAME(Panel);
+
+INLINE void NAME(copy_run)(real *to, const real *from, ptrdiff_t count) {
+    ptrdiff_t i = 0;
+    for (; i + LANES <= count; i += LANES) OP(storeu)(to + i, OP(loadu)(from + i));
+    if (i < count) NAME(store_some)(to + i, count - i, NAME(load_some)(from + i, count - i));
+}
+
+/* Between the view's rows from `first` on, and the columns that start at `inside`. */
+INLINE void NAME(exchange)(const int inward, const View *view, ptrdiff_t first, real *inside, ptrdiff_t step,
+                           ptrdiff_t rows, Ahead *ahead) {
+    const ptrdiff_t row_step = view->row_step, n = view->columns;
+    real *const outside = (real *)view->data + first * row_step;
+    const int by_squares = !view->pairs && view->column_step == 1;
+    const ptrdiff_t square_rows = by_squares ? rows / LANES * LANES : 0, square_columns = n / LANES * LANES;
+    for (ptrdiff_t i = 0; i < square_rows && square_columns; i += LANES) {
+        request(ahead, COPY_COST * square_columns);
+        for (ptrdiff_t j = 0; j < square_columns; j += LANES) {
+            if (inward) NAME(turn_square)(inside + j * step + i, step, outside + i * row_step + j, row_step);
+            else NAME(turn_square)(outside + i * row_step + j, row_step, inside + j * step + i, step);
+        }
+    }
+    for (ptrdiff_t j = square_rows == rows ? square_columns : 0; j < n; j++) {
+        real *const there = outside + column_offset(view, j), *const here = inside + j * step;
+        if (j >= square_columns || !by_squares) request(ahead, COPY_COST * rows / LANES);
+        if (row_step == 1) {
+            inward ? NAME(copy_run)(here, there, rows) : NAME(copy_run)(there, here, rows);
+            continue;
+        }
+        ptrdiff_t i = j < square_columns ? square_rows : 0;
+        for (; inward && i + LANES <= rows; i += LANES) { /* whole vectors, which a load can be forwarded from */
+            vector gathered;
+            UNROLL for (int lane = 0; lane < LANES; lane++) gathered[lane] = there[(i + lane) * row_step];
+            OP(store)(here + i, gathered);
+        }
+        _Pragma("GCC unroll 4") for (; i < rows; i++) {
+            if (inward) here[i] = there[i * row_step];
+            else there[i * row_step] = here[i];
+        }
+    }
+}
+
+/* Zeros follow, up to a multiple of `unit` rows. */
+FUNCTION void NAME(load)(const NAME(Panel) *panel, const Source *source, ptrdiff_t first, ptrdiff_t unit, Ahead *ahead) {
+    real *inside = panel->data;
+    for (int p = 0; p < source->count; inside += source->parts[p++].columns * panel->step)
+        NAME(exchange)(1, &source->parts[p], first, inside, panel->step, panel->rows, ahead);
+    const ptrdiff_t padding = round_up(panel->rows, unit) - panel->rows;
+    for (ptrdiff_t j = 0; padding && j < panel->n; j++)
+        memset(panel->data + j * panel->step + panel->rows, 0, padding * sizeof(real));
+}
+
+FUNCTION void NAME(store)(const NAME(Panel) *panel, const View *target, ptrdiff_t first, Ahead *ahead) {
+    NAME(exchange)(0, target, first, panel->data, panel->step, panel->rows, ahead);
+}
+
+/* Magnitudes order as their bits do, with NaN above Inf. The view has no pairs. */
+FUNCTION void NAME(maxima)(const View *view, void *maxima) {
+    typedef integer __attribute__((may_alias)) word;
+    const integer magnitude = DOUBLE ? INT64_MAX : INT32_MAX;
+    word *restrict const largest = maxima;
+    const ptrdiff_t rows = view->rows, n = view->columns, row_step = view->row_step;
+    if (view->column_step == 1 && n >= LANES) {
+        for (ptrdiff_t i = 0; i < rows; i++) {
+            const word *restrict const row = (const word *)view->data + i * row_step;
+            for (ptrdiff_t j = 0; j < n; j++) largest[j] = MAX(largest[j], row[j] & magnitude);
+        }
+        return;
+    }
+    const ptrdiff_t run = row_step == 1 ? rows : 1024;
+    for (ptrdiff_t first = 0; first < rows; first += run) {
+        for (ptrdiff_t j = 0; j < n; j++) {
+            const word *const column = (const word *)view->data + j * view->column_step + first * row_step;
+            integer found = largest[j];
+            for (ptrdiff_t i = 0; i < MIN(run, rows - first); i++) found = MAX(found, column[i * row_step] & magnitude);
+            largest[j] = found;
+        }
+    }
+}

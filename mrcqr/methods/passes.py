@@ -1,0 +1,26 @@
+"""Further Cholesky-QR passes, for a preconditioner that was not good enough for one."""
+
+from __future__ import annotations
+
+from ..backend import S, Tall
+from .limits import STRETCH_LIMIT, epsilon, is_sound, sums_line_up
+from .run import Pass, Run
+
+
+def refine(run: Run[S], x: Tall[S], done: Pass[S] | None = None, most: int = 3) -> Pass[S] | None:
+    """Passes until one keeps the promise; None if Cholesky breaks down. `done` is the first, if it has been run."""
+    dtype, exact = run.backend.dtype, False
+    for _ in range(most):
+        last, done = done or run.cholesky_pass(x, exact), None
+        if run.accepts(last):
+            return last
+        verdict = last.verdict()
+        if not is_sound(verdict, dtype, bool(x.solves)) or verdict.amplification * epsilon(dtype) > 1:
+            break  # the Gram matrix is singular, or as good as
+        exact = exact or sums_line_up(verdict, dtype)
+        if x.solves and verdict.stretch > STRETCH_LIMIT:
+            # Long columns in X mean that the solve cancelled and lost the residual: solve A again, by the better R.
+            x = x.unsolved().solved(last.r)
+        elif not (exact and run.needs_only_exact_sums(last)):
+            x = x.solved(last.r2)
+    return None

@@ -1,0 +1,130 @@
+"""The first rung: a preconditioner from a sample of rows."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+import mrcqr
+from mrcqr.backend import Tall
+from mrcqr.methods.sample import sampled_rows
+
+from ..matrices import HARD, conditioned, gaussian, hard
+from ..promise import assert_same_gram
+
+M, N = 20_000, 24
+
+
+def steps_of(plan, monkeypatch):
+    """The sweeps over A that the plan makes from now on."""
+    backend, log = plan._engine.backend, []
+
+    def logged(name, step, *arguments):
+        log.append(arguments[1].kind if name == "sketch" else name)
+        return step(*arguments)
+
+    for name in ("sketch", "gram", "multiply", "magnitudes", "reflect"):
+        monkeypatch.setattr(backend, name, partial(logged, name, getattr(backend, name)))
+    return log
+
+
+def a_few_heavy_rows():
+    a = conditioned(M, N, 1e4)
+    a[[5, 7001, 13_003]] = 1e12 * gaussian(3, N)
+    return a
+
+
+@pytest.mark.parametrize("mode", ["reduced", "r"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: conditioned(M, N, 1e12),
+        lambda: np.vander(np.linspace(0, 1, 4 * M), 14),
+        lambda: np.random.default_rng(0).lognormal(size=(M, N)),
+        lambda: conditioned(M, N, 1e4, np.complex64),
+    ],
+)
+def test_most_matrices_are_read_twice_and_for_r_once(device, make, mode, monkeypatch):
+    a = make()
+    with device.plan(a.shape, a.dtype, mode=mode) as plan:
+        log = steps_of(plan, monkeypatch)
+        result = plan.factor(device.put(a))
+    assert log == ["rows", "gram", "multiply"][: 3 if mode == "reduced" else 2]
+    assert (result.report.method, result.report.sketch, result.report.precision) == ("mrcqr", "rows", None)
+    assert_same_gram(a, device.get(result.R)) if mode == "r" else device.check(a, result)
+
+
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("method", ["auto", "mrcqr"])
+def test_hard_matrices(device, method, name):
+    device.factor(hard(name), method=method, sketch="rows")
+
+
+@pytest.mark.backends("cpu", "cpu-blas")
+@pytest.mark.parametrize("name", ["top rows", "repeated columns", "zero columns"])
+def test_a_singular_sample_costs_no_pass(device, name, monkeypatch):
+    with device.plan(hard(name).shape) as plan:
+        log = steps_of(plan, monkeypatch)
+        assert device.check(hard(name), plan.factor(hard(name))).sketch == "sparse"
+    assert log[:2] == ["rows", "sparse"] and log.count("gram") == 1
+
+
+def test_a_plan_remembers_a_miss_for_a_while(device, monkeypatch):
+    heavy, easy = a_few_heavy_rows(), device.put(conditioned(M, N, 1e6))
+    with device.plan((M, N)) as plan:
+        log = steps_of(plan, monkeypatch)
+        with pytest.raises(mrcqr.InputError):
+            plan.factor(device.put(np.where(np.arange(M)[:, None] == 5, np.nan, heavy)))
+        assert plan.factor(easy).report.sketch == "rows", "a refused call is no miss"
+        first = device.check(heavy, plan.factor(device.put(heavy)))
+        log.clear()
+        assert device.check(heavy, plan.factor(device.put(heavy))).passes < first.passes and "rows" not in log
+        assert "rows" in (plan.factor(easy).report.sketch for _ in range(40))
+
+
+def test_only_auto_samples_unless_it_is_named(device):
+    a = conditioned(M, N, 1e3)
+    for options in ({"method": "mrcqr"}, {"check": False}, {"sketch": "sparse"}, {"precision": "double"}):
+        assert device.check(a, mrcqr.qr(device.put(a), **options).verify()).sketch != "rows"
+    for options in ({"method": "mrcqr"}, {"check": False}, {"sketch_size": 500}):
+        assert device.check(a, mrcqr.qr(device.put(a), sketch="rows", **options).verify()).sketch == "rows"
+    with pytest.raises(mrcqr.AccuracyError):
+        mrcqr.qr(device.put(a_few_heavy_rows()), sketch="rows", check=False).verify()
+    with pytest.raises(mrcqr.InputError, match="cannot go with sketch='rows'"):
+        mrcqr.qr(device.put(a), sketch="rows", precision="half")
+
+
+@pytest.mark.parametrize("poison", [np.nan, np.inf, 1e308])
+@pytest.mark.parametrize("n", [N, 110])
+def test_what_the_sample_did_not_see_is_refused_before_out_is_written(device, n, poison):
+    a = conditioned(5000, n, 1e6)
+    q, r = device.put(np.ones_like(a)), device.put(np.ones((n, n)))
+    with device.plan(a.shape) as plan:
+        a[np.setdiff1d(np.arange(5000), sampled_rows(plan._engine.draws.sample))[-9:], 3] = poison
+        with pytest.raises(mrcqr.InputError, match="column 3"):
+            plan.factor(device.put(a), out=(q, r))
+    assert (device.get(q) == 1).all() and (device.get(r) == 1).all()
+
+
+@pytest.mark.parametrize("m", [30, 5003])
+def test_every_backend_takes_the_same_rows(device, m):
+    a = gaussian(m, 5)
+    on_device = device.put(a)
+    with device.plan(a.shape, method="mrcqr", sketch="rows", seed=9) as plan:
+        backend, draw = plan._engine.backend, plan._engine.draws.sample
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
+            sample = backend.fetch(backend.sketch(Tall(), draw))
+    rows, edges = sampled_rows(draw), np.arange(draw.rows + 1) * m // draw.rows
+    assert ((edges[:-1] <= rows) & (rows < edges[1:])).all()
+    assert np.array_equal(sample, a[rows] * np.sqrt(m / draw.rows))
+
+
+@pytest.mark.backends("cpu", "cpu-blas")
+@pytest.mark.parametrize("noise", [0, 1])
+def test_lstsq_reads_a_once(device, noise, monkeypatch):
+    sweeps, sweep = [], mrcqr.cpu.panels.Panels.sum
+    monkeypatch.setattr(mrcqr.cpu.panels.Panels, "sum", lambda *args: sweeps.append(args[1]) or sweep(*args))
+    a = conditioned(M, N, 30)
+    b = a.sum(axis=1) + noise * gaussian(M, seed=3)
+    assert np.allclose(mrcqr.lstsq(a, b)[0], np.linalg.lstsq(a, b)[0], rtol=1e-11)
+    assert sweeps == ["solve and Gram"]
