@@ -14,7 +14,6 @@ from .backend import Array, Audit, DType, Operand, T, Verdict
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
 _DIRECT_ENTRIES = 1024
-_RECURSIVE_COLUMNS = 32
 _BLOCK = 64  # workspace per column for LAPACK's blocked code
 
 
@@ -42,14 +41,11 @@ def _upper_mask(rows: int, columns: int) -> Array:
 class Reflectors:
     """Householder QR of a column-major array, which it overwrites. R's diagonal is made non-negative."""
 
-    def __init__(self, work: Array, recursive: bool = False) -> None:
+    def __init__(self, work: Array) -> None:
         m, n = work.shape
         k = min(m, n)
         self._packed, self._tau = work, work[:0]
-        if k >= _RECURSIVE_COLUMNS and m >= 8 * n and recursive:  # geqrf's panels are then most of its time
-            self._packed, blocks, _ = routine("geqrt", work.dtype)(_RECURSIVE_COLUMNS, work, True)
-            self._tau = blocks[np.arange(k) % _RECURSIVE_COLUMNS, np.arange(k)]
-        elif k:
+        if k:
             self._packed, self._tau, _, _ = routine("geqrf", work.dtype)(work, _BLOCK * n, True)
         self.r, self._signs = signed_triangle(self._packed[:k])
 
@@ -210,7 +206,7 @@ class HostSteps:
         return compute()
 
     def triangle(self, sketch: Array) -> Array:
-        return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F"), recursive=True).r)
+        return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F")).r)
 
     def cholesky(self, gram: Array, shift: float) -> Array:
         return self.once(lambda: cholesky_factor(gram.astype(wide(gram.dtype), copy=False), shift))
