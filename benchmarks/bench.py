@@ -92,7 +92,7 @@ class Bench:
 
     def gpu_milliseconds(self, run: Callable[[], object], tapes: Any = None) -> dict[str, float]:
         """The mean by CUDA events after a warm-up: "total", and each stage's if a plan's tapes are given."""
-        from mrcqr.cuda import driver
+        from mrcqr.cuda.vendor import driver
 
         trials = 1 if self.standins else GPU_TRIALS
         marks: list[tuple[str, Any]] = []

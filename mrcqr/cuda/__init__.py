@@ -42,6 +42,6 @@ def describe_devices() -> str:
     import numpy as np
 
     open_backend((64, 2), np.dtype(float), Options(device="cuda", method="mrcqr"), (64, 2)).close()
-    from .driver import device_names
+    from .vendor.driver import device_names
 
     return ", ".join(f"cuda:{index} {name}" for index, name in enumerate(device_names()))

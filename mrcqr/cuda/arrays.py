@@ -8,11 +8,11 @@ import numpy as np
 
 from ..backend import Array
 from ..strided import Matrix
-from .device_array import DeviceArray
-from .driver import Call
+from .interop.device_array import DeviceArray
 from .layout import exact_lanes, total_bytes
 from .session import Session
 from .sums import ExactSums
+from .vendor.driver import Call
 
 
 class CudaArrays(Session):

@@ -13,12 +13,12 @@ from ..options import Options
 from ..strided import Matrix
 from . import householder, sketches, sweeps
 from .arrays import CudaArrays
-from .device_array import DeviceArray
-from .failures import translate
+from .interop.device_array import DeviceArray
 from .layout import lowest_precision
 from .small import DeviceSteps, Small
 from .source import Source
 from .sweeps import Route
+from .vendor.failures import translate
 from .workspace import Workspace
 
 

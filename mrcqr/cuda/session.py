@@ -11,10 +11,12 @@ from ..cpu.arrays import overlap, same_view
 from ..errors import InputError, InputTypeError
 from ..interrupts import Hold
 from ..operands import converts, device_of, host_array, host_output, is_row_major, require_writable
-from . import cupy_seam, driver, interop
-from .device_array import DeviceArray, view_from
-from .failures import translate
-from .streams import stream_address
+from . import interop
+from .interop import cupy as cupy_seam
+from .interop.device_array import DeviceArray, view_from
+from .timeline import stream_address
+from .vendor import driver
+from .vendor.failures import translate
 from .workspace import Workspace
 
 

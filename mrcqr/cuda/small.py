@@ -11,7 +11,7 @@ import numpy as np
 from ..backend import Array, Audit, Operand, T, Verdict
 from ..strided import Matrix
 from .householder import signed_triangle
-from .kernels import THREADS
+from .kernels.module import THREADS
 from .layout import aligned
 from .tape import Steps
 from .workspace import Workspace

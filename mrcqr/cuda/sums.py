@@ -8,7 +8,7 @@ too much a slower kernel takes their place.
 from __future__ import annotations
 
 from ..strided import Matrix, spans
-from .kernels import THREADS
+from .kernels.module import THREADS
 from .layout import BAND_SHARE_BYTES, chunk_rows, exact_lanes, sum_lanes
 from .tape import Steps
 from .workspace import Workspace

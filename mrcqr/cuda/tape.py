@@ -7,7 +7,7 @@ from typing import Any
 
 import nvtx
 
-from .driver import Call
+from .vendor.driver import Call
 
 # A step yields its calls, and before them the name of the stage that they belong to.
 Steps = Iterator[Call | str]

@@ -11,15 +11,16 @@ import numpy as np
 from ..backend import Array, Draw, DType
 from ..options import Options
 from ..strided import Matrix
-from . import cupy_seam, driver
-from .cublas import Cublas, recommended_workspace
-from .cufft import Transform
-from .cusolver import Cusolver
-from .driver import Call, Context
-from .kernels import Kernels
+from .interop import cupy as cupy_seam
+from .kernels.module import Kernels
 from .layout import FFT_WIDTH, MOST_FFT_ENTRIES, Needs, aligned, choose_layout, fft_length
-from .streams import Timeline, stream_address
 from .tape import Tapes
+from .timeline import Timeline, stream_address
+from .vendor import driver
+from .vendor.cublas import Cublas, recommended_workspace
+from .vendor.cufft import Transform
+from .vendor.cusolver import Cusolver
+from .vendor.driver import Call, Context
 
 
 class Workspace:

@@ -6,7 +6,7 @@ import pytest
 
 import mrcqr
 from mrcqr.cuda import layout
-from mrcqr.cuda.kernels import THREADS, Kernels
+from mrcqr.cuda.kernels.module import THREADS, Kernels
 from mrcqr.methods import limits
 from mrcqr.methods.draws import Draws
 from mrcqr.options import Options

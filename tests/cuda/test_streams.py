@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mrcqr
-from mrcqr.cuda import driver
+from mrcqr.cuda.vendor import driver
 
 from ..matrices import conditioned, gaussian
 
@@ -72,7 +72,7 @@ def test_a_steady_call_allocates_nothing_and_waits_as_stated(machine, cupy, gpu,
     out = (gpu.junk(SHAPE), gpu.junk((12, 12)))
     inputs = [gpu.put(matrix(seed)) for seed in range(3)]
     with gpu.plan(SHAPE, workspace_limit=limit, **{"method": "mrcqr", **options}) as plan:
-        monkeypatch.setattr("mrcqr.cuda.kernels.compiled", None)
+        monkeypatch.setattr("mrcqr.cuda.kernels.module.compiled", None)
         for a in inputs:
             allocations, waits = machine.allocations(), machine.waits()
             result = plan.factor(a, out=out, check=check)

@@ -18,7 +18,8 @@ from mrcqr.cli import main
 @pytest.mark.parametrize("dtype", "fdFD")
 @pytest.mark.parametrize("architecture", [80, 90, 100])
 def test_the_kernels_compile(cupy, architecture, dtype):
-    from mrcqr.cuda import kernels, nvrtc
+    from mrcqr.cuda.kernels import module as kernels
+    from mrcqr.cuda.vendor import nvrtc
 
     image = nvrtc.compiled(architecture, np.dtype(dtype))
     suffix = "{}{}".format(*nvrtc.type_macros(np.dtype(dtype)))
@@ -26,7 +27,7 @@ def test_the_kernels_compile(cupy, architecture, dtype):
 
 
 def test_gpus_newer_and_older_than_nvrtc(cupy):
-    from mrcqr.cuda import nvrtc
+    from mrcqr.cuda.vendor import nvrtc
 
     assert b".target sm_" in nvrtc.compiled(990, np.dtype("f"))
     with pytest.raises(mrcqr.BackendError, match="cu12"):
@@ -34,7 +35,7 @@ def test_gpus_newer_and_older_than_nvrtc(cupy):
 
 
 def test_the_cupy_names_that_we_call_exist(cupy):
-    from mrcqr.cuda import cupy_seam
+    from mrcqr.cuda.interop import cupy as cupy_seam
 
     real = import_module("cupy")
     nodes = ast.walk(ast.parse(inspect.getsource(cupy_seam)))

@@ -13,7 +13,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-KERNELS = ROOT / "mrcqr/cuda/kernels.cu"
+KERNELS = ROOT / "mrcqr/cuda/kernels/kernels.cu"
 LIBRARIES = {
     "libcuda.so.1": ["machine", "driver", "kernels"],
     "libcublas.so.13": ["cublas"],
@@ -107,7 +107,7 @@ def load():
         for name in ("gemm", "trsm", "trmm", "geqrf", "potrf", "orgqr" if prefix in "sd" else "ungqr"):
             machine.bind(f"{prefix}{name}".encode(), function_address(prefix + name))
 
-    from mrcqr.cuda import cupy_seam
+    from mrcqr.cuda.interop import cupy as cupy_seam
 
     from . import fake_cupy
 

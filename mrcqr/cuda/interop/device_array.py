@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, DType
-from ..strided import Matrix
+from ...backend import Array, DType
+from ...strided import Matrix
 
 
 class View:

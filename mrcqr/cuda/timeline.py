@@ -11,9 +11,9 @@ from typing import Any
 
 from ..errors import InputError, InputTypeError
 from ..interrupts import guarded
-from . import driver
-from .driver import Context, Handle
 from .layout import RECORD_WORDS
+from .vendor import driver
+from .vendor.driver import Context, Handle
 
 LEGACY = 0  # also known as 1
 _RECORD_BYTES = 8 * RECORD_WORDS

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from cuda.bindings import driver as cu
 
-from ..backend import Draw, DType
-from ..methods.sample import sample_weight
-from ..strided import Matrix
-from .driver import Call, Handle, call, fail
-from .nvrtc import compiled, type_macros
+from ...backend import Draw, DType
+from ...methods.sample import sample_weight
+from ...strided import Matrix
+from ..vendor.driver import Call, Handle, call, fail
+from ..vendor.nvrtc import compiled, type_macros
 
 THREADS, TILE = 256, 32  # as in kernels.cu
 NAMES = (

@@ -8,8 +8,8 @@ from typing import Any
 
 import cupy
 
-from ..backend import DType
-from ..errors import OutOfMemoryError
+from ...backend import DType
+from ...errors import OutOfMemoryError
 
 
 class _RawStream:

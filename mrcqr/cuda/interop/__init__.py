@@ -6,10 +6,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import InputError
-from ..operands import refuse_gradients
-from . import cupy_seam
-from .streams import stream_address
+from ...errors import InputError
+from ...operands import refuse_gradients
+from ..timeline import stream_address
+from . import cupy as cupy_seam
 
 
 def _torch(array: object) -> Any:
