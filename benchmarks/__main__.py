@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import mrcqr
 
-from . import accuracy, cliffs, jobs, model, overhead, race, scale, tables
+from . import accuracy, cliffs, everyday, jobs, model, overhead, race, scale, tables
 from .bench import Bench
 from .output import write
 
@@ -22,8 +22,10 @@ SUITES = {
     "cliffs": cliffs.run,
     "jobs": jobs.run,
     "scale": scale.run,
+    "everyday": everyday.run,
     "overhead": overhead.run,
 }
+_GPU_ONLY = ("everyday", "overhead")
 _CPU_ONLY = ("race", "cliffs", "jobs", "scale")
 
 
@@ -42,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
 
     device = "cuda" if arguments.standins else arguments.device
-    offered = [name for name in SUITES if (name != "overhead" if device == "cpu" else name not in _CPU_ONLY)]
+    offered = [name for name in SUITES if name not in (_GPU_ONLY if device == "cpu" else _CPU_ONLY)]
     names = arguments.suites or [name for name in offered if name not in ("cliffs", "jobs", "scale")]
     names = offered if names == ["all"] else names
     if unknown := [name for name in names if name not in offered]:

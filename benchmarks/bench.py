@@ -96,7 +96,12 @@ class Bench:
 
         trials = 1 if self.standins else GPU_TRIALS
         marks: list[tuple[str, Any]] = []
-        with ExitStack() as outer, self.current(), driver.Context(self.device, outer).current(), ExitStack() as events:
+        with (
+            ExitStack() as outer,
+            self.current(),
+            driver.Context(driver.device_index(self.device), outer).current(),
+            ExitStack() as events,
+        ):
             stream = driver.stream_of(self.cupy.cuda.get_current_stream().ptr)
 
             def mark(stage: str) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ import mrcqr
 
 from .bench import Bench, Table, against
 
-_TARGET_MICROSECONDS = 150
+_TARGET_MICROSECONDS = 100
 _BURST = 8  # calls between waits: few enough that a real device's launch queue never fills
 
 
@@ -20,17 +21,17 @@ def run(bench: Bench) -> None:
     times = []
     with bench.current(), mrcqr.Plan.like(a, method="mrcqr", precision="half") as plan:
         out = tuple(plan.factor(a))
-        for _ in range(100):
+        in_standins: Callable[[], int] = bench.cupy.machine.nanoseconds if bench.standins else int
+        for _ in range(200):
             for index in range(_BURST):
-                start = time.perf_counter()
+                excluded, start = in_standins(), time.perf_counter_ns()
                 result = plan.factor(a, out=out, check=False)
+                elapsed = time.perf_counter_ns() - start
                 if index:  # the first retires the last burst
-                    times.append(1e6 * (time.perf_counter() - start))
+                    times.append((elapsed - (in_standins() - excluded)) / 1e3)
             result.verify()
     note = f"µs on the host for `plan.factor(a, out=..., check=False)`; the aim is {_TARGET_MICROSECONDS}."
     if bench.standins:
-        note += (
-            " The Python and the bindings are real, and are measured. The stand-ins' checks replace NVIDIA's launches."
-        )
+        note += " The Python and the bindings are real, and are measured. The time inside the stand-ins is left out."
     median = against(float(np.median(times)), _TARGET_MICROSECONDS, at_most=True)
     bench.tables.append(Table("Host time of a steady call", note, [{"best": min(times), "median": median}]))

@@ -1,5 +1,6 @@
 """Thin QR of tall-skinny matrices: as accurate as Householder, and several times faster."""
 
+from .cuda import clear_cache
 from .errors import (
     AccuracyError,
     BackendError,
@@ -36,6 +37,7 @@ __all__ = [
     "Report",
     "Result",
     "SVDResult",
+    "clear_cache",
     "estimate_condition",
     "lstsq",
     "orthogonalize",

@@ -24,6 +24,8 @@ T = TypeVar("T")
 # How a Gram matrix is added up: as usual; as usual, with a sample of its errors; or with no error, more slowly.
 Summation = Literal["plain", "measured", "exact"]
 
+WAITS = "this call waits for the GPU; only plan.factor(a, out=..., check=False) can be captured"
+
 
 class Draw(NamedTuple):
     """One random sketching operator. Equal draws give equal bits."""
@@ -119,6 +121,7 @@ class Backend(Protocol[S]):
     shape: tuple[int, int]
     dtype: DType
     on_host: bool  # looking at a small matrix costs no wait
+    is_capturing: bool  # the call in progress is going into a CUDA graph
     default_sketch: str
     lowest_precision: str  # the cheapest SRTT worth trying at this shape
 
@@ -126,11 +129,15 @@ class Backend(Protocol[S]):
     def workspace_bytes(self) -> int: ...
 
     @property
+    def is_in_a_graph(self) -> bool:
+        """Whether a captured call may still be replayed."""
+
+    @property
     def needs_blocks(self) -> bool:
         """Whether Householder QR must go by row blocks."""
 
-    def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
-        """Bracket one call. Results take the array type of `like`."""
+    def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> AbstractContextManager[Arrays]:
+        """Bracket one call. Results take the array type of `like`. `no_capture` is None if a graph may hold it."""
 
     def bind(
         self, parts: Sequence[Operand], q: Operand | None, check: bool, q_is_new: bool = False
@@ -140,10 +147,19 @@ class Backend(Protocol[S]):
         A call that is refused leaves `q` as it was, unless that is new and so holds nothing of the caller's.
         """
 
-    def prepare(self, draw: Draw) -> None:
-        """Make now what the first sketch with this draw would make."""
+    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+        """Make now what the first call would make. It starts with one of these draws, the likeliest first.
+
+        `like` is an array or a device of the caller's library, if one is known.
+        """
 
     def close(self) -> None: ...
+
+    def repeat(self, draw: Draw, r: Operand) -> Callable[[], Verdict] | None:
+        """An unchecked call's steps depend on its draw and its operands alone.
+
+        Run them again, up to storing R, if a backend remembers them; otherwise return None, and it may take note.
+        """
 
     # Sweeps over the tall matrix.
 

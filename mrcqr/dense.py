@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .backend import Array, Audit, DType, Operand, T, Verdict
+from .backend import Array, Audit, Draw, DType, Operand, T, Verdict
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
 _DIRECT_ENTRIES = 1024
@@ -201,9 +201,13 @@ class HostSteps:
     """The small steps of `Backend` over NumPy arrays. They run in double precision whatever the working type."""
 
     on_host = True
+    is_capturing = is_in_a_graph = False
 
     def once(self, compute: Callable[[], T]) -> T:
         return compute()
+
+    def repeat(self, draw: Draw, r: Operand) -> None:
+        pass
 
     def triangle(self, sketch: Array) -> Array:
         return self.once(lambda: Reflectors(np.array(sketch, wide(sketch.dtype), order="F")).r)

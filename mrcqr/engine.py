@@ -15,7 +15,7 @@ from .errors import InputError, PlanClosedError
 from .interrupts import Hold, guarded, held
 from .methods import METHODS, method_for
 from .methods.draws import Draws
-from .methods.run import Outcome, Run
+from .methods.run import Outcome, Run, unchecked
 from .options import Options
 
 if TYPE_CHECKING:
@@ -62,11 +62,9 @@ class Engine:
         self.method = method_for(backend.shape, options, isinstance(backend, CpuBackend) and backend.is_compiled)
         self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
-    def prepare(self) -> None:
-        """Make now what the first call's sketch would make."""
-        if self.method not in ("householder", "tsqr"):
-            for draw in self.draws.possible(self.method)[:1]:
-                self.backend.prepare(draw)
+    def prepare(self, like: object) -> None:
+        """Make now what the first call would make."""
+        self.backend.prepare(self.draws.first(self.method), like)
 
     def turn(self) -> AbstractContextManager[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""
@@ -83,7 +81,13 @@ class Engine:
     ) -> Outcome[Any]:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
+        if backend.is_capturing:  # a graph is replayed on matrices that the plan never sees
+            self.draws.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
+            if not check and r is not None and self.method in ("auto", "mrcqr"):
+                draw = self.draws.ladder(check)[0]
+                if (verdict := backend.repeat(draw, r)) is not None:
+                    return unchecked(None, verdict, self.draws, "mrcqr", draw, passes=1, solved=True)
             outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
             if r is not None:
                 backend.store(outcome.r, r)
@@ -106,11 +110,21 @@ class Engine:
         with _Turn(self, closing=True):
             self.discard()
 
+    def abandon(self) -> None:
+        """The plan has been dropped. A graph may still use its workspace, which then lasts as long as the process."""
+        if self.backend.is_in_a_graph:
+            _in_graphs.append(self)
+        else:
+            self.close()
+
     def discard(self) -> None:
         """`close`, for an engine that no other thread knows of."""
         if not self.closed:
             self.closed = True
             self.backend.close()
+
+
+_in_graphs: list[Engine] = []
 
 
 def _local_backend(

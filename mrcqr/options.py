@@ -28,7 +28,7 @@ _CHOICES = {
 class Keywords(TypedDict, total=False):
     """The options that `Plan`, `qr` and the solvers share."""
 
-    device: str | None
+    device: Any
     method: Method
     sketch: Sketch
     precision: Precision
@@ -88,7 +88,7 @@ def parse_options(columns: int, **given: Any) -> Options:
 
 def follow_device(options: Keywords, device: str) -> None:
     """Work where the array is, unless a device is named."""
-    if device != "cpu" and options.get("device") in (None, "cuda"):
+    if device != "cpu" and str(options.get("device")) in ("None", "cuda"):
         options["device"] = device
 
 
@@ -116,12 +116,16 @@ def parse_seed(seed: object) -> int:
     return require_count("seed", seed, 0)
 
 
-def _device(device: object) -> str:
-    if device is None or device == "cpu":
+def _device(device: Any) -> str:
+    if device is None:
         return "cpu"
-    if not re.fullmatch(r"cuda(:\d+)?", str(device)):
-        raise InputError(f"unknown device {device!r}; use 'cpu', 'cuda' or 'cuda:N'")
-    return str(device)
+    is_cupys = type(device).__name__ == "Device" and type(device).__module__.startswith("cupy")
+    name = f"cuda:{device.id}" if is_cupys else str(device)  # a torch.device prints as its name
+    if not re.fullmatch(r"cpu(:0)?|cuda(:\d+)?", name):
+        raise InputError(
+            f"unknown device {device!r}; use 'cpu', 'cuda', 'cuda:N', a torch.device or a cupy.cuda.Device"
+        )
+    return name if name.startswith("cuda") else "cpu"
 
 
 def _hint(word: str, choices: tuple[str, ...]) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Literal, Self, Unpack, overload
+from typing import Any, Literal, Self, Unpack, cast, overload
 
 from numpy.typing import DTypeLike
 
@@ -14,10 +14,13 @@ from .distributed.agreement import together
 from .engine import Engine
 from .errors import InputError, InputTypeError
 from .interrupts import Finally, guarded
-from .operands import describe, is_dask, is_row_major, require_fit, require_matrix, take_outputs, working_dtype
+from .operands import describe, is_dask, is_row_major, on_gpu, require_fit, require_matrix, take_outputs, working_dtype
 from .options import Keywords, Mode, follow_device, parse_options, require_count
 from .result import Result
 from .stacks import factor_stack
+
+_CHECKED = "a checked call waits for its verdict; pass check=False, and call verify() on the result after a replay"
+_ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
 
 
 class Plan:
@@ -26,7 +29,7 @@ class Plan:
     `shape` is (m, n) or that of a stack (..., m, n); with an MPI `comm` it is the shape of this rank's rows.
     The options, of which `docs/usage.md` says more:
 
-    - `device`: "cpu", "cuda" or "cuda:N"
+    - `device`: "cpu", "cuda", "cuda:N", a `torch.device` or a `cupy.cuda.Device`
     - `mode`: "reduced", or "r" to store no Q
     - `method`: "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder"
     - `sketch`: "auto", "rows", "srtt" or "sparse"; `sketch_size`: its rows
@@ -45,6 +48,7 @@ class Plan:
         comm: Any = None,
         **options: Unpack[Keywords],
     ) -> None:
+        like = cast("dict[str, Any]", options).pop("_like", options.get("device"))
         with together(comm):
             if not isinstance(shape, Sequence) or len(shape) < 2:
                 raise InputTypeError(f"shape must be (m, n) or (..., m, n), not {shape!r}; or use Plan.like(a)")
@@ -53,16 +57,21 @@ class Plan:
             self._dtype = working_dtype(dtype, "the plan")
             parsed = parse_options(self._shape[-1], mode=mode, **options)
         self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
-        self._finalizer = weakref.finalize(self, self._engine.close)
-        with together(comm):
-            self._engine.prepare()
+        self._finalizer = weakref.finalize(self, self._engine.abandon)
+        try:
+            with together(comm):
+                self._engine.prepare(like)
+        except BaseException:
+            self.close()
+            raise
 
     @classmethod
     def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:
         """A plan for the shape, dtype and device of `a`."""
         with together(comm):
             _, shape, dtype = _inspect(a, options, comm)
-        return cls(shape, dtype, mode=mode, comm=comm, **options)
+        hint: Any = {"_like": a} if on_gpu(a) else {}  # its library's allocator gives the workspace
+        return cls(shape, dtype, mode=mode, comm=comm, **options, **hint)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -87,7 +96,7 @@ class Plan:
         call `verify()` on the result before trusting it.
         """
         with self._engine.collective(), self._engine.turn():
-            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check)
+            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check, _CHECKED if check else None)
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
@@ -165,7 +174,7 @@ def qr(
             parsed = parse_options(shape[-1], mode=mode, **options)
         engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
         with Finally(engine.discard), engine.collective():
-            result = _factor(engine, shape, a, out, overwrite_a, stream, check)
+            result = _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
     return result.R if mode == "r" else result
 
 
@@ -178,9 +187,16 @@ def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...]
 
 
 def _factor(
-    engine: Engine, shape: tuple[int, ...], a: Any, out: Any, overwrite_a: bool, stream: Any, check: bool
+    engine: Engine,
+    shape: tuple[int, ...],
+    a: Any,
+    out: Any,
+    overwrite_a: bool,
+    stream: Any,
+    check: bool,
+    no_capture: str | None,
 ) -> Result:
-    with engine.backend.session(a, stream) as arrays:
+    with engine.backend.session(a, stream, no_capture) as arrays:
         source = arrays.read(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
         q, r = _outputs(engine, arrays, a, source, out, overwrite_a)

@@ -23,7 +23,7 @@ class Report:
 
     @cached_property
     def condition(self) -> float:
-        """An estimate of A's 2-norm condition number. After `check=False`, reading it waits for the call."""
+        """An estimate of A's 2-norm condition number. After `check=False`, its first reading waits for the call."""
         return self._estimate()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -43,7 +43,10 @@ class Result:
         self._verify = verify
 
     def verify(self) -> Self:
-        """Wait for a `check=False` call, and raise `AccuracyError` unless it kept the promise."""
+        """Wait for a `check=False` call, or a captured one's latest replay.
+
+        Raises `AccuracyError` unless it kept the promise.
+        """
         if self._verify is not None:
             self._verify()
         return self

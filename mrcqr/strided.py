@@ -86,3 +86,8 @@ def spans(total: int, length: int, start: int = 0) -> list[tuple[int, int]]:
 
 def even_spans(total: int, count: int) -> list[tuple[int, int]]:
     return [(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+
+def aligned(size: int) -> int:
+    """As CUDA's libraries want their buffers."""
+    return -(-size // 256) * 256

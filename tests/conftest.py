@@ -48,11 +48,6 @@ def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run the CUDA tests on a real device with real CuPy")
 
 
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--gpu"):
-        items[:] = [item for item in items if not item.get_closest_marker("real_gpu")]
-
-
 def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         narrowed = metafunc.definition.get_closest_marker("backends")
@@ -77,6 +72,7 @@ def quiet_blas(request, blas_threads):
 def cupy(request):
     """Real CuPy with --gpu; otherwise its stand-in, and any breach of a vendor contract fails the test."""
     if request.config.getoption("--gpu"):
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         import cupy
 
         yield cupy
@@ -88,6 +84,7 @@ def cupy(request):
 
     machine = standins.load()
     yield fake_cupy
+    fake_cupy.Stream.null.use()
     machine.fail_after(-1)
     assert not machine.take_breaches()
     assert machine.depth() == 0, "a context was left current"
@@ -98,6 +95,29 @@ def machine(request, cupy):
     if request.config.getoption("--gpu"):
         pytest.skip("needs the stand-ins' controls")
     return cupy.machine
+
+
+@pytest.fixture
+def torch(request, cupy, monkeypatch):
+    if request.config.getoption("--gpu"):
+        return importlib.import_module("torch")
+    from .standins import fake_torch
+
+    monkeypatch.setitem(sys.modules, "torch", fake_torch)
+    return fake_torch
+
+
+@pytest.fixture
+def jnp(request, cupy):
+    if request.config.getoption("--gpu"):
+        importlib.import_module("jax").config.update("jax_enable_x64", True)
+        yield importlib.import_module("jax.numpy")
+        return
+    from .standins import fake_jax
+
+    with cupy.pooling():
+        yield fake_jax
+        fake_jax.forget()
 
 
 @pytest.fixture

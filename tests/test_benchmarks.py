@@ -37,6 +37,9 @@ def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
     first = tables["Total time"]["rows"][0]
     assert first["half"].startswith("2.19 / ") and first["half"].endswith("other size") and "cupy.linalg.qr" in first
+    assert {"row-major", "one-off", "cupy.linalg.qr"} < {
+        x for item in tables["Everyday calls"]["rows"][0].items() for x in item
+    }
 
 
 def test_the_algorithm_as_published_gives_a_qr(device):

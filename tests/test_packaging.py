@@ -52,7 +52,7 @@ def test_a_wheel_built_from_the_sdist(tmp_path):
     (wheel,) = tmp_path.glob("*.whl")
     with zipfile.ZipFile(wheel) as archive:
         names = archive.namelist()
-    assert {"mrcqr/py.typed", "mrcqr/cuda/kernels/kernels.cu"} <= set(names)
+    assert {"mrcqr/py.typed", "mrcqr/cuda/kernels/common.cuh", "mrcqr/cuda/kernels/sums.cu"} <= set(names)
     assert all(name.startswith("mrcqr") and "standins" not in name for name in names)
     assert install_and_use(wheel, tmp_path) == vector_bits()
 

@@ -67,7 +67,7 @@ class CpuBackend(HostSteps):
         m, n = self.shape
         return m >= 2048 and (m >= 2**31 or file_map(self._parts[0]) is not None) and Blocks.count(m, n) > 1
 
-    def session(self, like: object, stream: object) -> HostArrays:
+    def session(self, like: object, stream: object, no_capture: str | None = None) -> HostArrays:
         if stream is not None:
             raise InputError("stream= is for CUDA, and this work is on the CPU; drop it or use device='cuda'")
         return HostArrays(self.dtype)
@@ -118,15 +118,15 @@ class CpuBackend(HostSteps):
         self._sweeps.may_write = self._may_write or self._sweeps.may_write
         return self._sweeps
 
-    def prepare(self, draw: Draw) -> None:
-        if self.shape[0] and draw not in self._sketches:
-            self._sketches[draw] = _SKETCHES[draw.kind](draw, self._geometry)
+    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+        if draws and self.shape[0] and draws[0] not in self._sketches:
+            self._sketches[draws[0]] = _SKETCHES[draws[0].kind](draws[0], self._geometry)
 
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
         if not self.shape[0]:
             return np.zeros((draw.rows, self.shape[1]), wide(self.dtype))
         self._panels(calls_blas=draw.kind != "rows")
-        self.prepare(draw)
+        self.prepare((draw,), None)
         self._may_write = self._may_write or draw.kind != "rows"  # a sketch of all rows shows what must be refused
         return self._sketches[draw](self._parts, x)
 

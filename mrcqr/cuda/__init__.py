@@ -2,46 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from contextlib import closing
 from typing import Any
 
+import numpy as np
+
 from ..backend import Backend, DType
-from ..errors import BackendError, MrcqrError
+from ..interrupts import guarded
 from ..options import Options
-
-_INSTALL = 'from a checkout of mrcqr run pip install ".[cu13]" (or ".[cu12]" for a CUDA 12 driver)'
-
-
-@contextmanager
-def _explaining_what_is_missing() -> Iterator[None]:
-    try:
-        yield
-    except MrcqrError:
-        raise
-    except ImportError as error:
-        raise BackendError(f"the CUDA packages are missing ({_first_line(error)}); {_INSTALL}") from error
-    except RuntimeError as error:
-        raise BackendError(f"a CUDA library did not load ({_first_line(error)}); {_INSTALL}") from error
-
-
-def _first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0]
+from .vendor.failures import explained
 
 
 def open_backend(shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]) -> Backend[Any]:
     """`whole_shape` differs from `shape` when this device holds one shard of the rows."""
-    with _explaining_what_is_missing():
+    with explained():
         from .backend import CudaBackend
 
         return CudaBackend(shape, dtype, options, whole_shape)
 
 
+@guarded
+def clear_cache() -> None:
+    """Release the handles, kernels, FFT plans, events and pinned memory that are kept between calls on each GPU.
+
+    This synchronises those GPUs. Open plans are not disturbed: what they have borrowed is released when they close.
+    """
+    if (cache := sys.modules.get("mrcqr.cuda.cache")) is not None:
+        with explained():
+            cache.clear()
+
+
 def describe_devices() -> str:
     """The GPUs by name. Raises what `device="cuda"` would, by making a small plan."""
-    import numpy as np
-
-    open_backend((64, 2), np.dtype(float), Options(device="cuda", method="mrcqr"), (64, 2)).close()
+    with closing(open_backend((64, 2), np.dtype(float), Options(device="cuda", method="mrcqr"), (64, 2))) as backend:
+        backend.prepare((), None)
     from .vendor.driver import device_names
 
     return ", ".join(f"cuda:{index} {name}" for index, name in enumerate(device_names()))

@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..strided import Matrix
 from .interop.device_array import DeviceArray
+from .kernels.entries import copy
 from .layout import exact_lanes, total_bytes
 from .session import Session
 from .sums import ExactSums
@@ -32,7 +33,7 @@ class CudaArrays(Session):
     def copy(self, source: DeviceArray) -> DeviceArray:
         out = self.empty(source.shape, source.matrix.row_major)
         if 0 not in source.shape:
-            self._run([self._work.kernels.copy(source.matrix, out.matrix)])
+            self._run([copy(self._work.kernels, source.matrix, out.matrix)])
         return out
 
     def inner(self, left: DeviceArray, right: DeviceArray) -> Array:

@@ -2,59 +2,99 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 
 import numpy as np
 
-from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall
+from ..backend import WAITS, Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
 from ..methods import method_for
 from ..methods.draws import Draws
 from ..options import Options
 from ..strided import Matrix
-from . import householder, sketches, sweeps
+from . import cache, householder, sketches, sweeps
 from .arrays import CudaArrays
+from .interop import TORCH, likely_library
 from .interop.device_array import DeviceArray
+from .interop.library import Library
+from .kernels.verdict import verdict_of
 from .layout import lowest_precision
+from .session import not_capturable
 from .small import DeviceSteps, Small
 from .source import Source
 from .sweeps import Route
-from .vendor.failures import translate
-from .workspace import Workspace
+from .vendor import driver
+from .vendor.failures import explained
+from .workspace import Problem, Workspace
 
 
 class CudaBackend(DeviceSteps):
     default_sketch = "srtt"
 
+    is_capturing = False
+
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, whole: tuple[int, int]) -> None:
+        """The workspace is made by `prepare`, or by the first call, on its stream and from its arrays' library."""
         self.shape, self.dtype = shape, dtype
         self.lowest_precision = lowest_precision(whole[0])
         method = method_for(whole, options)
         draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
-        try:
-            self.work = work = Workspace(shape, whole, dtype, options, method, draws)
-        except Exception as error:
-            translate(error)
-            raise
-        super().__init__(work, whole)
-        self._arena = work.matrix("arena", *shape) if work.layout.panel_rows == shape[0] else None
+        self._problem = Problem(shape, whole, dtype, method, draws, options.workspace_limit)
+        self._first: Sequence[Draw] = ()
+        self._opened: Workspace | None = None
+        self._has_run = False
+        self.device = cache.join(options.device)
+
+    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+        library, context = likely_library(like), self.device.context
+        self._first = draws
+        with explained(), context.current():
+            stream = library.current_stream(context.index)
+            if driver.is_capturing(driver.stream_of(stream)):
+                raise not_capturable("making a plan allocates memory; make it before the capture")
+            self._open(library, stream)
+
+    def _open(self, library: Library, stream: int) -> None:
+        previous, self._opened = self._opened, None
+        if previous is not None:
+            previous.close()
+        self.work = work = Workspace(self.device, self._problem, library, stream, self._first)
+        self._use(work, self._problem.whole)
+        self._arena = work.matrix("arena", *self.shape) if work.layout.panel_rows == self.shape[0] else None
         self._gaussian: Draw | None = None
-        self._blocks = 1
-        self.bind((), None, True)
+        self._opened = work
+
+    def _start(self, library: Library, stream: int, capturing: bool) -> Workspace:
+        """A plan that had to guess its library moves to PyTorch's memory if its first input is a tensor."""
+        misplaced = library is TORCH and not (self._has_run or capturing)
+        if self._opened is None or (misplaced and self._opened.library is not TORCH):
+            with explained():
+                self._open(library, stream)
+        self._has_run, self.is_capturing = True, capturing
+        return self.work
 
     @property
     def workspace_bytes(self) -> int:
-        return self.work.layout.total
+        return 0 if self._opened is None else self.work.layout.total + self.work.extra_bytes
 
     @property
     def needs_blocks(self) -> bool:
-        return self.work.layout.blocks > 1
+        return self.work.layout.tree.blocks > 1
 
-    def session(self, like: object, stream: object) -> CudaArrays:
-        return CudaArrays(self.work, like, stream)
+    @property
+    def is_in_a_graph(self) -> bool:
+        return self._opened is not None and bool(self.work.timeline.captured)
+
+    def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> CudaArrays:
+        self.device.require_same_process()
+        return CudaArrays(self.device.context, self._start, like, stream, no_capture)
 
     def bind(
         self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool, q_is_new: bool = False
     ) -> CudaBackend:
+        if self.is_capturing:
+            self.work.timeline.enter_graph()
         self._restart()
         self._check = check
         self._a = Source(tuple([part.matrix for part in parts]), False, 0)
@@ -74,14 +114,16 @@ class CudaBackend(DeviceSteps):
         pass
 
     def close(self) -> None:
-        try:
-            self.work.close()
-        except Exception as error:
-            translate(error)
-            raise
+        if self.device.process != os.getpid():
+            return
+        work, self._opened = self._opened, None
+        with explained(), ExitStack() as last:
+            last.callback(self.device.leave)
+            if work is not None:
+                self.device.context.release_in(work.close)
 
-    def prepare(self, draw: Draw) -> None:
-        """The workspace was made for every draw that the method can ask for."""
+    def repeat(self, draw: Draw, r: DeviceArray) -> Callable[[], Verdict] | None:
+        return self._read(verdict_of) if self.work.tapes.repeat((draw, self._a, self._q, r.matrix)) else None
 
     def _source(self, x: Tall[Small]) -> Source:
         if x.scales is None and x.nudge is None:
@@ -112,9 +154,9 @@ class CudaBackend(DeviceSteps):
     def sketch(self, x: Tall[Small], draw: Draw) -> Small:
         work = self.work
         self._held = None
-        if draw.kind == "multisketch" and draw != self._gaussian:
+        if draw.kind == "multisketch" and (draw != self._gaussian or self.is_capturing):
             work.tapes.run(sketches.gaussian(work, draw))
-            self._gaussian = draw
+            self._gaussian = self._gaussian if self.is_capturing else draw
         self._replay(sketches.SKETCHES[draw.kind], work, self._source(x), draw)
         return Small(work.matrix("sketch", draw.rows, self.shape[1]))
 
@@ -130,7 +172,7 @@ class CudaBackend(DeviceSteps):
     def reflect(self, x: Tall[Small], blocked: bool) -> Small:
         m, n = self.shape
         self._held = None
-        self._blocks = self.work.layout.tsqr_blocks if blocked else 1
+        self._blocks = self.work.layout.tree.blocks
         self._reflected, self._top_formed = x, False
         r = self._new((min(m, n), n))
         if m and n:

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ..strided import Matrix, even_spans, spans
-from .layout import aligned
+from ..strided import Matrix, aligned, even_spans, spans
+from .kernels.audit import relative_residuals
+from .kernels.entries import column_maxima, copy
+from .kernels.triangles import copy_triangle
 from .source import Source
 from .sums import Band, ExactSums
 from .sweeps import product
@@ -13,14 +15,14 @@ from .tape import Steps
 from .workspace import Workspace
 
 
-def _arguments(work: Workspace) -> tuple[int, int, int]:
-    return work.at["tau"], work.at["scratch"], work.at["info"]
+def _arguments(work: Workspace, area: str = "tree work") -> tuple[int, int, int]:
+    return work.at["tau"], work.at[area], work.at["info"]
 
 
-def signed_triangle(work: Workspace, a: Matrix, r: Matrix) -> Steps:
+def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: str = "tree work") -> Steps:
     """Factor `a` in place, and copy R out with a non-negative diagonal."""
-    yield work.solver.geqrf(a, *_arguments(work))
-    yield work.kernels.copy_triangle(a, r, phases=work.at["phases"])
+    yield work.solver.geqrf(a, *_arguments(work, area))
+    yield copy_triangle(work.kernels, a, r, phases=work.at["phases"])
 
 
 def _top(work: Workspace, blocks: int) -> Matrix:
@@ -46,7 +48,7 @@ def _form(work: Workspace, packed: Matrix, out: Matrix | None = None) -> Steps:
     """The Q of the last geqrf, over its reflectors or in `out`."""
     basis = packed.column_block(0, min(packed.rows, packed.columns))
     yield work.solver.orgqr(packed, *_arguments(work))
-    yield work.kernels.copy(basis, out or basis, work.at["phases"])
+    yield copy(work.kernels, basis, out or basis, work.at["phases"])
 
 
 def form_top(work: Workspace, blocks: int, out: Matrix | None) -> Steps:
@@ -106,7 +108,7 @@ def audit(
 
     yield "audit"
     yield work.zero(maxima, 8 * n)
-    yield work.kernels.column_maxima(r, maxima)
+    yield column_maxima(work.kernels, r, maxima)
     yield from _each_block(work, source, blocks, rotation, measure)
     yield from sums.finish(gram.address, gram=True)
-    yield work.kernels.launch("relative_residuals", n, band.address, r.address, k, n, maxima, residuals.address)
+    yield relative_residuals(work.kernels, band.address, r, maxima, residuals.address)

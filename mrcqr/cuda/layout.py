@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import scipy.fft
 
 from ..backend import Draw, DType
 from ..errors import InputError
+from ..strided import aligned
 
-FFT_WIDTH = {"half": 2, "single": 4, "double": 8}
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
 RECORD_WORDS = 10  # of the verdict kernel
 BAND_SHARE_BYTES = 32
@@ -19,13 +20,11 @@ BAND_SHARE_BYTES = 32
 _MOST_QR_ROWS = 2**23
 _MOST_QR_ENTRIES = 2**30
 _TSQR_BLOCKS = 4
+_SMALL_BYTES = 4 * 2**20
 _PARTIAL_BYTES = 16 * 2**20  # partial Gram matrices are added while still in the L2 cache
+_SPARSE_THREADS = 2**19
 _SUM_THREADS = 2**16
 _EXACT_BYTES = 4 * 2**20
-
-
-def aligned(size: int) -> int:
-    return -(-size // 256) * 256
 
 
 def fft_length(precision: str, m: int, sketch_rows: int) -> int:
@@ -34,10 +33,6 @@ def fft_length(precision: str, m: int, sketch_rows: int) -> int:
     if precision == "half":
         return 1 << (least - 1).bit_length()
     return 2 * int(scipy.fft.next_fast_len(-(-least // 2), real=True))
-
-
-def spectrum_distance(length: int) -> int:
-    return (length // 2 + 2) // 2 * 2
 
 
 def lowest_precision(m: int) -> str:
@@ -65,9 +60,14 @@ def exact_lanes(m: int, entries: int, dtype: DType, budget: int = _EXACT_BYTES) 
     return lanes // 32 * 32 or lanes
 
 
-def partial_count(m: int, chunk: int, size: int, budget: int) -> int:
-    """How many partial results of `size` bytes to hold at once."""
-    return max(1, min(-(-m // chunk), min(budget, _PARTIAL_BYTES) // max(size, 1)))
+def sparse_shares(entries: int) -> int:
+    """Partial sketches enough to fill a GPU."""
+    return -(-_SPARSE_THREADS // entries)
+
+
+def _partial_bytes(count: int, size: int, budget: int) -> int:
+    """For as many of these partial results as are held at once."""
+    return size * max(1, min(count, min(budget, _PARTIAL_BYTES) // max(size, 1)))
 
 
 @dataclass(frozen=True)
@@ -81,15 +81,24 @@ class Needs:
     draws: Sequence[Draw]
     blas_bytes: int
     qr_bytes: Callable[[int, int], int]
+    triangle_bytes: Callable[[int, int], int]  # for R alone
     cholesky_bytes: Callable[[int], int]
+
+
+class Tree(NamedTuple):
+    """Householder QR in the arena: a block of rows, cuSOLVER's work area, and twice the blocks' stacked triangles."""
+
+    blocks: int
+    work_offset: int
+    stack_offset: int
+    bytes: int
 
 
 @dataclass(frozen=True)
 class Layout:
     sizes: dict[str, int]  # bytes in each region
     panel_rows: int  # rows of the preconditioned matrix that the arena holds
-    blocks: int  # for Householder QR
-    tsqr_blocks: int
+    tree: Tree
     slots: int  # small matrices
     partial_bytes: int
 
@@ -98,40 +107,62 @@ class Layout:
         return sum(map(aligned, self.sizes.values()))
 
 
+def _tree(needs: Needs, blocks: int) -> Tree | None:
+    """None if there cannot be so many blocks."""
+    (m, n), size = needs.shape, needs.dtype.itemsize
+    rows, stack_rows = -(-m // blocks), blocks * n if blocks > 1 else 0
+    if blocks > 1 and (m // blocks < n or stack_rows > _MOST_QR_ROWS or stack_rows * n > _MOST_QR_ENTRIES):
+        return None
+    work = max((needs.qr_bytes(height, n) for height in {m // blocks, rows, stack_rows} if height and n), default=0)
+    work_offset = aligned(rows * n * size)
+    stack_offset = work_offset + aligned(work)
+    return Tree(blocks, work_offset, stack_offset, stack_offset + 2 * aligned(stack_rows * n * size))
+
+
+def _choose_tree(needs: Needs, panel_rows: int) -> Tree | None:
+    """orgqr's work area is about as large as its matrix. A fallback is cut into blocks until it costs no memory."""
+    m, n = needs.shape
+    blocks = max(1, -(-m // max(1, min(panel_rows, _MOST_QR_ROWS, _MOST_QR_ENTRIES // max(n, 1)))))
+    if needs.method == "tsqr":
+        blocks = max(blocks, min(_TSQR_BLOCKS, m // max(2 * n, 1)))
+    tree, room = _tree(needs, blocks), panel_rows * n * needs.dtype.itemsize
+    if blocks == 1 and tree and (needs.method == "householder" or tree.bytes <= room + _SMALL_BYTES):
+        return tree
+    while tree and tree.bytes > room:
+        finer = _tree(needs, tree.blocks + max(1, tree.blocks // 2))
+        if finer is None or finer.bytes >= tree.bytes:
+            break
+        tree = finer
+    return tree
+
+
 def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layout | None:
     """None if panels this short cannot carry the last rung's blocks."""
     (m, n), size = needs.shape, needs.dtype.itemsize
     k = min(needs.whole)
-    blocks = max(1, -(-m // max(1, min(panel_rows, _MOST_QR_ROWS, _MOST_QR_ENTRIES // max(n, 1)))))
-    tsqr_blocks = max(blocks, min(_TSQR_BLOCKS, m // max(2 * n, 1))) if needs.method == "tsqr" else blocks
-    stack_rows = tsqr_blocks * n if tsqr_blocks > 1 else 0
-    if blocks > 1 and (m // tsqr_blocks < n or stack_rows > _MOST_QR_ROWS or stack_rows * n > _MOST_QR_ENTRIES):
+    if (tree := _choose_tree(needs, panel_rows)) is None:
         return None
 
-    audited = tsqr_blocks > 1 or needs.shape != needs.whole
+    audited = tree.blocks > 1 or needs.shape != needs.whole
     # A tree that fails its audit is repaired by Cholesky-QR.
     reflects_only = needs.method in ("householder", "tsqr") and not (audited and needs.draws)
     draws = () if reflects_only else needs.draws
-    qr_rows = {rows for count in (blocks, tsqr_blocks) for rows in (m // count, -(-m // count))} | {stack_rows}
-    qr_rows |= {draw.rows for draw in draws}
-    solver = [needs.qr_bytes(rows, n) for rows in qr_rows if rows and n]
-    solver += [] if reflects_only else [needs.cholesky_bytes(n)]
+    solver = [] if reflects_only else [needs.cholesky_bytes(n), *(needs.triangle_bytes(x.rows, n) for x in draws)]
 
     sketch = max((draw.rows * n for draw in draws), default=0)
-    summed = [draw.rows * n for draw in draws if draw.kind == "sparse"]
+    sketches = [draw.rows * n for draw in draws if draw.kind == "sparse"]
+    counts = {entries: min(-(-m // chunk_rows(n)), sparse_shares(entries)) for entries in sketches}
     if not reflects_only or needs.whole[0] >= 2 * n:
-        summed.append(n * n)
-    partial_bytes = max(
-        (partial_count(m, chunk_rows(n), entries * size, budget) * entries * size for entries in summed), default=0
-    )
+        counts[n * n] = max(counts.get(n * n, 0), -(-m // chunk_rows(n)))
+    partial_bytes = max((_partial_bytes(count, entries * size, budget) for entries, count in counts.items()), default=0)
     buckets = max((min(draw.buckets, m) for draw in draws), default=0)
     slots = 8 if reflects_only else 16
-    piece_rows = max(min(m, min(budget, _PARTIAL_BYTES) // max(2 * n * size, 1)) if audited else 0, 32)
-    lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in summed]
-    lanes.append((exact_lanes(m, k * k, needs.dtype, budget // 4), k * k))
+    piece_rows = max(min(m, min(budget, max(partial_bytes, 2**20)) // max(2 * n * size, 1)) if audited else 0, 32)
+    lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in counts]
+    lanes.append((exact_lanes(m, k * k, needs.dtype, min(budget // 4, m * n * size // 8)), k * k))
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
     sizes = {
-        "arena": max(panel_rows * n * size, fft_bytes, buckets * n * size),
+        "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
         "blas": min(needs.blas_bytes, max(budget // 256 * 256, 2**14)),
         "scratch": max([partial_bytes, 2 * aligned(piece_rows * n * size), *solver]),  # also cuSOLVER's work area
         "sums": max(totals, default=0),
@@ -139,7 +170,6 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         "inverses": (1 if reflects_only else 2) * aligned(k * k * size),
         "sketch": sketch * size,
         "gaussian": buckets * (sketch // max(n, 1)) * size,
-        "stack": 2 * aligned(stack_rows * n * size),
         "judge": 6 * 4 * n * 16,
         "band": BAND_SHARE_BYTES * n,
         "drift": 2 * n * size,
@@ -147,7 +177,7 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),
     }
-    return Layout(sizes, panel_rows, blocks, tsqr_blocks, slots, partial_bytes)
+    return Layout(sizes, panel_rows, tree, slots, partial_bytes)
 
 
 def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +14,12 @@ from ..errors import InputError, InputTypeError
 from ..interrupts import Hold
 from ..operands import converts, device_of, host_array, host_output, is_row_major, require_writable
 from . import interop
-from .interop import cupy as cupy_seam
+from .interop.cupy import convert
 from .interop.device_array import DeviceArray, view_from
-from .timeline import stream_address
+from .interop.library import Library
+from .interop.streams import stream_address
 from .vendor import driver
+from .vendor.driver import Context
 from .vendor.failures import translate
 from .workspace import Workspace
 
@@ -25,25 +29,40 @@ def _misplaced(name: str, device: str | None, ours: str) -> InputError:
     return InputError(f"{name} is {place} but the plan is on {ours}; move it, or plan for its device")
 
 
+def not_capturable(reason: str) -> InputError:
+    return InputError(f"the stream is being captured into a CUDA graph, but {reason}")
+
+
 class Session(Hold[Any]):
     """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
 
-    def __init__(self, work: Workspace, like: object, stream: object) -> None:
-        self._work, self._timeline = work, work.timeline
-        self._current: Hold[None] | None = None
-        self._like = like
-        self._like_device = device_of(like)
+    def __init__(
+        self,
+        context: Context,
+        start: Callable[[Library, int, bool], Workspace],
+        like: object,
+        stream: object,
+        no_capture: str | None,
+    ) -> None:
+        """`no_capture` says why this call cannot be captured into a graph, if it cannot."""
+        self._context, self._start, self._no_capture = context, start, no_capture
+        self._current, self._begun = context.current(), False
+        self._like, self._like_device = like, device_of(like)
         self._from_host = self._like_device == "cpu"
+        self._library = interop.CUPY if self._from_host else interop.library_of(like)
         self._stream = -1 if stream is None else stream_address(stream)
 
     def acquire(self) -> Any:
-        context = self._work.context
-        self._current = context.current()
         try:
             self._current.acquire()
             if self._stream < 0:
-                self._stream = interop.default_stream(self._like, context.index)
-            self._work.begin(self._stream)
+                self._stream = self._library.current_stream(self._context.index)
+            self._capturing = driver.is_capturing(driver.stream_of(self._stream))
+            if self._capturing and (self._no_capture or self._from_host):
+                raise not_capturable(self._no_capture or "a is on the host; copy it to the GPU before the capture")
+            self._work = work = self._start(self._library, self._stream, self._capturing)
+            self._timeline, self._begun = work.timeline, True
+            work.begin(self._stream, self._capturing)
         except Exception as error:
             translate(error)
             raise
@@ -51,15 +70,12 @@ class Session(Hold[Any]):
 
     def release(self) -> None:
         try:
-            self._timeline.end()
+            if self._begun:
+                self._timeline.end()
         except Exception:
-            self._leave_context()
-            raise
-        self._leave_context()  # not in a `finally`: after an interrupt, `end` runs again and needs the context
-
-    def _leave_context(self) -> None:
-        if self._current is not None:
             self._current.release()
+            raise
+        self._current.release()  # not in a `finally`: after an interrupt, `end` runs again and needs the context
 
     def __exit__(self, *raised: object) -> None:
         self.let_go()
@@ -70,7 +86,9 @@ class Session(Hold[Any]):
         ours = self._work.context.name
         if device not in (ours, "cuda"):  # before its stream is touched, which belongs to that device too
             raise _misplaced(name, device, ours)
-        owner, interface, writable = interop.take(array, name, self._stream, self._timeline.follow)
+        owner, interface, writable = interop.take(
+            array, name, self._context.index, self._stream, self._capturing, self._timeline.follow
+        )
         self._timeline.hold(owner)
         view = view_from(interface)
         if device != ours and view.end > view.start and (found := driver.device_of_pointer(view.address)) != ours:
@@ -87,10 +105,16 @@ class Session(Hold[Any]):
             host = host_array(array, name)
             return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
         operand, interface, _ = self._take(array, name, device)
+        if self._capturing and 2 * math.prod(operand.shape[:-2]) > self._work.signals.spare_records:
+            raise not_capturable(
+                f"the plan has no room left for the verdicts of {name}; capture fewer, or use a new plan"
+            )
         if operand.dtype == dtype or not converts(operand.dtype, dtype, name):
             return operand
+        if self._capturing:
+            raise not_capturable(f"{name} has dtype {operand.dtype}, and converting it allocates; pass it as {dtype}")
         converted = self.empty(operand.shape, is_row_major(operand))
-        cupy_seam.convert(interface, operand.owner, converted.owner, self._stream)
+        convert(interface, operand.owner, converted.owner, self._stream)
         return converted
 
     def writable(self, array: object, name: str) -> Any:
@@ -125,7 +149,9 @@ class Session(Hold[Any]):
 
     def empty(self, shape: tuple[int, ...], row_major: bool, dtype: DType | None = None) -> DeviceArray:
         dtype = self._work.dtype if dtype is None else dtype
-        array = cupy_seam.empty(shape, dtype, row_major, self._stream, "an array")
+        if self._capturing:
+            raise not_capturable("the results would have to be allocated; pass out=(q, r), or out=r with mode='r'")
+        array = self._library.empty(shape, dtype, row_major, self._context.index, self._stream, "an array")
         self._timeline.hold(array)
         return DeviceArray(view_from(array.__cuda_array_interface__), array)
 
@@ -136,8 +162,10 @@ class Session(Hold[Any]):
             operand.given[...] = self.download(operand)
         if operand.given is not None:
             return operand.given
-        importer = interop.importer_for(self._like)
-        return operand.owner if importer is None else cupy_seam.hand_over(operand.owner, importer, self._stream)
+        result, reader = self._library.hand_over(operand.owner, self._like, self._stream)
+        if reader is not None:
+            self._timeline.hold_for(reader)
+        return result
 
     def upload(self, array: Array, dtype: DType | None = None, given: Array | None = None) -> DeviceArray:
         row_major = is_row_major(array)

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from ..backend import Draw
 from ..strided import spans
+from .kernels.sketches import fill_gaussian, sample_rows, sparse_sign
+from .kernels.srtt import gather_hartley, sign_scale_cast
+from .layout import sparse_shares
 from .source import Source
 from .sums import Sums
 from .tape import Steps
 from .workspace import Workspace
 
 _SPARSE_BANDS = 4
-_SPARSE_THREADS = 2**19  # enough to fill a GPU
 
 
 def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
@@ -31,31 +33,26 @@ def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
     for start, stop in spans(n, fft.batch // reals):
         yield "sign and cast"
         for column, piece in source.columns(start, stop):
-            target = fft.input + (column - start) * column_bytes
-            yield kernels.sign_scale_cast(piece, draw.key, maxima(column), headroom, fft.width, target, fft.length)
+            yield sign_scale_cast(kernels, piece, draw, fft, (column - start) * reals, maxima(column), headroom)
         filled = stop - start if m else 0
         if unused := fft.batch // reals - filled:  # cuFFT may pair columns, so none is left holding NaN
             yield work.zero(fft.input + filled * column_bytes, unused * column_bytes)
         yield "fft"
         yield fft.forward()
-        spectrum = (fft.output, fft.width, fft.length, fft.distance, draw.key, draw.as_published)
-        undo = (maxima(start), headroom, source.scales(work, start))
         out = sketch.column_block(start, stop)
-        yield kernels.launch(
-            "gather_hartley", out.rows * out.columns, *spectrum, *undo, out.address, out.rows, out.columns
-        )
+        yield gather_hartley(kernels, fft, draw, maxima(start), headroom, source.scales(work, start), out)
 
 
 def sparse(work: Workspace, source: Source, draw: Draw) -> Steps:
     m, n = work.shape
     sums = Sums(work, draw.rows, n)
-    shares = min(sums.capacity, -(-_SPARSE_THREADS // (draw.rows * n)))
+    shares = min(sums.capacity, sparse_shares(draw.rows * n))
     partials = work.matrix("scratch", draw.rows, n)
     yield "sparse sketch"
     for column, piece in source.columns(0, n):
         out = partials.column_block(column, n)
         bands = min(_SPARSE_BANDS, draw.rows)
-        yield work.kernels.sparse_sign(piece, draw.key, bands, source.scales(work, column), out, draw.rows * n, shares)
+        yield sparse_sign(work.kernels, piece, draw.key, bands, source.scales(work, column), out, draw.rows * n, shares)
     yield from sums.add_partials(shares if m else 0)
     yield from sums.finish(work.at["sketch"], gram=False)
 
@@ -63,7 +60,7 @@ def sparse(work: Workspace, source: Source, draw: Draw) -> Steps:
 def gaussian(work: Workspace, draw: Draw) -> Steps:
     yield "draw"
     if size := draw.rows * min(draw.buckets, work.shape[0]):
-        yield work.kernels.launch("fill_gaussian", size, work.at["gaussian"], size, draw.key >> 1, draw.rows**-0.5)
+        yield fill_gaussian(work.kernels, work.at["gaussian"], size, draw)
 
 
 def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
@@ -72,7 +69,7 @@ def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
     yield "sparse sketch"
     for column, piece in source.columns(0, n):
         out = counted.column_block(column, n)
-        yield work.kernels.sparse_sign(piece, draw.key, 1, source.scales(work, column), out, 0, 1)
+        yield sparse_sign(work.kernels, piece, draw.key, 1, source.scales(work, column), out, 0, 1)
     yield "gaussian sketch"
     yield work.blas.gemm(work.matrix("gaussian", draw.rows, counted.rows), counted, sketch)
 
@@ -84,7 +81,7 @@ def rows(work: Workspace, source: Source, draw: Draw) -> Steps:
     if not m:
         yield work.zero(sample.address, draw.rows * n * sample.itemsize)
     for column, piece in source.columns(0, n):
-        yield work.kernels.sample_rows(piece, draw, source.scales(work, column), sample.column_block(column, n).address)
+        yield sample_rows(work.kernels, piece, draw, source.scales(work, column), sample.column_block(column, n))
 
 
 SKETCHES = {"rows": rows, "srtt": srtt, "sparse": sparse, "multisketch": multisketch}

@@ -9,10 +9,11 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array, Audit, Operand, T, Verdict
-from ..strided import Matrix
+from ..strided import Matrix, aligned
 from .householder import signed_triangle
-from .kernels.module import THREADS
-from .layout import aligned
+from .kernels.audit import worst_error
+from .kernels.triangles import copy_triangle, identities
+from .kernels.verdict import judge, verdict_of
 from .tape import Steps
 from .workspace import Workspace
 
@@ -32,10 +33,11 @@ class DeviceSteps:
 
     on_host = False
 
-    def __init__(self, work: Workspace, whole: tuple[int, int]) -> None:
+    _check = True
+
+    def _use(self, work: Workspace, whole: tuple[int, int]) -> None:
         self._work = work
         self._replay = work.tapes.replay
-        self._check = True
         k, n, itemsize = min(whole), whole[1], work.dtype.itemsize
         starts = [work.at["slots"] + i * aligned(k * n * itemsize) for i in range(work.layout.slots)]
         self._slots = [Matrix.packed(start, k, n, itemsize) for start in starts]
@@ -44,6 +46,7 @@ class DeviceSteps:
         self._restart()
 
     def _restart(self) -> None:
+        self._work.tapes.drop_notes()
         self._taken = 0
         self._inverted: Small | None = None
 
@@ -87,7 +90,7 @@ class DeviceSteps:
             return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda _: 1.0)
         self._replay(_judge, work, r2 and self._live(r2), self._live(r), drift and drift.matrix, self._inverse_step)
         self._inverted = r2
-        return self._read(_verdict)
+        return self._read(verdict_of)
 
     def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
         self._replay(_worst_error, self._work, self._live(audit.gram), self._live(audit.residuals))
@@ -104,6 +107,7 @@ class DeviceSteps:
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
             self._replay(_store, self._work, self._live(small), out.matrix)
+        self._work.tapes.keep()
 
     def fetch(self, small: Small) -> Array:
         matrix = self._live(small)
@@ -116,24 +120,17 @@ class DeviceSteps:
         return out
 
 
-def _verdict(words: list[float]) -> Verdict:
-    def condition_of_a(equilibrated: bool) -> float:
-        return words[2] * words[3] if equilibrated else words[4] * words[5]
-
-    return Verdict(words[0] * words[1], words[1] * words[1], words[9], words[6], words[7], words[8], condition_of_a)
-
-
 def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
     yield "sketch qr"
-    yield from signed_triangle(work, sketch, out)
+    yield from signed_triangle(work, sketch, out, "scratch")
 
 
 def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
     yield "small steps"
     if shift:
-        yield work.kernels.copy_triangle(gram, gram, boost=1 + shift)
+        yield copy_triangle(work.kernels, gram, gram, boost=1 + shift)
     yield work.solver.potrf(gram, work.at["scratch"], work.at["info"])
-    yield work.kernels.copy_triangle(gram, gram, info=work.at["info"])
+    yield copy_triangle(work.kernels, gram, gram, info=work.at["info"])
 
 
 def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> Steps:
@@ -145,9 +142,7 @@ def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> 
     triangles = [x for x in (r2, r) if x is not None]
     if triangles:
         n, start = triangles[0].rows, work.at["inverses"]
-        yield work.kernels.launch(
-            "identities", len(triangles) * n * n, start, n, len(triangles), step // work.dtype.itemsize
-        )
+        yield identities(work.kernels, start, n, len(triangles), step // work.dtype.itemsize)
         if r2 is not None:
             yield work.blas.trsm(r2._replace(address=start), r2)
         if r is not None:
@@ -163,17 +158,14 @@ def _judge(work: Workspace, r2: Matrix | None, r: Matrix, drift: Matrix | None, 
     inverted = r if r.rows == r.columns and r != r2 else None
     yield from _invert(work, r2, inverted, step)
     inverse = {x: work.at["inverses"] + index * step for index, x in enumerate(filter(None, (r2, inverted)))}
-    addresses = [address for x in (r2, r) for address in ((x.address, inverse.get(x, 0)) if x else (0, 0))]
-    rest = (drift.address if drift else 0, work.at["judge"], work.at["record"])
-    yield work.kernels.launch("judge", 6 * THREADS, *addresses, r.rows, r.columns, *rest)
+    yield judge(work.kernels, r2, r, inverse, drift.address if drift else 0, work.at["judge"], work.at["record"])
 
 
 def _worst_error(work: Workspace, gram: Matrix, residuals: Matrix) -> Steps:
     yield "audit"
-    operands = (gram.address, gram.rows, residuals.address, residuals.columns)
-    yield work.kernels.launch("worst_error", THREADS, *operands, work.at["judge"], work.at["record"])
+    yield worst_error(work.kernels, gram, residuals, work.at["judge"], work.at["record"])
 
 
 def _store(work: Workspace, triangle: Matrix, out: Matrix) -> Steps:
     yield "small steps"
-    yield work.kernels.copy_triangle(triangle, out)
+    yield copy_triangle(work.kernels, triangle, out)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..strided import Matrix
+from .kernels.entries import add_nudge, column_maxima, copy
 from .tape import Steps
 from .workspace import Workspace
 
@@ -38,14 +39,13 @@ class Source(NamedTuple):
         """Copy the rows from `start` on to `out`."""
         for column, piece in self.columns(0, out.columns):
             target = out.column_block(column, column + piece.columns)
-            yield work.kernels.copy(piece.row_block(start, start + out.rows), target, self.scales(work, column))
+            yield copy(work.kernels, piece.row_block(start, start + out.rows), target, self.scales(work, column))
         if self.nudges:
-            arguments = (work.at["nudge"], self.nudges, start, out.rows, out.address, out.row_step, out.column_step)
-            yield work.kernels.launch("add_nudge", self.nudges, *arguments)
+            yield add_nudge(work.kernels, work.at["nudge"], self.nudges, start, out)
 
     def maxima(self, work: Workspace) -> Steps:
         n = work.shape[1]
         yield "column scales"
         yield work.zero(work.at["maxima"], 8 * n)
         for column, piece in self.columns(0, n):
-            yield work.kernels.column_maxima(piece, work.at["maxima"] + 8 * column)
+            yield column_maxima(work.kernels, piece, work.at["maxima"] + 8 * column)

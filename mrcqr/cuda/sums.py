@@ -8,12 +8,10 @@ too much a slower kernel takes their place.
 from __future__ import annotations
 
 from ..strided import Matrix, spans
-from .kernels.module import THREADS
-from .layout import BAND_SHARE_BYTES, chunk_rows, exact_lanes, sum_lanes
+from .kernels.sums import Shares, add_band, add_exact_inner, add_partials, finish_sums
+from .layout import chunk_rows, exact_lanes, sum_lanes
 from .tape import Steps
 from .workspace import Workspace
-
-_BAND_THREADS = 2**18  # enough to fill a GPU
 
 
 class Band:
@@ -25,13 +23,7 @@ class Band:
 
     def add(self, x: Matrix, scratch: int, scratch_bytes: int) -> Steps:
         work = self._work
-        lanes = min(-(-x.rows // 32), -(-_BAND_THREADS // x.columns), scratch_bytes // (BAND_SHARE_BYTES * x.columns))
-        lanes = lanes // 32 * 32 or lanes
-        matrix = (x.address, x.row_step, x.column_step, x.rows, x.columns, x.row_major)
-        yield work.kernels.launch("band_shares", lanes * x.columns, *matrix, self._maxima, scratch, lanes)
-        yield work.kernels.launch(
-            "add_band", 2 * x.columns * THREADS, scratch, lanes, work.at["band"], not self.address
-        )
+        yield from add_band(work.kernels, x, self._maxima, scratch, scratch_bytes, work.at["band"], not self.address)
         self.address = work.at["band"]
 
 
@@ -39,14 +31,15 @@ class _Totals:
     """One rows x columns result in the making, as `lanes` shares."""
 
     def __init__(self, work: Workspace, rows: int, columns: int, address: int, lanes: int) -> None:
-        self._work, self._rows, self._columns, self._address, self._lanes = work, rows, columns, address, lanes
+        self._work, self._rows, self._columns = work, rows, columns
+        self._shares = Shares(address, rows, columns, lanes)
         self._row_major = False
         self._first = True
 
     def finish(self, out: int, gram: bool, band: int = 0, drift: int = 0) -> Steps:
         """Write the sum, column-major."""
-        shares = (self._address, 0 if self._first else self._lanes, self._rows, self._columns, self._row_major)
-        yield self._work.kernels.launch("finish_sums", self._rows * self._columns, *shares, gram, band, drift, out)
+        shares = self._shares._replace(lanes=0) if self._first else self._shares
+        yield finish_sums(self._work.kernels, shares, self._row_major, gram, band, drift, out)
 
 
 class Sums(_Totals):
@@ -58,9 +51,8 @@ class Sums(_Totals):
         super().__init__(work, rows, columns, work.at["sums"], sum_lanes(self._size, self.capacity))
 
     def add_partials(self, count: int) -> Steps:
-        arguments = (self._work.at["scratch"], count, self._size, self._address, self._lanes, self._first)
+        yield add_partials(self._work.kernels, self._work.at["scratch"], count, self._shares, self._first)
         self._first = False
-        yield self._work.kernels.launch("add_partials", self._lanes * self._size, *arguments)
 
     def add_inner(self, left: Matrix, right: Matrix) -> Steps:
         """Add left^H right."""
@@ -93,10 +85,5 @@ class ExactSums(_Totals):
 
     def add_inner(self, left: Matrix, right: Matrix) -> Steps:
         """Add left^H right."""
-        sides = [value for x in (left, right) for value in (x.address, x.row_step, x.column_step, x.columns)]
-        threads = self._lanes * -(-left.columns // 2) * -(-right.columns // 2)
-        totals = (self._address, self._lanes, self._first)
+        yield add_exact_inner(self._work.kernels, left, right, self._upper_only, self._shares, self._first)
         self._first = False
-        yield self._work.kernels.launch(
-            "add_exact_inner", threads, *sides, left.rows, left.row_major, self._upper_only, *totals
-        )

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..backend import Summation
 from ..strided import Matrix, spans
+from .kernels.entries import copy
 from .source import Source
 from .sums import Band, ExactSums, Sums
 from .tape import Steps
@@ -61,7 +62,7 @@ def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
     for start, stop in spans(out.rows, work.layout.sizes["scratch"] // (out.columns * left.itemsize)):
         piece = work.matrix("scratch", stop - start, out.columns)
         yield work.blas.gemm(left.row_block(start, stop), right, piece)
-        yield work.kernels.copy(piece, out.row_block(start, stop))
+        yield copy(work.kernels, piece, out.row_block(start, stop))
 
 
 def multiply(work: Workspace, route: Route, factor: Matrix | None, q: Matrix) -> Steps:
@@ -74,7 +75,7 @@ def multiply(work: Workspace, route: Route, factor: Matrix | None, q: Matrix) ->
             if factor is not None:
                 yield work.blas.trmm(panel, factor, panel)
         elif factor is None:
-            yield work.kernels.copy(panel, target)
+            yield copy(work.kernels, panel, target)
         else:
             yield from product(work, panel, factor, target)
 

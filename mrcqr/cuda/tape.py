@@ -11,6 +11,7 @@ from .vendor.driver import Call
 
 # A step yields its calls, and before them the name of the stage that they belong to.
 Steps = Iterator[Call | str]
+Tape = list[tuple[str, list[Call]]]
 
 _MOST_TAPES = 512
 _PROFILED = isinstance(nvtx.get_domain("mrcqr"), nvtx.Domain)  # with no tool attached, the domain is a dummy
@@ -18,7 +19,8 @@ _PROFILED = isinstance(nvtx.get_domain("mrcqr"), nvtx.Domain)  # with no tool at
 
 class Tapes:
     def __init__(self) -> None:
-        self._tapes: dict[Hashable, list[tuple[str, list[Call]]]] = {}
+        self._tapes: dict[Hashable, Tape] = {}
+        self._noted: tuple[Hashable, Tape] | None = None
         self.observer: Callable[[str], None] | None = None  # told of each stage as it is enqueued
 
     def replay(self, step: Callable[..., Steps], *arguments: Any) -> None:
@@ -26,15 +28,37 @@ class Tapes:
         key = (step.__name__, arguments)
         tape = self._tapes.get(key)
         if tape is None:
-            if len(self._tapes) >= _MOST_TAPES:
-                self._tapes.clear()
-            tape = self._tapes[key] = _stages(step(*arguments))
+            tape = self._remember(key, _stages(step(*arguments)))
         self._play(tape)
+
+    def _remember(self, key: Hashable, tape: Tape) -> Tape:
+        if len(self._tapes) >= _MOST_TAPES:
+            self._tapes.clear()
+        self._tapes[key] = tape
+        return tape
+
+    def repeat(self, key: Hashable) -> bool:
+        """Play all that was played from the last `repeat(key)` to `keep`. If there is none, start taking note."""
+        tape = self._tapes.get(key)
+        self._noted = (key, []) if tape is None else None
+        if tape is not None:
+            self._play(tape)
+        return tape is not None
+
+    def keep(self) -> None:
+        if self._noted is not None:
+            self._remember(*self._noted)
+            self._noted = None
+
+    def drop_notes(self) -> None:
+        self._noted = None
 
     def run(self, steps: Iterable[Call | str]) -> None:
         self._play(_stages(steps))
 
-    def _play(self, tape: list[tuple[str, list[Call]]]) -> None:
+    def _play(self, tape: Tape) -> None:
+        if self._noted is not None:
+            self._noted[1].extend(tape)
         watched = _PROFILED or self.observer is not None
         for stage, calls in tape:
             if watched:
@@ -57,8 +81,8 @@ class Tapes:
         self._tapes.clear()
 
 
-def _stages(steps: Iterable[Call | str]) -> list[tuple[str, list[Call]]]:
-    tape: list[tuple[str, list[Call]]] = []
+def _stages(steps: Iterable[Call | str]) -> Tape:
+    tape: Tape = []
     for step in steps:
         if isinstance(step, str):
             tape.append((step, []))

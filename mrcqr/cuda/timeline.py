@@ -1,4 +1,4 @@
-"""Ordering a plan's calls by events, across streams, and keeping what each needs until it has run."""
+"""Ordering a plan's calls by events, across streams and graphs, and keeping what each needs until it has run."""
 
 from __future__ import annotations
 
@@ -6,41 +6,22 @@ import ctypes
 import threading
 from collections import deque
 from collections.abc import Callable
-from contextlib import ExitStack
-from typing import Any
+from functools import partial
 
-from ..errors import InputError, InputTypeError
+from ..errors import AccuracyError, InputError
 from ..interrupts import guarded
+from .interop.library import Pending
+from .interop.streams import LEGACY
 from .layout import RECORD_WORDS
+from .signals import RECORD_BYTES, Signals
 from .vendor import driver
 from .vendor.driver import Context, Handle
 
-LEGACY = 0  # also known as 1
-_RECORD_BYTES = 8 * RECORD_WORDS
-_RECORDS_AT_ONCE = 1024
-_SPARE_EVENTS = 8
 _Words = ctypes.c_double * RECORD_WORDS
+_NOT_WRITTEN = -1.0  # a record starts with a norm
 
 
-def stream_address(stream: Any) -> int:
-    if isinstance(stream, int) and not isinstance(stream, bool):
-        address = stream
-    elif (protocol := getattr(stream, "__cuda_stream__", None)) is not None:
-        address = (protocol() if callable(protocol) else protocol)[1]
-    elif hasattr(stream, "cuda_stream"):  # PyTorch before 2.10
-        address = stream.cuda_stream
-    elif hasattr(stream, "getPtr"):  # cuda.bindings
-        address = int(stream)
-    else:
-        raise InputTypeError(
-            f"stream is a {type(stream).__name__}; pass a CuPy, PyTorch or cuda.core stream, or a handle as an integer"
-        )
-    if address < 0:
-        raise InputError(f"{address} is not a stream handle; 0 is the default stream")
-    return LEGACY if address == 1 else int(address)
-
-
-class Record:
+class _Record:
     """One verdict on its way to the host."""
 
     __slots__ = ("address", "words")
@@ -49,63 +30,86 @@ class Record:
         self.address = address
         self.words: list[float] | None = None
 
+    def read(self) -> list[float]:
+        return _Words.from_address(self.address)[:]
+
 
 class _Flight:
-    """One call: an event at its end, the arrays that it uses and its verdicts."""
+    """One call: an event at its end, the arrays that it uses and its verdicts. A captured call has no event."""
 
-    __slots__ = ("arrays", "event", "records")
+    __slots__ = ("arrays", "event", "readers", "records")
 
-    def __init__(self, event: Handle) -> None:
+    def __init__(self, event: Handle | None) -> None:
         self.event = event
         self.arrays: list[object] = []
-        self.records: list[Record] = []
+        self.records: list[_Record] = []
+        self.readers: list[Pending] = []
 
 
 class Timeline:
     """All calls share one workspace, so each waits on the device for the one before it."""
 
-    def __init__(self, context: Context, cleanup: ExitStack) -> None:
-        self._context = context
-        self._owned = cleanup.enter_context(ExitStack())
+    def __init__(self, context: Context, signals: Signals) -> None:
+        self._context, self._signals = context, signals
         self._lock = threading.Lock()  # a result may be verified from another thread
-        self._draining = threading.Lock()  # keeps `close` from destroying an event that is being waited for
+        self._draining = threading.Lock()  # keeps `close` from giving away an event that is being waited for
         self._flights: deque[_Flight] = deque()
-        self._events = [driver.new_event(self._owned) for _ in range(_SPARE_EVENTS)]
-        self._marker = driver.new_event(self._owned)
-        self._addresses: list[int] = []
-        self._add_records()
-        self._immediate = self._addresses.pop()
+        self.captured: list[_Flight] = []
         self._current: _Flight | None = None
+        self._has_called = self._follows_legacy = False
+        self.capturing = False
         self.address = -1
         self.stream: Handle = None
 
-    def _add_records(self) -> None:
-        start = driver.pinned(_RECORDS_AT_ONCE * _RECORD_BYTES, self._owned)
-        self._addresses += range(start, start + _RECORDS_AT_ONCE * _RECORD_BYTES, _RECORD_BYTES)
+    def after_allocation(self, stream: int) -> None:
+        """A pool may hand us memory that earlier work on this stream still uses, so the first call waits for it."""
+        if stream == LEGACY:  # an event there would chain all blocking streams
+            self._follows_legacy = True
+        else:
+            driver.record(self._signals.called, driver.stream_of(stream))
+            self._has_called = True
 
-    def begin(self, address: int) -> None:
+    def begin(self, address: int, capturing: bool) -> None:
         stream = self.stream if address == self.address else driver.stream_of(address)
-        if driver.is_capturing(stream):
-            raise InputError(
-                "the stream is being captured into a CUDA graph, which mrcqr does not support; end it first"
-            )
         if address != self.address and not self._context.owns(stream):
             raise InputError(f"the stream does not belong to {self._context.name}; use one made on that device")
-        self.address, self.stream = address, stream
+        self.address, self.stream, self.capturing = address, stream, capturing
         with self._lock:
-            self._retire()
-            if self._flights:
-                # Even on the same handle: it may name another thread's default stream, or a new stream.
-                driver.wait_on_device(stream, self._flights[-1].event)
-            self._current = _Flight(self._events.pop() if self._events else driver.new_event(self._owned))
+            if not capturing:  # which forbids asking about events
+                self._retire()
+            self._current = _Flight(None if capturing else self._signals.take_event())
         self.hold = self._current.arrays.append
+        if capturing:
+            return
+        # Even on the same handle: it may name another thread's default stream, or a new stream.
+        if self._has_called:
+            driver.wait_on_device(stream, self._signals.called)
+        if self.captured:
+            driver.wait_on_device(stream, self._signals.replayed)
+        if self._follows_legacy:
+            self.follow(LEGACY)
+            self._follows_legacy = False
+
+    def enter_graph(self) -> None:
+        """Before a captured call's first step. Until then a refusal leaves the graph as it was."""
+        assert self._current is not None
+        if self._current not in self.captured[-1:]:
+            self.captured.append(self._current)
+            driver.wait_in_graph(self.stream, self._signals.called)
 
     def end(self) -> None:
         """Harmless if the call never began, or has ended."""
         flight = self._current
         if flight is None:
             return
+        if flight.event is None:
+            self._current = None
+            if flight in self.captured[-1:]:
+                driver.record_in_graph(self._signals.replayed, self.stream)
+            return
         try:
+            self._has_called = True
+            driver.record(self._signals.called, self.stream)
             driver.record(flight.event, self.stream)
         except BaseException:
             driver.wait_for_everything()  # with no event, nothing later could be ordered after this call
@@ -117,62 +121,85 @@ class Timeline:
 
     def follow(self, producer: int) -> None:
         """Order this call after the work now queued on another stream."""
-        if producer != self.address:
-            driver.record(self._marker, driver.stream_of(producer))
-            driver.wait_on_device(self.stream, self._marker)
+        if producer == self.address:
+            return
+        stream = driver.stream_of(producer)
+        if self.capturing:
+            if producer == LEGACY or not driver.is_capturing(stream):
+                return  # what precedes a replay is for its launch to say
+        elif LEGACY in (producer, self.address) and driver.is_blocking(self.stream if producer == LEGACY else stream):
+            return  # they are ordered already, and an event on the legacy stream would chain all blocking streams
+        driver.record(self._signals.marker, stream)
+        driver.wait_on_device(self.stream, self._signals.marker)
+
+    def hold_for(self, reader: Pending) -> None:
+        """Keep this call's arrays until another library has finished reading them, too."""
+        assert self._current is not None
+        self._current.readers.append(reader)
 
     def wait(self) -> None:
         """Block the host until this call's work so far is done."""
-        driver.record(self._marker, self.stream)
-        driver.wait_on_host(self._marker)
+        driver.record(self._signals.marker, self.stream)
+        driver.wait_on_host(self._signals.marker)
 
     def read_now(self, source: int) -> list[float]:
-        driver.to_host(self._immediate, source, _RECORD_BYTES, self.stream)
+        record = _Record(self._signals.immediate)
+        driver.to_host(record.address, source, RECORD_BYTES, self.stream)
         self.wait()
-        return list(_Words.from_address(self._immediate))
+        return record.read()
 
     def read_later(self, source: int) -> Callable[[], list[float]]:
-        """The returned function waits for the end of this call, and works after the plan is closed."""
-        with self._lock:
-            if not self._addresses:
-                self._add_records()
-            record = Record(self._addresses.pop())
+        """The returned function waits for this call, or its latest replay, and works after the plan is closed."""
         assert self._current is not None
+        with self._lock:
+            record = _Record(self._signals.take_record())
         self._current.records.append(record)
-        driver.to_host(record.address, source, _RECORD_BYTES, self.stream)
-        event = self._current.event
+        _Words.from_address(record.address)[0] = _NOT_WRITTEN
+        driver.to_host(record.address, source, RECORD_BYTES, self.stream)
+        return partial(self._read, record, self._current.event)
 
-        @guarded
-        def read() -> list[float]:
-            with self._draining:
-                if record.words is None:
-                    with self._context.current():
-                        driver.wait_on_host(event)
-                        with self._lock:
-                            self._retire()
-            assert record.words is not None
-            return record.words
-
-        return read
+    @guarded
+    def _read(self, record: _Record, event: Handle | None) -> list[float]:
+        with self._draining:
+            words = record.words
+            if words is None:
+                with self._context.current():
+                    driver.wait_on_host(self._signals.replayed if event is None else event)
+                    with self._lock:
+                        words = record.words or record.read()
+                        self._retire()
+        if words[0] == _NOT_WRITTEN:
+            raise AccuracyError("the captured call has not run yet; launch its graph before asking for the verdict")
+        return words
 
     def _retire(self, everything: bool = False) -> None:
         flights = self._flights
-        while flights and (everything or driver.has_happened(flights[0].event)):
+        while flights and (everything or self._has_landed(flights[0])):
             flight = flights[0]
             for record in flight.records:  # before the flight is dropped, which an interrupt may follow
-                record.words = list(_Words.from_address(record.address))
+                record.words = record.read()
             flights.popleft()
-            self._addresses += [record.address for record in flight.records]
             flight.arrays.clear()
-            self._events.append(flight.event)
+            self._signals.give_back(flight.event, [record.address for record in flight.records])
+
+    @staticmethod
+    def _has_landed(flight: _Flight) -> bool:
+        return driver.has_happened(flight.event) and all(reader.is_ready() for reader in flight.readers)
 
     def drain(self) -> None:
         with self._draining, self._lock:
             try:
                 if self._flights:
                     driver.wait_on_host(self._flights[-1].event)
+                if self.captured:
+                    driver.wait_on_host(self._signals.replayed)
+                for flight in self._flights:
+                    for reader in flight.readers:
+                        reader.block_until_ready()
             except BaseException:
                 driver.wait_for_everything()
-                self._retire(everything=True)
                 raise
-            self._retire(everything=True)
+            finally:
+                self._flights += self.captured
+                self.captured = []
+                self._retire(everything=True)

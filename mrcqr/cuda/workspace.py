@@ -1,119 +1,136 @@
-"""Everything that a plan owns on its device: handles, FFT plans and one allocation. Made once, released together."""
+"""Everything that a plan has on its device: borrowed handles and FFT plans, and one allocation of its own."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from ..backend import Array, Draw, DType
-from ..options import Options
-from ..strided import Matrix
-from .interop import cupy as cupy_seam
+from ..strided import Matrix, aligned
+from .cache import Device, TransformKey
+from .interop.library import Library
 from .kernels.module import Kernels
-from .layout import FFT_WIDTH, MOST_FFT_ENTRIES, Needs, aligned, choose_layout, fft_length
+from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .tape import Tapes
-from .timeline import Timeline, stream_address
+from .timeline import Timeline
 from .vendor import driver
 from .vendor.cublas import Cublas, recommended_workspace
-from .vendor.cufft import Transform
+from .vendor.cufft import FFT_WIDTH, Transform
 from .vendor.cusolver import Cusolver
-from .vendor.driver import Call, Context
+from .vendor.driver import Call
+
+
+class Problem(NamedTuple):
+    shape: tuple[int, int]
+    whole: tuple[int, int]  # across all shards
+    dtype: DType
+    method: str
+    draws: Sequence[Draw]  # all that the method may ask for
+    limit: int | None
 
 
 class Workspace:
-    def __init__(
-        self,
-        shape: tuple[int, int],
-        whole: tuple[int, int],
-        dtype: DType,
-        options: Options,
-        method: str,
-        draws: Sequence[Draw],
-    ) -> None:
-        self.shape, self.dtype = shape, dtype
+    """The device's context is current for all of this."""
+
+    def __init__(self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[Draw]) -> None:
+        """Memory comes from `library`, on `stream`. The FFTs of the `first` draws are planned now, others later."""
+        self.shape, self.dtype, self.library = problem.shape, problem.dtype, library
+        self.context, self._device = device.context, device
         self.tapes = Tapes()
+        self.transforms: dict[tuple[str, int], Transform] = {}
         self._memory: list[object] = []
-        self._bound = -1
-        self._outer, self._inner = ExitStack(), ExitStack()
-        self.context = Context(options.device, self._outer)
+        self._bound, self._is_sound, self.extra_bytes = -1, False, 0
+        self._cleanup = ExitStack()
         try:
-            with self.context.current():
-                self._build(whole, method, draws, options.workspace_limit)
+            self._build(problem, stream, first)
         except BaseException:
             self.close()
             raise
 
-    def _build(self, whole: tuple[int, int], method: str, draws: Sequence[Draw], limit: int | None) -> None:
-        cleanup, dtype, architecture = self._inner, self.dtype, self.context.architecture
+    def _build(self, problem: Problem, stream: int, first: Sequence[Draw]) -> None:
+        cleanup, device, (shape, whole, dtype, method, draws, limit) = self._cleanup, self._device, problem
+        kit = device.borrow_kit()
+        cleanup.callback(lambda: device.return_kit(kit, self._is_sound))
         cleanup.callback(self.tapes.clear)
         cleanup.callback(self._memory.clear)
-        self.blas = Cublas(dtype, cleanup)
-        self.solver = Cusolver(dtype, cleanup)
-        self.kernels = Kernels(architecture, dtype, cleanup)
-        blas_bytes = recommended_workspace(architecture)
-        needs = Needs(
-            self.shape, whole, dtype, method, draws, blas_bytes, self.solver.qr_bytes, self.solver.cholesky_bytes
-        )
+        self._loans = cleanup.enter_context(ExitStack())
+        self.timeline = Timeline(self.context, kit.signals)
+        cleanup.callback(self._drain)
+        self.signals, self.blas, self.solver = kit.signals, Cublas(kit.blas, dtype), Cusolver(kit.solver, dtype)
+        self.kernels = Kernels(device.functions(dtype))
+        sizes = (self.solver.qr_bytes, self.solver.triangle_bytes, self.solver.cholesky_bytes)
+        needs = Needs(shape, whole, dtype, method, draws, recommended_workspace(self.context.architecture), *sizes)
 
-        kinds = sorted({self._transform_kind(draw) for draw in draws if draw.kind == "srtt"})
-        least = 0 if limit is None else max((self._least_bytes(*kind) for kind in kinds), default=0)
-        space = choose_layout(needs, limit, least).sizes["arena"]
-        self.transforms: dict[tuple[str, int], Transform] = {}
-        for kind in kinds:
-            self.transforms[kind] = self._fit(*kind, space)
-            cleanup.callback(self.transforms[kind].close)
-        self.layout = choose_layout(needs, limit, max([least, *(fft.bytes for fft in self.transforms.values())]))
+        # A limit must also hold the FFTs that are planned later.
+        kinds = {self._transform_kind(draw) for draw in (draws if limit else first) if draw.kind == "srtt"}
+        least = max((device.transform_bytes((*kind, self.reals_per_entry)) for kind in kinds if limit), default=0)
+        self.layout = choose_layout(needs, limit, least)
+        if kinds and not limit:
+            self.layout = choose_layout(needs, None, max(device.transform_bytes(self._fit(*kind)) for kind in kinds))
 
-        self.timeline = Timeline(self.context, cleanup)
-        # The pool may hand us memory that earlier work on this stream still uses, so the first call waits for it.
-        self.timeline.begin(stream_address(cupy_seam.current_stream()))
-        block = cupy_seam.empty((self.layout.total,), np.dtype(np.uint8), True, self.timeline.address, "a workspace")
-        self._memory.append(block)
-        cleanup.callback(self.timeline.drain)
-        self.timeline.end()
-        address = block.__cuda_array_interface__["data"][0]
+        address = self._allocate(self.layout.total, stream)
+        self.timeline.after_allocation(stream)
         self.at: dict[str, int] = {}
         for name, size in self.layout.sizes.items():
             self.at[name] = address
             address += aligned(size)
-        for transform in self.transforms.values():
-            transform.place(self.at["arena"])
+        self.at["tree work"] = self.at["arena"] + self.layout.tree.work_offset
+        self.at["stack"] = self.at["arena"] + self.layout.tree.stack_offset
+        for draw in first:
+            if draw.kind == "srtt":
+                self.transform_for(draw)
+
+    def _allocate(self, size: int, stream: int) -> int:
+        block = self.library.empty((size,), np.dtype(np.uint8), True, self.context.index, stream, "a workspace")
+        self._memory.append(block)
+        return int(block.__cuda_array_interface__["data"][0])
+
+    def _drain(self) -> None:
+        self.timeline.drain()
+        self._is_sound = True
 
     def _transform_kind(self, draw: Draw) -> tuple[str, int]:
         assert draw.precision is not None
         return draw.precision, fft_length(draw.precision, self.shape[0], draw.rows)
 
     def transform_for(self, draw: Draw) -> Transform:
-        return self.transforms[self._transform_kind(draw)]
+        kind = self._transform_kind(draw)
+        if kind not in self.transforms:
+            fft = self._device.borrow_transform(self._fit(*kind))
+            self._loans.callback(self._device.return_transform, fft)
+            if fft.bytes <= self.layout.sizes["arena"]:
+                fft.place(self.at["arena"])
+            else:  # A has too few columns to make room for even one
+                fft.place(self._allocate(fft.bytes, self.timeline.address))
+                self.extra_bytes += fft.bytes
+            if self._bound >= 0:
+                fft.use(self._bound)
+            self.transforms[kind] = fft
+        return self.transforms[kind]
 
     @property
     def reals_per_entry(self) -> int:
         return 2 if self.dtype.kind == "c" else 1
 
-    def _least_bytes(self, precision: str, length: int) -> int:
-        transform = Transform(precision, length, self.reals_per_entry)
-        transform.close()
-        return transform.bytes
-
-    def _fit(self, precision: str, length: int, space: int) -> Transform:
-        """The widest even batches whose buffers and work area fit the space; failing that, one column."""
-        n, reals = self.shape[1], self.reals_per_entry
+    def _fit(self, precision: str, length: int) -> TransformKey:
+        """The widest even batches whose buffers and work area fit the arena; failing that, one column."""
+        n, reals, space = self.shape[1], self.reals_per_entry, self.layout.sizes["arena"]
         most = min(space // (2 * reals * length * FFT_WIDTH[precision]), MOST_FFT_ENTRIES // (reals * length))
         while True:
             batches = -(-n // max(most, 1))
             columns = -(-n // batches)
-            transform = Transform(precision, length, reals * columns)
-            if transform.bytes <= space or columns == 1:
-                return transform
-            transform.close()
-            most = min(columns - 1, columns * space // transform.bytes)
+            key = (precision, length, reals * columns)
+            if columns == 1 or (size := self._device.transform_bytes(key)) <= space:
+                return key
+            most = min(columns - 1, columns * space // size)
 
-    def begin(self, stream: int) -> None:
-        """Start a call on this stream. The context is current."""
-        self.timeline.begin(stream)
+    def begin(self, stream: int, capturing: bool) -> None:
+        """Start a call on this stream."""
+        self.timeline.begin(stream, capturing)
         if stream != self._bound:
             self._bound = -1
             self.blas.use(stream, self.at["blas"], self.layout.sizes["blas"])
@@ -147,14 +164,5 @@ class Workspace:
                 raise
         return array
 
-    def _release(self) -> None:
-        with self.context.current():
-            self._inner.close()
-
     def close(self) -> None:
-        with self._outer:
-            try:
-                self._release()
-            except BaseException:
-                self._release()  # does nothing more unless it was entering the context that failed
-                raise
+        self._cleanup.close()

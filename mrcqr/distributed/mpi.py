@@ -68,11 +68,11 @@ class MpiBackend(HostSteps):
     def close(self) -> None:
         self._local.close()
 
-    def prepare(self, draw: Draw) -> None:
-        self._local.prepare(draw.for_shard(self.rank, self._rows[0]))
+    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+        self._local.prepare([draw.for_shard(self.rank, self._rows[0]) for draw in draws], like)
 
-    def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
-        return self._local.session(like, stream)
+    def session(self, like: object, stream: object, no_capture: str | None = None) -> AbstractContextManager[Arrays]:
+        return self._local.session(like, stream, "a call across MPI ranks sends its sums through the host")
 
     def bind(
         self, parts: Sequence[Operand], q: Operand | None, check: bool, q_is_new: bool = False

@@ -105,6 +105,12 @@ class Draws:
         rows = 6 * n + _EXTRA_ROWS
         return [Draw("sparse", None, rows, _key(self._options.seed, rung)) for rung in (1, 2) if m >= n > 0]
 
+    def first(self, method: str) -> list[Draw]:
+        """The draws that a new plan's first call may start with, checked or not. The others are for repairs."""
+        if method in ("householder", "tsqr"):
+            return []
+        return self.possible(method)[:1] + (self.ladder(check=False)[:1] if method in ("auto", "mrcqr") else [])
+
     def possible(self, method: str) -> list[Draw]:
         """Every draw that the method may ask for, so that a device can prepare them all."""
         if method == "rand_cholqr":

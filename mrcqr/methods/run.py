@@ -80,16 +80,16 @@ class Run(Generic[S]):
             backend.multiply(last.x.solved(last.r2), None, True)  # nothing vouches for this R2
         elif self.wants_q:
             backend.multiply(last.x, backend.invert(last.r2), True)
+        if not self.check:
+            return unchecked(r, verdict, self.draws, method, draw, self.passes, bool(last.x.solves))
         estimate = (
             partial(_condition_from, verdict) if r is last.r else partial(condition_number, backend.fetch(r), False)
         )
-        report = Report(method, draw.kind if draw else None, draw.precision if draw else None, self.passes, estimate)
-        if self.check:
-            self.draws.learn(verdict())
-            if self.sample_missed:
-                self.draws.remember_miss()
-            return Outcome(r, report, None, max(2 * epsilon(backend.dtype), self.nudge if last.x.nudge else 0))
-        return Outcome(r, report, partial(_verify, verdict, self.draws, bool(last.x.solves), method))
+        self.draws.learn(verdict())
+        if self.sample_missed:
+            self.draws.remember_miss()
+        noise = max(2 * epsilon(backend.dtype), self.nudge if last.x.nudge else 0)
+        return Outcome(r, _report(method, draw, self.passes, estimate), None, noise)
 
     def restore(self, x: Tall[S], r: S) -> S:
         """The R of A, from that of the scaled and nudged matrix."""
@@ -102,6 +102,18 @@ class Run(Generic[S]):
         if self.zero_columns is not None:
             restored[:, self.zero_columns] = 0
         return self.backend.send(restored)
+
+
+def _report(method: str, draw: Draw | None, passes: int, estimate: Callable[[], float]) -> Report:
+    return Report(method, draw.kind if draw else None, draw.precision if draw else None, passes, estimate)
+
+
+def unchecked(
+    r: S, verdict: Callable[[], Verdict], draws: Draws, method: str, draw: Draw | None, passes: int, solved: bool
+) -> Outcome[S]:
+    """The outcome of Cholesky-QR passes whose verdict has not been read."""
+    report = _report(method, draw, passes, partial(_condition_from, verdict))
+    return Outcome(r, report, partial(_verify, verdict, draws, solved, method))
 
 
 def refuse_overflow(scaled_sizes: Array, scales: Array, dtype: DType) -> None:

@@ -35,7 +35,7 @@ class ConditionEstimate(float):
 
 @guarded
 def estimate_condition(
-    a: Any, method: Literal["sketch", "cholqr", "onenorm"] = "sketch", *, device: str | None = None, seed: Seed = 0
+    a: Any, method: Literal["sketch", "cholqr", "onenorm"] = "sketch", *, device: Any = None, seed: Seed = 0
 ) -> ConditionEstimate:
     """Estimate the 2-norm condition number of `a`.
 

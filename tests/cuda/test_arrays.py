@@ -1,6 +1,3 @@
-"""PyTorch and JAX cannot start on the stand-ins, so classes here export arrays and name streams as they do."""
-
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,103 +19,18 @@ class Exporter:
         self.__cuda_array_interface__ = {**array.__cuda_array_interface__, **changes}
 
 
-def version_2(array, read_only):
-    interface = array.__cuda_array_interface__
-    interface.pop("stream")
-    return {**interface, "version": 2, "data": (interface["data"][0], read_only)}
-
-
-@pytest.fixture
-def torch(machine, cupy, monkeypatch):
-    current = cupy.cuda.Stream()
-
-    class Tensor:
-        requires_grad = conjugated = False
-        device = 0
-
-        def __init__(self, array):
-            self.array, self.shape, self.dtype = array, array.shape, array.dtype
-            self.__cuda_array_interface__ = version_2(array, False)
-
-        def __dlpack_device__(self):
-            return 2, 0
-
-        def is_conj(self):
-            return self.conjugated
-
-        def is_neg(self):
-            return False
-
-    def from_dlpack(array):
-        current.wait_for(cupy.cuda.get_current_stream())
-        return Tensor(array)
-
-    streams = SimpleNamespace(current_stream=lambda device: SimpleNamespace(cuda_stream=current.ptr))
-    module = SimpleNamespace(Tensor=Tensor, from_dlpack=from_dlpack, cuda=streams, current=current)
-    monkeypatch.setitem(sys.modules, "torch", module)
-    return module
-
-
-@pytest.mark.parametrize("own_stream", [False, True])
-def test_torch_tensors(torch, cupy, own_stream):
-    a = cupy.empty(A.shape)
-    with torch.current:
-        a.set(A)
-    with mrcqr.Plan.like(torch.Tensor(a), method="mrcqr") as plan:
-        q, r = plan.factor(torch.Tensor(a), stream=cupy.cuda.Stream() if own_stream else None, check=False)
-        assert type(q) is type(r) is torch.Tensor
-        with torch.current:
-            assert_promise(A, q.array.get(), r.array.get())
-
-
-@pytest.mark.parametrize(("flag", "message"), [("requires_grad", "detach"), ("conjugated", "resolve_conj")])
-def test_torch_tensors_that_are_refused(torch, gpu, flag, message):
-    tensor = torch.Tensor(gpu.put(A))
-    setattr(tensor, flag, True)
-    with gpu.plan(A.shape) as plan, pytest.raises(mrcqr.InputError, match=message):
-        plan.factor(tensor)
-
-
-def test_jax_arrays(machine, cupy):
-    private = cupy.cuda.Stream()
-
-    class Array:
-        def __init__(self, array):
-            self.array, self.shape, self.dtype = array, array.shape, array.dtype
-            self.__cuda_array_interface__ = version_2(array, True)
-
-        def __dlpack_device__(self):
-            return 2, 0
-
-        def __dlpack__(self, stream):
-            cupy.cuda.Stream(ptr=stream).wait_for(private)
-            return self.array
-
+def test_another_array_api_library_gets_its_own_arrays(machine, gpu):
+    class Array(Exporter):
         def __array_namespace__(self):
             return SimpleNamespace(from_dlpack=Array)
 
-    a = Array(cupy.empty(A.shape))
-    with private:
-        a.array.set(A)
-    q, r = mrcqr.qr(a, method="mrcqr", overwrite_a=True)
-    assert type(q) is Array and np.array_equal(a.array.get(), A)
+    q, r = mrcqr.qr(Array(gpu.put(A)))
+    assert type(q) is Array
     assert_promise(A, q.array.get(), r.array.get())
-    with pytest.raises(mrcqr.InputError, match="read-only"):
-        mrcqr.qr(a, out=(a, None))
 
 
 def test_an_unknown_exporter_gets_cupy_arrays(gpu):
     gpu.check(A, mrcqr.qr(Exporter(gpu.put(A), stream=None)))
-
-
-@pytest.mark.real_gpu
-@pytest.mark.parametrize("library", ["torch", "jax.numpy"])
-def test_the_real_libraries(cupy, gpu, library):
-    module = pytest.importorskip(library)
-    a = module.from_dlpack(gpu.put(A.astype(np.float32)))
-    q, r = mrcqr.qr(a, method="mrcqr")
-    assert type(q) is type(a)
-    assert_promise(A.astype(np.float32), cupy.from_dlpack(q).get(), cupy.from_dlpack(r).get())
 
 
 @pytest.mark.parametrize("order", "CF")

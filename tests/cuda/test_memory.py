@@ -6,6 +6,7 @@ import pytest
 
 import mrcqr
 from mrcqr.cuda import layout
+from mrcqr.cuda.kernels import entries
 from mrcqr.cuda.kernels.module import THREADS, Kernels
 from mrcqr.methods import limits
 from mrcqr.methods.draws import Draws
@@ -22,9 +23,9 @@ def needs(m, n, method="mrcqr", **options):
 
     def qr_bytes(rows, columns):
         assert rows < 2**24 and rows * columns < 2**31, "cuSOLVER would overflow"
-        return 8 * 64 * columns
+        return 8 * rows * min(columns, 128)
 
-    return layout.Needs((m, n), (m, n), DOUBLE, method, draws, 32 * 2**20, qr_bytes, lambda _: 4096)
+    return layout.Needs((m, n), (m, n), DOUBLE, method, draws, 32 * 2**20, qr_bytes, lambda *_: 4096, lambda _: 4096)
 
 
 @pytest.mark.parametrize("n", [20, 64, 200])
@@ -34,11 +35,20 @@ def test_the_workspace_is_about_the_size_of_a_at_the_papers_sizes(n):
     assert chosen.total - chosen.sizes["arena"] <= 64 * 2**20
 
 
+def test_the_fallback_costs_a_plan_no_memory(gpu, monkeypatch):
+    a = conditioned(40_000, 32, 1e6)
+    monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
+    with gpu.plan(a.shape, sketch="sparse") as plan:
+        sizes = plan._engine.backend.work.layout.sizes
+        assert sizes["arena"] == a.nbytes and plan.workspace_bytes - sizes["blas"] < 2 * a.nbytes
+        assert gpu.check(a, plan.factor(gpu.put(a))).method == "tsqr"
+
+
 def test_the_ffts_live_in_the_space_of_the_preconditioned_matrix(gpu):
     with gpu.plan((2**16, 64), method="mrcqr") as plan:
         work = plan._engine.backend.work
         assert work.layout.sizes["arena"] == 8 * 2**16 * 64
-        assert {precision for precision, _ in work.transforms} == {"half", "single", "double"}
+        assert {precision for precision, _ in work.transforms} == {"half", "double"}
         assert all(fft.input == work.at["arena"] for fft in work.transforms.values())
 
 
@@ -46,7 +56,7 @@ def test_the_ffts_live_in_the_space_of_the_preconditioned_matrix(gpu):
 @pytest.mark.parametrize("shape", [(2**24 + 1, 4), (2**23, 256), (2**26 + 3, 100), (2**32 + 5, 2)])
 def test_sizes_beyond_32_bits_go_by_blocks(shape, method):
     chosen = layout.choose_layout(needs(*shape, method), None)
-    assert chosen.blocks > 1 and chosen.sizes["arena"] == 8 * shape[0] * shape[1]
+    assert chosen.tree.blocks > 1 and chosen.sizes["arena"] == 8 * shape[0] * shape[1]
 
 
 def test_what_no_blocks_can_split_is_refused():
@@ -56,11 +66,11 @@ def test_what_no_blocks_can_split_is_refused():
 
 @pytest.mark.parametrize("row_major", [False, True])
 def test_launches_beyond_32_bits(row_major):
-    kernels, launches = Kernels.__new__(Kernels), []
-    kernels.launch = lambda name, threads, *arguments: launches.append((threads, arguments))
+    kernels, launches = Kernels({}), []
+    kernels.launch = lambda name, threads, **arguments: launches.append((threads, arguments["a"]))
     a = Matrix.packed(2**40, 2**32 + 5, 40, 8, row_major)
-    kernels.copy(a, a._replace(row_major=False))
-    kernels.column_maxima(a, 256)
+    entries.copy(kernels, a, a._replace(row_major=False))
+    entries.column_maxima(kernels, a, 256)
     assert all(threads // THREADS < 2**31 and 2**32 + 5 in arguments for threads, arguments in launches)
     assert a.row_block(2**32, 2**32 + 5).address == 2**40 + 2**32 * 8 * (40 if row_major else 1)
 
@@ -124,6 +134,7 @@ def test_a_failure_at_each_call_in_turn_is_reported_and_leaks_nothing(machine, c
             plan.factor(inputs[1])
             plan.factor(inputs[0], stream=stream, check=False).verify()
         mrcqr.qr(good, device="cuda", method="tsqr", workspace_limit=2**20)
+        mrcqr.clear_cache()
 
     life()
     gc.collect()
@@ -138,6 +149,7 @@ def test_a_failure_at_each_call_in_turn_is_reported_and_leaks_nothing(machine, c
         name = machine.failed_call().decode()
         failed.add(name)
         machine.fail_after(-1)
+        mrcqr.clear_cache()
         if machine.live() != live:
             gc.collect()
         assert (machine.take_breaches(), machine.live(), machine.depth()) == ("", live, 0), f"call {index}, {name}"

@@ -1,5 +1,6 @@
 import gc
 import threading
+from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -83,7 +84,7 @@ def test_a_steady_call_allocates_nothing_and_waits_as_stated(machine, cupy, gpu,
 
 
 def test_all_work_goes_on_the_given_stream_and_no_other_is_waited_for(machine, cupy, gpu):
-    ours, other = (cupy.cuda.Stream() for _ in range(2))
+    ours, other = (cupy.cuda.Stream(non_blocking=True) for _ in range(2))
     a, unrelated = gpu.put(matrix()), cupy.empty(SHAPE)
     with gpu.plan(SHAPE, method="mrcqr") as plan:
         with other:
@@ -95,6 +96,22 @@ def test_all_work_goes_on_the_given_stream_and_no_other_is_waited_for(machine, c
         gpu.check(matrix(), result.verify())
         assert ours.pending == 0 and other.pending == 1
         other.synchronize()
+
+
+def test_a_repeated_unchecked_call_follows_its_data_and_its_buffers(gpu):
+    a, outs = gpu.junk(SHAPE), [(gpu.junk(SHAPE), gpu.junk((12, 12))) for _ in range(2)]
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        for seed, condition in enumerate([10, 10, 10, 10, 10, 1e12, 1e12, 1e12]):
+            data = conditioned(*SHAPE, condition, seed=seed)
+            a.set(data)
+            result = plan.factor(a, out=outs[seed % 2], check=False)
+            if seed == 5:  # the plan had learnt that half precision would do
+                with pytest.raises(mrcqr.AccuracyError):
+                    result.verify()
+            else:
+                report = gpu.check(data, result.verify())
+                assert report.precision == ("half" if 0 < seed < 5 else "double")
+                assert report.condition == pytest.approx(condition, rel=0.2)
 
 
 def test_more_calls_in_flight_than_were_prepared_for(gpu):
@@ -144,11 +161,72 @@ def test_every_way_to_name_a_stream(cupy, gpu):
                 plan.factor(gpu.put(matrix()), stream=wrong)
 
 
-def test_a_capturing_stream_is_refused(machine, cupy, gpu):
-    stream = cupy.cuda.Stream()
-    machine.capture(stream.ptr, True)
-    with pytest.raises(mrcqr.InputError, match="CUDA graph"):
-        mrcqr.qr(gpu.put(matrix()), stream=stream)
+@pytest.mark.parametrize("call", ["plan", "one-off", "on another stream", "integers", "lstsq", "refused"])
+@pytest.mark.parametrize("inside_with", [False, True])
+def test_a_stream_set_by_use_stays_current(cupy, gpu, call, inside_with):
+    ours, outer, other = (cupy.cuda.Stream(non_blocking=True) for _ in range(3))
+    host = np.round(1000 * matrix())
+    a = gpu.put(host.astype(int) if call == "integers" else host)
+    with gpu.plan(SHAPE, method="mrcqr") as plan, outer if inside_with else nullcontext():
+        ours.use()
+        if call == "lstsq":
+            mrcqr.lstsq(a, a)
+        elif call == "refused":
+            with pytest.raises(mrcqr.InputError):
+                plan.factor(a, out=(None, a), stream=other)
+        else:
+            result = (mrcqr.qr if call == "one-off" else plan.factor)(a, stream=other if "another" in call else None)
+            other.synchronize()
+            gpu.check(host, result)
+        assert cupy.cuda.get_current_stream() is ours
+        cupy.cuda.Stream.null.use()
+
+
+def test_the_imitation_loses_a_used_stream_and_chains_blocking_streams_as_cupy_does(machine, cupy):
+    used, first, second, apart = *(cupy.cuda.Stream() for _ in range(3)), cupy.cuda.Stream(non_blocking=True)
+    used.use()
+    with first:
+        pass
+    assert cupy.cuda.get_current_stream().ptr == 0
+    x = cupy.empty((1,))
+    for stream in (apart, first, cupy.cuda.Stream.null, second):
+        with stream:
+            x.set([1.0])
+    second.synchronize()
+    assert (first.pending, apart.pending) == (0, 1)
+    apart.synchronize()
+
+
+@pytest.mark.parametrize("how", ["named", "with", "plans made late"])
+@pytest.mark.parametrize("non_blocking", [False, True])
+@pytest.mark.parametrize("finishing", [0, 1])
+def test_two_plans_on_two_streams_overlap(machine, cupy, gpu, finishing, non_blocking, how):
+    a, streams = gpu.put(matrix()), [cupy.cuda.Stream(non_blocking=non_blocking) for _ in range(2)]
+    plans = {} if how == "plans made late" else {i: gpu.plan(SHAPE, method="mrcqr") for i in range(2)}
+    for i in (0, 1, 0, 1):
+        plans[i] = plans.get(i) or gpu.plan(SHAPE, method="mrcqr")
+        with streams[i] if how == "with" else nullcontext():
+            plans[i].factor(a, stream=None if how == "with" else streams[i], check=False)
+    queued = streams[1 - finishing].pending
+    streams[finishing].synchronize()
+    assert streams[1 - finishing].pending == queued > 20
+    for plan in plans.values():
+        plan.close()
+
+
+@pytest.mark.parametrize("non_blocking", [False, True])
+@pytest.mark.parametrize("legacy_produces", [False, True])
+def test_the_legacy_stream_as_producer_or_consumer(cupy, gpu, legacy_produces, non_blocking):
+    pair = [cupy.cuda.Stream.null, cupy.cuda.Stream(non_blocking=non_blocking)]
+    producer, consumer = pair if legacy_produces else pair[::-1]
+    a = cupy.empty(SHAPE)
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        plan.factor(gpu.put(matrix(1)))
+        with producer:
+            a.set(matrix())
+            result = plan.factor(a, stream=consumer)
+        with consumer:
+            gpu.check(matrix(), result)
 
 
 def test_one_plan_from_threads_on_their_own_default_streams(gpu):

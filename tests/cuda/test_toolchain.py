@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import inspect
+import re
 import subprocess
 import sys
 from functools import reduce
@@ -18,20 +19,20 @@ from mrcqr.cli import main
 @pytest.mark.parametrize("dtype", "fdFD")
 @pytest.mark.parametrize("architecture", [80, 90, 100])
 def test_the_kernels_compile(cupy, architecture, dtype):
-    from mrcqr.cuda.kernels import module as kernels
-    from mrcqr.cuda.vendor import nvrtc
+    from mrcqr.cuda.kernels import module
 
-    image = nvrtc.compiled(architecture, np.dtype(dtype))
-    suffix = "{}{}".format(*nvrtc.type_macros(np.dtype(dtype)))
-    assert image.startswith(b"\x7fELF") and all(f"{name}_{suffix}".encode() in image for name in kernels.NAMES)
+    image, names = module.compiled(architecture, np.dtype(dtype)), module.signatures()
+    assert image.startswith(b"\x7fELF") and all(
+        module.symbol(name, np.dtype(dtype)).encode() in image for name in names
+    )
 
 
 def test_gpus_newer_and_older_than_nvrtc(cupy):
-    from mrcqr.cuda.vendor import nvrtc
+    from mrcqr.cuda.kernels import module
 
-    assert b".target sm_" in nvrtc.compiled(990, np.dtype("f"))
+    assert b".target sm_" in module.compiled(990, np.dtype("f"))
     with pytest.raises(mrcqr.BackendError, match="cu12"):
-        nvrtc.compiled(35, np.dtype("f"))
+        module.compiled(35, np.dtype("f"))
 
 
 def test_the_cupy_names_that_we_call_exist(cupy):
@@ -39,14 +40,17 @@ def test_the_cupy_names_that_we_call_exist(cupy):
 
     real = import_module("cupy")
     nodes = ast.walk(ast.parse(inspect.getsource(cupy_seam)))
-    calls = [node for node in nodes if isinstance(node, ast.Call) and ast.unparse(node.func).startswith("cupy.")]
+    calls = [
+        node for node in nodes if isinstance(node, ast.Call) and re.fullmatch(r"cupy\.[\w.]+", ast.unparse(node.func))
+    ]
     assert len(calls) >= 6
     for call in calls:
         function = reduce(getattr, ast.unparse(call.func).split(".")[1:], real)
         with contextlib.suppress(ValueError):  # compiled functions may have no signature
             inspect.signature(function).bind(*call.args)
+    assert real.cuda.Device.__module__.startswith("cupy") and hasattr(real.cuda.Device, "id")
     assert issubclass(real.cuda.memory.OutOfMemoryError, MemoryError)
-    assert hasattr(real.cuda.Stream, "__enter__") and hasattr(real.ndarray, "__cuda_array_interface__")
+    assert hasattr(real.cuda.Stream, "use") and hasattr(real.ndarray, "__cuda_array_interface__")
 
 
 def test_info_lists_the_devices(machine, capsys):
@@ -72,6 +76,7 @@ def test_a_missing_library_says_what_to_install(gpu, monkeypatch):
     def missing():
         raise RuntimeError("libcublas.so.13 was not found")
 
+    mrcqr.clear_cache()
     monkeypatch.setattr("nvmath.bindings.cublas.create", missing)
     with pytest.raises(mrcqr.BackendError, match=r"libcublas.*cu13"):
         gpu.plan((100, 2))

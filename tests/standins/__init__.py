@@ -13,13 +13,18 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
-KERNELS = ROOT / "mrcqr/cuda/kernels/kernels.cu"
 LIBRARIES = {
     "libcuda.so.1": ["machine", "driver", "kernels"],
     "libcublas.so.13": ["cublas"],
     "libcusolver.so.12": ["cusolver"],
     "libcufft.so.12": ["cufft"],
 }
+
+
+def _product():
+    from mrcqr.cuda.kernels.module import signatures, source
+
+    return source() + "".join(f"ADD({name})\n" for name in signatures())
 
 
 def _build(folder):
@@ -33,9 +38,10 @@ def _build(folder):
         "-ffp-contract=off",
         "-fPIC",
         "-Wno-deprecated-declarations",
-        f"-I{KERNELS.parent}",
+        f"-I{folder}",
         *includes,
     ]
+    (folder / "product.cu").write_text(_product())
 
     def run(*arguments):
         done = subprocess.run([*compiler, *map(str, arguments)], cwd=folder, capture_output=True, text=True)
@@ -49,8 +55,8 @@ def _build(folder):
 
 
 def _built():
-    digest = hashlib.sha256(version("nvidia-cuda-runtime").encode())
-    for path in [*sorted(HERE.glob("*.cpp")), HERE / "machine.h", KERNELS, Path(__file__)]:
+    digest = hashlib.sha256((version("nvidia-cuda-runtime") + _product()).encode())
+    for path in [*sorted(HERE.glob("*.cpp")), HERE / "machine.h", Path(__file__)]:
         digest.update(path.read_bytes())
     folder = ROOT / "build" / f"standins-{digest.hexdigest()[:12]}"
     folder.mkdir(parents=True, exist_ok=True)
@@ -71,13 +77,20 @@ class Machine:
             "bind": (None, text, pointer),
             "allocate": (pointer, size, number, number),
             "release": (None, pointer),
-            **dict.fromkeys(["device", "depth", "calls", "allocations", "waits", "live"], (number,)),
+            **dict.fromkeys(
+                ["device", "depth", "calls", "allocations", "waits", "live", "device_waits", "nanoseconds"], (number,)
+            ),
             **dict.fromkeys(["failed_call", "breaches"], (text,)),
             **dict.fromkeys(["forget_breaches", "run_all"], (None,)),
             "fail_after": (None, number),
-            "new_stream": (pointer, number),
+            "made": (number, text),
+            "new_stream": (pointer, number, number),
             "destroy_stream": (None, pointer),
-            "capture": (None, pointer, number),
+            **dict.fromkeys(["begin_capture", "destroy_graph"], (None, pointer)),
+            "end_capture": (pointer, pointer),
+            "nodes": (number, pointer),
+            "launch": (None, pointer, number, pointer),
+            "copy_later": (None, number, pointer, pointer, pointer, size),
             "pending": (number, number, pointer),
             "run_stream": (None, number, pointer),
             "order": (None, number, pointer, pointer),

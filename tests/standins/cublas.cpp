@@ -36,7 +36,7 @@ int narrow(int64_t value) {
 // With no workspace of the user's, cuBLAS allocates.
 void submit(cublasHandle_t handle, std::vector<Span> spans, std::function<void()> work) {
     const Handle state = *find<Handle>("cublas", handle);
-    if (!state.workspace.bytes) allocations++;
+    if (!state.workspace.bytes) require_no_capture(), allocations++;
     for (const Span &used : spans) require(!used.overlaps(state.workspace), "an operand overlaps the workspace");
     spans.push_back(state.workspace);
     enqueue(state.stream, std::move(spans), [work = std::move(work), space = state.workspace] {
@@ -100,7 +100,7 @@ cublasStatus_t cublasCreate(cublasHandle_t *handle) {
 
 // The real one synchronises the device. This one does not, so that we cannot come to rely on that.
 cublasStatus_t cublasDestroy(cublasHandle_t handle) {
-    return blas(__func__, [&] { remove_handle("cublas", (uintptr_t)handle), waits++; }, true);
+    return blas(__func__, [&] { remove_handle("cublas", (uintptr_t)handle), waits++, device_waits++; }, true);
 }
 
 cublasStatus_t cublasSetStream(cublasHandle_t handle, cudaStream_t stream) {

@@ -19,7 +19,8 @@ template <class Body> cusolverStatus_t solver(const char *name, Body body, bool 
 
 // Made-up sizes that differ between the routines and are not monotonic, so each call must ask for its own.
 int geqrf_size(int m, int n) { return 64 * n + m / 2 + 512 * (m % 3); }
-int orgqr_size(int m, int n) { return m >= 1 << 24 ? -1 : 70 * n + m / 4 + 768 * (m % 2); }
+// The real orgqr asks for about m min(n, 128) elements, in 32 bits.
+int orgqr_size(int m, int n) { return (unsigned)m * std::min(n, 128) + 70 * n + 768 * (m % 2); }
 int potrf_size(int n) { return 100 * n + 1; }
 
 void require_shape(cusolverDnHandle_t handle, int m, int n, int lda) {

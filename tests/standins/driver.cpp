@@ -17,6 +17,8 @@ struct Event {
     bool timed;
     std::shared_ptr<Stream> stream;
     uint64_t position = 0;
+    std::weak_ptr<Graph> captured_in; // if its last record went into a graph, and so stands for no work
+    bool is_captured = false;
     bool happened() const { return !stream || stream->done >= position; }
 };
 
@@ -33,6 +35,36 @@ int checked(CUdevice device) {
 }
 
 int major_of(int device) { return 8 + device; }
+
+void record(CUevent handle, CUstream target) {
+    const auto event = find<Event>("event", handle);
+    const auto stream = stream_of(target);
+    event->captured_in = stream->capture, event->is_captured = bool(stream->capture);
+    if (event->is_captured) return;
+    enqueue(target, {}, [] {});
+    event->stream = stream, event->position = stream->queued;
+}
+
+void wait_for(CUstream target, CUevent handle) {
+    const Event event = *find<Event>("event", handle);
+    const auto capture = stream_of(target)->capture;
+    if (capture || event.is_captured)
+        return require(!event.is_captured ? !event.stream : event.captured_in.lock() == capture && capture,
+                       "a dependency would cross the boundary of a capture");
+    enqueue(target, {}, [event] { if (event.stream) event.stream->run_until(event.position); });
+}
+
+std::shared_ptr<Event> event_for_the_host(CUevent handle) {
+    require_no_capture();
+    const auto event = find<Event>("event", handle);
+    require(!event->is_captured, "an event that was recorded in a capture");
+    return event;
+}
+
+Graph &graph_of(CUstream stream) {
+    require(bool(stream_of(stream)->capture), "an external event needs a stream that is being captured");
+    return *stream_of(stream)->capture;
+}
 
 size_t image_size(const void *image) {
     if (memcmp(image, ELFMAG, SELFMAG)) return strlen((const char *)image);  // PTX
@@ -93,14 +125,23 @@ CUresult cuCtxGetCurrent(CUcontext *context) {
 }
 
 CUresult cuCtxGetDevice(CUdevice *device) { DRIVER(*device = current_device()); }
-CUresult cuCtxSynchronize() { DRIVER(waits++; run_device(current_device())); }
+CUresult cuCtxSynchronize() { DRIVER(require_no_capture(); waits++, device_waits++; run_device(current_device())); }
 
 // ---- Streams and events
 
 CUresult cuStreamGetCtx(CUstream stream, CUcontext *context) { DRIVER(*context = context_of(stream_of(stream)->device)); }
 
+CUresult cuStreamGetFlags(CUstream stream, unsigned *flags) {
+    DRIVER(*flags = stream_of(stream)->blocking ? CU_STREAM_DEFAULT : CU_STREAM_NON_BLOCKING);
+}
+
 CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
-    DRIVER(*status = stream_of(stream)->capturing ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE);
+    bool implicit = false;
+    const CUresult result = entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
+        implicit = stream_of(stream)->legacy && is_any_capturing(true);
+        *status = stream_of(stream)->capture ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE;
+    });
+    return implicit ? CUDA_ERROR_STREAM_CAPTURE_IMPLICIT : result;
 }
 
 CUresult cuEventCreate(CUevent *event, unsigned flags) {
@@ -109,24 +150,27 @@ CUresult cuEventCreate(CUevent *event, unsigned flags) {
 
 CUresult cuEventDestroy(CUevent event) { RELEASING(remove_handle("event", (uintptr_t)event)); }
 
-CUresult cuEventRecord(CUevent handle, CUstream stream) {
-    DRIVER(const auto event = find<Event>("event", handle); enqueue(stream, {}, [] {}); event->stream = stream_of(stream);
-           event->position = event->stream->queued);
+CUresult cuEventRecord(CUevent event, CUstream stream) { DRIVER(record(event, stream)); }
+
+// An external event becomes a node, which acts at each launch.
+CUresult cuEventRecordWithFlags(CUevent event, CUstream stream, unsigned flags) {
+    DRIVER(find<Event>("event", event); if (flags != CU_EVENT_RECORD_EXTERNAL) record(event, stream);
+           else graph_of(stream).push_back([event](CUstream launched_on) { record(event, launched_on); }));
 }
 
-CUresult cuStreamWaitEvent(CUstream stream, CUevent handle, unsigned flags) {
-    DRIVER(require(!flags, "flags must be 0"); const Event event = *find<Event>("event", handle);
-           enqueue(stream, {}, [event] { if (event.stream) event.stream->run_until(event.position); }));
+CUresult cuStreamWaitEvent(CUstream stream, CUevent event, unsigned flags) {
+    DRIVER(find<Event>("event", event); if (flags != CU_EVENT_WAIT_EXTERNAL) wait_for(stream, event);
+           else graph_of(stream).push_back([event](CUstream launched_on) { wait_for(launched_on, event); }));
 }
 
 CUresult cuEventSynchronize(CUevent handle) {
-    DRIVER(const auto event = find<Event>("event", handle); waits++; if (event->stream) event->stream->run_until(event->position));
+    DRIVER(const auto event = event_for_the_host(handle); waits++; if (event->stream) event->stream->run_until(event->position));
 }
 
 CUresult cuEventQuery(CUevent handle) {
     bool happened = false;
     const CUresult status =
-        entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { happened = find<Event>("event", handle)->happened(); });
+        entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { happened = event_for_the_host(handle)->happened(); });
     return status || happened ? status : CUDA_ERROR_NOT_READY;
 }
 
@@ -140,10 +184,10 @@ CUresult cuEventElapsedTime(float *milliseconds, CUevent first, CUevent second) 
 
 // ---- Memory
 
-CUresult cuMemHostAlloc(void **pointer, size_t bytes, unsigned) { DRIVER(current_device(); *pointer = allocate(bytes, PINNED)); }
+CUresult cuMemHostAlloc(void **pointer, size_t bytes, unsigned) { DRIVER(current_device(); require_no_capture(); *pointer = allocate(bytes, PINNED)); }
 
 CUresult cuMemFreeHost(void *pointer) {
-    RELEASING(current_device(); require(place_of(pointer) == PINNED, "not pinned memory"); release(pointer));
+    RELEASING(current_device(); require_no_capture(); device_waits++; require(place_of(pointer) == PINNED, "not pinned memory"); release(pointer));
 }
 
 CUresult cuPointerGetAttribute(void *value, CUpointer_attribute attribute, CUdeviceptr pointer) {
@@ -162,12 +206,14 @@ CUresult cuMemsetD8Async(CUdeviceptr to, unsigned char value, size_t bytes, CUst
 // Copies with pageable memory may block the host, so they count as waits.
 CUresult cuMemcpyHtoDAsync(CUdeviceptr to, const void *from, size_t bytes, CUstream stream) {
     DRIVER(require(place_of(from) == DEVICES, "the source must be pageable memory here"); waits++;
+           require(!stream_of(stream)->capture, "pageable memory cannot be captured");
            enqueue(stream, {span((void *)to, bytes, 1)},
                    [to, staged = std::string((const char *)from, bytes)] { memcpy((void *)to, staged.data(), staged.size()); }));
 }
 
 CUresult cuMemcpyDtoHAsync(void *to, CUdeviceptr from, size_t bytes, CUstream stream) {
     DRIVER(const bool pageable = place_of(to) == DEVICES;
+           require(!pageable || !stream_of(stream)->capture, "pageable memory cannot be captured");
            enqueue(stream, {span((void *)from, bytes, 1), span(to, pageable ? 0 : bytes, 1, true)},
                    [=] { memcpy(to, (void *)from, bytes); });
            if (pageable) poison(to, bytes));
@@ -203,8 +249,9 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, u
         std::vector<uint64_t> arguments;
         std::vector<Span> spans;
         for (size_t i = 0; i < kernel->is_pointer.size(); i++) {
-            arguments.push_back(*(uint64_t *)parameters[i]);
-            if (kernel->is_pointer[i] && arguments[i]) spans.push_back(span((void *)arguments[i], 1, 2));
+            const uint64_t *words = (uint64_t *)parameters[i];
+            arguments.insert(arguments.end(), words, words + kernel->words[i]);
+            if (kernel->is_pointer[i] && *words) spans.push_back(span((void *)*words, 1, 2));
         }
         enqueue(stream, std::move(spans), [=, weak = std::weak_ptr<Kernel>(kernel)] {
             if (const auto alive = weak.lock()) run_grid(*alive, blocks, threads, arguments.data());
@@ -233,7 +280,8 @@ CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint
         KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
         KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
         KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
-        KNOWN(cuCtxSetCurrent), KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
+        KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent),
+        KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
     };
     // These later versions take other arguments.
     const std::string key = name;

@@ -1,12 +1,15 @@
 """As much of CuPy as the seam, the tests and the docs use, over the stand-ins' memory and streams.
 
-Unlike CuPy's pool, this one hands a freed block to nobody: work still queued on it is reported as a breach.
+A freed block goes to nobody, so that work still queued on it is reported as a breach. Inside `pooling()` it goes back
+to the stream that allocated it, as in CuPy's pool, and the next array there gets it.
 """
 
 import ctypes
+import itertools
 import math
 import threading
 import weakref
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import numpy as np
@@ -22,6 +25,8 @@ def _device():
 
 
 class Device:
+    __module__ = "cupy.cuda.device"
+
     def __init__(self, index):
         self.id = index
 
@@ -32,60 +37,123 @@ class Device:
         _local.device = self._before
 
 
+class _Current(threading.local):
+    """For each device: the current stream, and the stack of `with` blocks, of which `use()` knows nothing."""
+
+    def __init__(self):
+        null = Stream(ptr=0)
+        self.streams, self.stacks, self.entered_on = [null, null], [[null], [null]], []
+
+
+class Graph:
+    def __init__(self, handle):
+        self._handle, self.nodes = handle, machine.nodes(handle)
+        weakref.finalize(self, machine.destroy_graph, handle)
+
+    def launch(self, stream=None):
+        machine.launch(self._handle, _device(), (stream or get_current_stream()).ptr)
+
+
 class Stream:
-    def __init__(self, non_blocking=True, ptr=None):
-        assert non_blocking, "the stand-ins have no blocking streams"
-        self.device_id, self.ptr = _device(), ptr
+    def __init__(self, non_blocking=False, ptr=None):
+        self.device_id, self.ptr = -1, ptr
         if ptr is None:
-            self.ptr = machine.new_stream(self.device_id)
+            self.device_id = _device()
+            self.ptr = machine.new_stream(self.device_id, not non_blocking)
             weakref.finalize(self, machine.destroy_stream, self.ptr)
 
     @classmethod
     def from_external(cls, stream):
         return cls(ptr=stream.__cuda_stream__()[1])
 
+    @property
+    def _on(self):
+        return _device() if self.device_id < 0 else self.device_id
+
     def __cuda_stream__(self):
         return 0, self.ptr
 
+    def use(self):
+        if self._on != _device():
+            raise RuntimeError("the stream was made on another device than the current one")
+        _current.streams[self._on] = self
+        return self
+
     def __enter__(self):
-        _local.streams = [*getattr(_local, "streams", []), self]
+        _current.stacks[self._on].append(self.use())
+        _current.entered_on.append(self._on)
         return self
 
     def __exit__(self, *_):
-        _local.streams.pop()
+        device = _current.entered_on.pop()
+        _current.stacks[device].pop()
+        _current.streams[device] = _current.stacks[device][-1]
 
     def synchronize(self):
-        machine.run_stream(self.device_id, self.ptr)
+        machine.run_stream(self._on, self.ptr)
+
+    def begin_capture(self):
+        machine.begin_capture(self.ptr)
+
+    def end_capture(self):
+        return Graph(machine.end_capture(self.ptr))
 
     def wait_for(self, earlier):
-        machine.order(self.device_id, self.ptr, earlier.ptr)
+        machine.order(self._on, self.ptr, earlier.ptr)
 
     @property
     def pending(self):
-        return machine.pending(self.device_id, self.ptr)
+        return machine.pending(self._on, self.ptr)
+
+
+_current = _Current()
+Stream.null = Stream(ptr=0)
 
 
 def get_current_stream():
-    return (getattr(_local, "streams", None) or [Stream(ptr=0)])[-1]
+    return _current.streams[_device()]
 
 
 def _current_handle():
-    streams = getattr(_local, "streams", None)
-    return streams[-1].ptr if streams else 0
+    return get_current_stream().ptr
 
 
 cuda = SimpleNamespace(Device=Device, Stream=Stream, get_current_stream=get_current_stream)
+_pool = None
+
+
+@contextmanager
+def pooling():
+    global _pool
+    _pool = {}
+    try:
+        yield
+    finally:
+        free, _pool = _pool, None
+        machine.run_all()
+        for address in itertools.chain(*free.values()):
+            machine.release(address)
+
+
+def _free(key, address):
+    machine.release(address) if _pool is None else _pool.setdefault(key, []).append(address)
 
 
 class _Block:
     def __init__(self, size, poisoned=True):
-        self.address = machine.allocate(size, _device(), poisoned) if size <= capacity else None
+        key, self.size = (_device(), _current_handle(), size), size
+        if _pool and _pool.get(key):
+            self.address = _pool[key].pop()
+        else:
+            self.address = machine.allocate(size, _device(), poisoned) if size <= capacity else None
         if self.address is None:
             raise MemoryError(f"out of memory allocating {size} bytes")
-        weakref.finalize(self, machine.release, self.address)
+        weakref.finalize(self, _free, key, self.address)
 
 
 class ndarray:
+    __module__ = "cupy"
+
     def __init__(self, view, block, device):
         self._view, self._block, self.device = view, block, Device(device)
         self.shape, self.dtype, self.strides = view.shape, view.dtype, view.strides
@@ -110,8 +178,13 @@ class ndarray:
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
 
+    def __dlpack__(self, stream):
+        if stream != (_current_handle() or 1):
+            Stream(ptr=stream).wait_for(get_current_stream())
+        return self
+
     def get(self):
-        """Waits for the current stream, and for no other."""
+        """Waits for the current stream, and for what that waits for."""
         machine.run_stream(self.device.id, _current_handle())
         return self._view.copy("K")
 

@@ -1,4 +1,4 @@
-// The product's kernels.cu, built for the host. A block's threads are fibers that take turns at each barrier.
+// The product's kernels, built for the host. A block's threads are fibers that take turns at each barrier.
 #undef _FORTIFY_SOURCE  // it forbids jumping between stacks
 #include <cuda_fp16.h>
 #include <setjmp.h>
@@ -7,6 +7,7 @@
 #include <cmath>
 #include <cstring>
 #include <map>
+#include <tuple>
 #include <utility>
 
 #include "machine.h"
@@ -38,50 +39,47 @@ static void atomicMax(unsigned long long *target, unsigned long long value) { *t
 
 static auto &kernels = *new std::map<std::string, machine::Kernel>;
 
-template <class... Arguments, size_t... I>
-static void unpack(void (*kernel)(Arguments...), const uint64_t *words, std::index_sequence<I...>) {
-    kernel(bits_as<Arguments>(words[I])...);
+template <class T> static T next_argument(const uint64_t *&words) {
+    T value;
+    memcpy(&value, std::exchange(words, words + sizeof(T) / 8), sizeof value);
+    return value;
 }
 
+// The one struct among the arguments starts with an address.
 template <class... Arguments> static bool add(const char *name, void (*kernel)(Arguments...)) {
-    static_assert(((sizeof(Arguments) == 8) && ...), "the launcher passes eight bytes for each argument");
-    kernels[name] = {{std::is_pointer_v<Arguments>...},
-                     [kernel](const uint64_t *words) { unpack(kernel, words, std::index_sequence_for<Arguments...>()); }};
+    static_assert(((sizeof(Arguments) % 8 == 0) && ...), "the launcher passes whole words");
+    kernels[name] = {{sizeof(Arguments) / 8 ...},
+                     {(std::is_pointer_v<Arguments> || std::is_class_v<Arguments>)...},
+                     [kernel](const uint64_t *words) {
+                         std::apply(kernel, std::tuple<Arguments...>{next_argument<Arguments>(words)...});
+                     }};
     return true;
 }
 
 #define TEXT_OF(name) #name
 #define TEXT(name) TEXT_OF(name)
-#define ADD(name) add(TEXT(TYPED(name, REAL, PARTS)), TYPED(name, REAL, PARTS))
-#define ADD_ALL \
-    static const bool added = ADD(column_maxima) && ADD(copy) && ADD(add_nudge) && ADD(sign_scale_cast) && \
-                              ADD(gather_hartley) && ADD(sparse_sign) && ADD(fill_gaussian) && ADD(add_partials) && \
-                              ADD(finish_sums) && ADD(copy_triangle) && ADD(identities) && ADD(judge) && \
- ADD(add_exact_inner) && ADD(band_shares) && ADD(add_band) && ADD(relative_residuals) && ADD(worst_error) && ADD(sample_rows);
+#define ADD(name) static const bool added_##name = add(TEXT(TYPED(name, REAL, PARTS)), TYPED(name, REAL, PARTS));
 
+// The build writes "product.cu": the product's source, and an ADD for each of its kernels.
 #define REAL float
 #define PARTS 1
 namespace s {
-#include "kernels.cu"
-ADD_ALL
+#include "product.cu"
 }
 #undef PARTS
 #define PARTS 2
 namespace c {
-#include "kernels.cu"
-ADD_ALL
+#include "product.cu"
 }
 #undef REAL
 #define REAL double
 namespace z {
-#include "kernels.cu"
-ADD_ALL
+#include "product.cu"
 }
 #undef PARTS
 #define PARTS 1
 namespace d {
-#include "kernels.cu"
-ADD_ALL
+#include "product.cu"
 }
 
 namespace {

@@ -3,14 +3,16 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <algorithm>
 #include <cstring>
 #include <map>
 #include <unordered_map>
+#include <utility>
 
 namespace machine {
 
 std::recursive_mutex lock;
-long allocations, waits;
+long allocations, waits, device_waits, nanoseconds;
 int retained[DEVICES];
 
 namespace {
@@ -34,6 +36,7 @@ auto &memory = *new std::map<uintptr_t, Allocation>;
 auto &handles = *new std::unordered_map<uintptr_t, Owned>;
 auto &streams = *new std::vector<std::weak_ptr<Stream>>;
 auto &routines = *new std::map<std::string, void *>;
+auto &made = *new std::map<std::string, long>;
 auto &breaches = *new std::string;
 auto &failed_call = *new std::string;
 uint64_t last_id = 16;
@@ -46,8 +49,9 @@ std::pair<const uintptr_t, Allocation> *holder(uintptr_t address) {
     return address < after->first + after->second.bytes ? &*after : nullptr;
 }
 
-std::shared_ptr<Stream> make_stream(int device) {
-    auto stream = std::make_shared<Stream>(device);
+std::shared_ptr<Stream> make_stream(int device, bool blocking, bool legacy) {
+    auto stream = std::make_shared<Stream>(device, blocking, legacy);
+    streams.erase(std::remove_if(streams.begin(), streams.end(), [](const auto &weak) { return weak.expired(); }), streams.end());
     streams.push_back(stream);
     return stream;
 }
@@ -112,16 +116,21 @@ void Stream::run_until(uint64_t position) {
     }
 }
 
-// Created streams are all non-blocking, so nothing orders them against the default ones.
 std::shared_ptr<Stream> stream_of(CUstream handle) {
     static auto *legacy = new std::shared_ptr<Stream>[DEVICES];
     static thread_local std::shared_ptr<Stream> per_thread[DEVICES];
     if ((uintptr_t)handle > 2) return std::static_pointer_cast<Stream>(find_handle("stream", (uintptr_t)handle, false));
     auto &stream = (handle == CU_STREAM_PER_THREAD ? per_thread : legacy)[current_device()];
-    return stream ? stream : stream = make_stream(current_device());
+    return stream ? stream : stream = make_stream(current_device(), true, handle != CU_STREAM_PER_THREAD);
 }
 
-CUstream new_stream() { return (CUstream)add_handle("stream", make_stream(current_device())); }
+CUstream new_stream(bool blocking) { return (CUstream)add_handle("stream", make_stream(current_device(), blocking, false)); }
+
+bool is_any_capturing(bool blocking_only) {
+    for (const auto &weak : streams)
+        if (const auto stream = weak.lock(); stream && stream->capture && (stream->blocking || !blocking_only)) return true;
+    return false;
+}
 
 void destroy_stream(CUstream handle) {
     const auto stream = stream_of(handle);
@@ -132,8 +141,19 @@ void destroy_stream(CUstream handle) {
 void enqueue(CUstream handle, std::vector<Span> spans, std::function<void()> work) {
     const auto stream = stream_of(handle);
     require(stream->device == current_device(), "a stream of another device");
+    require(!stream->legacy || !is_any_capturing(true), "the legacy stream would depend on a stream that is being captured");
+    if (stream->capture) return stream->capture->push_back([=](CUstream launched_on) { enqueue(launched_on, spans, work); });
+    // The legacy stream's work waits for all that the blocking streams have been given, and theirs for its.
+    std::vector<std::pair<std::shared_ptr<Stream>, uint64_t>> earlier;
+    for (const auto &weak : streams) {
+        const auto other = weak.lock();
+        if (other && other->device == stream->device && other->done < other->queued && other->legacy != stream->legacy &&
+            other->blocking && stream->blocking)
+            earlier.emplace_back(other, other->queued);
+    }
     stream->queued++;
-    stream->work.push_back([spans = std::move(spans), work = std::move(work)] {
+    stream->work.push_back([earlier = std::move(earlier), spans = std::move(spans), work = std::move(work)] {
+        for (const auto &[other, position] : earlier) other->run_until(position);
         for (const Span &used : spans) {
             const auto *found = holder(used.start);
             if (used.bytes && (!found || found->second.id != used.allocation))
@@ -150,6 +170,8 @@ void run_device(int device) {
 
 uintptr_t add_handle(const char *kind, std::shared_ptr<void> object) {
     const int device = current_device();
+    if (strcmp(kind, "event") && strcmp(kind, "stream")) require_no_capture();
+    made[kind]++;
     handles[++last_id] = {kind, device, std::move(object)};
     allocations++;
     return last_id;
@@ -211,14 +233,25 @@ CONTROL(const char *, failed_call, (), return failed_call.c_str())
 CONTROL(const char *, breaches, (), return breaches.c_str())
 CONTROL(void, forget_breaches, (), breaches.clear())
 CONTROL(void, run_all, (), for (int device = 0; device < DEVICES; device++) run_device(device))
-CONTROL(CUstream, new_stream, (int device), AsLibrary on(device); return new_stream())
+CONTROL(long, device_waits, (), return device_waits)
+CONTROL(long, nanoseconds, (), return nanoseconds)
+CONTROL(long, made, (const char *kind), return made[kind])
+CONTROL(CUstream, new_stream, (int device, int blocking), AsLibrary on(device); return new_stream(blocking))
 CONTROL(void, destroy_stream, (CUstream stream), destroy_stream(stream))
-CONTROL(void, capture, (CUstream stream, int on), stream_of(stream)->capturing = on)
+CONTROL(void, begin_capture, (CUstream stream), stream_of(stream)->capture = std::make_shared<Graph>())
+CONTROL(Graph *, end_capture, (CUstream stream), return new Graph(*std::exchange(stream_of(stream)->capture, nullptr)))
+CONTROL(long, nodes, (Graph *graph), return graph->size())
+CONTROL(void, launch, (Graph *graph, int device, CUstream stream), AsLibrary on(device);
+        try { for (const auto &node : *graph) node(stream); } catch (const Breach &breach) { log_breach(breach.what); })
+CONTROL(void, destroy_graph, (Graph *graph), delete graph)
 CONTROL(long, pending, (int device, CUstream stream), AsLibrary on(device); return stream_of(stream)->work.size())
 CONTROL(void, run_stream, (int device, CUstream handle), AsLibrary on(device); const auto stream = stream_of(handle);
-        stream->run_until(stream->queued))
+        if (stream->capture) return log_breach("a stream was waited for while it was being captured");
+        enqueue(handle, {}, [] {}); stream->run_until(stream->queued))
 CONTROL(void, order, (int device, CUstream later, CUstream earlier), AsLibrary on(device);
         const auto stream = stream_of(earlier);
         enqueue(later, {}, [stream, position = stream->queued] { stream->run_until(position); }))
+CONTROL(void, copy_later, (int device, CUstream stream, void *to, const void *from, size_t bytes), AsLibrary on(device);
+        enqueue(stream, {span(to, bytes, 1), span(from, bytes, 1)}, [=] { memcpy(to, from, bytes); }))
 CONTROL(void, write_later, (int device, CUstream stream, void *to, const char *from, size_t bytes), AsLibrary on(device);
         enqueue(stream, {span(to, bytes, 1)}, [to, data = std::string(from, bytes)] { memcpy(to, data.data(), data.size()); }))

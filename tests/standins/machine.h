@@ -3,6 +3,7 @@
 #pragma once
 #include <cuda.h>
 
+#include <chrono>
 #include <cstdint>
 #include <deque>
 #include <functional>
@@ -57,18 +58,25 @@ template <class T> Span matrix(const T *a, int64_t rows, int64_t columns, int64_
 
 // ---- Streams
 
+// What each replay does, given the stream that it is launched on.
+using Graph = std::vector<std::function<void(CUstream)>>;
+
 struct Stream {
     int device;
-    bool capturing = false;
+    bool blocking, legacy;
+    std::shared_ptr<Graph> capture;
     uint64_t queued = 0, done = 0;
     std::deque<std::function<void()>> work;
-    explicit Stream(int device) : device(device) {}
+    Stream(int device, bool blocking, bool legacy) : device(device), blocking(blocking), legacy(legacy) {}
     void run_until(uint64_t position);
 };
 
 std::shared_ptr<Stream> stream_of(CUstream handle);
-CUstream new_stream();
+CUstream new_stream(bool blocking);
 void destroy_stream(CUstream handle);
+bool is_any_capturing(bool blocking_only = false);
+// For the calls that a capture in the global mode forbids: allocations, and waiting for or asking about the device.
+inline void require_no_capture() { require(!is_any_capturing(), "not permitted while a stream is being captured"); }
 // The spans must still be allocated when the work runs.
 void enqueue(CUstream stream, std::vector<Span> spans, std::function<void()> work);
 void run_device(int device);
@@ -85,7 +93,13 @@ template <class T, class Handle> std::shared_ptr<T> find(const char *kind, Handl
 }
 
 extern std::recursive_mutex lock;
-extern long allocations, waits;
+extern long allocations, waits, device_waits, nanoseconds;
+
+struct Stopwatch {
+    const std::chrono::steady_clock::time_point start = std::chrono::steady_clock::now();
+    ~Stopwatch() { nanoseconds += std::chrono::nanoseconds(std::chrono::steady_clock::now() - start).count(); }
+};
+
 void log_breach(const std::string &what);
 bool should_fail(const char *name);
 void *lapack(char type, const char *name);  // SciPy's routine
@@ -94,6 +108,7 @@ void *lapack(char type, const char *name);  // SciPy's routine
 template <class Status, class Body>
 Status entry(const char *name, Status refused, Status injected, Body body, bool releases = false) {
     const std::lock_guard<std::recursive_mutex> guard(lock);
+    const Stopwatch stopwatch;
     const bool fails = should_fail(name);
     try {
         if (!fails || releases) body();
@@ -107,7 +122,8 @@ Status entry(const char *name, Status refused, Status injected, Body body, bool 
 // ---- Kernels, built for the host in kernels.cpp
 
 struct Kernel {
-    std::vector<bool> is_pointer;
+    std::vector<size_t> words;    // in each argument
+    std::vector<bool> is_pointer; // of its first word
     std::function<void(const uint64_t *)> run_thread;
 };
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from typing import Any
 
 import cupy
 
 from ...backend import DType
-from ...errors import OutOfMemoryError
+from ...interrupts import Hold
+from .library import Pending, no_room
+from .streams import stream_address
 
 
 class _RawStream:
@@ -28,38 +28,55 @@ class _Ordered:
         self._owner = owner
 
 
-def current_stream() -> int:
-    return int(cupy.cuda.get_current_stream().ptr)
+class _On(Hold[None]):
+    """Not `with stream:`, whose end would discard a stream that the caller had set by `use()`."""
+
+    def __init__(self, stream: int) -> None:
+        self._stream, self._before = stream, None
+
+    def acquire(self) -> None:
+        current = cupy.cuda.get_current_stream()
+        if stream_address(int(current.ptr)) != self._stream:
+            self._before = current
+            cupy.cuda.Stream.from_external(_RawStream(self._stream)).use()
+
+    def release(self) -> None:
+        if self._before is not None:
+            self._before.use()
 
 
-def _on(stream: int) -> Any:
-    return cupy.cuda.Stream.from_external(_RawStream(stream))
+class Cupy:
+    """Also serves libraries that have no allocator or current stream that we know of."""
 
+    _advice = "free memory"
 
-def empty(shape: tuple[int, ...], dtype: DType, row_major: bool, stream: int, purpose: str) -> Any:
-    try:
-        with _on(stream):
-            return cupy.empty(shape, dtype, "C" if row_major else "F")
-    except MemoryError:
-        size = math.prod(shape) * dtype.itemsize
-        raise OutOfMemoryError(
-            f"the GPU has no room for {purpose} of {size} bytes; free memory, work in place, or set workspace_limit"
-        ) from None
+    def current_stream(self, device: int) -> int:
+        return stream_address(int(cupy.cuda.get_current_stream().ptr))
+
+    def empty(
+        self, shape: tuple[int, ...], dtype: DType, row_major: bool, device: int, stream: int, purpose: str
+    ) -> Any:
+        try:
+            with _On(stream):
+                return cupy.empty(shape, dtype, "C" if row_major else "F")
+        except MemoryError:
+            raise no_room(shape, dtype, purpose, self._advice) from None
+
+    def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
+        if type(like).__module__.partition(".")[0] == "cupy" or not hasattr(like, "__array_namespace__"):
+            return array, None
+        with _On(stream):  # CuPy orders the importer's stream after its current one
+            return like.__array_namespace__().from_dlpack(array), None
 
 
 def convert(interface: dict[str, Any], owner: object, out: Any, stream: int) -> None:
-    with _on(stream):
-        cupy.copyto(out, cupy.asarray(_Ordered(interface, owner)), "unsafe")
+    with _On(stream):
+        target = cupy.asarray(_Ordered(out.__cuda_array_interface__, out))
+        cupy.copyto(target, cupy.asarray(_Ordered(interface, owner)), "unsafe")
 
 
 def from_dlpack(array: object, stream: int) -> tuple[Any, dict[str, Any]]:
     """The producer orders its work before `stream`. Returns a view and its interface."""
-    with _on(stream):
+    with _On(stream):
         view = cupy.from_dlpack(array)
         return view, view.__cuda_array_interface__
-
-
-def hand_over(array: Any, importer: Callable[[Any], Any], stream: int) -> Any:
-    """Give an array to another library, whose current stream CuPy orders after `stream`."""
-    with _on(stream):
-        return importer(array)

@@ -1,102 +1,100 @@
-"""Prepared launches of the kernels in kernels.cu. An address of 0 is a null pointer."""
+"""The kernels as one module, and prepared launches of them. An address of 0 is a null pointer."""
 
 from __future__ import annotations
 
+import re
 import struct
 from contextlib import ExitStack
+from functools import cache
+from importlib import resources
 from typing import Any
 
 import numpy as np
-from cuda.bindings import driver as cu
 
-from ...backend import Draw, DType
-from ...methods.sample import sample_weight
+from ...backend import DType
 from ...strided import Matrix
-from ..vendor.driver import Call, Handle, call, fail
-from ..vendor.nvrtc import compiled, type_macros
+from ..vendor import driver, nvrtc
+from ..vendor.driver import Call, Handle
 
-THREADS, TILE = 256, 32  # as in kernels.cu
-NAMES = (
-    *("column_maxima", "copy", "add_nudge", "sign_scale_cast", "gather_hartley", "sparse_sign", "fill_gaussian"),
-    *("add_partials", "finish_sums", "copy_triangle", "identities", "judge"),
-    *("add_exact_inner", "band_shares", "add_band", "relative_residuals", "worst_error", "sample_rows"),
-)
+THREADS, TILE = 256, 32  # as in common.cuh
+_FILES = ("common.cuh", "entries.cu", "srtt.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu", "verdict.cu")
 _ENTRIES_PER_THREAD = 8
-_MAXIMA_THREADS = 2**18  # enough to fill a GPU, few enough that their atomic updates do not queue
 
 
-def _ceil(a: int, b: int) -> int:
-    return -(-a // b)
+@cache
+def source() -> str:
+    folder = resources.files(__package__)
+    return "".join(f'#line 1 "{name}"\n{folder.joinpath(name).read_text(encoding="utf-8")}' for name in _FILES)
 
 
-def _lanes(wanted: int) -> int:
-    return _ceil(wanted, 32) * 32  # whole warps, so that each starts on a cache line
+@cache
+def signatures() -> dict[str, list[str]]:
+    """Each kernel's parameters, by name."""
+    found = re.findall(r"^KERNEL\((\w+)\)\(([^)]*)\)", source(), re.MULTILINE)
+    return {name: re.findall(r"(\w+)(?:,|$)", parameters) for name, parameters in found}
 
 
-def _source(a: Matrix) -> tuple[int, ...]:
-    return a.address, a.itemsize, a.row_step, a.column_step, a.rows, a.columns, a.row_major
+def _macros(dtype: DType) -> dict[str, str]:
+    return {"REAL": "double" if dtype.char in "dD" else "float", "PARTS": "2" if dtype.kind == "c" else "1"}
+
+
+def symbol(name: str, dtype: DType) -> str:
+    return f"{name}_{''.join(_macros(dtype).values())}"
+
+
+@cache
+def compiled(architecture: int, dtype: DType) -> bytes:
+    return nvrtc.compile_source(source(), _macros(dtype), architecture)
+
+
+def load(architecture: int, dtype: DType, cleanup: ExitStack) -> dict[str, Handle]:
+    module = driver.load_module(compiled(architecture, dtype), cleanup)
+    return {name: driver.function_of(module, symbol(name, dtype)) for name in signatures()}
 
 
 class Kernels:
-    def __init__(self, architecture: int, dtype: DType, cleanup: ExitStack) -> None:
-        module = call(cu.cuModuleLoadData, compiled(architecture, dtype))
-        cleanup.callback(call, cu.cuModuleUnload, module)
-        suffix = "{}{}".format(*type_macros(dtype))
-        self._functions = {name: call(cu.cuModuleGetFunction, module, f"{name}_{suffix}".encode()) for name in NAMES}
+    """One plan's launches, all on its `stream`."""
+
+    def __init__(self, functions: dict[str, Handle]) -> None:
+        self._functions = functions
         self.stream: Handle = None
 
-    def launch(self, name: str, threads: int, *arguments: Any) -> Call:
-        """Floats pass as doubles, and all else as 64-bit integers."""
-        count = len(arguments)
-        # The arguments, then the table of pointers to them.
-        words = np.empty(2 * count, np.int64)
-        struct.pack_into("".join("d" if isinstance(x, float) else "q" for x in arguments), words.data, 0, *arguments)
+    def launch(self, name: str, threads: int, /, **arguments: Any) -> Call:
+        """Floats pass as doubles, a Matrix as the struct of that name, and all else as 64-bit integers."""
+        assert arguments.keys() == set(signatures()[name]), f"{name} takes {signatures()[name]}"
+        values: list[Any] = []
+        offsets = []
+        for parameter in signatures()[name]:
+            offsets.append(8 * len(values))
+            value = arguments[parameter]
+            values += value if isinstance(value, Matrix) else [value]
+        words = np.empty(len(values) + len(offsets), np.int64)  # the arguments, then the table of pointers to them
+        struct.pack_into("".join("d" if isinstance(x, float) else "q" for x in values), words.data, 0, *values)
         start = words.ctypes.data
-        words[count:] = range(start, start + 8 * count, 8)
-        function, blocks, table, launch = (
-            self._functions[name],
-            _ceil(threads, THREADS),
-            start + 8 * count,
-            cu.cuLaunchKernel,
-        )
+        words[len(values) :] = [start + offset for offset in offsets]
+        function, blocks, table = self._functions[name], ceil_div(threads, THREADS), start + 8 * len(values)
+        launch = driver.launch_kernel
 
         def enqueue(_alive: object = words) -> None:
             (status,) = launch(function, blocks, 1, 1, THREADS, 1, 1, 0, self.stream, table, 0)
             if status:
-                fail(launch, status)
+                driver.fail(launch, status)
 
         return enqueue
 
-    def _over_entries(self, name: str, a: Matrix, padded_rows: int, to_row_major: bool, *rest: int) -> Call:
+    def over_entries(self, name: str, a: Matrix, padded_rows: int, to_row_major: bool, /, **arguments: Any) -> Call:
+        """For a kernel that calls `for_entries`."""
         if a.row_major != to_row_major and a.columns > 1:
-            tiles = _ceil(padded_rows, TILE) * _ceil(a.columns, TILE)
-            return self.launch(name, tiles * THREADS, *_source(a), 0, *rest)
-        lanes = _lanes(_ceil(padded_rows, _ENTRIES_PER_THREAD))
-        return self.launch(name, lanes * a.columns, *_source(a), lanes, *rest)
+            tiles = ceil_div(padded_rows, TILE) * ceil_div(a.columns, TILE)
+            return self.launch(name, tiles * THREADS, a=a, lanes=0, **arguments)
+        lanes = whole_warps(ceil_div(padded_rows, _ENTRIES_PER_THREAD))
+        return self.launch(name, lanes * a.columns, a=a, lanes=lanes, **arguments)
 
-    def copy(self, a: Matrix, out: Matrix, scales: int = 0) -> Call:
-        return self._over_entries(
-            "copy", a, a.rows, out.row_major, scales, out.address, out.itemsize, out.row_step, out.column_step
-        )
 
-    def sign_scale_cast(
-        self, a: Matrix, key: int, maxima: int, headroom: int, width: int, out: int, length: int
-    ) -> Call:
-        return self._over_entries("sign_scale_cast", a, length, False, key, maxima, headroom, width, out, length)
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
 
-    def column_maxima(self, a: Matrix, maxima: int) -> Call:
-        lanes = _lanes(min(_ceil(a.rows, 64), _ceil(_MAXIMA_THREADS, a.columns)))
-        return self.launch("column_maxima", lanes * a.columns, *_source(a), lanes, maxima)
 
-    def sparse_sign(self, a: Matrix, key: int, bands: int, scales: int, out: Matrix, step: int, shares: int) -> Call:
-        threads = shares * out.rows * a.columns
-        return self.launch("sparse_sign", threads, *_source(a), key, bands, scales, out.address, out.rows, step, shares)
-
-    def sample_rows(self, a: Matrix, draw: Draw, scales: int, out: int) -> Call:
-        choice = (draw.key, draw.total_rows, draw.first_row, sample_weight(draw))
-        return self.launch("sample_rows", draw.rows * a.columns, *_source(a), *choice, scales, out, draw.rows)
-
-    def copy_triangle(self, a: Matrix, out: Matrix, boost: float = 1.0, phases: int = 0, info: int = 0) -> Call:
-        source = (a.address, a.leading, out.rows, out.columns)
-        target = (out.address, out.row_step, out.column_step)
-        return self.launch("copy_triangle", out.rows * out.columns, *source, boost, phases, info, *target)
+def whole_warps(threads: int) -> int:
+    """So that each starts on a cache line."""
+    return ceil_div(threads, 32) * 32

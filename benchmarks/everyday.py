@@ -1,0 +1,38 @@
+"""The calls that people make on a GPU besides the paper's: row-major input, one-off calls, and CuPy's own QR."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+import mrcqr
+from mrcqr.samples import conditioned
+
+from . import paper
+from .bench import Bench, Cell, Table
+
+
+def run(bench: Bench) -> None:
+    m = 2**10 if bench.standins else 2**13 if bench.quick else paper.ROWS
+    rows: list[dict[str, Cell]] = []
+
+    def finished(call: Callable[[], object]) -> None:
+        call()
+        bench.cupy.cuda.get_current_stream().synchronize()
+
+    for n in bench.steps((16,) if bench.quick else (16, 32, 64, 128), "everyday calls"):
+        on_host = conditioned(m, n, 1e12)
+        for layout, arrange in (("row-major", np.ascontiguousarray), ("column-major", np.asfortranarray)):
+            a = bench.put(arrange(on_host))
+            with bench.current(), mrcqr.Plan.like(a) as plan:
+                calls: dict[str, Callable[[], object]] = {
+                    "a plan": partial(plan.factor, a, out=tuple(plan.factor(a))),
+                    "one-off": partial(mrcqr.qr, a),
+                    "cupy.linalg.qr": partial(bench.cupy.linalg.qr, a),
+                }
+                times = bench.race({name: partial(finished, call) for name, call in calls.items()})
+            rows.append({"n": n, "layout": layout, **{name: 1e3 * seconds for name, seconds in times.items()}})
+    note = f"m = {m}, condition 1e12, default options. Best ms on the host's clock, until the stream has finished."
+    bench.tables.append(Table("Everyday calls", note, rows))

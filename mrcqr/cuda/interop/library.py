@@ -1,0 +1,38 @@
+"""What we need of the library that an array comes from."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Protocol
+
+from ...backend import DType
+from ...errors import OutOfMemoryError
+
+
+class Pending(Protocol):
+    """Work that another library has enqueued."""
+
+    def is_ready(self) -> bool: ...
+
+    def block_until_ready(self) -> object: ...
+
+
+class Library(Protocol):
+    """All of this runs with the device's context current. Streams are handles."""
+
+    def current_stream(self, device: int) -> int: ...
+
+    def empty(
+        self, shape: tuple[int, ...], dtype: DType, row_major: bool, device: int, stream: int, purpose: str
+    ) -> Any:
+        """An array with `__cuda_array_interface__`, safe to use on this stream."""
+
+    def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
+        """An array from `empty` as the caller's kind, and the work for which it must be kept."""
+
+
+def no_room(shape: tuple[int, ...], dtype: DType, purpose: str, first: str = "free memory") -> OutOfMemoryError:
+    size = math.prod(shape) * dtype.itemsize
+    return OutOfMemoryError(
+        f"the GPU has no room for {purpose} of {size} bytes; {first}, work in place, or set workspace_limit"
+    )

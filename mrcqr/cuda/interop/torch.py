@@ -1,0 +1,49 @@
+"""PyTorch's streams and caching allocator. Its users can then see our memory, and empty it."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from ...backend import DType
+from ...errors import InputError
+from .library import Pending, no_room
+from .streams import LEGACY, stream_address
+
+
+def is_from_torch(thing: object) -> bool:
+    """A tensor or a device."""
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(thing, (torch.Tensor, torch.device))
+
+
+def is_in_use() -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and bool(torch.cuda.is_initialized())
+
+
+def refuse_lazy_views(tensor: Any, name: str) -> None:
+    if tensor.is_conj() or tensor.is_neg():
+        raise InputError(f"{name} is a lazily conjugated or negated view; pass {name}.resolve_conj().resolve_neg()")
+
+
+class Torch:
+    def current_stream(self, device: int) -> int:
+        return stream_address(sys.modules["torch"].cuda.current_stream(device).cuda_stream)
+
+    def empty(
+        self, shape: tuple[int, ...], dtype: DType, row_major: bool, device: int, stream: int, purpose: str
+    ) -> Any:
+        """The allocator reuses a block on the stream that was current when it was allocated."""
+        torch = sys.modules["torch"]
+        ours = torch.cuda.default_stream(device) if stream == LEGACY else torch.cuda.ExternalStream(stream, device)
+        try:
+            with torch.cuda.stream(ours):
+                lengths = shape if row_major else shape[::-1]
+                tensor = torch.empty(lengths, dtype=getattr(torch, dtype.name), device=torch.device("cuda", device))
+        except torch.cuda.OutOfMemoryError:
+            raise no_room(shape, dtype, purpose) from None
+        return tensor if row_major or len(shape) < 2 else tensor.t()
+
+    def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
+        return array, None

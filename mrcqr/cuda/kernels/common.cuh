@@ -1,0 +1,143 @@
+// What all kernels share. They are built together, once for each working type: -DREAL=float|double -DPARTS=1|2.
+//
+// An argument is eight bytes wide or a Matrix, and every index is 64-bit. Blocks have THREADS threads in one dimension.
+
+#include <cuda_fp16.h>
+
+#define THREADS 256
+#define TILE 32
+#define PASTE(name, real, parts) name##_##real##parts
+#define TYPED(name, real, parts) PASTE(name, real, parts)
+#define KERNEL(name) extern "C" __global__ void TYPED(name, REAL, PARTS)
+
+typedef long long i64;
+typedef unsigned long long u64;
+
+template <class T> struct alignas(sizeof(T) * PARTS) Number {
+    T part[PARTS];
+};
+typedef Number<REAL> Scalar;
+typedef Number<double> Wide;
+
+template <class To, class From> __device__ Number<To> converted(Number<From> x, double factor = 1) {
+    Number<To> y;
+    for (int p = 0; p < PARTS; p++) y.part[p] = (To)(x.part[p] * factor);
+    return y;
+}
+
+template <class T> __device__ Number<T> real_number(double x) {
+    Number<T> y = {};
+    y.part[0] = (T)x;
+    return y;
+}
+
+template <class T> __device__ Number<T> operator+(Number<T> x, Number<T> y) {
+    for (int p = 0; p < PARTS; p++) x.part[p] += y.part[p];
+    return x;
+}
+
+template <class T> __device__ Number<T> operator*(Number<T> x, Number<T> y) {
+#if PARTS == 1
+    return {{x.part[0] * y.part[0]}};
+#else
+    return {{x.part[0] * y.part[0] - x.part[1] * y.part[1], x.part[0] * y.part[1] + x.part[1] * y.part[0]}};
+#endif
+}
+
+template <class T> __device__ Number<T> conjugate(Number<T> x) {
+    for (int p = 1; p < PARTS; p++) x.part[p] = -x.part[p];
+    return x;
+}
+
+// A maximum that keeps NaN.
+__device__ double larger(double a, double b) { return b > a || b != b ? b : a; }
+
+template <class T> __device__ double magnitude(Number<T> x) {
+    return larger(fabs((double)x.part[0]), fabs((double)x.part[PARTS - 1]));
+}
+
+__device__ double square(Wide x) { return (x * conjugate(x)).part[0]; }
+
+__device__ double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
+
+// SplitMix64 at position `index`: a draw needs no memory.
+__device__ u64 random_bits(u64 key, u64 index) {
+    u64 z = key + (index + 1) * 0x9e3779b97f4a7c15ULL;
+    z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL;
+    z = (z ^ (z >> 27)) * 0x94d049bb133111ebULL;
+    return z ^ (z >> 31);
+}
+
+__device__ double random_sign(u64 key, u64 index) { return random_bits(key, index) >> 63 ? -1.0 : 1.0; }
+
+__device__ i64 thread_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
+
+// As in strided.py. Steps are in entries. One in single precision may stand in for one in double, where `get` and
+// `set` are used.
+struct Matrix {
+    void *address;
+    i64 rows, columns, row_step, column_step, itemsize, row_major;
+    __device__ bool is_narrow() const { return sizeof(REAL) == 8 && itemsize != sizeof(Scalar); }
+    __device__ Number<float> &narrow(i64 i, i64 j) const { return ((Number<float> *)address)[i * row_step + j * column_step]; }
+    __device__ Scalar &operator()(i64 i, i64 j) const { return ((Scalar *)address)[i * row_step + j * column_step]; }
+    __device__ Scalar get(i64 i, i64 j) const { return is_narrow() ? converted<REAL>(narrow(i, j)) : (*this)(i, j); }
+    __device__ void set(i64 i, i64 j, Scalar x) const {
+        if (is_narrow()) narrow(i, j) = converted<float>(x);
+        else (*this)(i, j) = x;
+    }
+};
+
+// One of `lanes` x `columns` threads, numbered so that neighbours touch neighbouring memory.
+struct Place {
+    i64 lane, column;
+    bool used;
+    __device__ Place(i64 index, i64 lanes, i64 columns, bool row_major)
+        : lane(row_major ? index / columns : index % lanes),
+          column(row_major ? index % columns : index / lanes),
+          used(index < lanes * columns) {}
+};
+
+// Calls write(i, j, a[i, j]) for i < padded_rows, with zeros below a's own. With lanes == 0 the layouts differ, and
+// the entries turn in a shared tile so that both the reads and the writes are coalesced.
+template <class Write> __device__ void for_entries(const Matrix a, i64 padded_rows, i64 lanes, Write write) {
+    __shared__ Scalar tile[TILE][TILE + 1];
+    if (lanes) {
+        const Place at(thread_index(), lanes, a.columns, a.row_major);
+        for (i64 i = at.lane; at.used && i < padded_rows; i += lanes)
+            write(i, at.column, i < a.rows ? a.get(i, at.column) : Scalar{});
+        return;
+    }
+    const i64 across = (a.columns + TILE - 1) / TILE;
+    const i64 top = blockIdx.x / across * TILE, left = blockIdx.x % across * TILE;
+    const int fast = threadIdx.x % TILE;
+    for (int slow = threadIdx.x / TILE; slow < TILE; slow += THREADS / TILE) {
+        const i64 i = top + (a.row_major ? slow : fast), j = left + (a.row_major ? fast : slow);
+        tile[slow][fast] = i < a.rows && j < a.columns ? a.get(i, j) : Scalar{};
+    }
+    __syncthreads();
+    for (int slow = threadIdx.x / TILE; slow < TILE; slow += THREADS / TILE) {
+        const i64 i = top + (a.row_major ? fast : slow), j = left + (a.row_major ? slow : fast);
+        if (i < padded_rows && j < a.columns) write(i, j, tile[fast][slow]);
+    }
+}
+
+// The power of two that brings a column's largest entry just below 2^headroom.
+__device__ double column_scale(const u64 *maxima, i64 j, i64 headroom) {
+    if (!maxima) return 1;
+    const i64 exponent = headroom - ((i64)(maxima[j] >> 52) - 1022);
+    return __longlong_as_double((1023 + (exponent < -1000 ? -1000 : exponent > 1000 ? 1000 : exponent)) << 52);
+}
+
+// high + low. The intrinsics keep the compiler from fusing what must round separately.
+struct Pair {
+    double high, low;
+    __device__ void add(double term, double rest = 0) {
+        const double sum = __dadd_rn(high, term), taken = sum - high;
+        low += (high - (sum - taken)) + (term - taken) + rest;
+        high = sum;
+    }
+    __device__ void add_product(double x, double y) {
+        if (sizeof(REAL) == 4) high += x * y;  // double precision has bits enough to spare
+        else add(__dmul_rn(x, y), fma(x, y, -__dmul_rn(x, y)));
+    }
+};

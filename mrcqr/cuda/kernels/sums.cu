@@ -1,0 +1,94 @@
+// Sums over rows with no error of their own.
+
+struct Sum {
+    Pair part[PARTS];
+    // Add conjugate(x) y.
+    __device__ void add_product(Scalar x, Scalar y) {
+        for (int p = 0; p < PARTS; p++) part[0].add_product(x.part[p], y.part[p]);
+        for (int p = 1; p < PARTS; p++) part[p].add_product(x.part[0], y.part[p]), part[p].add_product(-x.part[p], y.part[0]);
+    }
+};
+
+KERNEL(add_partials)(const Scalar *partials, i64 count, i64 size, Sum *sums, i64 lanes, i64 first) {
+    const Place at(thread_index(), lanes, size, true);
+    if (!at.used) return;
+    Sum sum = first ? Sum{} : sums[at.lane * size + at.column];
+    for (i64 k = at.lane; k < count; k += lanes)
+        for (int p = 0; p < PARTS; p++) sum.part[p].add(partials[k * size + at.column].part[p]);
+    sums[at.lane * size + at.column] = sum;
+}
+
+// sums[lane] += left^H right over every lanes-th row, column-major. A thread takes a square of 2 x 2 entries.
+KERNEL(add_exact_inner)(Matrix left, Matrix right, i64 upper_only, Sum *sums, i64 lanes, i64 first) {
+    const i64 down = (left.columns + 1) / 2;
+    const Place at(thread_index(), lanes, down * ((right.columns + 1) / 2), left.row_major);
+    const i64 top = at.column % down * 2, side = at.column / down * 2;
+    if (!at.used || (upper_only && top > side)) return;
+    const int height = top + 1 < left.columns ? 2 : 1, width = side + 1 < right.columns ? 2 : 1;
+    Sum *const corner = sums + (at.lane * right.columns + side) * left.columns + top;
+    Sum square[2][2] = {};
+    for (int c = 0; c < 2; c++)
+        for (int r = 0; r < 2; r++)
+            if (!first && r < height && c < width) square[c][r] = corner[c * left.columns + r];
+    for (i64 i = at.lane; i < left.rows; i += lanes) {
+        const Scalar x[2] = {left(i, top), left(i, top + height - 1)}, y[2] = {right(i, side), right(i, side + width - 1)};
+        for (int c = 0; c < 2; c++)
+            for (int r = 0; r < 2; r++) square[c][r].add_product(x[r], y[c]);
+    }
+    for (int c = 0; c < 2; c++)
+        for (int r = 0; r < 2; r++)
+            if (r < height && c < width) corner[c * left.columns + r] = square[c][r];
+}
+
+// The band of x^H x: for each column, the real parts of its products with itself and with the next, over every
+// lanes-th row. With `maxima`, the columns are first brought near 1.
+KERNEL(band_shares)(Matrix x, const u64 *maxima, Pair *shares, i64 lanes) {
+    const Place at(thread_index(), lanes, x.columns, x.row_major);
+    if (!at.used) return;
+    const double scale = column_scale(maxima, at.column, 0);
+    const i64 next = at.column + (at.column + 1 < x.columns);
+    Pair diagonal = {}, beside = {};
+    for (i64 i = at.lane; i < x.rows; i += lanes) {
+        const Scalar here = x(i, at.column), there = x(i, next);
+        for (int p = 0; p < PARTS; p++) {
+            diagonal.add_product(here.part[p] * scale, here.part[p] * scale);
+            beside.add_product(here.part[p], there.part[p]);
+        }
+    }
+    shares[2 * at.column * lanes + at.lane] = diagonal, shares[(2 * at.column + 1) * lanes + at.lane] = beside;
+}
+
+// A block for each of the band's 2n entries.
+KERNEL(add_band)(const Pair *shares, i64 lanes, Pair *band, i64 first) {
+    __shared__ Pair totals[THREADS];
+    Pair total = {};
+    for (i64 lane = threadIdx.x; lane < lanes; lane += THREADS)
+        total.add(shares[blockIdx.x * lanes + lane].high, shares[blockIdx.x * lanes + lane].low);
+    totals[threadIdx.x] = total;
+    __syncthreads();
+    if (threadIdx.x) return;
+    total = first ? Pair{} : band[blockIdx.x];
+    for (int t = 0; t < THREADS && t < lanes; t++) total.add(totals[t].high, totals[t].low);
+    band[blockIdx.x] = total;
+}
+
+// `out` is column-major. A Gram matrix keeps only its upper triangle, and a real diagonal. With an exact `band`, that
+// diagonal is the exact one, and the 2 x n `drift` gets the errors of the sums.
+KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_major, i64 gram, const Pair *band,
+                    Scalar *drift, Scalar *out) {
+    const i64 k = thread_index();
+    const Place at(k, rows, columns, row_major);
+    if (!at.used) return;
+    const i64 i = at.lane, j = at.column;
+    Sum sum = {};
+    for (i64 lane = 0; lane < lanes && (!gram || i <= j); lane++)
+        for (int p = 0; p < (gram && i == j ? 1 : PARTS); p++)
+            sum.part[p].add(sums[lane * rows * columns + k].part[p].high, sums[lane * rows * columns + k].part[p].low);
+    if (band && (j == i || j == i + 1)) {
+        const Pair exact = band[i + j];
+        drift[i + j] = real_number<REAL>((exact.high - sum.part[0].high) + (exact.low - sum.part[0].low));
+        if (j == i) sum.part[0] = exact;
+        if (i == rows - 1) drift[2 * i + 1] = Scalar{};
+    }
+    for (int p = 0; p < PARTS; p++) out[j * rows + i].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
+}

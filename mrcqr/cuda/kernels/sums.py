@@ -1,0 +1,77 @@
+"""Launches of sums.cu."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ...strided import Matrix
+from ..layout import BAND_SHARE_BYTES
+from ..vendor.driver import Call
+from .module import THREADS, Kernels, ceil_div
+
+_BAND_THREADS = 2**18  # enough to fill a GPU
+
+
+class Shares(NamedTuple):
+    """`lanes` exact sums for each entry of a rows x columns result."""
+
+    address: int
+    rows: int
+    columns: int
+    lanes: int
+
+
+def add_partials(kernels: Kernels, partials: int, count: int, to: Shares, first: bool) -> Call:
+    size = to.rows * to.columns
+    return kernels.launch(
+        "add_partials",
+        to.lanes * size,
+        partials=partials,
+        count=count,
+        size=size,
+        sums=to.address,
+        lanes=to.lanes,
+        first=first,
+    )
+
+
+def add_exact_inner(kernels: Kernels, left: Matrix, right: Matrix, upper_only: bool, to: Shares, first: bool) -> Call:
+    threads = to.lanes * ceil_div(left.columns, 2) * ceil_div(right.columns, 2)
+    return kernels.launch(
+        "add_exact_inner",
+        threads,
+        left=left,
+        right=right,
+        upper_only=upper_only,
+        sums=to.address,
+        lanes=to.lanes,
+        first=first,
+    )
+
+
+def add_band(
+    kernels: Kernels, x: Matrix, maxima: int, scratch: int, scratch_bytes: int, band: int, first: bool
+) -> tuple[Call, Call]:
+    n = x.columns
+    lanes = min(ceil_div(x.rows, 32), ceil_div(_BAND_THREADS, n), scratch_bytes // (BAND_SHARE_BYTES * n))
+    lanes = lanes // 32 * 32 or lanes
+    return (
+        kernels.launch("band_shares", lanes * n, x=x, maxima=maxima, shares=scratch, lanes=lanes),
+        kernels.launch("add_band", 2 * n * THREADS, shares=scratch, lanes=lanes, band=band, first=first),
+    )
+
+
+def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band: int, drift: int, out: int) -> Call:
+    return kernels.launch(
+        "finish_sums",
+        of.rows * of.columns,
+        sums=of.address,
+        lanes=of.lanes,
+        rows=of.rows,
+        columns=of.columns,
+        row_major=row_major,
+        gram=gram,
+        band=band,
+        drift=drift,
+        out=out,
+    )

@@ -1,0 +1,44 @@
+"""The launch of verdict.cu, and what its record means."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from ...backend import Verdict
+from ...strided import Matrix
+from ..vendor.driver import Call
+from .module import THREADS, Kernels
+
+
+def judge(
+    kernels: Kernels,
+    r2: Matrix | None,
+    r: Matrix,
+    inverses: Mapping[Matrix, int],
+    drift: int,
+    scratch: int,
+    record: int,
+) -> Call:
+    """The matrices are packed and column-major."""
+    return kernels.launch(
+        "judge",
+        6 * THREADS,
+        r2=r2.address if r2 else 0,
+        r2_inverse=inverses[r2] if r2 else 0,
+        r=r.address,
+        r_inverse=inverses.get(r, 0),
+        rows=r.rows,
+        n=r.columns,
+        drift=drift,
+        scratch=scratch,
+        record=record,
+    )
+
+
+def verdict_of(words: list[float]) -> Verdict:
+    r2, r2_inverse, unit, unit_inverse, r, r_inverse, stretch, smallest, largest, drift = words
+
+    def condition_of_a(equilibrated: bool) -> float:
+        return unit * unit_inverse if equilibrated else r * r_inverse
+
+    return Verdict(r2 * r2_inverse, r2_inverse * r2_inverse, drift, stretch, smallest, largest, condition_of_a)
