@@ -46,7 +46,9 @@ def trial(number, put=np.asarray, get=np.asarray):
             assert_promise(a, q, r)
     except AssertionError:
         return route, errors.max(), f"{number}: {family}, {a.dtype} {a.shape}, {route}: {errors.round()} eps"
-    return "LAPACK" if result.report.method == "householder" and route != "stack" else route, errors.max(), None
+    # There the promise allows for LAPACK's own errors, which reach hundreds of eps.
+    by_reflections = result.report.method == "householder" and route != "stack"
+    return "reflected" if by_reflections else route, errors.max(), None
 
 
 def _on_path(bits, numbers):

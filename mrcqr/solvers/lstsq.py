@@ -10,6 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..backend import Array, Arrays, DType, Operand
+from ..cpu.arrays import HostArrays
 from ..dense import Reflectors, largest_entry, real_type, wide
 from ..distributed.agreement import together
 from ..engine import Engine
@@ -25,6 +26,7 @@ from .small_lstsq import Judged, Solved, is_fitted, solve
 
 _LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
 _SHORT_ROWS = 2048
+_TINY_ENTRIES = 1024
 _MOST_STEPS = 3
 
 
@@ -57,14 +59,20 @@ def lstsq(
     count = b_shape[1] if len(b_shape) == 2 else 1
     if comm is not None and len(set(shapes := comm.allgather((n, *b_shape[1:])))) > 1:
         raise InputError(f"the ranks' column counts of a and b differ: {shapes}; make them agree")
+    if comm is None and not options and 0 < m * (n + count) <= _TINY_ENTRIES:  # an engine would be most of the time
+        problem = _Problem(
+            HostArrays(dtype), a, b if b.ndim == 2 else b[:, None], dtype, _rule(rcond, scale, dtype, m, n)
+        )
+        if (fit := problem.fit_directly()) is not None:
+            return problem.results(fit, m, b.ndim, scale)
+
     groups = max(1, -(-count // max(n, _LEAST_GROUP)))
     width = -(-count // groups)
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
-
     with planned((m, n + width), dtype, options, comm, a, judges_rank=True, sides=width) as (engine, arrays):
-        left, right = arrays.read(a, "a"), arrays.read(b, "b")
-        rule = _rule(rcond, scale, dtype, max(engine.backend.shape[0], n))
+        left, right, all_rows = arrays.read(a, "a"), arrays.read(b, "b"), engine.backend.shape[0]
+        rule = _rule(rcond, scale, dtype, all_rows, n)
         problem = _Problem(arrays, left, right if len(b_shape) == 2 else right[:, None], dtype, rule)
         is_wide = n > max(m, _LEAST_GROUP) and engine.options.method == "auto"
         fit = problem.fit_directly() if (groups > 1 or is_wide) and m <= _SHORT_ROWS and comm is None else None
@@ -72,22 +80,14 @@ def lstsq(
             with in_double(engine, a) as (twin, _):
                 fit = problem.fit(twin)
         assert fit is not None
-        (rank, values, suspects), x, residuals, _ = fit
-        if suspects and scale is None:
-            advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
-            warnings.warn(f"{suspects}, and may be rounding noise, which would spoil x. {advice}", RankWarning, 3)
-        if rank < n or engine.backend.shape[0] <= n:
-            residuals = residuals[:0]
-        real, export = real_type(dtype), arrays.export
-        x = export(arrays.upload(x if len(b_shape) == 2 else x[:, 0]))
-        return x, export(arrays.upload(residuals, real)), rank, export(arrays.upload(values, real))
+        return problem.results(fit, all_rows, len(b_shape), scale)
 
 
-def _rule(rcond: float | None, scale: bool | None, dtype: DType, longer_side: int) -> Rule:
+def _rule(rcond: float | None, scale: bool | None, dtype: DType, m: int, n: int) -> Rule:
     scaled = scale is None or bool(scale)
     eps = epsilon(dtype if scaled else wide(dtype))  # NumPy works in double precision whatever the type
     if rcond is None:
-        return Rule.default(dtype) if scaled else Rule(eps * longer_side, False)
+        return Rule.default(dtype) if scaled else Rule(eps * max(m, n), False)
     return Rule(eps if rcond < 0 else float(rcond), scaled)
 
 
@@ -110,6 +110,15 @@ class _Problem:
     dtype: DType
     rule: Rule
 
+    def results(self, fit: Solved, m: int, axes_of_b: int, scale: bool | None) -> tuple[Any, Any, int, Any]:
+        (rank, values, suspects), x, squares, _ = fit
+        if suspects and scale is None:
+            advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
+            warnings.warn(f"{suspects}, and may be rounding noise, which would spoil x. {advice}", RankWarning, 4)
+        upload, export, real = self.arrays.upload, self.arrays.export, real_type(self.dtype)
+        residuals = upload(squares if rank == len(x) < m else squares[:0], real)
+        return export(upload(x if axes_of_b == 2 else x[:, 0])), export(residuals), rank, export(upload(values, real))
+
     def fit(self, engine: Engine) -> Solved | None:
         """None if the engine's precision is too low to tell the rank."""
         n, count = self.a.shape[1], self.b.shape[1]
@@ -126,13 +135,20 @@ class _Problem:
         return None if judged is None else Solved(judged, x, squares, False)
 
     def fit_directly(self) -> Solved | None:
-        """On the host, for few rows and many columns or right-hand sides. None if the problem needs more care."""
+        """On the host, for a problem with few rows. None if the problem needs more care."""
         arrays, dtype, (m, n) = self.arrays, wide(self.dtype), self.a.shape
         a, b = (x if isinstance(x, np.ndarray) else arrays.download(arrays.copy(x)) for x in (self.a, self.b))
-        with np.errstate(all="ignore"):
-            r = np.concatenate([a, b], axis=1, dtype=dtype) if m < n else _projected(np.array(a, dtype, order="F"), b)
+        if m < n or b.shape[1] <= _LEAST_GROUP:
+            r = np.empty((m, n + b.shape[1]), dtype, order="F")
+            r[:, :n], r[:, n:] = a, b
             if not largest_entry(r) < safe_size(self.dtype):
                 return None
+            r = r if m < n else Reflectors(r).r
+        else:
+            with np.errstate(all="ignore"):
+                r = _projected(np.array(a, dtype, order="F"), b)
+                if not largest_entry(r) < safe_size(self.dtype):
+                    return None
         fit = solve(r, n, self.rule, self.dtype, dtype, 0.0, None)
         return None if fit is None or fit.gains_by_refinement else fit
 
