@@ -95,6 +95,8 @@ class Timeline:
         assert self._current is not None
         if self._current not in self.captured[-1:]:
             self.captured.append(self._current)
+            if self._follows_legacy and not driver.is_blocking(self.stream):
+                driver.record(self._signals.called, driver.stream_of(LEGACY))
             driver.wait_in_graph(self.stream, self._signals.called)
 
     def end(self) -> None:

@@ -42,31 +42,31 @@ class Call(Hold[tuple[Engine, Arrays]]):
 
     def __init__(self, engine: Engine, like: object, owned: bool) -> None:
         self._engine, self._like, self._owned = engine, like, owned
-        self._brackets: list[AbstractContextManager[Any]] = []
 
     def acquire(self) -> tuple[Engine, Arrays]:
         engine = self._engine
-        if engine.comm is not None:
-            self._enter(engine.collective())
-        if not self._owned:  # no other thread knows of a new engine
-            self._enter(engine.turn())
-        return engine, self._enter(engine.backend.session(self._like, None))
-
-    def _enter(self, bracket: AbstractContextManager[T]) -> T:
-        value = bracket.__enter__()
-        self._brackets.append(bracket)
-        return value
+        self._bracket: AbstractContextManager[Arrays]
+        if self._owned and engine.comm is None:  # no other thread or rank knows of it
+            self._bracket = engine.backend.session(self._like, None)
+        else:
+            self._bracket = _shared_session(engine, self._like)
+        return engine, self._bracket.__enter__()
 
     def __exit__(self, *raised: Any) -> None:
         try:
-            while self._brackets:
-                self._brackets.pop().__exit__(*raised)
+            self._bracket.__exit__(*raised)
         finally:
             self.let_go()
 
     def release(self) -> None:
         if self._owned:
             self._engine.discard()
+
+
+@contextmanager
+def _shared_session(engine: Engine, like: object) -> Iterator[Arrays]:
+    with engine.collective(), engine.turn(), engine.backend.session(like, None) as arrays:
+        yield arrays
 
 
 def new_engine(shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any = None, **hints: Any) -> Engine:

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 import mrcqr
 
 from ..matrices import conditioned, gaussian, hard, of_rank, with_singular_values
-from ..promise import adjoint, assert_promise, orthogonality
+from ..promise import adjoint, assert_promise, orthogonality, residual
 
 CASES = {
     "tall": lambda: conditioned(5000, 70, 1e10),
@@ -128,3 +128,33 @@ def test_the_first_pivots_span_the_range(device, dtype, large, method, m):
 def test_rtol_in_single_precision_does_not_count_the_nudge(device):
     u, v = np.random.default_rng(0).integers(0, 10**6, (2, 10_000))
     assert mrcqr.pivoted_qr(device.put(np.float32([u, v, u + v]).T), 1e-7).report.rank == 2
+
+
+@pytest.mark.parametrize("m", [40, 5000])
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
+def test_every_solver_on_columns_further_apart_than_the_range(device, dtype, direction, m):
+    z, eps = gaussian(m, 6, dtype=dtype), float(np.finfo(dtype).eps)
+    z += z[:, :1]
+    units = np.logspace(-1, 1, 6, base=float(np.finfo(dtype).max) ** 0.55)[::direction]
+    a = (z * units).astype(dtype)
+    on_device = device.put(a)
+
+    result = mrcqr.pivoted_qr(on_device)
+    q, r, p = map(device.get, result)
+    assert_promise(a[:, p], q, r)
+    x, _, rank, _ = mrcqr.lstsq(on_device, device.put(z.sum(axis=1)), scale=True)
+    assert result.report.rank == rank == 6 and np.abs(device.get(x) * units - 1).max() < 64 * eps
+
+    u, s, vh = map(device.get, mrcqr.svd(on_device))
+    assert orthogonality(u) <= 64 * eps and np.abs(u * (s / s[0]) @ vh - a / s[0]).max() <= 64 * eps
+    assert device.get(mrcqr.randomized_svd(on_device, 1).S)[0] == pytest.approx(s[0], rel=64 * eps)
+    for method in ("sketch", "cholqr", "onenorm"):
+        estimate = mrcqr.estimate_condition(on_device, method)
+        assert estimate >= 1 if estimate.is_lower_bound else estimate > 1e30
+
+    basis = device.put(np.eye(m, 2, dtype=dtype))
+    for inner in (None, lambda block: block):
+        q, r, c = map(device.get, mrcqr.orthogonalize(on_device, basis, inner))
+        whole = np.hstack([device.get(basis), q])
+        assert max(orthogonality(whole), residual(a, whole, np.vstack([c, r]))) <= 64 * eps

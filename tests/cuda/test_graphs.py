@@ -77,6 +77,16 @@ def test_replays_and_calls_on_other_streams_take_turns_in_the_workspace(machine,
             gpu.check(data, done.verify())
 
 
+def test_a_replay_waits_for_whoever_used_the_workspaces_memory_before(machine, cupy, gpu):
+    a, out, stream = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12))), cupy.cuda.Stream(non_blocking=True)
+    out[1].set(np.eye(12))
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        graph, result = capture(stream, lambda: plan.factor(a, out=out, stream=stream, check=False))
+        graph.launch(stream)
+        result.verify()
+        assert not cupy.cuda.Stream.null.pending
+
+
 def test_a_graph_keeps_its_plan_and_operands_alive(cupy, gpu):
     stream, r = cupy.cuda.Stream(), gpu.junk((2, 12, 12))
     plan, stack = gpu.plan((2, *SHAPE), method="mrcqr", mode="r"), gpu.put(np.array([matrix(1), matrix(2)]))

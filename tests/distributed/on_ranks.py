@@ -131,6 +131,7 @@ def one_rank_out_of_memory_raises_on_all():
     a = mine(conditioned(4000, 4, 1e6), "even")
     for target, call in [
         ("prepare", lambda: mrcqr.Plan.like(a, comm=world, method="mrcqr")),
+        ("session", lambda: mrcqr.lstsq(a, a, comm=world)),
         ("sketch", lambda: mrcqr.qr(a, comm=world, method="mrcqr")),
         ("multiply", lambda: mrcqr.orthogonalize(a[:, :2], mrcqr.qr(a, comm=world, method="tsqr").Q, comm=world)),
     ]:
