@@ -34,6 +34,7 @@ def run(bench: Bench) -> None:
         "from n = 20, SciPy 8 (6 at n = 20), PyTorch 4 and CholQR2 3.",
         "The floor is the larger of a read of A, and 2mn² flops. `lstsq` is a one-off call against "
         "`solve(a.T @ a, a.T @ b)`. Targets: 2 floors (2.5 at n = 20, 1.6 from n = 100); `lstsq` 1.3 (1 at n = 8).",
+        "A one-off call's Q gets memory that was just freed. "
         "Targets: a one-off `qr(a)` at most 1.3 times a plan with `out`; memory beyond A and Q 15% from n = 64.",
     )
     bench.tables += map(Table, _TITLES, notes, tables)
@@ -60,7 +61,7 @@ def _race(bench: Bench, m: int, n: int, full: Rows, alone: Rows, costs: Rows) ->
         for name, (a, gaussian) in inputs.items():
             entrants[name] = partial(plan.factor, a, out=(outputs[name], r))
             entrants[f"{name} Gaussian"] = partial(plan.factor, gaussian, out=(outputs[name], r))
-            entrants[f"{name} one-off"] = partial(mrcqr.qr, a)
+            entrants[f"{name} one-off"] = Timed(partial(mrcqr.qr, a), partial(np.ones_like, a))
             entrants[f"{name} R"] = partial(r_plan.factor, a, out=r)
             entrants[f"{name} lstsq"] = partial(mrcqr.lstsq, a, b)
             entrants[f"{name} Gaussian lstsq"] = partial(mrcqr.lstsq, gaussian, b)

@@ -11,7 +11,7 @@ from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from .arrays import HostArrays, file_map
-from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas
+from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
 from .compiled import SMALL_COLUMNS, kernels_for
 from .householder import Blocks, InCache, Whole
 from .multisketch import Multisketch
@@ -37,6 +37,7 @@ class CpuBackend(HostSteps):
     _sweeps: Sweeps | None = None
     _reflected: InCache | Whole | Blocks | None = None
     _threads: SingleThreadedBlas | None = None
+    _allowed = 0  # threads, once this call has asked
 
     def __init__(self, shape: tuple[int, int], dtype: DType, threaded: bool = True) -> None:
         self.shape, self.dtype = shape, dtype
@@ -75,6 +76,7 @@ class CpuBackend(HostSteps):
     def bind(self, parts: Sequence[Array], q: Array | None, check: bool, q_is_new: bool = False) -> CpuBackend:
         self._parts, self._q, self._may_write = parts, q, q_is_new or not check
         self._sweeps = self._reflected = self._threads = None  # the last call may have been cut off
+        self._allowed = 0
         return self
 
     def __enter__(self) -> None:
@@ -100,8 +102,15 @@ class CpuBackend(HostSteps):
 
     def _panels(self, calls_blas: bool = False) -> Panels:
         panels = self._geometry
-        if calls_blas or len(panels.stripes) > 1 or self._steps is _BY_LAPACK:
-            panels.workers = self._take_threads() if self._threaded else min(self._take_threads(), 1)
+        if calls_blas or self._steps is _BY_LAPACK:
+            workers = self._take_threads()
+        elif self._allowed:
+            workers = self._allowed
+        else:
+            workers = self._allowed = allowed_threads() if panels.shares > 1 or len(panels.stripes) > 1 else 1
+            if panels.kernels is not None and panels.shares > 1 and workers > 1 and self._threaded:
+                panels.kernels.wake_team(min(workers, panels.shares) - 1)
+        panels.workers = workers if self._threaded else 1
         return panels
 
     def _q_is_scratch(self) -> bool:

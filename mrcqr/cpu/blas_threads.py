@@ -71,6 +71,12 @@ def lower_in_this_thread() -> bool:
         return bool(_borrowed.users)
 
 
+def allowed_threads() -> int:
+    """What `SingleThreadedBlas` gives, for a sweep that calls no BLAS."""
+    with _borrowed.lock:
+        return min([cores(), *(_borrowed.settings or [library.get_num_threads() or 1 for library in _libraries()])])
+
+
 class SingleThreadedBlas(Hold[int]):
     """Gives the number of threads that we may use instead."""
 

@@ -15,7 +15,7 @@ from ..backend import Array, DType, T, Tall
 from ..operands import is_row_major
 from ..strided import even_spans, spans
 from .blas_threads import cores
-from .compiled import LINE, aligned_zeros, kernels_for
+from .compiled import LINE, SMALL_COLUMNS, aligned_zeros, kernels_for
 from .threads import ordered_map
 
 Span = tuple[int, int]
@@ -24,6 +24,8 @@ Term = TypeVar("Term", bound=Any)
 _PANEL_BYTES = 400 * 1024  # leaves room in a 1 MB L2 cache for BLAS's packed copy
 _STRIPE_BYTES = 2**25
 _STRIPE_WORK = 6_000_000  # in m n (n + 16): less does not repay waking a thread
+_SHARE_WORK = 600_000
+_SHORT_WORK = 120_000_000
 _NUDGED_ROWS = 48  # copied around a nudged entry
 
 
@@ -75,6 +77,10 @@ class Panels:
         count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n * (n + 16) // _STRIPE_WORK))
         self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
         self.kernels = kernels_for(dtype, n)
+        work = m * n * (n + 16)
+        # The kernels cut a short sweep of few columns into shares for threads of their own.
+        is_short = self.kernels is not None and n <= SMALL_COLUMNS and work < _SHORT_WORK
+        self.shares = min(1 << (work // _SHARE_WORK).bit_length() >> 1 or 1, 4 * cores(), 16) if is_short else 1
         self._free: dict[tuple[int, int], list[Array]] = {}
 
     @property

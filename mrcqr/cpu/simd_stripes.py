@@ -13,6 +13,7 @@ import numpy as np
 from ..backend import Array, Summation, Tall
 from ..exact import Exact
 from ..host_sums import GramSum
+from ..operands import is_row_major
 from .compiled import DEPTH, SUMMATIONS, Kernels
 from .panels import Panels, Span
 
@@ -37,7 +38,10 @@ def _as_complex(products: Exact) -> Exact:
 
 
 class SimdStripes:
-    def __init__(self, kernels: Kernels, panels: Panels, parts: Sequence[Array], x: Tall[Array]) -> None:
+    def __init__(
+        self, kernels: Kernels, panels: Panels, parts: Sequence[Array], x: Tall[Array], shares: int = 1
+    ) -> None:
+        """With several `shares`, the one stripe is the whole matrix."""
         self._kernels, self._panels, self._parts, self._x = kernels, panels, parts, x
         self._solves = tuple(map(self.prepare, x.solves))
         self._columns = columns = panels.n * kernels.reals
@@ -45,7 +49,7 @@ class SimdStripes:
         # An even number of strips makes the padded columns an odd number of cache lines long.
         strips = _PANEL_BYTES // (columns * strip * kernels.real.itemsize) // 2 * 2
         self._rows = strip * min(max(strips, 8), _MOST_STRIPS)
-        self._work_shape = (1, kernels.sweep_bytes(columns, self._rows, len(x.solves) + 1) // panels.dtype.itemsize + 1)
+        self._shares = shares
 
     def prepare(self, factor: Array) -> Array:
         return _as_reals(factor) if self._kernels.reals == 2 else np.asarray(factor, float)
@@ -63,8 +67,14 @@ class SimdStripes:
         """`q` holds the stripe's rows."""
         kernels, panels = self._kernels, self._panels
         direct = q is None or kernels.takes(q)
-        with panels.borrowed(self._work_shape) as work:
-            rest = (SUMMATIONS[summation], sums, kernels.reals, split, work, self._rows)
+        length = self._rows
+        if summation is None and length * self._columns * kernels.real.itemsize <= _PANEL_BYTES * 5 // 8:
+            length *= (
+                1 if q is None or is_row_major(q) else 2
+            )  # no sum limits it, and columns are written in longer runs
+        size = kernels.sweep_bytes(self._columns, length, len(self._solves) + 1, self._shares)
+        with panels.borrowed((1, size // panels.dtype.itemsize + 1)) as work:
+            rest = (SUMMATIONS[summation], sums, kernels.reals, split, work, length, self._shares, panels.workers)
             longest = panels.m if direct else panels.rows
             for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
                 target = None if q is None else q[start - stripe[0] : stop - stripe[0]]

@@ -10,7 +10,7 @@ from ..backend import Array, Gram, Summation, Tall
 from ..methods.limits import safe_size
 from ..operands import is_row_major
 from .blas_stripes import BlasStripes
-from .panels import Panels
+from .panels import Panels, Span
 from .scan import magnitudes
 from .simd_stripes import SimdStripes
 
@@ -27,13 +27,15 @@ class Sweeps:
         self._in_q: Tall[Array] | None = None
         self.may_write: bool | None = None  # whether the call can no longer be refused, or Q is not yet the caller's
 
-    def _stripes(self, x: Tall[Array]) -> SimdStripes | BlasStripes:
-        parts = self._parts
-        if self._q is not None and (remaining := x.steps_after(self._in_q)) is not None:
+    def _stripes(self, x: Tall[Array]) -> tuple[SimdStripes | BlasStripes, Sequence[Span]]:
+        parts, panels, kernels = self._parts, self._panels, self._panels.kernels
+        if self._in_q is not None and self._q is not None and (remaining := x.steps_after(self._in_q)) is not None:
             parts, x = [self._q], Tall(solves=remaining)
-        if self._panels.kernels is not None:
-            return SimdStripes(self._panels.kernels, self._panels, parts, x)
-        return BlasStripes(self._panels, parts, x, is_row_major(self._parts[0]))
+        if kernels is None:
+            return BlasStripes(panels, parts, x, is_row_major(self._parts[0])), panels.stripes
+        if panels.shares > 1 and x.scales is None and x.nudge is None and all(map(kernels.takes, parts)):
+            return SimdStripes(kernels, panels, parts, x, panels.shares), [(0, panels.m)]
+        return SimdStripes(kernels, panels, parts, x), panels.stripes
 
     def _home(self, x: Tall[Array], summation: Summation) -> Array | None:
         if not self._keeps or not x.solves or summation == "exact" or not np.isfinite(x.solves[0]).all():
@@ -43,20 +45,23 @@ class Sweeps:
         return self._q if self.may_write else None
 
     def gram(self, x: Tall[Array], summation: Summation) -> Gram[Array]:
-        stripes, home = self._stripes(x), self._home(x, summation)
+        (stripes, spans), home = self._stripes(x), self._home(x, summation)
         total = self._panels.sum(
             "solve and Gram" if x.solves else "Gram",
             lambda stripe: stripes.gram(stripe, None if home is None else home[stripe[0] : stripe[1]], summation),
+            spans,
         )
         if home is not None:
             self._in_q = x
         return Gram(total.total.rounded(), total.drift)
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
-        q, stripes = self._q, self._stripes(x)
+        q, (stripes, spans) = self._q, self._stripes(x)
         assert q is not None
         prepared = None if factor is None else stripes.prepare(factor)
-        self._panels.sweep("form Q", lambda span: stripes.multiply(span, prepared, triangular, q[span[0] : span[1]]))
+        self._panels.sweep(
+            "form Q", lambda span: stripes.multiply(span, prepared, triangular, q[span[0] : span[1]]), None, spans
+        )
 
     def forget(self) -> None:
         """Q is about to be used for something else."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Arrays, DType, T
+from ..backend import Arrays, DType
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError

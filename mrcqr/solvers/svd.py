@@ -8,15 +8,17 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 
 from ..backend import Array, Arrays, Operand
-from ..dense import real_type, thin_svd, wide
+from ..dense import largest_entry, real_type, thin_svd, wide
 from ..engine import Engine
 from ..errors import InputError, InputTypeError
 from ..interrupts import Finally, guarded
+from ..methods.limits import safe_size
 from ..operands import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, follow_device, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense
 
+_TINY_ENTRIES = 512
 # Stands for a CuPy array, so that a GPU operator is given, and returns, those.
 _ON_GPU = SimpleNamespace(__cuda_array_interface__=None)
 
@@ -47,6 +49,13 @@ def _result(arrays: Arrays, u: Operand, values: Array, vh: Array) -> SVDResult:
 def svd(a: Any, **options: Unpack[Keywords]) -> SVDResult:
     """The thin SVD, as `numpy.linalg.svd(a, full_matrices=False)`. Fast for tall matrices."""
     a, shape, dtype = matrix_argument(a, "a", options)
+    if (
+        not options
+        and 0 < shape[0] * shape[1] <= _TINY_ENTRIES
+        and largest_entry(whole := np.asarray(a, dtype)) < safe_size(dtype)
+    ):
+        u, values, vh = thin_svd(whole)  # an engine would be most of the time
+        return SVDResult(np.asarray(u, order="C" if is_row_major(a) else "F"), values, vh)
     with planned(shape, dtype, options, None, a) as (engine, arrays):
         source = arrays.read(a, "a")
         u = arrays.empty((shape[0], min(shape)), is_row_major(source))

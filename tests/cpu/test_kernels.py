@@ -117,7 +117,7 @@ def test_the_kernels_refuse_arrays_that_do_not_fit():
         lambda: kernels.reflect((np.ones((9, 3)),), np.empty((2, 3))),
         lambda: kernels.form_q(bytearray(64), 3, np.empty((9, 3))),
         lambda: kernels.small.invert(np.eye(40), np.empty((40, 40))),
-        lambda: kernels.sweep((np.ones((9, 3)),), (), None, 1, None, 1, np.zeros(3), 1, 0, np.zeros(9999), 48),
+        lambda: kernels.sweep((np.ones((9, 3)),), (), None, 1, None, 1, np.zeros(3), 1, 0, np.zeros(9999), 48, 1, 1),
     ]:
         with pytest.raises(ValueError, match="do not fit"):
             call()

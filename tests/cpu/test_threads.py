@@ -38,6 +38,16 @@ def test_a_limit_of_one_thread_is_honoured_and_changes_no_bit(monkeypatch):
     assert used == {threading.get_ident()}
 
 
+@pytest.mark.parametrize("shape", [(7001, 9), (300_000, 20)])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_short_and_long_sweeps_give_the_same_bits_on_any_threads(shape, dtype):
+    a = conditioned(*shape, 1e3, dtype)
+    with threadpool_limits(1):
+        expected = mrcqr.qr(a).Q
+    with ThreadPoolExecutor(3) as pool:
+        assert all(pool.map(lambda _: np.array_equal(mrcqr.qr(a).Q, expected), range(200 if len(a) < 10**4 else 3)))
+
+
 def test_an_interrupt_restores_the_settings_and_leaves_the_plan_usable():
     def interrupt(*_):
         raise KeyboardInterrupt

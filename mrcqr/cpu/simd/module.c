@@ -8,6 +8,7 @@
 
 #include "ahead.h"
 #include "small.h"
+#include "team.h"
 
 #define BITS 256
 #define DOUBLE 0
@@ -102,16 +103,31 @@ METHOD(vector_bits) {
     return PyLong_FromLong(!avx2 ? 0 : __builtin_cpu_supports("avx512f") ? 512 : 256);
 }
 
-/* (set, columns, panel_rows, small matrices) */
-METHOD(sweep_bytes) {
-    BEGIN(4);
-    const size_t bytes = kernels(&call)->sweep_bytes(number(&call, 1), number(&call, 2), number(&call, 3));
-    return ready(1) ? PyLong_FromSize_t(bytes + LINE) : NULL;
+static SharedSweep cut(const Kernels *set, ptrdiff_t n, ptrdiff_t panel_rows, int smalls, ptrdiff_t shares) {
+    return (SharedSweep){.set = set, .shares = shares, .work_bytes = round_up(set->sweep_bytes(n, panel_rows, smalls), LINE),
+                         .sums_length = shares > 1 ? round_up(2 * n * (n + 1), LINE / 8) : 0};
 }
 
-/* (set, parts, solves, factor, triangular, target, summation, sums, neighbour, split, work, panel_rows) */
+static size_t bytes_for(const SharedSweep *all) { return all->shares * (all->work_bytes + 8 * all->sums_length); }
+
+/* (set, columns, panel_rows, small matrices, shares) */
+METHOD(sweep_bytes) {
+    BEGIN(5);
+    const SharedSweep all = cut(kernels(&call), number(&call, 1), number(&call, 2), number(&call, 3), number(&call, 4));
+    return ready(1) ? PyLong_FromSize_t(bytes_for(&all) + LINE) : NULL;
+}
+
+/* (helpers): a sweep in shares is about to come. */
+METHOD(wake_team) {
+    BEGIN(1);
+    const ptrdiff_t helpers = number(&call, 0);
+    if (ready(helpers < MOST_SHARES)) wake(helpers);
+    return end(&call, NULL);
+}
+
+/* (set, parts, solves, factor, triangular, target, summation, sums, neighbour, split, work, panel_rows, shares, workers) */
 METHOD(sweep) {
-    BEGIN(12);
+    BEGIN(14);
     const Kernels *set = kernels(&call);
     Sweep job = {.source = source_of(&call, 1)};
     const ptrdiff_t n = job.source.columns;
@@ -124,10 +140,14 @@ METHOD(sweep) {
     job.target = view_of(&call, arguments[5], real_size(&call)), job.summation = number(&call, 6);
     job.neighbour = number(&call, 8), job.split = number(&call, 9), job.panel_rows = number(&call, 11);
     job.sums = memory(&call, 7, 16 * (job.split ? job.split * (n - job.split) : n * n + n), 0);
-    job.work = memory(&call, 10, set->sweep_bytes(n, job.panel_rows, job.solve_count + !!job.factor.data), 1);
+    SharedSweep all = cut(set, n, job.panel_rows, job.solve_count + !!job.factor.data, number(&call, 12));
+    all.whole = &job, all.real_size = real_size(&call);
+    const ptrdiff_t workers = number(&call, 13);
+    job.work = memory(&call, 10, bytes_for(&all), 1);
     if (ready(n && job.work && (job.sums || !job.summation) && has_shape(&job.factor, n, n) &&
-              has_shape(&job.target, job.source.rows, n) && job.panel_rows > 0 && job.panel_rows % (DEPTH * set->lanes) == 0)) {
-        WITHOUT_GIL(set->sweep(&job))
+              has_shape(&job.target, job.source.rows, n) && job.panel_rows > 0 && job.panel_rows % (DEPTH * set->lanes) == 0 &&
+              all.shares >= 1 && all.shares <= (job.split ? 1 : MOST_SHARES))) {
+        WITHOUT_GIL(all.shares > 1 ? sweep_in_shares(&all, workers) : set->sweep(&job))
     }
     return end(&call, NULL);
 }
@@ -255,9 +275,13 @@ METHOD(judge) {
 #define ENTRY(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
 static PyMethodDef methods[] = {
     ENTRY(vector_bits), ENTRY(sweep_bytes), ENTRY(sweep),    ENTRY(reflect), ENTRY(form_q),  ENTRY(maxima),
-    ENTRY(sketch),      ENTRY(stack),       ENTRY(cholesky), ENTRY(invert),  ENTRY(product), ENTRY(judge),  {0},
+    ENTRY(sketch),      ENTRY(stack),       ENTRY(cholesky), ENTRY(invert),  ENTRY(product), ENTRY(judge),
+    ENTRY(wake_team),   {0},
 };
 
 static struct PyModuleDef definition = {.m_base = PyModuleDef_HEAD_INIT, .m_name = "_simd", .m_methods = methods};
 
-PyMODINIT_FUNC PyInit__simd(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__simd(void) {
+    pthread_atfork(NULL, NULL, forget_team);
+    return PyModuleDef_Init(&definition);
+}
