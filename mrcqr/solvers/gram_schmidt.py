@@ -130,9 +130,7 @@ class Weighted(_Rounds):
             c, r = self._once(partial(_combine, c, r, overlap, step * ~vanished[:, None]))
             if settled:
                 return q, r, c
-            if round_ >= _MOST_ROUNDS and not weak.any() and np.abs(overlap).max(initial=0) > 1:
-                break
-            # Columns that stay weak hold nothing but the others' rounding errors, and r gives them no weight.
+            # Columns that stay weak hold nothing but rounding errors that lie in the span, and r gives them no weight.
             if vanished.any() or (round_ and weak.any()):
                 self._fill(q, np.where(vanished, 1, weak * _FILL * self._eps), round_)
         raise AccuracyError(
@@ -169,7 +167,7 @@ def _combine(c: Array, r: Array, overlap: Array, step: Array) -> tuple[Array, Ar
 
 
 def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Array, bool]:
-    """The factor to divide by, the columns that it leaves far from unit norm, and whether the result is final."""
+    """The factor to divide by, the columns of which next to nothing was left, and whether the result is final."""
     squares = gram.diagonal().real
     if not np.isfinite(gram).all():
         raise InputError("inner gives NaN, Inf or products that overflow; check it, or scale it down")
@@ -184,6 +182,7 @@ def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Arra
     shift = noise if least < noise else 0.0
     factor = cholesky_factor(unit, shift)
     weak = factor.diagonal().real ** 2 < 4 * len(gram) * shift
+    weak |= np.sqrt(squares) < PROMISE * eps * np.abs(overlap).max(axis=0, initial=0)
     removed, left = _shares(overlap, factor * norms)
     settled = bool(squares.all() and least >= 0.25 and removed <= _SETTLED * left)
     if settled and np.abs(unit - unit.conj().T).max() > math.sqrt(eps):

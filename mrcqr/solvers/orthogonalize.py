@@ -46,7 +46,7 @@ def orthogonalize(
                 raise InputError(f"basis has {basis_shape[0]} rows and block has {shape[0]}; they must agree")
         if hasattr(inner, "dtype"):
             dtype = np.promote_types(dtype, working_dtype(inner.dtype, "inner"))
-    engine = new_engine(shape, dtype, options, comm) if plan is None else plan._engine
+    engine = new_engine(shape, dtype, options, comm, judges_rank=True) if plan is None else plan._engine
     with Call(engine, block, owned=plan is None) as (_, arrays):
         dtype = engine.backend.dtype
         source = arrays.read(block, "block")

@@ -152,3 +152,14 @@ def test_what_is_not_finite_is_found_in_the_right_argument(device):
             run(device, block, basis * [1, 1, 1, 1, np.nan], inner=inner)
         with pytest.raises(mrcqr.InputError, match="column 2;"):
             run(device, block * [1, 1, np.nan], basis, inner=inner)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("spread", [2, 20])
+def test_in_an_inner_product_even_the_rounding_errors_may_lie_in_the_span(device, spread, dtype):
+    weights = np.logspace(0, spread, 300).astype(dtype).astype(float)
+    for first in (in_rows(gaussian(3, 3), [7, 100, 299], 300), np.ones((300, 1))):
+        inner = weighing(device, weights)
+        basis = run(device, first.astype(dtype), None, inner=inner)[0]
+        block = (first @ gaussian(first.shape[1], 1)).astype(dtype)
+        assert_orthogonalized(block, basis, *run(device, block, basis, inner=inner), weights)
