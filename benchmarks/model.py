@@ -47,6 +47,12 @@ def stages(n: int, copies: bool) -> dict[str, Stage]:
     }
 
 
+def with_sample(n: int) -> float:
+    """A checked call that starts from a sample of rows, whose QR is taken to cost twice a sketch's."""
+    kept = [stage for name, stage in stages(n, True).items() if name not in ("column scales", "sketch")]
+    return sum(stage.milliseconds for stage in kept) + 2 * paper.SKETCH["double"][2] * n / paper.SKETCH_N
+
+
 def run(bench: Bench) -> None:
     rows: list[dict[str, Cell]] = []
     for n, (two_solves, gram, *_, sketch) in paper.STAGES.items():
@@ -55,6 +61,7 @@ def run(bench: Bench) -> None:
         for name, copies in (("unchecked in place", False), ("checked", True)):
             ours = sum(stage.milliseconds for stage in stages(n, copies).values())
             row |= {f"{name}, ms": ours, f"{name}, speed-up": against(theirs / ours, _TARGET)}
+        row |= {"from a sample, ms": with_sample(n), "from a sample, speed-up": theirs / with_sample(n)}
         passes = sum(stage.passes for stage in stages(n, False).values())
         rows.append(row | {"bandwidth floor, ms": passes * 8 * paper.ROWS * n / BYTES_PER_MS})
     note = (
