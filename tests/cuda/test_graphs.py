@@ -68,7 +68,7 @@ def test_replays_and_calls_on_other_streams_take_turns_in_the_workspace(machine,
         graph, result = capture(streams[0], lambda: plan.factor(a, out=out, stream=streams[0], check=False))
         graph.launch(streams[0])
         streams[0].synchronize()
-        assert not streams[1].pending
+        assert streams[1].pending == 1, "all but the event by which the host sees the end of that call"
         graph.launch(streams[0])
         later = plan.factor(other, stream=streams[1], check=False)
         streams[1].synchronize()

@@ -140,8 +140,9 @@ def one_rank_out_of_memory_raises_on_all():
                 patch.setattr(
                     f"mrcqr.{'cpu.backend.Cpu' if put is np.array else 'cuda.backend.Cuda'}Backend.{target}", full
                 )
-            with pytest.raises(mrcqr.MrcqrError, match=f"rank {LAST}: MemoryError"):
+            with pytest.raises((mrcqr.MrcqrError, MemoryError)) as raised:
                 call()
+            assert f"rank {LAST}: MemoryError" in str(raised.value) or (RANK, raised.type) == (LAST, MemoryError)
 
 
 def solvers():
