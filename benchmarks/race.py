@@ -119,7 +119,9 @@ def _misses(bench: Bench, m: int) -> None:
             rng.standard_normal((m, n)) * (np.arange(m) % 20_000 == 7)[:, None] ** (np.arange(n) == 0)
         ),
         "very heavy tails": lambda: rng.standard_cauchy((m, n)) ** 3,
-        "a few rows of weight 1e10": lambda: rng.standard_normal((m, n)) * np.r_[[1e10] * 3, np.ones(m - 3)][:, None],
+        "a few rows of weight 1e10": lambda: (
+            rng.standard_normal((m, n)) * rng.permutation(np.r_[[1e10] * 3, np.ones(m - 3)])[:, None]
+        ),
     }
     rows: Rows = []
     for kind, make in kinds.items():

@@ -76,7 +76,7 @@ class CpuBackend(HostSteps):
     def bind(self, parts: Sequence[Array], q: Array | None, check: bool, q_is_new: bool = False) -> CpuBackend:
         self._parts, self._q, self._may_write = parts, q, q_is_new or not check
         self._sweeps = self._reflected = self._threads = None  # the last call may have been cut off
-        self._allowed = 0
+        self._allowed, self._check, self._sampled = 0, check, False
         return self
 
     def __enter__(self) -> None:
@@ -137,12 +137,14 @@ class CpuBackend(HostSteps):
         self._panels(calls_blas=draw.kind != "rows")
         self.prepare((draw,), None)
         self._may_write = self._may_write or draw.kind != "rows"  # a sketch of all rows shows what must be refused
+        self._sampled = draw.kind == "rows" and self._check
         return self._sketches[draw](self._parts, x)
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         if not self.shape[0]:
             return Gram(np.zeros((self.shape[1], self.shape[1]), wide(self.dtype)), None)
-        gram = self._sweeper().gram(x, summation)
+        gram = self._sweeper().gram(x, summation, self._sampled and bool(x.solves))
+        self._sampled = False
         if summation == "plain":  # for a preconditioner, which is not finite unless A is
             self._may_write = True
         return gram

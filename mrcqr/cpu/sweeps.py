@@ -7,12 +7,20 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..backend import Array, Gram, Summation, Tall
-from ..methods.limits import safe_size
+from ..dense import wide
+from ..host_sums import GramSum
+from ..methods.limits import epsilon, safe_size
 from ..operands import is_row_major
 from .blas_stripes import BlasStripes
 from .panels import Panels, Span
 from .scan import magnitudes
 from .simd_stripes import SimdStripes
+
+_HOPELESS = 1e-4  # over eps: a column of X with so large a square leaves its Gram matrix next to singular
+
+
+class _Hopeless(Exception):
+    pass
 
 
 def repays_keeping(panels: Panels) -> bool:
@@ -44,13 +52,22 @@ class Sweeps:
             self.may_write = bool(magnitudes(self._panels, self._parts).max() <= safe_size(self._panels.dtype))
         return self._q if self.may_write else None
 
-    def gram(self, x: Tall[Array], summation: Summation) -> Gram[Array]:
-        (stripes, spans), home = self._stripes(x), self._home(x, summation)
-        total = self._panels.sum(
-            "solve and Gram" if x.solves else "Gram",
-            lambda stripe: stripes.gram(stripe, None if home is None else home[stripe[0] : stripe[1]], summation),
-            spans,
-        )
+    def gram(self, x: Tall[Array], summation: Summation, from_sample: bool) -> Gram[Array]:
+        """A sweep ends early, with NaN, once it meets rows that dwarf all that a sample saw."""
+        (stripes, spans), home, n = self._stripes(x), self._home(x, summation), self._panels.n
+
+        def of_stripe(stripe: Span) -> GramSum:
+            total = stripes.gram(stripe, None if home is None else home[stripe[0] : stripe[1]], summation)
+            if from_sample and len(spans) > 1 and not total.total.high.diagonal().real.max() < hopeless:
+                raise _Hopeless
+            return total
+
+        hopeless = _HOPELESS / epsilon(self._panels.dtype)
+        try:
+            total = self._panels.sum("solve and Gram" if x.solves else "Gram", of_stripe, spans)
+        except _Hopeless:
+            self._in_q = None
+            return Gram(np.full((n, n), np.nan, wide(self._panels.dtype)), None)
         if home is not None:
             self._in_q = x
         return Gram(total.total.rounded(), total.drift)

@@ -128,3 +128,17 @@ def test_lstsq_reads_a_once(device, noise, monkeypatch):
     b = a.sum(axis=1) + noise * gaussian(M, seed=3)
     assert np.allclose(mrcqr.lstsq(a, b)[0], np.linalg.lstsq(a, b)[0], rtol=1e-11)
     assert sweeps == ["solve and Gram"]
+
+
+@pytest.mark.backends("cpu", "cpu-blas")
+@pytest.mark.parametrize("row", [3, -3])
+def test_a_hopeless_pass_is_given_up(device, row):
+    a, reached = conditioned(2**16, 60, 1e4), []
+    a[row] = 1e12
+    token = mrcqr.progress.listener.set(lambda name, done, _: reached.append((name, done)))
+    try:
+        report = device.factor(a, out=(np.empty_like(a), None))
+    finally:
+        mrcqr.progress.listener.reset(token)
+    assert (report.sketch, report.passes) == ("sparse", 2)
+    assert reached.count(("solve and Gram", len(a))) == 1
