@@ -115,6 +115,11 @@ class Verdict(NamedTuple):
     condition_of_a: Callable[[bool], float]  # the argument asks for equilibrated columns
 
 
+class StackVerdict(NamedTuple):
+    condition: float  # the worst member's
+    unusual: int | None  # the number of the first member that holds NaN, Inf or entries close to overflow
+
+
 class Backend(Protocol[S]):
     """The operations on one shape of matrix, applied to the operands last bound."""
 
@@ -127,6 +132,10 @@ class Backend(Protocol[S]):
 
     @property
     def workspace_bytes(self) -> int: ...
+
+    @property
+    def kernels(self) -> str | None:
+        """A GPU's route: "vendor" or "fused"."""
 
     @property
     def is_in_a_graph(self) -> bool:
@@ -161,6 +170,14 @@ class Backend(Protocol[S]):
         Run them again, up to storing R, if a backend remembers them; otherwise return None, and it may take note.
         """
 
+    def factor_members(
+        self, a: Operand, q: Operand | None, r: Operand, check: bool
+    ) -> Callable[[], StackVerdict] | int | None:
+        """Start on a whole stack at once, if a backend can; calling the result waits for it.
+
+        A checked call that finds an unusual member returns its number instead, and has written nothing.
+        """
+
     # Sweeps over the tall matrix.
 
     def sketch(self, x: Tall[S], draw: Draw) -> S:
@@ -191,6 +208,9 @@ class Backend(Protocol[S]):
 
     def triangle(self, sketch: S) -> S:
         """The R factor of a sketch, with a non-negative diagonal."""
+
+    def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Verdict]] | None:
+        """`cholesky`, the `product` of its R2 and the solves, and `judge`, if a backend has them as one step."""
 
     def cholesky(self, gram: S, shift: float) -> S:
         """The upper factor of `gram` with its diagonal times 1 + shift. NaN after a breakdown. Uses `gram` up."""

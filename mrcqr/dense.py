@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .backend import Array, Audit, Draw, DType, Operand, T, Verdict
+from .backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
 _DIRECT_ENTRIES = 1024
@@ -203,10 +203,20 @@ class HostSteps:
     on_host = True
     is_capturing = is_in_a_graph = False
 
+    @property
+    def kernels(self) -> str | None:
+        return None
+
     def once(self, compute: Callable[[], T]) -> T:
         return compute()
 
     def repeat(self, draw: Draw, r: Operand) -> None:
+        pass
+
+    def factor_members(self, a: Operand, q: Operand | None, r: Operand, check: bool) -> None:
+        pass
+
+    def conclude(self, gram: Gram[Array], solves: Sequence[Array]) -> None:
         pass
 
     def triangle(self, sketch: Array) -> Array:

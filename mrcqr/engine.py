@@ -84,13 +84,17 @@ class Engine:
         if backend.is_capturing:  # a graph is replayed on matrices that the plan never sees
             self.draws.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
+            outcome = None
             if not check and r is not None and self.method in ("auto", "mrcqr"):
                 draw = self.draws.ladder(check)[0]
                 if (verdict := backend.repeat(draw, r)) is not None:
-                    return unchecked(None, verdict, self.draws, "mrcqr", draw, passes=1, solved=True)
-            outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
-            if r is not None:
-                backend.store(outcome.r, r)
+                    outcome = unchecked(None, verdict, self.draws, "mrcqr", draw, passes=1, solved=True)
+            if outcome is None:
+                outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
+                if r is not None:
+                    backend.store(outcome.r, r)
+        if kernels := backend.kernels:
+            outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
 
     def collective(self) -> AbstractContextManager[None]:

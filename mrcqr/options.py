@@ -15,6 +15,8 @@ Mode = Literal["reduced", "r"]
 Method = Literal["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder"]
 Sketch = Literal["auto", "rows", "srtt", "sparse"]
 Precision = Literal["auto", "half", "single", "double"]
+Kernels = Literal["auto", "vendor", "fused"]
+KERNELS = get_args(Kernels)
 Seed = int | np.random.Generator
 
 _CHOICES = {
@@ -22,6 +24,7 @@ _CHOICES = {
     "method": get_args(Method),
     "sketch": get_args(Sketch),
     "precision": get_args(Precision),
+    "kernels": KERNELS,
 }
 
 
@@ -35,6 +38,7 @@ class Keywords(TypedDict, total=False):
     sketch_size: int | None
     seed: Seed
     workspace_limit: int | None
+    kernels: Kernels
 
 
 class Options(NamedTuple):
@@ -48,7 +52,10 @@ class Options(NamedTuple):
     sketch_size: int | None = None
     seed: int = 0
     workspace_limit: int | None = None
-    # Set by the solvers and the backends.
+    kernels: str = "auto"
+    # Set by the plan, the solvers and the backends.
+    stacked: bool = False
+    recomputes: bool | None = None  # whether a GPU solves twice rather than store X, if that has been timed
     judges_rank: bool = False
     sides: int = 0  # the last columns, which are right-hand sides
     sharded: bool = False
@@ -83,6 +90,8 @@ def parse_options(columns: int, **given: Any) -> Options:
         options = options._replace(sketch="srtt")
     if options.workspace_limit is not None and options.device == "cpu":
         raise InputError("workspace_limit caps GPU memory, and the CPU works panel by panel; drop it or use a GPU")
+    if options.kernels != "auto" and options.device == "cpu":
+        raise InputError("kernels chooses between a GPU's routes, and this work is on the CPU; drop it or use a GPU")
     return options
 
 

@@ -15,9 +15,10 @@ from .engine import Engine
 from .errors import InputError, InputTypeError
 from .interrupts import Finally, guarded
 from .operands import describe, is_dask, is_row_major, on_gpu, require_fit, require_matrix, take_outputs, working_dtype
-from .options import Keywords, Mode, follow_device, parse_options, require_count
+from .options import Keywords, Mode, Options, follow_device, parse_options, require_count
 from .result import Result
 from .stacks import factor_stack
+from .tuning import fastest
 
 _CHECKED = "a checked call waits for its verdict; pass check=False, and call verify() on the result after a replay"
 _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
@@ -36,6 +37,7 @@ class Plan:
     - `precision`: "auto", "half", "single" or "double", that of the SRTT
     - `seed`: an integer or a NumPy Generator
     - `workspace_limit`: a cap on `workspace_bytes` on a GPU
+    - `kernels`: "auto", "vendor" or "fused", a GPU's route; `tune=True` times the routes and keeps the fastest
     """
 
     @guarded
@@ -46,6 +48,7 @@ class Plan:
         *,
         mode: Mode = "reduced",
         comm: Any = None,
+        tune: bool = False,
         **options: Unpack[Keywords],
     ) -> None:
         like = cast("dict[str, Any]", options).pop("_like", options.get("device"))
@@ -55,7 +58,9 @@ class Plan:
             self._shape = tuple(require_count("each length in shape", length, 0) for length in shape)
             require_matrix(self._shape, "a shard", stacks=comm is None)
             self._dtype = working_dtype(dtype, "the plan")
-            parsed = parse_options(self._shape[-1], mode=mode, **options)
+            parsed = _parse(self._shape, mode, options)
+            if tune:
+                parsed = fastest(self._shape, self._dtype, parsed, like)
         self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
         self._finalizer = weakref.finalize(self, self._engine.abandon)
         try:
@@ -66,12 +71,14 @@ class Plan:
             raise
 
     @classmethod
-    def like(cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, **options: Unpack[Keywords]) -> Self:
+    def like(
+        cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, tune: bool = False, **options: Unpack[Keywords]
+    ) -> Self:
         """A plan for the shape, dtype and device of `a`."""
         with together(comm):
             _, shape, dtype = _inspect(a, options, comm)
         hint: Any = {"_like": a} if on_gpu(a) else {}  # its library's allocator gives the workspace
-        return cls(shape, dtype, mode=mode, comm=comm, **options, **hint)
+        return cls(shape, dtype, mode=mode, comm=comm, tune=tune, **options, **hint)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -171,11 +178,16 @@ def qr(
     else:
         with together(comm):
             a, shape, dtype = _inspect(a, options, comm)
-            parsed = parse_options(shape[-1], mode=mode, **options)
+            parsed = _parse(shape, mode, options)
         engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
         with Finally(engine.discard), engine.collective():
             result = _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
     return result.R if mode == "r" else result
+
+
+def _parse(shape: tuple[int, ...], mode: Mode, options: Keywords) -> Options:
+    parsed = parse_options(shape[-1], mode=mode, **options)
+    return parsed._replace(stacked=True) if len(shape) > 2 else parsed
 
 
 def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...], DType]:

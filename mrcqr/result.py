@@ -20,6 +20,7 @@ class Report:
     passes: int
     _estimate: Callable[[], float] = field(repr=False, compare=False)
     rank: int | None = None
+    kernels: str | None = None  # "vendor" or "fused" on a GPU
 
     @cached_property
     def condition(self) -> float:
@@ -28,7 +29,8 @@ class Report:
 
     def __getstate__(self) -> dict[str, Any]:
         """Numbers alone. With `condition` in the instance, `_estimate` is never called."""
-        return {name: getattr(self, name) for name in ("method", "sketch", "precision", "passes", "rank", "condition")}
+        names = ("method", "sketch", "precision", "passes", "rank", "kernels", "condition")
+        return {name: getattr(self, name) for name in names}
 
 
 class Result:

@@ -7,11 +7,13 @@ from functools import partial
 
 import numpy as np
 
-from .backend import Array, DType, Operand
+from .backend import Array, DType, Operand, StackVerdict
 from .cpu.stacks import factor_members
 from .dense import condition_number
 from .engine import Engine
 from .errors import AccuracyError, InputError
+from .methods.householder import untrusted
+from .methods.limits import ordinary_size
 from .methods.run import Run
 from .methods.scaling import scan
 from .result import Report
@@ -27,12 +29,18 @@ def factor_stack(
         factor_members(a, q, r)
         return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
 
+    at_once = engine.backend.factor_members(a, q, r, check)
+    if callable(at_once):
+        report = Report("householder", None, None, 0, lambda: at_once().condition, kernels="fused")
+        return report, None if check else partial(_verify_ordinary, at_once, a.shape)
+    suspects = [] if at_once is None else [_index_of(at_once, a.shape)]
+
     members = list(np.ndindex(a.shape[:-2]))
     reports: list[Report] = []
     pending: list[tuple[Index, Callable[[], None]]] = []
     index: Index = ()
     try:
-        for index in members if check and guarded else ():
+        for index in suspects + members * (check and guarded):
             with engine.backend.bind([a[index]], None, True):
                 scan(Run(engine.backend, engine.draws, True, False))
         for index in members:
@@ -52,12 +60,13 @@ def factor_stack(
 
     hardest = max(reports, key=lambda report: report.passes, default=Report("householder", None, None, 0, float))
     report = Report(hardest.method, hardest.sketch, hardest.precision, hardest.passes, worst_condition)
+    report.kernels = hardest.kernels if reports else engine.backend.kernels
     return report, partial(_verify_all, pending) if pending else None
 
 
 def _is_ordinary(a: Array, dtype: DType) -> bool:
     """Finite, with no column's norm near overflow."""
-    limit = float(np.finfo(dtype).max) / (16 * (a.shape[-2] + 1) ** 0.5)
+    limit = ordinary_size(a.shape[-2], dtype)
     parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
     return all(float(part.max(initial=0)) <= limit and float(part.min(initial=0)) >= -limit for part in parts)
 
@@ -65,6 +74,15 @@ def _is_ordinary(a: Array, dtype: DType) -> bool:
 def _worst_condition(r: Array) -> float:
     """Pickles of the first format name this function."""
     return max((condition_number(r[index]) for index in np.ndindex(r.shape[:-2])), default=1.0)
+
+
+def _index_of(number: int, shape: tuple[int, ...]) -> Index:
+    return tuple(map(int, np.unravel_index(number, shape[:-2])))
+
+
+def _verify_ordinary(read: Callable[[], StackVerdict], shape: tuple[int, ...]) -> None:
+    if (unusual := read().unusual) is not None:
+        raise _naming(_index_of(unusual, shape), untrusted())
 
 
 def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:

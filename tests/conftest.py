@@ -52,7 +52,10 @@ def pytest_generate_tests(metafunc):
     if "device" in metafunc.fixturenames:
         narrowed = metafunc.definition.get_closest_marker("backends")
         backends = narrowed.args if narrowed else ("cpu", "cpu-blas", "cuda")
-        metafunc.parametrize("device", backends, indirect=True)
+        routes = [
+            route for name in backends for route in (("cuda-fused", "cuda-vendor") if name == "cuda" else (name,))
+        ]
+        metafunc.parametrize("device", routes, indirect=True)
 
 
 @pytest.fixture(scope="session")
@@ -125,9 +128,16 @@ def gpu(cupy):
     return Device("cuda", cupy.asarray, cupy.asnumpy)
 
 
+@pytest.fixture(params=["fused", "vendor"])
+def route(request, monkeypatch):
+    monkeypatch.setenv("MRCQR_KERNELS", request.param)
+    return request.param
+
+
 @pytest.fixture
 def device(request, monkeypatch):
-    if request.param == "cuda":
+    if request.param.startswith("cuda"):
+        monkeypatch.setenv("MRCQR_KERNELS", request.param.removeprefix("cuda-"))
         return request.getfixturevalue("gpu")
     if request.param == "cpu-avx2":
         if vector_bits() <= 256:

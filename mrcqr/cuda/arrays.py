@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, Draw
 from ..strided import Matrix
 from .interop.device_array import DeviceArray
 from .kernels.entries import copy
+from .kernels.sketches import fill_gaussian
 from .layout import exact_lanes, total_bytes
 from .session import Session
 from .sums import ExactSums
+from .vendor import driver
 from .vendor.driver import Call
 
 
@@ -29,6 +33,22 @@ class CudaArrays(Session):
 
     def _bytes(self, size: int) -> int:
         return self.empty((size,), True, np.dtype(np.uint8)).view.address
+
+    def gaussian(self, shape: tuple[int, ...], row_major: bool) -> DeviceArray:
+        out = self.empty(shape, row_major)
+        self._run([fill_gaussian(self._work.kernels, out.view.address, math.prod(shape), Draw("rows", None, 1, 0))])
+        return out
+
+    def milliseconds(self, enqueue: Callable[[], object]) -> float:
+        """On the device's clock, with any gaps that the host leaves."""
+        stream = self._work.timeline.stream
+        with ExitStack() as cleanup:
+            start, stop = (driver.new_event(cleanup, timed=True) for _ in range(2))
+            driver.record(start, stream)
+            enqueue()
+            driver.record(stop, stream)
+            driver.wait_on_host(stop)
+            return driver.milliseconds_between(start, stop)
 
     def copy(self, source: DeviceArray) -> DeviceArray:
         out = self.empty(source.shape, source.matrix.row_major)

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import numpy as np
 
-from ..backend import WAITS, Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
+from ..backend import WAITS, Array, Audit, Draw, DType, Gram, StackVerdict, Summation, Tall, Verdict
+from ..errors import InputError
 from ..methods import method_for
 from ..methods.draws import Draws
 from ..options import Options
 from ..strided import Matrix
-from . import cache, householder, sketches, sweeps
+from . import cache, householder, members, sketches, sweeps
 from .arrays import CudaArrays
+from .choice import choose, requested
 from .interop import TORCH, likely_library
 from .interop.device_array import DeviceArray
 from .interop.library import Library
@@ -24,27 +27,47 @@ from .session import not_capturable
 from .small import DeviceSteps, Small
 from .source import Source
 from .sweeps import Route
+from .trial import is_trusted
 from .vendor import driver
 from .vendor.failures import explained
 from .workspace import Problem, Workspace
 
 
 class CudaBackend(DeviceSteps):
-    default_sketch = "srtt"
-
     is_capturing = False
 
-    def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, whole: tuple[int, int]) -> None:
-        """The workspace is made by `prepare`, or by the first call, on its stream and from its arrays' library."""
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        dtype: DType,
+        options: Options,
+        whole: tuple[int, int],
+        trial: Problem | None = None,
+    ) -> None:
+        """The workspace is made by `prepare`, or by the first call, on its stream and from its arrays' library.
+
+        A `trial` is taken as it is, and its kernels on trust.
+        """
         self.shape, self.dtype = shape, dtype
         self.lowest_precision = lowest_precision(whole[0])
         method = method_for(whole, options)
-        draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
-        self._problem = Problem(shape, whole, dtype, method, draws, options.workspace_limit)
+        options = options._replace(kernels=requested(options))
+        self._may_give_way = options.kernels == "auto"
         self._first: Sequence[Draw] = ()
         self._opened: Workspace | None = None
-        self._has_run = False
+        self._has_run, self._is_trial = False, trial is not None
         self.device = cache.join(options.device)
+        fused = choose(self.device.context.traits, shape, dtype, method, options)
+        # An FFT needs buffers the size of A. But ranks must agree on their sketch, whatever their kernels, and a plan
+        # with a limit may yet have to take the vendor's route.
+        is_lean = fused is not None and method == "auto" and not (options.sharded or options.workspace_limit)
+        self.default_sketch = "sparse" if is_lean else "srtt"
+        draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
+        self.problem = trial or Problem(shape, whole, dtype, method, draws, options.workspace_limit, fused)
+
+    @property
+    def kernels(self) -> str:
+        return "vendor" if self.problem.fused is None else "fused"
 
     def prepare(self, draws: Sequence[Draw], like: object) -> None:
         library, context = likely_library(like), self.device.context
@@ -59,11 +82,24 @@ class CudaBackend(DeviceSteps):
         previous, self._opened = self._opened, None
         if previous is not None:
             previous.close()
-        self.work = work = Workspace(self.device, self._problem, library, stream, self._first)
-        self._use(work, self._problem.whole)
-        self._arena = work.matrix("arena", *self.shape) if work.layout.panel_rows == self.shape[0] else None
+        if not (self._is_trial or is_trusted(self.problem, self.device.context.name, self._trial, library, stream)):
+            self.problem = self.problem._replace(fused=None)
+        try:
+            work = Workspace(self.device, self.problem, library, stream, self._first)
+        except InputError:  # the vendor's route may need a little less
+            if not (self._may_give_way and self.problem.fused):
+                raise
+            self.problem = self.problem._replace(fused=None)
+            work = Workspace(self.device, self.problem, library, stream, self._first)
+        self.work = work
+        self._use(work, self.problem.whole)
+        holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes
+        self._arena = work.panel(*self.shape) if holds_x else None
         self._gaussian: Draw | None = None
         self._opened = work
+
+    def _trial(self, problem: Problem) -> CudaBackend:
+        return CudaBackend(problem.shape, self.dtype, Options(self.device.context.name), problem.shape, problem)
 
     def _start(self, library: Library, stream: int, capturing: bool) -> Workspace:
         """A plan that had to guess its library moves to PyTorch's memory if its first input is a tensor."""
@@ -76,7 +112,7 @@ class CudaBackend(DeviceSteps):
 
     @property
     def workspace_bytes(self) -> int:
-        return 0 if self._opened is None else self.work.layout.total + self.work.extra_bytes
+        return 0 if self._opened is None else self.work.bytes
 
     @property
     def needs_blocks(self) -> bool:
@@ -89,6 +125,10 @@ class CudaBackend(DeviceSteps):
     def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> CudaArrays:
         self.device.require_same_process()
         return CudaArrays(self.device.context, self._start, like, stream, no_capture)
+
+    def own_session(self, library: Library, stream: int) -> CudaArrays:
+        """For arrays of our own making."""
+        return CudaArrays(self.device.context, self._start, None, stream, WAITS, library)
 
     def bind(
         self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool, q_is_new: bool = False
@@ -104,7 +144,7 @@ class CudaBackend(DeviceSteps):
         # A checked call reads its verdict before Q is written, so X waits in the arena. An unchecked call makes no
         # such promise: X goes straight to Q where that saves a copy or a second solve.
         in_q = not check and q is not None and (self._arena is None or self._a.parts == (self._q,))
-        self._home = self._q if in_q else self._arena
+        self._home = self._q if in_q and not self.work.fused.recomputes else self._arena
         return self
 
     def __enter__(self) -> None:
@@ -124,6 +164,27 @@ class CudaBackend(DeviceSteps):
 
     def repeat(self, draw: Draw, r: DeviceArray) -> Callable[[], Verdict] | None:
         return self._read(verdict_of) if self.work.tapes.repeat((draw, self._a, self._q, r.matrix)) else None
+
+    def factor_members(
+        self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray, check: bool
+    ) -> Callable[[], StackVerdict] | int | None:
+        work, count = self.work, math.prod(a.shape[:-2])
+        if not (work.fused.stacks and count):
+            return None
+
+        def interpret(words: list[float]) -> StackVerdict:
+            condition, remaining = words[:2]
+            return StackVerdict(
+                condition if condition >= 0 else math.inf, count - int(remaining) if remaining else None
+            )
+
+        self.bind([a], q, check)
+        stack = members.in_series(a, q, r)
+        self._replay(members.scan, work, stack)
+        if check and (unusual := self._read(interpret)().unusual) is not None:
+            return unusual
+        self._replay(members.factor, work, stack)
+        return self._read_later(interpret)
 
     def _source(self, x: Tall[Small]) -> Source:
         if x.scales is None and x.nudge is None:
@@ -167,7 +228,7 @@ class CudaBackend(DeviceSteps):
 
     def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool) -> None:
         route = self._route(x, None if triangular else self._q)
-        self._replay(sweeps.multiply, self.work, route, factor and self._live(factor), self._q)
+        self._replay(sweeps.multiply, self.work, route, factor and self._live(factor), triangular, self._q)
 
     def reflect(self, x: Tall[Small], blocked: bool) -> Small:
         m, n = self.shape

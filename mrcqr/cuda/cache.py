@@ -11,13 +11,13 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 
-from ..backend import DType
 from ..errors import BackendError
 from .kernels import module
+from .kernels.module import Function, Module
 from .signals import Signals
 from .vendor import cublas, cusolver, driver
 from .vendor.cufft import Transform
-from .vendor.driver import Context, Handle
+from .vendor.driver import Context
 
 MOST_IDLE_KITS = 4
 MOST_IDLE_TRANSFORMS = 16
@@ -43,7 +43,7 @@ class Device:
         self.process = os.getpid()
         self._retained, self._modules = ExitStack(), ExitStack()
         self.context = Context(index, self._retained)
-        self._functions: dict[DType, dict[str, Handle]] = {}
+        self._functions: dict[Module, dict[str, Function]] = {}
         self._kits: list[Kit] = []
         self._transforms: list[Transform] = []  # the most recently used last
         self._sizes: dict[TransformKey, int] = {}
@@ -53,15 +53,15 @@ class Device:
         if self.process != os.getpid():
             raise BackendError("CUDA does not survive a fork; start worker processes with the 'spawn' method")
 
-    def functions(self, dtype: DType) -> dict[str, Handle]:
-        if dtype not in self._functions:
-            module.compiled(self.context.architecture, dtype)  # takes seconds, so not under the lock
+    def functions(self, wanted: Module) -> dict[str, Function]:
+        if wanted not in self._functions:
+            module.compiled(wanted, self.context.traits.architecture)  # takes seconds, so not under the lock
         with _lock:
-            if dtype not in self._functions:
+            if wanted not in self._functions:
                 with ExitStack() as cleanup:
-                    self._functions[dtype] = module.load(self.context.architecture, dtype, cleanup)
+                    self._functions[wanted] = module.load(wanted, self.context, cleanup)
                     self._modules.push(cleanup.pop_all())
-            return self._functions[dtype]
+            return self._functions[wanted]
 
     def borrow_kit(self) -> Kit:
         with _lock:

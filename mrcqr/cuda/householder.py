@@ -15,12 +15,12 @@ from .tape import Steps
 from .workspace import Workspace
 
 
-def _arguments(work: Workspace, area: str = "tree work") -> tuple[int, int, int]:
-    return work.at["tau"], work.at[area], work.at["info"]
+def _arguments(work: Workspace, area: int = 0) -> tuple[int, int, int]:
+    return work.at["tau"], area or work.arena + work.layout.tree.work_offset, work.at["info"]
 
 
-def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: str = "tree work") -> Steps:
-    """Factor `a` in place, and copy R out with a non-negative diagonal."""
+def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: int = 0) -> Steps:
+    """Factor `a` in place, and copy R out with a non-negative diagonal. `area` is cuSOLVER's, if not the tree's."""
     yield work.solver.geqrf(a, *_arguments(work, area))
     yield copy_triangle(work.kernels, a, r, phases=work.at["phases"])
 
@@ -28,7 +28,7 @@ def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: str = "tree wor
 def _top(work: Workspace, blocks: int) -> Matrix:
     """The matrix whose R is that of A."""
     m, n = work.shape
-    return work.matrix("arena", m, n) if blocks == 1 else work.matrix("stack", blocks * n, n)
+    return work.panel(m, n) if blocks == 1 else work.panel(blocks * n, n, work.layout.tree.stack_offset)
 
 
 def reflect(work: Workspace, source: Source, blocks: int, r: Matrix) -> Steps:
@@ -38,7 +38,7 @@ def reflect(work: Workspace, source: Source, blocks: int, r: Matrix) -> Steps:
     if blocks == 1:
         yield from source.load(work, 0, top)
     for index, (start, stop) in enumerate(even_spans(m, blocks) if blocks > 1 else ()):
-        panel = work.matrix("arena", stop - start, n)
+        panel = work.panel(stop - start, n)
         yield from source.load(work, start, panel)
         yield from signed_triangle(work, panel, top.row_block(index * n, (index + 1) * n))
     yield from signed_triangle(work, top, r)
@@ -74,7 +74,7 @@ def _each_block(
     if rotation is not None:
         yield work.blas.gemm(top, rotation, spare)
     for index, (start, stop) in enumerate(even_spans(m, blocks)):
-        panel = work.matrix("arena", stop - start, n)
+        panel = work.panel(stop - start, n)
         yield from source.load(work, start, panel)
         yield from signed_triangle(work, panel, work.matrix("inverses", n, n))
         yield from _form(work, panel)

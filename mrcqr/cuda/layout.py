@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import scipy.fft
 from ..backend import Draw, DType
 from ..errors import InputError
 from ..strided import aligned
+from .kernels.variants import gram_share_bytes
 
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
 RECORD_WORDS = 10  # of the verdict kernel
@@ -83,6 +85,14 @@ class Needs:
     qr_bytes: Callable[[int, int], int]
     triangle_bytes: Callable[[int, int], int]  # for R alone
     cholesky_bytes: Callable[[int], int]
+    # Of our own kernels.
+    gram_blocks: int = 0
+    recomputes: bool = False
+    reflects: bool = False
+
+    @property
+    def arena_is_for_repairs(self) -> bool:
+        return self.recomputes and all(draw.kind in ("rows", "sparse") for draw in self.draws)
 
 
 class Tree(NamedTuple):
@@ -101,6 +111,8 @@ class Layout:
     tree: Tree
     slots: int  # small matrices
     partial_bytes: int
+    gram_blocks: int
+    deferred: tuple[str, ...]  # regions that are allocated when first used
 
     @property
     def total(self) -> int:
@@ -152,7 +164,7 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     sketch = max((draw.rows * n for draw in draws), default=0)
     sketches = [draw.rows * n for draw in draws if draw.kind == "sparse"]
     counts = {entries: min(-(-m // chunk_rows(n)), sparse_shares(entries)) for entries in sketches}
-    if not reflects_only or needs.whole[0] >= 2 * n:
+    if not needs.gram_blocks and (not reflects_only or needs.whole[0] >= 2 * n):
         counts[n * n] = max(counts.get(n * n, 0), -(-m // chunk_rows(n)))
     partial_bytes = max((_partial_bytes(count, entries * size, budget) for entries, count in counts.items()), default=0)
     buckets = max((min(draw.buckets, m) for draw in draws), default=0)
@@ -161,10 +173,12 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in counts]
     lanes.append((exact_lanes(m, k * k, needs.dtype, min(budget // 4, m * n * size // 8)), k * k))
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
+    gram_blocks = min(needs.gram_blocks, max(1, budget // max(gram_share_bytes(n), 1)))
+    ours = [gram_blocks * gram_share_bytes(n), needs.reflects * sketch * size]
     sizes = {
         "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
-        "blas": min(needs.blas_bytes, max(budget // 256 * 256, 2**14)),
-        "scratch": max([partial_bytes, 2 * aligned(piece_rows * n * size), *solver]),  # also cuSOLVER's work area
+        "blas": min(_SMALL_BYTES if needs.recomputes else needs.blas_bytes, max(budget // 256 * 256, 2**14)),
+        "scratch": max([partial_bytes, 2 * aligned(piece_rows * n * size), *solver, *ours]),  # cuSOLVER's too
         "sums": max(totals, default=0),
         "slots": slots * aligned(k * n * size),
         "inverses": (1 if reflects_only else 2) * aligned(k * k * size),
@@ -177,7 +191,7 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),
     }
-    return Layout(sizes, panel_rows, tree, slots, partial_bytes)
+    return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, ("arena",) * needs.arena_is_for_repairs)
 
 
 def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout:
@@ -185,10 +199,13 @@ def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout
     m, n = needs.shape
     # The partial sums and cuBLAS get a share of the limit; failing that, the least that they can work with.
     budgets = [max(needs.blas_bytes, _PARTIAL_BYTES)] if limit is None else [limit // 16, 0]
+    # A tree of row blocks takes the least room with blocks of about sqrt(mn) rows.
+    short = max(2 * math.isqrt(m * n), 2 * _SMALL_BYTES // max(n * needs.dtype.itemsize, 1))
+    longest = min(m, short) if needs.arena_is_for_repairs else m
     smallest = None
     for budget in budgets:
         pieces = 1
-        while layout := _layout(needs, -(-m // pieces), fft_bytes, budget):
+        while layout := _layout(needs, -(-longest // pieces), fft_bytes, budget):
             if limit is None or layout.total <= limit:
                 return layout
             smallest = min(smallest or layout.total, layout.total)

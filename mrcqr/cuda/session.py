@@ -43,13 +43,14 @@ class Session(Hold[Any]):
         like: object,
         stream: object,
         no_capture: str | None,
+        library: Library | None = None,
     ) -> None:
         """`no_capture` says why this call cannot be captured into a graph, if it cannot."""
         self._context, self._start, self._no_capture = context, start, no_capture
         self._current, self._begun = context.current(), False
         self._like, self._like_device = like, device_of(like)
         self._from_host = self._like_device == "cpu"
-        self._library = interop.CUPY if self._from_host else interop.library_of(like)
+        self._library = library or (interop.CUPY if self._from_host else interop.library_of(like))
         self._stream = -1 if stream is None else stream_address(stream)
 
     def acquire(self) -> Any:
@@ -105,7 +106,7 @@ class Session(Hold[Any]):
             host = host_array(array, name)
             return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
         operand, interface, _ = self._take(array, name, device)
-        if self._capturing and 2 * math.prod(operand.shape[:-2]) > self._work.signals.spare_records:
+        if self._capturing and self._most_verdicts(operand) > self._work.signals.spare_records:
             raise not_capturable(
                 f"the plan has no room left for the verdicts of {name}; capture fewer, or use a new plan"
             )
@@ -116,6 +117,9 @@ class Session(Hold[Any]):
         converted = self.empty(operand.shape, is_row_major(operand))
         convert(interface, operand.owner, converted.owner, self._stream)
         return converted
+
+    def _most_verdicts(self, operand: DeviceArray) -> int:
+        return 1 if self._work.fused.stacks else 2 * math.prod(operand.shape[:-2])
 
     def writable(self, array: object, name: str) -> Any:
         if self._from_host:

@@ -65,7 +65,7 @@ def gaussian(work: Workspace, draw: Draw) -> Steps:
 
 def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
     m, n = work.shape
-    counted, sketch = work.matrix("arena", min(draw.buckets, m), n), work.matrix("sketch", draw.rows, n)
+    counted, sketch = work.panel(min(draw.buckets, m), n), work.matrix("sketch", draw.rows, n)
     yield "sparse sketch"
     for column, piece in source.columns(0, n):
         out = counted.column_block(column, n)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Audit, Operand, T, Verdict
+from ..backend import Array, Audit, Gram, Operand, T, Verdict
 from ..strided import Matrix, aligned
 from .householder import signed_triangle
 from .kernels.audit import worst_error
+from .kernels.conclude import Factors, conclude
 from .kernels.triangles import copy_triangle, identities
 from .kernels.verdict import judge, verdict_of
+from .members import sketch_triangle
 from .tape import Steps
 from .workspace import Workspace
 
@@ -69,6 +71,15 @@ class DeviceSteps:
         self._replay(_sketch_qr, self._work, sketch.matrix, out.matrix)
         return out
 
+    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]] | None:
+        if not self._work.fused.concludes:
+            return None
+        r2, r = self._new(), self._new()
+        triangles, drift = tuple([self._live(x) for x in solves]), gram.drift and gram.drift.matrix
+        self._replay(_conclude, self._work, self._live(gram.matrix), triangles, drift, r2.matrix, r.matrix)
+        self._inverted = r2
+        return r2, r, self._read(verdict_of)
+
     def cholesky(self, gram: Small, shift: float) -> Small:
         self._replay(_cholesky, self._work, self._live(gram), shift)
         return gram
@@ -97,11 +108,13 @@ class DeviceSteps:
         return self._read(lambda words: float(np.max(words[:2])))
 
     def _read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
-        timeline, record = self._work.timeline, self._work.at["record"]
-        if self._check:
-            value = interpret(timeline.read_now(record))
-            return lambda: value
-        read = timeline.read_later(record)
+        if not self._check:
+            return self._read_later(interpret)
+        value = interpret(self._work.timeline.read_now(self._work.at["record"]))
+        return lambda: value
+
+    def _read_later(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+        read = self._work.timeline.read_later(self._work.at["record"])
         return lambda: interpret(read())
 
     def store(self, small: Small, out: Operand) -> None:
@@ -122,7 +135,18 @@ class DeviceSteps:
 
 def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
     yield "sketch qr"
-    yield from signed_triangle(work, sketch, out, "scratch")
+    if work.fused.reflects:
+        yield from sketch_triangle(work, sketch, out)
+    else:
+        yield from signed_triangle(work, sketch, out, work.at["scratch"])
+
+
+def _conclude(
+    work: Workspace, gram: Matrix, solves: Sequence[Matrix], drift: Matrix | None, r2: Matrix, r: Matrix
+) -> Steps:
+    yield "small steps"
+    out = Factors(r2.address, work.at["inverses"], r.address)
+    yield conclude(work.kernels, gram, solves, drift.address if drift else 0, out, work.at["record"])
 
 
 def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from ..strided import Matrix
 from .kernels.entries import add_nudge, column_maxima, copy
+from .kernels.launch import NOTHING
+from .kernels.sweeps import Input
 from .tape import Steps
 from .workspace import Workspace
 
@@ -42,6 +44,14 @@ class Source(NamedTuple):
             yield copy(work.kernels, piece.row_block(start, start + out.rows), target, self.scales(work, column))
         if self.nudges:
             yield add_nudge(work.kernels, work.at["nudge"], self.nudges, start, out)
+
+    def input(self, work: Workspace, start: int, rows: int, columns: tuple[int, int] | None = None) -> Input:
+        """The same, for a kernel that loads it itself. There are at most two parts."""
+        first, stop = columns or (0, work.shape[1])
+        a, *rest = [piece.row_block(start, start + rows) for _, piece in self.columns(first, stop)]
+        (b,) = rest or [NOTHING]
+        nudge = work.at["nudge"] if self.nudges else 0
+        return Input(a, b, NOTHING, self.scales(work, first), nudge, self.nudges, start, first)
 
     def maxima(self, work: Workspace) -> Steps:
         n = work.shape[1]

@@ -12,8 +12,11 @@ import numpy as np
 from ..backend import Array, Draw, DType
 from ..strided import Matrix, aligned
 from .cache import Device, TransformKey
+from .choice import Fused
 from .interop.library import Library
-from .kernels.module import Kernels
+from .kernels.launch import Kernels
+from .kernels.module import Module
+from .kernels.sweeps import blocks_for
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .tape import Tapes
 from .timeline import Timeline
@@ -31,6 +34,7 @@ class Problem(NamedTuple):
     method: str
     draws: Sequence[Draw]  # all that the method may ask for
     limit: int | None
+    fused: Fused | None
 
 
 class Workspace:
@@ -39,11 +43,12 @@ class Workspace:
     def __init__(self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[Draw]) -> None:
         """Memory comes from `library`, on `stream`. The FFTs of the `first` draws are planned now, others later."""
         self.shape, self.dtype, self.library = problem.shape, problem.dtype, library
+        self.fused = problem.fused or Fused()
         self.context, self._device = device.context, device
         self.tapes = Tapes()
         self.transforms: dict[tuple[str, int], Transform] = {}
         self._memory: list[object] = []
-        self._bound, self._is_sound, self.extra_bytes = -1, False, 0
+        self._bound, self._is_sound = -1, False
         self._cleanup = ExitStack()
         try:
             self._build(problem, stream, first)
@@ -52,7 +57,7 @@ class Workspace:
             raise
 
     def _build(self, problem: Problem, stream: int, first: Sequence[Draw]) -> None:
-        cleanup, device, (shape, whole, dtype, method, draws, limit) = self._cleanup, self._device, problem
+        cleanup, device, (shape, whole, dtype, method, draws, limit, _) = self._cleanup, self._device, problem
         kit = device.borrow_kit()
         cleanup.callback(lambda: device.return_kit(kit, self._is_sound))
         cleanup.callback(self.tapes.clear)
@@ -61,9 +66,16 @@ class Workspace:
         self.timeline = Timeline(self.context, kit.signals)
         cleanup.callback(self._drain)
         self.signals, self.blas, self.solver = kit.signals, Cublas(kit.blas, dtype), Cusolver(kit.solver, dtype)
-        self.kernels = Kernels(device.functions(dtype))
+        traits, fused = self.context.traits, self.fused
+        modules = [Module("glue", dtype), *fused.modules(dtype)]
+        self.kernels = Kernels({name: x for module in modules for name, x in device.functions(module).items()}, traits)
         sizes = (self.solver.qr_bytes, self.solver.triangle_bytes, self.solver.cholesky_bytes)
-        needs = Needs(shape, whole, dtype, method, draws, recommended_workspace(self.context.architecture), *sizes)
+        shared = fused.gram.shared_bytes(dtype, fused.recomputes) if fused.gram else 0
+        gram_blocks = blocks_for(shape[0], fused.gram, shared, traits) if fused.gram else 0
+        blas_bytes = recommended_workspace(traits.architecture)
+        needs = Needs(
+            shape, whole, dtype, method, draws, blas_bytes, *sizes, gram_blocks, fused.recomputes, fused.reflects
+        )
 
         # A limit must also hold the FFTs that are planned later.
         kinds = {self._transform_kind(draw) for draw in (draws if limit else first) if draw.kind == "srtt"}
@@ -72,14 +84,14 @@ class Workspace:
         if kinds and not limit:
             self.layout = choose_layout(needs, None, max(device.transform_bytes(self._fit(*kind)) for kind in kinds))
 
-        address = self._allocate(self.layout.total, stream)
+        regions = {name: size for name, size in self.layout.sizes.items() if name not in self.layout.deferred}
+        self.bytes = sum(map(aligned, regions.values()))
+        address = self._allocate(self.bytes, stream)
         self.timeline.after_allocation(stream)
         self.at: dict[str, int] = {}
-        for name, size in self.layout.sizes.items():
+        for name, size in regions.items():
             self.at[name] = address
             address += aligned(size)
-        self.at["tree work"] = self.at["arena"] + self.layout.tree.work_offset
-        self.at["stack"] = self.at["arena"] + self.layout.tree.stack_offset
         for draw in first:
             if draw.kind == "srtt":
                 self.transform_for(draw)
@@ -103,10 +115,10 @@ class Workspace:
             fft = self._device.borrow_transform(self._fit(*kind))
             self._loans.callback(self._device.return_transform, fft)
             if fft.bytes <= self.layout.sizes["arena"]:
-                fft.place(self.at["arena"])
+                fft.place(self.arena)
             else:  # A has too few columns to make room for even one
                 fft.place(self._allocate(fft.bytes, self.timeline.address))
-                self.extra_bytes += fft.bytes
+                self.bytes += fft.bytes
             if self._bound >= 0:
                 fft.use(self._bound)
             self.transforms[kind] = fft
@@ -142,6 +154,17 @@ class Workspace:
 
     def matrix(self, region: str, rows: int, columns: int) -> Matrix:
         return Matrix.packed(self.at[region], rows, columns, self.dtype.itemsize)
+
+    @property
+    def arena(self) -> int:
+        """A plan that stores no X allocates it at the first repair that does."""
+        if "arena" not in self.at:
+            self.at["arena"] = self._allocate(self.layout.sizes["arena"], self.timeline.address)
+            self.bytes += aligned(self.layout.sizes["arena"])
+        return self.at["arena"]
+
+    def panel(self, rows: int, columns: int, offset: int = 0) -> Matrix:
+        return Matrix.packed(self.arena + offset, rows, columns, self.dtype.itemsize)
 
     def zero(self, address: int, size: int) -> Call:
         return partial(self._zero, address, size)

@@ -65,6 +65,10 @@ class MpiBackend(HostSteps):
     def workspace_bytes(self) -> int:
         return self._local.workspace_bytes
 
+    @property
+    def kernels(self) -> str | None:
+        return self._local.kernels
+
     def close(self) -> None:
         self._local.close()
 

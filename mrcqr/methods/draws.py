@@ -127,7 +127,7 @@ class Draws:
 
     def learn(self, verdict: Verdict | None) -> None:
         """Note what the last R showed; None for a failure."""
-        if self._adapts:
+        if self._adapts or not (self.requested or self._options.device == "cpu"):
             condition = verdict.condition_of_a(True) if verdict else math.inf
             self.last_condition = condition if condition >= 0 else math.inf
 

@@ -73,12 +73,13 @@ def _give_up(error: float) -> NoReturn:
 
 def _verify(read: Callable[[], Verdict], error: Callable[[], float], dtype: DType) -> None:
     if not read().largest <= safe_size(dtype):
-        cause = "the matrix holds NaN, Inf or entries close to overflow"
-    elif not error() <= AUDIT_LIMIT * epsilon(dtype):
-        cause = f"the tree of row blocks errs by {error() / epsilon(dtype):.0f} eps"
-    else:
-        return
-    raise AccuracyError(
+        raise untrusted()
+    if not error() <= AUDIT_LIMIT * epsilon(dtype):
+        raise untrusted(f"the tree of row blocks errs by {error() / epsilon(dtype):.0f} eps")
+
+
+def untrusted(cause: str = "the matrix holds NaN, Inf or entries close to overflow") -> AccuracyError:
+    return AccuracyError(
         f"Q cannot be trusted: {cause}. "
         "Factor the original matrix with check=True, which repairs this or names the cause"
     )

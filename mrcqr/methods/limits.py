@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import numpy as np
@@ -31,6 +32,11 @@ def epsilon(dtype: DType) -> float:
 def safe_size(dtype: DType) -> float:
     """Columns between this size and its reciprocal are solved with no underflow or overflow."""
     return 2.0**800 if np.finfo(dtype).bits == 64 else 2.0**70
+
+
+def ordinary_size(rows: int, dtype: DType) -> float:
+    """Up to entries of this size, no column's norm comes near overflow."""
+    return float(np.finfo(dtype).max) / (16 * math.sqrt(rows + 1))
 
 
 def in_range(smallest: float, largest: float, dtype: DType, squared: bool = False) -> bool:

@@ -53,6 +53,8 @@ class Run(Generic[S]):
         backend = self.backend
         self.passes += 1
         gram = backend.gram(x, "exact" if exact else "measured")
+        if concluded := backend.conclude(gram, x.solves):
+            return Pass(x, *concluded, exact)
         r = r2 = backend.cholesky(gram.matrix, 0.0)
         for triangle in reversed(x.solves):
             r = backend.product(r, triangle)

@@ -67,7 +67,7 @@ def test_nan_in_the_last_member_is_named_before_the_first_is_written(device, met
 
 @pytest.mark.backends("cpu", "cuda")
 def test_ten_thousand_members(device):
-    count = 10_000 if device.name == "cpu" else 100  # a device takes them one by one
+    count = 10_000 if device.name == "cpu" else 100  # the stand-ins are slow
     a = np.random.default_rng(0).random((count, 256, 32), np.float32)
     q, r = map(device.get, mrcqr.qr(device.put(a)))
     limit = 64 * np.finfo(np.float32).eps

@@ -8,6 +8,8 @@ import mrcqr
 from ..matrices import conditioned
 from ..promise import assert_promise
 
+pytestmark = pytest.mark.usefixtures("route")
+
 A = conditioned(1500, 6, 100)
 
 

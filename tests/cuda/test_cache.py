@@ -10,6 +10,8 @@ from mrcqr.cuda import cache
 
 from ..matrices import conditioned, gaussian, hard
 
+pytestmark = pytest.mark.usefixtures("route")
+
 A = conditioned(20_000, 16, 1e6)
 CALLS = {
     "qr": mrcqr.qr,

@@ -10,6 +10,8 @@ import mrcqr
 from ..matrices import conditioned
 from ..promise import assert_promise
 
+pytestmark = pytest.mark.usefixtures("route")
+
 SHAPE = (1500, 6)
 MATRICES = [conditioned(*SHAPE, 100, seed=seed) for seed in range(4)]
 A = MATRICES[0]

@@ -7,6 +7,8 @@ import mrcqr
 
 from ..matrices import conditioned, gaussian
 
+pytestmark = pytest.mark.usefixtures("route")
+
 SHAPE = (2048, 12)
 
 
@@ -119,7 +121,7 @@ def test_what_cannot_be_captured_is_refused_by_name_and_leaves_the_graph_empty(m
     a, out, stream = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12))), cupy.cuda.Stream()
     integers, by_dlpack, stack = gpu.put(np.ones(SHAPE, int)), jnp.asarray(matrix()), gpu.put(gaussian(600, 4, 2))
     mrcqr.clear_cache()
-    with gpu.plan(SHAPE, method="mrcqr") as plan, gpu.plan(stack.shape) as stack_plan:
+    with gpu.plan(SHAPE, method="mrcqr") as plan, gpu.plan(stack.shape, kernels="vendor") as stack_plan:
         for message, call in [
             ("pass check=False", lambda: plan.factor(a, out=out)),
             (r"pass out=\(q, r\)", lambda: plan.factor(a, out=(out[0], None), check=False)),

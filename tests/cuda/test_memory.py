@@ -7,13 +7,16 @@ import pytest
 import mrcqr
 from mrcqr.cuda import layout
 from mrcqr.cuda.kernels import entries
-from mrcqr.cuda.kernels.module import THREADS, Kernels
+from mrcqr.cuda.kernels.launch import Kernels
+from mrcqr.cuda.kernels.module import THREADS
 from mrcqr.methods import limits
 from mrcqr.methods.draws import Draws
 from mrcqr.options import Options
 from mrcqr.strided import Matrix
 
 from ..matrices import conditioned, gaussian, hard
+
+pytestmark = pytest.mark.usefixtures("route")
 
 DOUBLE = np.dtype(float)
 
@@ -35,12 +38,15 @@ def test_the_workspace_is_about_the_size_of_a_at_the_papers_sizes(n):
     assert chosen.total - chosen.sizes["arena"] <= 64 * 2**20
 
 
-def test_the_fallback_costs_a_plan_no_memory(gpu, monkeypatch):
+def test_the_fallback_costs_a_plan_no_memory(gpu, route, monkeypatch):
     a = conditioned(40_000, 32, 1e6)
     monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
     with gpu.plan(a.shape, sketch="sparse") as plan:
         sizes = plan._engine.backend.work.layout.sizes
-        assert sizes["arena"] == a.nbytes and plan.workspace_bytes - sizes["blas"] < 2 * a.nbytes
+        assert (
+            sizes["arena"] == (a.nbytes if route == "vendor" else 2**23)
+            and plan.workspace_bytes - sizes["blas"] < 2 * a.nbytes
+        )
         assert gpu.check(a, plan.factor(gpu.put(a))).method == "tsqr"
 
 
@@ -66,7 +72,7 @@ def test_what_no_blocks_can_split_is_refused():
 
 @pytest.mark.parametrize("row_major", [False, True])
 def test_launches_beyond_32_bits(row_major):
-    kernels, launches = Kernels({}), []
+    kernels, launches = Kernels({}, None), []
     kernels.launch = lambda name, threads, **arguments: launches.append((threads, arguments["a"]))
     a = Matrix.packed(2**40, 2**32 + 5, 40, 8, row_major)
     entries.copy(kernels, a, a._replace(row_major=False))
@@ -156,7 +162,7 @@ def test_a_failure_at_each_call_in_turn_is_reported_and_leaks_nothing(machine, c
     assert len(failed) > 40
 
 
-def test_a_plan_survives_a_failure_at_each_call_of_factor(machine, cupy, gpu):
+def test_a_plan_survives_a_failure_at_each_call_of_factor(machine, cupy, gpu, route):
     a = conditioned(256, 3, 10)
     on_device, streams = gpu.put(a), [cupy.cuda.Stream() for _ in range(2)]
     with gpu.plan(a.shape, method="mrcqr") as plan:
@@ -169,4 +175,4 @@ def test_a_plan_survives_a_failure_at_each_call_of_factor(machine, cupy, gpu):
                 machine.fail_after(-1)
             gpu.check(a, plan.factor(on_device, stream=streams[1], check=False).verify())
         machine.fail_after(-1)
-    assert 30 < index < 999
+    assert (30 if route == "vendor" else 20) < index < 999

@@ -11,6 +11,8 @@ from mrcqr.cuda.vendor import driver
 
 from ..matrices import conditioned, gaussian
 
+pytestmark = pytest.mark.usefixtures("route")
+
 SHAPE = (2048, 12)
 
 
@@ -267,13 +269,16 @@ def test_the_second_device_and_the_callers_context(machine, cupy, gpu):
         mrcqr.Plan(SHAPE, device="cuda:2")
 
 
-def test_each_stage_has_an_nvtx_range(gpu, monkeypatch):
+def test_each_stage_has_an_nvtx_range(gpu, route, monkeypatch):
     ranges = []
+    mrcqr.qr(gpu.put(matrix()), method="mrcqr")  # the first call in a process tries the kernels
     monkeypatch.setattr("mrcqr.cuda.tape._PROFILED", True)
     monkeypatch.setattr("nvtx.push_range", lambda name, domain: ranges.append(name))
     monkeypatch.setattr("nvtx.pop_range", lambda domain: ranges.append(None))
     mrcqr.qr(gpu.put(matrix()), method="mrcqr", precision="half")
     assert not any(ranges[1::2])
-    assert list(dict.fromkeys(ranges[::2])) == [
-        *("column scales", "sign and cast", "fft", "sketch qr", "load", "solve", "gram", "small steps", "finish")
-    ]
+    rest = {
+        "vendor": ("load", "solve", "gram", "small steps", "finish"),
+        "fused": ("solve and gram", "small steps", "solve and multiply"),
+    }
+    assert list(dict.fromkeys(ranges[::2])) == ["column scales", "sign and cast", "fft", "sketch qr", *rest[route]]

@@ -16,23 +16,13 @@ import mrcqr
 from mrcqr.cli import main
 
 
-@pytest.mark.parametrize("dtype", "fdFD")
-@pytest.mark.parametrize("architecture", [80, 90, 100])
-def test_the_kernels_compile(cupy, architecture, dtype):
-    from mrcqr.cuda.kernels import module
-
-    image, names = module.compiled(architecture, np.dtype(dtype)), module.signatures()
-    assert image.startswith(b"\x7fELF") and all(
-        module.symbol(name, np.dtype(dtype)).encode() in image for name in names
-    )
-
-
 def test_gpus_newer_and_older_than_nvrtc(cupy):
     from mrcqr.cuda.kernels import module
 
-    assert b".target sm_" in module.compiled(990, np.dtype("f"))
+    glue = module.Module("glue", np.dtype("f"))
+    assert b".target sm_" in module.compiled(glue, 990)
     with pytest.raises(mrcqr.BackendError, match="cu12"):
-        module.compiled(35, np.dtype("f"))
+        module.compiled(glue, 35)
 
 
 def test_the_cupy_names_that_we_call_exist(cupy):

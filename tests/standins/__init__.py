@@ -14,56 +14,69 @@ from pathlib import Path
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
 LIBRARIES = {
-    "libcuda.so.1": ["machine", "driver", "kernels"],
+    "libcuda.so.1": ["machine", "driver", "threads", "product*"],
     "libcublas.so.13": ["cublas"],
     "libcusolver.so.12": ["cusolver"],
     "libcufft.so.12": ["cufft"],
 }
+# As `Model` in machine.h. The figures are the makers', from memory.
+MODELS = {
+    "a seventh of an A100": (80, 14, 163 << 10, 164 << 10, 1_410_000, 1_593_000, 640, 2),
+    "H100 PCIe": (90, 114, 227 << 10, 228 << 10, 1_755_000, 1_593_000, 5120, 2),
+    "B200": (100, 148, 227 << 10, 228 << 10, 1_965_000, 3_996_000, 7680, 2),
+    "RTX 4090": (89, 128, 99 << 10, 100 << 10, 2_520_000, 10_501_000, 384, 64),
+    "T4": (75, 40, 64 << 10, 64 << 10, 1_590_000, 5_001_000, 256, 32),
+}
+USUAL_MODELS = ("a seventh of an A100", "H100 PCIe")
 
 
-def _product():
-    from mrcqr.cuda.kernels.module import signatures, source
+def _compiler():
+    has_fma = " fma " in Path("/proc/cpuinfo").read_text()
+    return [*shlex.split(os.environ.get("CXX", "c++")), *["-mfma"] * has_fma]
 
-    return source() + "".join(f"ADD({name})\n" for name in signatures())
 
-
-def _build(folder):
+def _build(folder, units):
     from cuda.pathfinder import find_nvidia_header_directory
 
-    compiler = shlex.split(os.environ.get("CXX", "c++"))
     includes = [f"-isystem{find_nvidia_header_directory(name)}" for name in ("cudart", "cublas", "cusolver", "cufft")]
     flags = [
         "-std=c++17",
         "-O2",
         "-ffp-contract=off",
         "-fPIC",
+        "-fno-semantic-interposition",
         "-Wno-deprecated-declarations",
-        f"-I{folder}",
-        *includes,
+        f"-I{HERE}",
     ]
-    (folder / "product.cu").write_text(_product())
+    for index, unit in enumerate(units):
+        (folder / f"product{index}.cpp").write_text(unit)
 
     def run(*arguments):
-        done = subprocess.run([*compiler, *map(str, arguments)], cwd=folder, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+        done = subprocess.run([*_compiler(), *map(str, arguments)], cwd=folder, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr[:5000]
 
-    with ThreadPoolExecutor() as pool:
-        list(pool.map(lambda source: run(*flags, "-c", source, "-o", f"{source.stem}.o"), HERE.glob("*.cpp")))
+    sources = [*folder.glob("*.cpp"), *HERE.glob("*.cpp")]
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(lambda source: run(*flags, *includes, "-c", source, "-o", f"{source.stem}.o"), sources))
     for soname, stems in LIBRARIES.items():
         driver = [] if "machine" in stems else [folder / "libcuda.so.1"]
-        run("-shared", f"-Wl,-soname,{soname}", *(f"{stem}.o" for stem in stems), *driver, "-o", soname)
+        objects = [path for stem in stems for path in folder.glob(f"{stem}.o")]
+        run("-shared", f"-Wl,-soname,{soname}", *objects, *driver, "-o", soname)
 
 
 def _built():
-    digest = hashlib.sha256((version("nvidia-cuda-runtime") + _product()).encode())
-    for path in [*sorted(HERE.glob("*.cpp")), HERE / "machine.h", Path(__file__)]:
+    from .product import sources
+
+    units = sources()
+    digest = hashlib.sha256(repr([version("nvidia-cuda-runtime"), _compiler(), units]).encode())
+    for path in [*sorted(HERE.glob("*.cpp")), *sorted(HERE.glob("*.h")), Path(__file__)]:
         digest.update(path.read_bytes())
     folder = ROOT / "build" / f"standins-{digest.hexdigest()[:12]}"
     folder.mkdir(parents=True, exist_ok=True)
     with open(folder / "lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (folder / "done").exists():
-            _build(folder)
+            _build(folder, units)
             (folder / "done").touch()
     return folder
 
@@ -75,6 +88,7 @@ class Machine:
         pointer, size, text, number = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p, ctypes.c_long
         signatures = {
             "bind": (None, text, pointer),
+            "set_model": (None, number, pointer),
             "allocate": (pointer, size, number, number),
             "release": (None, pointer),
             **dict.fromkeys(
@@ -101,6 +115,10 @@ class Machine:
             function.restype, function.argtypes = result, arguments
             setattr(self, name, function)
 
+    def become(self, device, model):
+        """The product asks when it first uses a device, and again after `clear_cache`."""
+        self.set_model(device, (ctypes.c_long * 8)(*MODELS[model]))
+
     def take_breaches(self):
         self.run_all()
         found = self.breaches().decode()
@@ -116,6 +134,9 @@ def load():
     folder = _built()
     libraries = [ctypes.CDLL(str(folder / soname), ctypes.RTLD_GLOBAL) for soname in LIBRARIES]
     machine = Machine(libraries[0])
+    for device, model in enumerate(USUAL_MODELS):
+        machine.become(device, model)
+    os.environ.setdefault("MRCQR_CACHE_DIR", str(ROOT / "build" / "kernels"))
     for prefix in "sdcz":
         for name in ("gemm", "trsm", "trmm", "geqrf", "potrf", "orgqr" if prefix in "sd" else "ungqr"):
             machine.bind(f"{prefix}{name}".encode(), function_address(prefix + name))

@@ -34,7 +34,20 @@ int checked(CUdevice device) {
     return device;
 }
 
-int major_of(int device) { return 8 + device; }
+int attribute_of(const Model &model, CUdevice_attribute attribute) {
+    switch (attribute) {
+        case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR: return model.architecture / 10;
+        case CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR: return model.architecture % 10;
+        case CU_DEVICE_ATTRIBUTE_MULTIPROCESSOR_COUNT: return model.multiprocessors;
+        case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_BLOCK_OPTIN: return model.shared_per_block;
+        case CU_DEVICE_ATTRIBUTE_MAX_SHARED_MEMORY_PER_MULTIPROCESSOR: return model.shared_per_multiprocessor;
+        case CU_DEVICE_ATTRIBUTE_CLOCK_RATE: return model.kilohertz;
+        case CU_DEVICE_ATTRIBUTE_MEMORY_CLOCK_RATE: return model.memory_kilohertz;
+        case CU_DEVICE_ATTRIBUTE_GLOBAL_MEMORY_BUS_WIDTH: return model.bus_bits;
+        case CU_DEVICE_ATTRIBUTE_SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO: return model.single_over_double;
+        default: throw Breach{"attribute not implemented"};
+    }
+}
 
 void record(CUevent handle, CUstream target) {
     const auto event = find<Event>("event", handle);
@@ -88,9 +101,7 @@ CUresult cuDeviceGet(CUdevice *device, int ordinal) { DRIVER(*device = checked(o
 CUresult cuDeviceGetName(char *name, int size, CUdevice device) { DRIVER(snprintf(name, size, "Stand-in %d", checked(device))); }
 
 CUresult cuDeviceGetAttribute(int *value, CUdevice_attribute attribute, CUdevice device) {
-    DRIVER(const bool major = attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MAJOR;
-           require(major || attribute == CU_DEVICE_ATTRIBUTE_COMPUTE_CAPABILITY_MINOR, "attribute not implemented");
-           *value = major ? major_of(checked(device)) : 0);
+    DRIVER(*value = attribute_of(models[checked(device)], attribute));
 }
 
 // ---- Contexts
@@ -223,7 +234,7 @@ CUresult cuMemcpyDtoHAsync(void *to, CUdeviceptr from, size_t bytes, CUstream st
 
 CUresult cuModuleLoadData(CUmodule *module, const void *image) {
     DRIVER(auto loaded = std::make_shared<Module>(); loaded->image.assign((const char *)image, image_size(image));
-           const std::string target = "sm_" + std::to_string(10 * major_of(current_device()));
+           const std::string target = "sm_" + std::to_string(models[current_device()].architecture);
            require(loaded->image.find(target) != std::string::npos, "the image is not for this device");
            *module = (CUmodule)add_handle("module", loaded));
 }
@@ -235,6 +246,12 @@ CUresult cuModuleGetFunction(CUfunction *function, CUmodule handle, const char *
            *function = (CUfunction)module->functions.back());
 }
 
+CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
+    DRIVER(require(attribute == CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES, "attribute not implemented");
+           require(value >= 0 && value <= models[current_device()].shared_per_block, "more shared memory than the device has");
+           find<Kernel>("function", function)->most_shared = value);
+}
+
 CUresult cuModuleUnload(CUmodule handle) {
     RELEASING(for (uintptr_t function : find<Module>("module", handle)->functions) remove_handle("function", function);
               remove_handle("module", (uintptr_t)handle));
@@ -244,8 +261,10 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, u
                         unsigned block_y, unsigned block_z, unsigned shared, CUstream stream, void **parameters, void **extra) {
     return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
         const auto kernel = find<Kernel>("function", function);
-        require(blocks >= 1 && blocks < 1u << 31 && threads >= 1 && threads <= 1024, "bad launch size");
-        require(grid_y * grid_z * block_y * block_z == 1 && !shared && !extra, "launch form not implemented");
+        require(blocks >= 1 && blocks < 1u << 31 && threads >= 1 && threads <= kernel->most_threads, "bad launch size");
+        require(shared <= kernel->most_shared, "more dynamic shared memory than was asked for");
+        require(grid_y * grid_z * block_y * block_z == 1 && threads % 32 == 0 && !extra, "launch form not implemented");
+        const Grid grid = {blocks, threads, shared, (int)models[current_device()].architecture};
         std::vector<uint64_t> arguments;
         std::vector<Span> spans;
         for (size_t i = 0; i < kernel->is_pointer.size(); i++) {
@@ -254,7 +273,7 @@ CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, u
             if (kernel->is_pointer[i] && *words) spans.push_back(span((void *)*words, 1, 2));
         }
         enqueue(stream, std::move(spans), [=, weak = std::weak_ptr<Kernel>(kernel)] {
-            if (const auto alive = weak.lock()) run_grid(*alive, blocks, threads, arguments.data());
+            if (const auto alive = weak.lock()) run_grid(*alive, grid, arguments.data());
             else log_breach("a module was unloaded while its kernel was queued");
         });
     });
@@ -280,7 +299,7 @@ CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint
         KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
         KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
         KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
-        KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent),
+        KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent), KNOWN(cuFuncSetAttribute),
         KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
     };
     // These later versions take other arguments.

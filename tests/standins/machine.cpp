@@ -9,11 +9,16 @@
 #include <unordered_map>
 #include <utility>
 
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/asan_interface.h>
+#endif
+
 namespace machine {
 
 std::recursive_mutex lock;
 long allocations, waits, device_waits, nanoseconds;
 int retained[DEVICES];
+Model models[DEVICES];
 
 namespace {
 
@@ -71,6 +76,13 @@ int current_device() {
 
 void poison(void *pointer, size_t bytes) { memset(pointer, 0xff, bytes); }
 
+void fence(void *mapping, size_t mapped, void *start, size_t bytes) {
+#ifdef __SANITIZE_ADDRESS__
+    ASAN_POISON_MEMORY_REGION(mapping, mapped);
+    ASAN_UNPOISON_MEMORY_REGION(start, bytes);
+#endif
+}
+
 // The memory ends at an inaccessible page, so a kernel that runs past it crashes.
 void *allocate(size_t bytes, int place, bool poisoned) {
     const size_t page = getpagesize(), padded = (bytes + 255) / 256 * 256, pages = (padded + page - 1) / page * page;
@@ -80,6 +92,7 @@ void *allocate(size_t bytes, int place, bool poisoned) {
     mprotect(mapping + pages, page, PROT_NONE);
     if (poisoned) poison(mapping, pages);
     memory[(uintptr_t)(mapping + pages - padded)] = {bytes, place, ++last_id, mapping, pages + page};
+    if (poisoned) fence(mapping, pages, mapping + pages - padded, bytes);
     allocations++;
     return mapping + pages - padded;
 }
@@ -87,6 +100,7 @@ void *allocate(size_t bytes, int place, bool poisoned) {
 void release(void *pointer) {
     const auto found = memory.find((uintptr_t)pointer);
     require(found != memory.end(), "freeing what is not allocated");
+    fence(nullptr, 0, found->second.mapping, found->second.mapped);
     munmap(found->second.mapping, found->second.mapped);
     memory.erase(found);
 }
@@ -219,6 +233,7 @@ struct AsLibrary {
 }  // namespace
 
 CONTROL(void, bind, (const char *name, void *routine), routines[name] = routine)
+CONTROL(void, set_model, (int device, const Model *model), models[device] = *model)
 CONTROL(void *, allocate, (size_t bytes, int device, int poisoned),
         return should_fail("pool") ? nullptr : allocate(bytes, device, poisoned))
 CONTROL(void, release, (void *pointer), release(pointer))

@@ -30,6 +30,13 @@ int current_device();
 std::vector<int> &context_stack();
 extern int retained[DEVICES];
 
+// The attributes of a device.
+struct Model {
+    long architecture, multiprocessors, shared_per_block, shared_per_multiprocessor, kilohertz, memory_kilohertz, bus_bits,
+        single_over_double;
+};
+extern Model models[DEVICES];
+
 // ---- Memory
 
 struct Span {
@@ -49,6 +56,9 @@ int place_of(const void *pointer);
 Span span(const void *pointer, size_t bytes, size_t alignment, bool pinned = false);
 // Fill with a pattern that is NaN in every floating-point type.
 void poison(void *pointer, size_t bytes);
+
+// Under AddressSanitizer, forbid all of a mapping but these bytes.
+void fence(void *mapping, size_t mapped, void *start, size_t bytes);
 
 template <class T> Span matrix(const T *a, int64_t rows, int64_t columns, int64_t leading) {
     require(rows >= 0 && columns >= 0, "negative dimension");
@@ -119,15 +129,23 @@ Status entry(const char *name, Status refused, Status injected, Body body, bool 
     return fails ? injected : Status(0);
 }
 
-// ---- Kernels, built for the host in kernels.cpp
+// ---- Kernels, built for the host over threads.h
 
 struct Kernel {
     std::vector<size_t> words;    // in each argument
     std::vector<bool> is_pointer; // of its first word
     std::function<void(const uint64_t *)> run_thread;
+    unsigned most_threads;
+    unsigned most_shared = 48 << 10;  // until more is asked for
 };
 
+struct Grid {
+    unsigned blocks, threads, shared;
+    int architecture;
+};
+
+extern int running_architecture;
 const Kernel *find_kernel(const std::string &name);
-void run_grid(const Kernel &kernel, unsigned blocks, unsigned threads, const uint64_t *arguments);
+void run_grid(const Kernel &kernel, Grid grid, const uint64_t *arguments);
 
 }  // namespace machine

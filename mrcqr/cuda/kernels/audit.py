@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from ...strided import Matrix
 from ..vendor.driver import Call
-from .module import THREADS, Kernels
+from .launch import Kernels
+from .module import THREADS
 
 
 def relative_residuals(kernels: Kernels, band: int, r: Matrix, maxima: int, out: int) -> Call:

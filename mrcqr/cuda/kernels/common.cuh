@@ -1,14 +1,13 @@
-// What all kernels share. They are built together, once for each working type: -DREAL=float|double -DPARTS=1|2.
+// What all kernels share. module.py defines REAL (float or double), PARTS (2 if complex), the most THREADS in a block,
+// how many blocks should be RESIDENT on a multiprocessor, and the TAG that tells the builds' names apart.
 //
-// An argument is eight bytes wide or a Matrix, and every index is 64-bit. Blocks have THREADS threads in one dimension.
+// An argument is eight bytes wide or a struct of such. Blocks and grids have one dimension. Indices into the caller's
+// arrays are 64-bit.
 
-#include <cuda_fp16.h>
-
-#define THREADS 256
 #define TILE 32
-#define PASTE(name, real, parts) name##_##real##parts
-#define TYPED(name, real, parts) PASTE(name, real, parts)
-#define KERNEL(name) extern "C" __global__ void TYPED(name, REAL, PARTS)
+#define PASTE(name, tag) name##_##tag
+#define TAGGED(name, tag) PASTE(name, tag)
+#define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) TAGGED(name, TAG)
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -49,6 +48,33 @@ template <class T> __device__ Number<T> conjugate(Number<T> x) {
     return x;
 }
 
+template <class T> __device__ Number<T> operator-(Number<T> x) {
+    for (int p = 0; p < PARTS; p++) x.part[p] = -x.part[p];
+    return x;
+}
+
+__device__ float fused(float x, float y, float z) { return __fmaf_rn(x, y, z); }
+__device__ double fused(double x, double y, double z) { return __fma_rn(x, y, z); }
+
+// x y + z, and x times a real number. They leave the compiler no choice, so they round alike in every kernel.
+template <class T> __device__ Number<T> fused(Number<T> x, Number<T> y, Number<T> z) {
+    for (int p = 0; p < PARTS; p++) z.part[p] = fused(x.part[0], y.part[p], z.part[p]);
+    for (int p = 1; p < PARTS; p++)
+        z.part[0] = fused(-x.part[p], y.part[p], z.part[0]), z.part[p] = fused(x.part[p], y.part[0], z.part[p]);
+    return z;
+}
+
+__device__ Scalar times(Scalar x, REAL factor) {
+    for (int p = 0; p < PARTS; p++)
+        x.part[p] = sizeof(REAL) == 4 ? __fmul_rn(x.part[p], factor) : __dmul_rn(x.part[p], factor);
+    return x;
+}
+
+__device__ Scalar over(Scalar x, REAL divisor) {
+    for (int p = 0; p < PARTS; p++) x.part[p] /= divisor;
+    return x;
+}
+
 // A maximum that keeps NaN.
 __device__ double larger(double a, double b) { return b > a || b != b ? b : a; }
 
@@ -59,6 +85,18 @@ template <class T> __device__ double magnitude(Number<T> x) {
 __device__ double square(Wide x) { return (x * conjugate(x)).part[0]; }
 
 __device__ double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
+
+__device__ Wide phase_of(Scalar x) {
+    if (PARTS == 1) return real_number<double>(x.part[0] < 0 ? -1 : 1);
+    const double size = magnitude(x);
+    if (!(size > 0)) return real_number<double>(1);
+    Wide unit;
+    for (int p = 0; p < PARTS; p++) unit.part[p] = x.part[p] / size;
+    return converted<double>(unit, 1 / sqrt(square(unit)));
+}
+
+// Non-negative doubles order as their bits do, with NaN above Inf.
+__device__ void raise_to(u64 *maximum, double value) { atomicMax(maximum, (u64)__double_as_longlong(value) << 1 >> 1); }
 
 // SplitMix64 at position `index`: a draw needs no memory.
 __device__ u64 random_bits(u64 key, u64 index) {
@@ -85,6 +123,13 @@ struct Matrix {
         if (is_narrow()) narrow(i, j) = converted<float>(x);
         else (*this)(i, j) = x;
     }
+};
+
+// Up to three column-major upper triangles with real diagonals, in the order in which they divide X.
+struct Solves {
+    const Scalar *first, *second, *third;
+    i64 count, leading;
+    __device__ const Scalar *operator[](int k) const { return k == 0 ? first : k == 1 ? second : third; }
 };
 
 // One of `lanes` x `columns` threads, numbered so that neighbours touch neighbouring memory.
@@ -121,23 +166,28 @@ template <class Write> __device__ void for_entries(const Matrix a, i64 padded_ro
     }
 }
 
-// The power of two that brings a column's largest entry just below 2^headroom.
-__device__ double column_scale(const u64 *maxima, i64 j, i64 headroom) {
-    if (!maxima) return 1;
-    const i64 exponent = headroom - ((i64)(maxima[j] >> 52) - 1022);
+// The power of two that brings a magnitude with these bits just below 2^headroom.
+__device__ double power_of_two(u64 bits, i64 headroom) {
+    const i64 exponent = headroom - ((i64)(bits >> 52) - 1022);
     return __longlong_as_double((1023 + (exponent < -1000 ? -1000 : exponent > 1000 ? 1000 : exponent)) << 52);
 }
+
+__device__ double column_scale(const u64 *maxima, i64 j, i64 headroom) { return maxima ? power_of_two(maxima[j], headroom) : 1; }
 
 // high + low. The intrinsics keep the compiler from fusing what must round separately.
 struct Pair {
     double high, low;
-    __device__ void add(double term, double rest = 0) {
+    __device__ void add(double term, double rest = -0.0) {  // adding -0 is no operation, even to the compiler
         const double sum = __dadd_rn(high, term), taken = sum - high;
         low += (high - (sum - taken)) + (term - taken) + rest;
         high = sum;
     }
+    __device__ void add_term(REAL term) {
+        if (sizeof(REAL) == 4) high += term;  // double precision has bits enough to spare
+        else add(term);
+    }
     __device__ void add_product(double x, double y) {
-        if (sizeof(REAL) == 4) high += x * y;  // double precision has bits enough to spare
+        if (sizeof(REAL) == 4) high += x * y;
         else add(__dmul_rn(x, y), fma(x, y, -__dmul_rn(x, y)));
     }
 };

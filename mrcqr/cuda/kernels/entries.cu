@@ -1,12 +1,18 @@
 // Passes over a tall matrix, entry by entry.
 
-// Non-negative doubles order as their bits do, with NaN above Inf. `maxima` starts at zero.
+// `maxima` starts at zero. Of a block's threads on one column, the first gathers the others' and makes the one update.
 KERNEL(column_maxima)(Matrix a, i64 lanes, u64 *maxima) {
+    __shared__ double found[THREADS];
     const Place at(thread_index(), lanes, a.columns, a.row_major);
-    if (!at.used) return;
     double largest = 0;
-    for (i64 i = at.lane; i < a.rows; i += lanes) largest = larger(largest, magnitude(a.get(i, at.column)));
-    atomicMax(maxima + at.column, (u64)__double_as_longlong(largest) << 1 >> 1);
+    for (i64 i = at.lane; at.used && i < a.rows; i += lanes) largest = larger(largest, magnitude(a.get(i, at.column)));
+    found[threadIdx.x] = largest;
+    __syncthreads();
+    const i64 step = a.row_major ? a.columns : 1;
+    if (!at.used || (at.lane && threadIdx.x >= step)) return;
+    for (i64 t = threadIdx.x + step, lane = at.lane + 1; t < THREADS && lane < lanes; t += step, lane++)
+        largest = larger(largest, found[t]);
+    raise_to(maxima + at.column, largest);
 }
 
 KERNEL(copy)(Matrix a, i64 lanes, const Scalar *scales, Matrix out) {

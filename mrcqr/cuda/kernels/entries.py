@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...strided import Matrix
 from ..vendor.driver import Call
-from .module import Kernels, ceil_div, whole_warps
+from .launch import Kernels, ceil_div, whole_warps
 
 _MAXIMA_THREADS = 2**18  # enough to fill a GPU, few enough that their atomic updates do not queue
 

@@ -1,100 +1,84 @@
-"""The kernels as one module, and prepared launches of them. An address of 0 is a null pointer."""
+"""The modules that the kernels are compiled in."""
 
 from __future__ import annotations
 
 import re
-import struct
 from contextlib import ExitStack
 from functools import cache
 from importlib import resources
-from typing import Any
-
-import numpy as np
+from typing import NamedTuple
 
 from ...backend import DType
-from ...strided import Matrix
 from ..vendor import driver, nvrtc
-from ..vendor.driver import Call, Handle
+from ..vendor.driver import Context, Handle
+from . import disk
+from .variants import Variant
 
-THREADS, TILE = 256, 32  # as in common.cuh
-_FILES = ("common.cuh", "entries.cu", "srtt.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu", "verdict.cu")
-_ENTRIES_PER_THREAD = 8
+THREADS = 256  # in a block, but for the sweeps
+
+_SHARED = ("common.cuh", "warps.cuh")
+_SWEEP = (*_SHARED, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
+_SMALL = (*_SHARED, "intrinsics.cuh", "norms.cuh", "upper.cuh")
+_GLUE = ("entries.cu", "srtt.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu", "norms.cuh", "verdict.cu")
+FILES = {
+    "glue": (*_SHARED, *_GLUE),  # between the vendor's calls; both routes need it
+    "conclude": (*_SMALL, "conclude.cu"),
+    "members": (*_SMALL, "reflectors.cuh", "members.cu"),
+    **{name: (*_SWEEP, f"{name}.cu") for name in ("substitute", "solve_gram", "solve_multiply")},
+}
 
 
 @cache
-def source() -> str:
+def text_of(files: tuple[str, ...]) -> str:
     folder = resources.files(__package__)
-    return "".join(f'#line 1 "{name}"\n{folder.joinpath(name).read_text(encoding="utf-8")}' for name in _FILES)
+    return "".join(f'#line 1 "{name}"\n{folder.joinpath(name).read_text(encoding="utf-8")}' for name in files)
 
 
 @cache
-def signatures() -> dict[str, list[str]]:
+def signatures(module: str) -> dict[str, list[str]]:
     """Each kernel's parameters, by name."""
-    found = re.findall(r"^KERNEL\((\w+)\)\(([^)]*)\)", source(), re.MULTILINE)
+    found = re.findall(r"^KERNEL\((\w+)\)\(([^)]*)\)", text_of(FILES[module]), re.MULTILINE)
     return {name: re.findall(r"(\w+)(?:,|$)", parameters) for name, parameters in found}
 
 
-def _macros(dtype: DType) -> dict[str, str]:
-    return {"REAL": "double" if dtype.char in "dD" else "float", "PARTS": "2" if dtype.kind == "c" else "1"}
+class Module(NamedTuple):
+    name: str  # in FILES
+    dtype: DType
+    variant: Variant | None = None
+
+    @property
+    def source(self) -> str:
+        return text_of(FILES[self.name])
+
+    @property
+    def macros(self) -> dict[str, str]:
+        real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
+        macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
+        if (variant := self.variant) is not None:
+            macros |= {"WIDTH": variant.width, "MMA": variant.mma, "TEAM": variant.team, "THREADS": variant.threads}
+            macros |= {"RESIDENT": variant.resident, "TAG": f"{real}{parts}_{variant.width}_{variant.mma}"}
+        return {name: str(value) for name, value in macros.items()}
+
+    def symbol(self, kernel: str) -> str:
+        return f"{kernel}_{self.macros['TAG']}"
 
 
-def symbol(name: str, dtype: DType) -> str:
-    return f"{name}_{''.join(_macros(dtype).values())}"
+class Function(NamedTuple):
+    handle: Handle
+    module: Module
 
 
 @cache
-def compiled(architecture: int, dtype: DType) -> bytes:
-    return nvrtc.compile_source(source(), _macros(dtype), architecture)
+def compiled(module: Module, architecture: int) -> bytes:
+    options = nvrtc.options_for(module.macros, architecture)
+    key = (module.source, *options, nvrtc.version())
+    return disk.remembered(key, lambda: nvrtc.compile_source(module.source, options).image)
 
 
-def load(architecture: int, dtype: DType, cleanup: ExitStack) -> dict[str, Handle]:
-    module = driver.load_module(compiled(architecture, dtype), cleanup)
-    return {name: driver.function_of(module, symbol(name, dtype)) for name in signatures()}
-
-
-class Kernels:
-    """One plan's launches, all on its `stream`."""
-
-    def __init__(self, functions: dict[str, Handle]) -> None:
-        self._functions = functions
-        self.stream: Handle = None
-
-    def launch(self, name: str, threads: int, /, **arguments: Any) -> Call:
-        """Floats pass as doubles, a Matrix as the struct of that name, and all else as 64-bit integers."""
-        assert arguments.keys() == set(signatures()[name]), f"{name} takes {signatures()[name]}"
-        values: list[Any] = []
-        offsets = []
-        for parameter in signatures()[name]:
-            offsets.append(8 * len(values))
-            value = arguments[parameter]
-            values += value if isinstance(value, Matrix) else [value]
-        words = np.empty(len(values) + len(offsets), np.int64)  # the arguments, then the table of pointers to them
-        struct.pack_into("".join("d" if isinstance(x, float) else "q" for x in values), words.data, 0, *values)
-        start = words.ctypes.data
-        words[len(values) :] = [start + offset for offset in offsets]
-        function, blocks, table = self._functions[name], ceil_div(threads, THREADS), start + 8 * len(values)
-        launch = driver.launch_kernel
-
-        def enqueue(_alive: object = words) -> None:
-            (status,) = launch(function, blocks, 1, 1, THREADS, 1, 1, 0, self.stream, table, 0)
-            if status:
-                driver.fail(launch, status)
-
-        return enqueue
-
-    def over_entries(self, name: str, a: Matrix, padded_rows: int, to_row_major: bool, /, **arguments: Any) -> Call:
-        """For a kernel that calls `for_entries`."""
-        if a.row_major != to_row_major and a.columns > 1:
-            tiles = ceil_div(padded_rows, TILE) * ceil_div(a.columns, TILE)
-            return self.launch(name, tiles * THREADS, a=a, lanes=0, **arguments)
-        lanes = whole_warps(ceil_div(padded_rows, _ENTRIES_PER_THREAD))
-        return self.launch(name, lanes * a.columns, a=a, lanes=lanes, **arguments)
-
-
-def ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
-
-
-def whole_warps(threads: int) -> int:
-    """So that each starts on a cache line."""
-    return ceil_div(threads, 32) * 32
+def load(module: Module, context: Context, cleanup: ExitStack) -> dict[str, Function]:
+    loaded = driver.load_module(compiled(module, context.traits.architecture), cleanup)
+    functions = {name: driver.function_of(loaded, module.symbol(name)) for name in signatures(module.name)}
+    if "intrinsics.cuh" in FILES[module.name]:
+        for function in functions.values():
+            driver.allow_shared(function, context.traits.shared_per_block)
+    return {name: Function(function, module) for name, function in functions.items()}

@@ -6,7 +6,7 @@ from ...backend import Draw
 from ...methods.sample import sample_weight
 from ...strided import Matrix
 from ..vendor.driver import Call
-from .module import Kernels
+from .launch import Kernels
 
 
 def sparse_sign(

@@ -1,5 +1,7 @@
 // The two ends of the SRTT. `width` is the bytes of one real in the FFT; a complex column goes as two real ones.
 
+#include <cuda_fp16.h>
+
 KERNEL(sign_scale_cast)(Matrix a, i64 lanes, u64 key, const u64 *maxima, i64 headroom, i64 width, void *out, i64 length) {
     for_entries(a, length, lanes, [=](i64 i, i64 j, Scalar x) {
         const double factor = random_sign(key, i) * column_scale(maxima, j, headroom);

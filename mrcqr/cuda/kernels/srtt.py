@@ -6,7 +6,7 @@ from ...backend import Draw
 from ...strided import Matrix
 from ..vendor.cufft import Transform
 from ..vendor.driver import Call
-from .module import Kernels
+from .launch import Kernels
 
 
 def sign_scale_cast(

@@ -72,6 +72,13 @@ KERNEL(add_band)(const Pair *shares, i64 lanes, Pair *band, i64 first) {
     band[blockIdx.x] = total;
 }
 
+// For an entry (i, j) on the band of an n x n Gram matrix: note the error of its sum, and mend it on the diagonal.
+__device__ void compare(Pair &sum, Pair exact, i64 i, i64 j, i64 n, Scalar *drift) {
+    drift[i + j] = real_number<REAL>((exact.high - sum.high) + (exact.low - sum.low));
+    if (j == i) sum = exact;
+    if (i == n - 1) drift[2 * i + 1] = Scalar{};
+}
+
 // `out` is column-major. A Gram matrix keeps only its upper triangle, and a real diagonal. With an exact `band`, that
 // diagonal is the exact one, and the 2 x n `drift` gets the errors of the sums.
 KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_major, i64 gram, const Pair *band,
@@ -84,11 +91,24 @@ KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_m
     for (i64 lane = 0; lane < lanes && (!gram || i <= j); lane++)
         for (int p = 0; p < (gram && i == j ? 1 : PARTS); p++)
             sum.part[p].add(sums[lane * rows * columns + k].part[p].high, sums[lane * rows * columns + k].part[p].low);
-    if (band && (j == i || j == i + 1)) {
-        const Pair exact = band[i + j];
-        drift[i + j] = real_number<REAL>((exact.high - sum.part[0].high) + (exact.low - sum.part[0].low));
-        if (j == i) sum.part[0] = exact;
-        if (i == rows - 1) drift[2 * i + 1] = Scalar{};
-    }
+    if (band && (j == i || j == i + 1)) compare(sum.part[0], band[i + j], i, j, rows, drift);
     for (int p = 0; p < PARTS; p++) out[j * rows + i].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
+}
+
+// The same for solve_gram, with a warp for each entry. `shares` has `count` neighbouring Pairs for each entry of the
+// packed upper triangle, and then, if there is a `drift` to fill, for each of the band.
+KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *drift, Scalar *out) {
+    const int entry = thread_index() / 32, i = entry % (int)n, j = entry / (int)n;
+    if (j >= n) return;
+    const auto total = [=](int index) {
+        Pair sum = {};
+        for (int k = lane_index(); k < count; k += 32) sum = Add()(sum, shares[index * count + k]);
+        return across<32, Add>(sum);
+    };
+    Pair sum = i <= j ? total(j * (j + 1) / 2 + i) : Pair{};
+    const bool on_band = drift && (j == i || j == i + 1);
+    const Pair exact = on_band ? total(n * (n + 1) / 2 + i + j) : Pair{};
+    if (lane_index()) return;
+    if (on_band) compare(sum, exact, i, j, n, drift);
+    out[entry] = real_number<REAL>(sum.high + sum.low);
 }

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from ...strided import Matrix
 from ..layout import BAND_SHARE_BYTES
 from ..vendor.driver import Call
-from .module import THREADS, Kernels, ceil_div
+from .launch import Kernels, ceil_div
+from .module import THREADS
 
 _BAND_THREADS = 2**18  # enough to fill a GPU
 
@@ -75,3 +76,8 @@ def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band:
         drift=drift,
         out=out,
     )
+
+
+def finish_gram(kernels: Kernels, shares: int, count: int, drift: int, out: Matrix) -> Call:
+    n = out.rows
+    return kernels.launch("finish_gram", 32 * n * n, shares=shares, count=count, n=n, drift=drift, out=out.address)

@@ -1,13 +1,5 @@
 // Small triangles.
 
-__device__ Wide phase_of(Scalar x) {
-    const double size = magnitude(x);
-    if (!(size > 0)) return real_number<double>(1);
-    Wide unit;
-    for (int p = 0; p < PARTS; p++) unit.part[p] = x.part[p] / size;
-    return converted<double>(unit, 1 / sqrt(square(unit)));
-}
-
 // out = the upper triangle of `a`, its diagonal real and multiplied by `boost`. With `phases`, rows are turned to a
 // non-negative diagonal, and the turns are stored for Q's columns. A non-zero `info` makes every entry NaN.
 KERNEL(copy_triangle)(Matrix a, double boost, Scalar *phases, const int *info, Matrix out) {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from ...strided import Matrix
 from ..vendor.driver import Call
-from .module import Kernels
+from .launch import Kernels
 
 
 def copy_triangle(kernels: Kernels, a: Matrix, out: Matrix, boost: float = 1.0, phases: int = 0, info: int = 0) -> Call:

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from ...backend import Verdict
 from ...strided import Matrix
 from ..vendor.driver import Call
-from .module import THREADS, Kernels
+from .launch import Kernels
+from .module import THREADS
 
 
 def judge(

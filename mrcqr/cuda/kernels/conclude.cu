@@ -1,0 +1,59 @@
+// All that follows a Gram matrix, in one launch: R2, its inverse, R = R2 ... solves[0], and the verdict.
+
+// A row of R2 at a time. Summing the small terms first keeps the diagonal's error from growing with n.
+// NaN after a breakdown.
+__device__ void cholesky(Upper gram, Upper r2, int n) {
+    const int member = threadIdx.x % GROUP;
+    for (int i = 0; i < n; i++) {
+        for (int first = i + warp_index() * (32 / GROUP); first < n; first += THREADS / GROUP) {
+            const int j = first + lane_index() / GROUP;
+            Scalar sum = {}, squares = {};
+            for (int k = member; k < i; k += GROUP) {
+                const Scalar above = conjugate(r2(k, i));
+                squares = fused(above, r2(k, i), squares), sum = fused(above, r2(k, j < n ? j : i), sum);
+            }
+            const REAL pivot = gram(i, i).part[0] - across<GROUP, Add>(squares.part[0]);
+            const REAL root = sqrt(pivot > 0 ? pivot : (REAL)not_a_number());
+            sum = across<GROUP, Add>(sum);
+            if (j < n && member == 0) r2(i, j) = j == i ? real_number<REAL>(root) : over(gram(i, j) + -sum, root);
+        }
+        __syncthreads();
+    }
+}
+
+template <class Visit> __device__ void for_square(int n, Visit visit) {
+    for (int j = warp_index(); j < n; j += THREADS / 32)
+        for (int i = lane_index(); i < n; i += 32) visit(i, j);
+}
+
+// Each of the verdict's six blocks works out for itself what it needs, so none waits for another. All matrices are
+// packed and column-major. Shared memory holds a NormSpace and `leading` x n entries, with `leading` > n.
+KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *drift, i64 leading, Scalar *r2, Scalar *r2_inverse,
+                 Scalar *r, double *record) {
+    const int task = blockIdx.x;
+    Wide *const space = (Wide *)dynamic_shared;
+    Upper triangle = {(Scalar *)(space + NORM_SPACE * n), 1, (int)leading}, spare = triangle.below();
+    for_square(n, [&](int i, int j) {
+        if (i <= j) spare(i, j) = gram[j * n + i];
+    });
+    __syncthreads();
+    cholesky(spare, triangle, n);
+
+    for (int s = task < 2 ? 0 : solves.count; s--;) {
+        const Scalar *const right = solves[s];
+        for_square(n, [&](int i, int j) {
+            Scalar sum = {};
+            for (int k = i; k <= j; k++) sum = fused(triangle(i, k), right[j * solves.leading + k], sum);
+            if (i <= j) spare(i, j) = sum;
+        });
+        __syncthreads();
+        const Upper swapped = triangle;
+        triangle = spare, spare = swapped;
+    }
+    if (task % 2) invert(triangle, spare, n);
+
+    const Upper matrix = task % 2 ? spare : triangle;
+    if (Scalar *const out = task == 0 ? r2 : task == 1 ? r2_inverse : task == 4 ? r : nullptr)
+        for_square(n, [&](int i, int j) { out[j * n + i] = i <= j ? matrix(i, j) : Scalar{}; });
+    give_verdict(triangle, matrix, n, n, drift, NormSpace(space, n), record);
+}

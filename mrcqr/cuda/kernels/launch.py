@@ -1,0 +1,100 @@
+"""Prepared launches. An address of 0 is a null pointer."""
+
+from __future__ import annotations
+
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...strided import Matrix
+from ..vendor import driver
+from ..vendor.driver import Handle
+from .module import THREADS, Function, signatures
+
+TILE = 32  # as in common.cuh
+NOTHING = Matrix(0, 0, 0, 0, 0, 0, False)
+_ENTRIES_PER_THREAD = 8
+
+
+def words_of(argument: Any) -> Iterator[int | float]:
+    """A tuple passes as the struct with its fields, a float as a double, and all else as a 64-bit integer."""
+    if isinstance(argument, tuple):
+        for field in argument:
+            yield from words_of(field)
+    else:
+        yield argument
+
+
+class Launch:
+    __slots__ = ("_kernels", "_memory", "_table", "arguments", "blocks", "function", "name", "shared", "threads")
+
+    def __init__(
+        self, kernels: Kernels, name: str, blocks: int, threads: int, shared: int, arguments: dict[str, Any]
+    ) -> None:
+        self._kernels, self.name, self.function = kernels, name, kernels.functions[name]
+        self.blocks, self.threads, self.shared = blocks, threads, shared
+        parameters = signatures(self.function.module.name)[name]
+        assert arguments.keys() == set(parameters), f"{name} takes {parameters}"
+        self.arguments = {parameter: arguments[parameter] for parameter in parameters}
+        values: list[int | float] = []
+        offsets = []
+        for argument in self.arguments.values():
+            offsets.append(8 * len(values))
+            values += words_of(argument)
+        # The arguments, then the table of pointers to them.
+        self._memory = memory = np.empty(len(values) + len(offsets), np.int64)
+        struct.pack_into("".join("d" if isinstance(x, float) else "q" for x in values), memory.data, 0, *values)
+        start = memory.ctypes.data
+        memory[len(values) :] = [start + offset for offset in offsets]
+        self._table = start + 8 * len(values)
+
+    def __call__(self) -> None:
+        (status,) = driver.launch_kernel(
+            self.function.handle,
+            self.blocks,
+            1,
+            1,
+            self.threads,
+            1,
+            1,
+            self.shared,
+            self._kernels.stream,
+            self._table,
+            0,
+        )
+        if status:
+            driver.fail(driver.launch_kernel, status)
+
+
+class Kernels:
+    """One plan's launches, all on its `stream`."""
+
+    def __init__(self, functions: dict[str, Function], traits: driver.Traits) -> None:
+        self.functions, self.traits = functions, traits
+        self.stream: Handle = None
+
+    def launch(self, name: str, threads: int, /, **arguments: Any) -> Launch:
+        """At least so many threads, in blocks of the usual size."""
+        return Launch(self, name, ceil_div(threads, THREADS), THREADS, 0, arguments)
+
+    def in_blocks(self, name: str, /, *, blocks: int, threads: int, shared: int, **arguments: Any) -> Launch:
+        return Launch(self, name, blocks, threads, shared, arguments)
+
+    def over_entries(self, name: str, a: Matrix, padded_rows: int, to_row_major: bool, /, **arguments: Any) -> Launch:
+        """For a kernel that calls `for_entries`."""
+        if a.row_major != to_row_major and a.columns > 1:
+            tiles = ceil_div(padded_rows, TILE) * ceil_div(a.columns, TILE)
+            return self.launch(name, tiles * THREADS, a=a, lanes=0, **arguments)
+        lanes = whole_warps(ceil_div(padded_rows, _ENTRIES_PER_THREAD))
+        return self.launch(name, lanes * a.columns, a=a, lanes=lanes, **arguments)
+
+
+def ceil_div(a: int, b: int) -> int:
+    return -(-a // b)
+
+
+def whole_warps(threads: int) -> int:
+    """So that each starts on a cache line."""
+    return ceil_div(threads, 32) * 32

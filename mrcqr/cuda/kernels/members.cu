@@ -1,0 +1,49 @@
+// Many small matrices in one launch, a block to each.
+
+// A member with an entry that is not within `limit` raises `flag` to the number of members from it to the last.
+KERNEL(flag_members)(Members a, double limit, i64 remaining, i64 spacing, u64 *flag) {
+    const Matrix member = a.mine();
+    double largest = 0;
+    for_each_entry(member, [&](int i, int j) { largest = larger(largest, magnitude(member(i, j))); });
+    if (!(across<32, Larger>(largest) <= limit) && lane_index() == 0) raise_to(flag, remaining - blockIdx.x * spacing);
+}
+
+// The last member has only `last_rows`, and counts as padded with zeros. `q` may be `a`, or null.
+KERNEL(factor_members)(Members a, i64 last_rows, i64 leading, Members q, Members r) {
+    const Matrix from = a.mine(), to_q = q.mine(), to_r = r.mine();
+    const Reflectors qr(dynamic_shared, from.rows, from.columns, leading);
+    const int height = blockIdx.x + 1 == gridDim.x ? last_rows : from.rows;
+    for_each_entry(from, [&](int i, int j) { qr(i, j) = i < height ? from(i, j) : Scalar{}; });
+    qr.equilibrate();
+    qr.reflect();
+    for_each_entry(to_r, [&](int i, int j) { to_r(i, j) = i <= j ? converted<REAL>(qr.r(i, j), 1 / qr.scales[j]) : Scalar{}; });
+    if (!q.first.address) return;
+    __syncthreads();
+    qr.form_q();
+    for_each_entry(to_q, [&](int i, int j) { to_q(i, j) = qr.q(i, j); });
+}
+
+// Raises `worst` to each R's condition number. A wide R has that of the R of its adjoint. `leading` exceeds R's columns.
+KERNEL(condition_of_members)(Members r, i64 leading, u64 *worst) {
+    const Matrix from = r.mine();
+    const int k = from.rows;
+    const bool wide = k < from.columns;
+    const NormSpace space((Wide *)dynamic_shared, k);
+    const Reflectors qr((Wide *)dynamic_shared + NORM_SPACE * k, from.columns, k, leading);
+    for_each_entry(from, [&](int i, int j) { (wide ? qr(j, i) : qr(i, j)) = wide ? conjugate(from(i, j)) : from(i, j); });
+    qr.equilibrate();
+    if (wide) {
+        qr.reflect();
+        for (int e = threadIdx.x; e < k * k; e += blockDim.x)
+            if (const int j = e / k, i = e - j * k; i <= j) qr(i, j) = converted<REAL>(qr.r(i, j));
+        __syncthreads();
+    }
+    const Upper unit = {qr.entries, 1, qr.leading}, inverse = unit.below();
+    invert(unit, inverse, k);
+    // The columns' sizes, relative to the largest.
+    const double largest = over_all<Larger>(k, [&](int j) { return 1 / qr.scales[j]; });
+    for (int j = threadIdx.x; j < k; j += blockDim.x) qr.taus[j] = qr.scales[j] * largest, space.weights[j] = 1 / qr.taus[j];
+    const double norm = norm_of([&](int i, int j) { return converted<double>(unit(i, j), space.weights[j]); }, k, k, space);
+    const double inverse_norm = norm_of([&](int i, int j) { return converted<double>(inverse(i, j), qr.taus[i]); }, k, k, space);
+    if (threadIdx.x == 0) raise_to(worst, norm * inverse_norm);
+}

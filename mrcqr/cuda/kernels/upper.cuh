@@ -1,0 +1,27 @@
+// Upper triangles with real diagonals, in one block's shared memory.
+
+struct Upper {
+    Scalar *origin;
+    int down, right;
+    __device__ Scalar &operator()(int i, int j) const { return origin[i * down + j * right]; }
+    // A column-major square with one spare row has room for a second triangle, transposed, below its own.
+    __device__ Upper below() const { return {origin + 1, right, down}; }
+};
+
+// Solves W R = I, which keeps (X W) R close to X. A group takes a row, and each of its members every GROUP-th entry, so
+// nothing is read that another thread wrote. Rows are divided by R's diagonal last: the ratios of columns may overflow.
+__device__ void invert(Upper r, Upper w, int n) {
+    const int member = threadIdx.x % GROUP;
+    for (int first = warp_index() * (32 / GROUP); first < n; first += blockDim.x / GROUP) {
+        const int i = first + lane_index() / GROUP;
+        if (i < n && member == 0) w(i, i) = real_number<REAL>(1);
+        for (int j = first + 1; j < n; j++) {
+            Scalar sum = {};
+            for (int k = i + member; k < j; k += GROUP) sum = fused(w(i, k), r(k, j), sum);
+            sum = across<GROUP, Add>(sum);
+            if (j > i && (j - i) % GROUP == member) w(i, j) = over(-sum, r(j, j).part[0]);
+        }
+        for (int j = i + member; j < n; j += GROUP) w(i, j) = over(w(i, j), r(i, i).part[0]);
+    }
+    __syncthreads();
+}
