@@ -26,9 +26,10 @@ def run(bench: Bench) -> None:
         on_host = conditioned(m, n, 1e12)
         for layout, arrange in (("row-major", np.ascontiguousarray), ("column-major", np.asfortranarray)):
             a = bench.put(arrange(on_host))
-            with bench.current(), mrcqr.Plan.like(a) as plan:
+            with bench.current(), mrcqr.Plan.like(a) as plan, mrcqr.Plan.like(a, kernels="vendor") as vendor:
                 calls: dict[str, Callable[[], object]] = {
                     "a plan": partial(plan.factor, a, out=tuple(plan.factor(a))),
+                    "a vendor plan": partial(vendor.factor, a, out=tuple(vendor.factor(a))),
                     "one-off": partial(mrcqr.qr, a),
                     "cupy.linalg.qr": partial(bench.cupy.linalg.qr, a),
                 }

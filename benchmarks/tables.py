@@ -30,6 +30,11 @@ def _rows(bench: Bench) -> int:
     return 2**10 if bench.standins else 2**13 if bench.quick else paper.ROWS if bench.on_gpu else 2**17
 
 
+def _route(bench: Bench) -> dict[str, Any]:
+    """Like for like: the paper's code is made of the vendor's routines."""
+    return {"kernels": "vendor"} if bench.on_gpu else {}
+
+
 def _operands(bench: Bench, n: int) -> tuple[Any, Any, Any]:
     a = np.asfortranarray(conditioned(_rows(bench), n, _CONDITION))
     return bench.put(a), bench.put(a), bench.put(np.zeros((n, n), order="F"))
@@ -59,7 +64,7 @@ def _totals(bench: Bench, n: int) -> dict[str, float]:
     a, q, r = _operands(bench, n)
     found = {}
     for name, options in _OPTIONS.items():
-        with mrcqr.Plan.like(a, **options) as plan:
+        with mrcqr.Plan.like(a, **options, **_route(bench)) as plan:
             found[name] = _milliseconds(bench, partial(plan.factor, a, out=(q, r)))
             if name == "half":  # Q is factored again in each trial; the times do not depend on the values
                 found[_IN_PLACE] = _milliseconds(bench, partial(plan.factor, q, out=(q, r), check=False))
@@ -71,7 +76,7 @@ def _totals(bench: Bench, n: int) -> dict[str, float]:
 
 def _stages(bench: Bench, n: int, precision: str) -> dict[str, float]:
     a, q, r = _operands(bench, n)
-    with mrcqr.Plan.like(a, **_OPTIONS[precision]) as plan:
+    with mrcqr.Plan.like(a, **_OPTIONS[precision], **_route(bench)) as plan:
         backend: Any = plan._engine.backend
         if bench.on_gpu:
             found = bench.gpu_milliseconds(partial(plan.factor, a, out=(q, r)), backend.work.tapes)
