@@ -1,0 +1,110 @@
+"""What the real NVRTC makes of the kernels: their registers, their shared memory and their races."""
+
+import os
+import re
+import subprocess
+from importlib.metadata import files
+
+import numpy as np
+import pytest
+
+import mrcqr
+
+from ..matrices import conditioned, gaussian
+from .launches import as_model, noting
+
+MODELS = {80: "a seventh of an A100", 90: "H100 PCIe", 100: "B200"}
+SWEEPS = ("substitute", "solve_gram", "solve_multiply")
+
+
+def resources(image, folder):
+    (tool,) = (path.locate() for path in files("nvidia-cuda-cuobjdump") if path.name == "cuobjdump")
+    (folder / "kernel.cubin").write_bytes(image)
+    report = subprocess.check_output([tool, "--dump-resource-usage", folder / "kernel.cubin"], text=True)
+    found = re.findall(r"Function (\w+):\s+(.*)", report)
+    return {name: {key: int(value) for key, value in re.findall(r"(\w+):(\d+)", line)} for name, line in found}
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("architecture", MODELS)
+def test_all_compile_and_no_sweep_spills_or_outgrows_its_shared_memory(machine, architecture, dtype, tmp_path):
+    from mrcqr.cuda.kernels.module import compiled, signatures
+
+    from .. import standins
+    from ..standins.product import modules
+
+    room = standins.MODELS[MODELS[architecture]][2]
+    for module in modules(dtype, [16 if architecture == 90 else 8]):
+        used = resources(compiled(module, architecture), tmp_path)
+        assert set(used) >= set(map(module.symbol, signatures(module.name)))
+        if variant := module.variant:
+            sweep = used[module.symbol(module.name)]
+            assert (sweep["STACK"], sweep["LOCAL"]) == (0, 0), module
+            assert sweep["REG"] * variant.threads * variant.resident <= 2**16
+            most = variant.shared_bytes(module.dtype, variant.width <= 64, module.name == "solve_multiply")
+            assert most <= room and sweep["SHARED"] <= 1024, "the driver's own kilobyte is all that is static"
+
+
+def launches(machine, gpu, architecture, a, **options):
+    """Of a call in place, by name."""
+    with as_model(machine, MODELS[architecture]):
+        on_device = gpu.put(a)
+        with mrcqr.Plan.like(on_device, kernels="fused", **options) as plan, noting(plan) as calls:
+            plan.factor(on_device, overwrite_a=True, check=options.get("method") != "cholqr").verify()
+    return {call.name: call for call in calls if hasattr(call, "name")}
+
+
+def sweep_launch(machine, gpu, architecture, name, n, order, dtype=float):
+    """Two tiles, so that one block goes round its loop."""
+    a = np.asarray(gaussian(max(140, 3 * n // 2), n, dtype=dtype), order=order)
+    if name == "substitute":
+        return launches(machine, gpu, architecture, np.linalg.qr(a)[0].copy(order), method="cholqr")[name]
+    return launches(machine, gpu, architecture, a, method="cholqr2")[name]
+
+
+RACES = [
+    *((80, name, 5, "C", float) for name in SWEEPS),
+    *((90, name, 17, "F", float) for name in SWEEPS),
+    *((100, name, 7, "F", np.float32) for name in SWEEPS),
+    (100, "substitute", 7, "F", complex),
+]
+if os.environ.get("MRCQR_THOROUGH"):  # the checker takes a minute or more on each
+    RACES += [(90, name, n, "C", float) for name in SWEEPS for n in (9, 33, 49)]
+    RACES += [(80, "solve_gram", 65, "C", float), (90, "solve_gram", 97, "F", float)]
+
+
+@pytest.mark.parametrize(("architecture", "name", "n", "order", "dtype"), RACES)
+def test_the_sweeps_are_free_of_races(machine, gpu, tmp_path, architecture, name, n, order, dtype):
+    from .races import judge
+
+    launch = sweep_launch(machine, gpu, architecture, name, n, order, dtype)
+    for blocks in (1, 2) if n < 8 else (1,):
+        assert judge(launch, architecture, tmp_path, blocks=blocks) == ("race_free", [])
+
+
+@pytest.mark.parametrize("name", ["conclude", "factor_members", "finish_gram"])
+def test_the_small_steps_are_free_of_races(machine, gpu, tmp_path, name):
+    from .races import judge
+
+    a = gaussian(2, 9, 5) if name == "factor_members" else conditioned(200, 3, 10)
+    launch = launches(machine, gpu, 90, a, method="householder" if name == "factor_members" else "cholqr2")[name]
+    assert judge(launch, 90, tmp_path, blocks=min(launch.blocks, 2)) == ("race_free", [])
+
+
+@pytest.mark.parametrize(
+    ("name", "barrier"),
+    [("substitute", r"bar\.warp\.sync"), ("solve_gram", r"bar\.sync"), ("solve_multiply", r"bar\.sync")],
+)
+def test_the_checker_finds_the_race_when_a_barrier_is_taken_out(machine, gpu, tmp_path, name, barrier):
+    from .races import judge
+
+    launch = sweep_launch(machine, gpu, 80, name, 5, "C")
+
+    def without(which):
+        def edit(ptx):
+            found = list(re.finditer(rf"{barrier}\s[^;]*;", ptx))[which]
+            return ptx[: found.start()] + ptx[found.end() :]
+
+        return edit
+
+    assert any(judge(launch, 80, tmp_path, without(k), blocks=1)[0] == "potential_race" for k in range(-1, -9, -1))
