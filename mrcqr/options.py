@@ -11,13 +11,13 @@ import numpy as np
 
 from .errors import InputError, InputTypeError
 
-Mode = Literal["reduced", "r"]
+Mode = Literal["reduced", "r", "economic"]  # the last is SciPy's name for the first
 Method = Literal["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder"]
 Sketch = Literal["auto", "rows", "srtt", "sparse"]
 Precision = Literal["auto", "half", "single", "double"]
 Kernels = Literal["auto", "vendor", "fused"]
 KERNELS = get_args(Kernels)
-Seed = int | np.random.Generator
+Seed = int | np.random.Generator | np.random.RandomState | None
 
 _CHOICES = {
     "mode": get_args(Mode),
@@ -39,6 +39,7 @@ class Keywords(TypedDict, total=False):
     seed: Seed
     workspace_limit: int | None
     kernels: Kernels
+    check_finite: bool  # SciPy's; the check costs nothing, so it is always made
 
 
 class Options(NamedTuple):
@@ -69,6 +70,9 @@ def parse_options(columns: int, **given: Any) -> Options:
     """Check the options for a matrix with this many columns."""
     if not given or given == _NOTHING_NAMED:
         return _DEFAULTS
+    given.pop("check_finite", None)
+    if isinstance(given.get("mode"), str) and given["mode"] == "economic":
+        given["mode"] = "reduced"
     for name, value in given.items():
         if name in _CHOICES:
             require_choice(name, value, _CHOICES[name])
@@ -103,7 +107,8 @@ def follow_device(options: Keywords, device: str) -> None:
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"unknown {name} {value!r}{_hint(str(value), choices)}")
+        others = "; mrcqr.linalg.qr has NumPy's other modes" if name == "mode" else ""
+        raise InputError(f"unknown {name} {value!r}{_hint(str(value), choices)}{others}")
 
 
 def require_count(name: str, value: Any, least: int) -> int:
@@ -117,11 +122,13 @@ def require_count(name: str, value: Any, least: int) -> int:
 
 
 def parse_seed(seed: object) -> int:
-    """The integer that all draws derive from. A Generator is advanced once."""
-    if isinstance(seed, np.random.Generator):
-        return int(seed.integers(2**63))
+    """The integer that all draws derive from. A Generator or RandomState is advanced once; None is fresh entropy."""
+    if isinstance(seed, np.random.RandomState):
+        return int(seed.randint(2**63, dtype=np.int64))
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**63))
     if not isinstance(seed, int | np.integer):
-        raise InputTypeError(f"seed must be an integer or a numpy.random.Generator, not {seed!r}")
+        raise InputTypeError(f"seed must be an integer, a NumPy Generator or RandomState, or None, not {seed!r}")
     return require_count("seed", seed, 0)
 
 

@@ -13,8 +13,9 @@ from .backend import Arrays, DType, Operand
 from .distributed.agreement import together
 from .engine import Engine
 from .errors import InputError, InputTypeError
+from .inputs.arrays import describe, is_dask, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
+from .inputs.outputs import take_outputs
 from .interrupts import Finally, guarded
-from .operands import describe, is_dask, is_row_major, on_gpu, require_fit, require_matrix, take_outputs, working_dtype
 from .options import Keywords, Mode, Options, follow_device, parse_options, require_count
 from .result import Result
 from .stacks import factor_stack

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, cast
 from .backend import DType
 from .engine import Engine
 from .errors import InputError
-from .operands import is_row_major, on_gpu
+from .inputs.arrays import is_row_major, on_gpu
 from .options import Options
 from .stacks import factor_stack
 

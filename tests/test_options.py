@@ -18,7 +18,7 @@ from .matrices import gaussian
         ({"device": "gpu"}, "'cuda:N'"),
         ({"sketch_size": 3}, "at least 4"),
         ({"sketch_size": 12.5}, "integer"),
-        ({"seed": None}, "Generator"),
+        ({"seed": 0.5}, "Generator"),
         ({"seed": -1}, "at least 0"),
         ({"workspace_limit": 2**30}, "GPU"),
         ({"stream": 1}, "device='cuda'"),
@@ -37,7 +37,7 @@ def test_bad_options(options, message):
         (((5,),), "shape must be"),
         ((np.ones((5, 2)),), "Plan.like"),
         (((5, -1),), "at least 0"),
-        (((5, 2), "f2"), "float32"),
+        (((5, 2), "g"), "float32"),
     ],
 )
 def test_bad_plans(arguments, message):

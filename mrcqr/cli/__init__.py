@@ -11,7 +11,7 @@ from typing import get_args
 
 from .. import __version__
 from ..errors import MrcqrError
-from ..options import Method, Mode, Precision, Sketch
+from ..options import Method, Precision, Sketch
 from . import demo, factor, info
 
 
@@ -24,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(run=factor.run)
     command.add_argument("file", type=Path, help=".npy, .mtx or .mtx.gz")
     command.add_argument("-o", "--output", type=Path, metavar="DIR", help="write Q.npy and R.npy here")
-    command.add_argument("--mode", choices=get_args(Mode), default="reduced", help="r stores no Q")
+    command.add_argument("--mode", choices=("reduced", "r"), default="reduced", help="r stores no Q")
     command.add_argument("--method", choices=get_args(Method), default="auto")
     command.add_argument("--sketch", choices=get_args(Sketch), default="auto")
     command.add_argument("--precision", choices=get_args(Precision), default="auto", help="of the SRTT")

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .. import progress
 from ..accuracy import orthogonality, residual
-from ..operands import is_row_major
+from ..inputs.arrays import is_row_major
 from ..options import Mode
 from ..plan import Plan
 from ..result import Report

@@ -11,7 +11,8 @@ import numpy as np
 
 from ..backend import Array, DType, Tall
 from ..exact import Exact, exact_inner
-from ..operands import host_array, host_output, is_row_major
+from ..inputs.arrays import host_array, is_row_major
+from ..inputs.outputs import host_output
 from ..strided import spans
 from .blas_threads import SingleThreadedBlas
 from .compiled import MOST_COLUMNS, vector_bits

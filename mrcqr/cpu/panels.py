@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import progress
 from ..backend import Array, DType, T, Tall
-from ..operands import is_row_major
+from ..inputs.arrays import is_row_major
 from ..strided import even_spans, spans
 from .blas_threads import cores
 from .compiled import LINE, SMALL_COLUMNS, aligned_zeros, kernels_for

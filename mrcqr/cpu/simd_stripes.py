@@ -13,7 +13,7 @@ import numpy as np
 from ..backend import Array, Summation, Tall
 from ..exact import Exact
 from ..host_sums import GramSum
-from ..operands import is_row_major
+from ..inputs.arrays import is_row_major
 from .compiled import DEPTH, SUMMATIONS, Kernels
 from .panels import Panels, Span
 

@@ -9,8 +9,8 @@ import numpy as np
 from ..backend import Array, Gram, Summation, Tall
 from ..dense import wide
 from ..host_sums import GramSum
+from ..inputs.arrays import is_row_major
 from ..methods.limits import epsilon, safe_size
-from ..operands import is_row_major
 from .blas_stripes import BlasStripes
 from .panels import Panels, Span
 from .scan import magnitudes

@@ -11,8 +11,9 @@ import numpy as np
 from ..backend import Array, DType
 from ..cpu.arrays import overlap, same_view
 from ..errors import InputError, InputTypeError
+from ..inputs.arrays import converts, device_of, host_array, is_row_major
+from ..inputs.outputs import host_output, require_writable
 from ..interrupts import Hold
-from ..operands import converts, device_of, host_array, host_output, is_row_major, require_writable
 from . import interop
 from .interop.cupy import convert
 from .interop.device_array import DeviceArray, view_from

@@ -18,11 +18,11 @@ from ..backend import Array, Audit, Backend, Draw, DType, Gram, Summation, Tall
 from ..dense import HostSteps, wide
 from ..errors import InputError, InputTypeError
 from ..host_sums import AuditSum, GramSum
+from ..inputs.arrays import require_matrix, working_dtype
 from ..methods import METHODS, method_for
 from ..methods.draws import Draws
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
-from ..operands import require_matrix, working_dtype
 from ..options import Options
 from ..result import Result
 from . import dask_tasks as tasks

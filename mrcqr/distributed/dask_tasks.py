@@ -16,9 +16,9 @@ from ..cpu.blas_threads import SingleThreadedBlas
 from ..dense import merge_triangles
 from ..errors import AccuracyError
 from ..host_sums import AuditSum, GramSum
+from ..inputs.arrays import host_array
 from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon
-from ..operands import host_array
 
 _WITNESS_ROWS = 8
 

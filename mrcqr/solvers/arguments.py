@@ -13,8 +13,8 @@ from ..backend import Arrays, DType
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
+from ..inputs.arrays import describe, require_matrix
 from ..interrupts import Hold
-from ..operands import describe, require_matrix
 from ..options import Keywords, Options, follow_device, parse_options
 
 

@@ -13,9 +13,9 @@ from ..dense import cholesky_factor, equilibrate, multiply_triangles, powers_of_
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import AccuracyError, InputError
+from ..inputs.arrays import is_row_major
 from ..methods.limits import PROMISE, epsilon
 from ..methods.scaling import refuse_nonfinite
-from ..operands import is_row_major
 from .operators import Operator
 
 _MOST_ROUNDS = 6

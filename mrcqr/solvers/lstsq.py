@@ -15,9 +15,9 @@ from ..dense import Reflectors, largest_entry, real_type, wide
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError, InputTypeError, RankWarning
+from ..inputs.arrays import describe
 from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
-from ..operands import describe
 from ..options import Keywords, follow_device
 from ..strided import spans
 from .arguments import matrix_argument, planned, require_tolerance

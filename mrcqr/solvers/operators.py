@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from ..backend import Arrays, DType, Operand
 from ..errors import InputError
-from ..operands import converts, on_gpu
+from ..inputs.arrays import converts, on_gpu
 
 
 def is_dense(matrix: object) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..distributed.agreement import together
 from ..errors import InputError, InputTypeError
+from ..inputs.arrays import require_fit, working_dtype
 from ..interrupts import guarded
-from ..operands import require_fit, working_dtype
 from ..options import Keywords
 from ..plan import Plan
 from .arguments import Call, matrix_argument, naming, new_engine

@@ -17,9 +17,9 @@ from ..backend import Array, Arrays, DType, Operand
 from ..dense import Reflectors, condition_number, equilibrate, largest_entry, signed_triangle, singular_values, wide
 from ..engine import Engine
 from ..errors import InputError
+from ..inputs.arrays import is_row_major
 from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon, safe_size
-from ..operands import is_row_major
 from ..options import Keywords
 from ..result import Report, Result
 from .arguments import matrix_argument, planned, require_tolerance

@@ -11,9 +11,9 @@ from ..backend import Array, Arrays, Operand
 from ..dense import largest_entry, real_type, thin_svd, wide
 from ..engine import Engine
 from ..errors import InputError, InputTypeError
+from ..inputs.arrays import is_row_major, require_matrix, working_dtype
 from ..interrupts import Finally, guarded
 from ..methods.limits import safe_size
-from ..operands import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, follow_device, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...errors import InputError
-from ...operands import refuse_gradients
+from ...inputs.arrays import refuse_gradients
 from .cupy import Cupy, from_dlpack
 from .jax import Jax, is_from_jax
 from .library import Library
