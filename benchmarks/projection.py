@@ -90,10 +90,12 @@ def tables(quick: bool) -> list[Table]:
         row: dict[str, Cell] = {"n": n, "the paper, ms": theirs, "fused, ms": ours.milliseconds}
         row |= {"fused": against(theirs / ours.milliseconds, _TARGETS[n]), "workspace, MB": ours.workspace / 2**20}
         row["fused, if nothing overlaps"] = theirs / ours.without_overlap
-        rows.append(row | {name: theirs / project((paper.ROWS, n), **x).milliseconds for name, x in _OTHERS.items()})
+        others = list(_OTHERS.items())[-1 if quick else 0 :]
+        rows.append(row | {name: theirs / project((paper.ROWS, n), **x).milliseconds for name, x in others})
         details.append(_stages(f"Projected stages at n = {n}", ours))
     note = f"Times as fast as the paper's half sketch: m = 2^20, checked, condition 1e12. {ASSUMPTIONS}"
-    return [Table("Projected time", note, rows), *details, _stages(f"Projected stack of {_STACK}", project(_STACK))]
+    stack = [] if quick else [_stages(f"Projected stack of {_STACK}", project(_STACK))]
+    return [Table("Projected time", note, rows), *details, *stack]
 
 
 if __name__ == "__main__":

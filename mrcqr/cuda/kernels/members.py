@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ...strided import Matrix
 from ..vendor.driver import Call
 from .launch import NOTHING, Kernels, whole_warps
-from .module import THREADS
+from .module import MEMBER_THREADS
 from .variants import condition_footprint, member_footprint
 
 _COLUMN_LANES = 8  # as in reflectors.cuh
@@ -25,7 +25,7 @@ def _threads(member: Matrix) -> int:
     """A warp for a tiny member, and up to a full block."""
     entries = member.rows * member.columns
     wanted = max(min(_COLUMN_LANES * member.columns, entries // 2), entries // _ENTRIES_PER_THREAD, 1)
-    return min(THREADS, whole_warps(wanted))
+    return min(MEMBER_THREADS, whole_warps(wanted))
 
 
 def flag_members(

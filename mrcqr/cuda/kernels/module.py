@@ -15,6 +15,7 @@ from . import disk
 from .variants import Variant
 
 THREADS = 256  # in a block, but for the sweeps
+MEMBER_THREADS = 512  # at most: enough to reflect 64 columns at once
 
 _SHARED = ("common.cuh", "warps.cuh")
 _SWEEP = (*_SHARED, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
@@ -54,6 +55,8 @@ class Module(NamedTuple):
     def macros(self) -> dict[str, str]:
         real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
         macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
+        if self.name == "members":
+            macros |= {"THREADS": MEMBER_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_members"}
         if (variant := self.variant) is not None:
             macros |= {"WIDTH": variant.width, "MMA": variant.mma, "TEAM": variant.team, "THREADS": variant.threads}
             macros |= {"RESIDENT": variant.resident, "TAG": f"{real}{parts}_{variant.width}_{variant.mma}"}
