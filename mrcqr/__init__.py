@@ -1,5 +1,9 @@
-"""Thin QR of tall-skinny matrices: as accurate as Householder, and several times faster."""
+"""Thin QR of tall-skinny matrices: as accurate as Householder, and several times faster.
 
+Start at `qr`, or at `Plan` for a loop. `mrcqr.linalg`, `mrcqr.torch` and `mrcqr.jax` have those libraries' signatures.
+"""
+
+from . import linalg
 from .cuda import clear_cache
 from .errors import (
     AccuracyError,
@@ -12,12 +16,13 @@ from .errors import (
     RankWarning,
 )
 from .methods.draws import suggest_precision
-from .plan import Plan, qr
+from .plan import Plan
 from .result import Report, Result
 from .solvers.condition import ConditionEstimate, estimate_condition
 from .solvers.lstsq import lstsq
 from .solvers.orthogonalize import orthogonalize
 from .solvers.pivoted_qr import PivotedResult, pivoted_qr
+from .solvers.qr import qr
 from .solvers.svd import SVDResult, randomized_svd, svd
 
 __version__ = "0.1.0"
@@ -39,6 +44,7 @@ __all__ = [
     "SVDResult",
     "clear_cache",
     "estimate_condition",
+    "linalg",
     "lstsq",
     "orthogonalize",
     "pivoted_qr",

@@ -8,6 +8,7 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 import numpy as np
+from numpy.linalg import svd
 from scipy.linalg import lapack
 
 from .backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
@@ -112,7 +113,7 @@ def _svd(matrix: Array, vectors: bool) -> tuple[Array, Array, Array]:
         u, values, vh, failed = routine("gesdd", matrix.dtype)(matrix, vectors, False, **size)
         if not failed:
             return u, values, vh
-    return np.linalg.svd(matrix, full_matrices=False)
+    return svd(matrix, full_matrices=False)
 
 
 def _svd_workspace(shape: tuple[int, ...], dtype: DType, vectors: bool) -> int:
@@ -134,7 +135,7 @@ def condition_number(r: Array, equilibrated: bool = False) -> float:
         return 1.0
     if not np.isfinite(r).all():
         return math.nan
-    values = np.linalg.svd(equilibrate(r)[0] if equilibrated else r.astype(wide(r.dtype)), compute_uv=False)
+    values = svd(equilibrate(r)[0] if equilibrated else r.astype(wide(r.dtype)), compute_uv=False)
     return float(values[0]) / float(values[-1]) if values[-1] else math.inf
 
 

@@ -97,6 +97,13 @@ class Engine:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
 
+    def rotated(self, parts: Sequence[Operand], q: Operand | None, rotate: Callable[[Array], Array]) -> Outcome[Any]:
+        """`rotate` is given R and returns a unitary U; Q U is written in place of Q, if there is one."""
+        outcome = self.factor(parts, q, rotate=None if q is None else rotate)
+        if q is None:
+            rotate(self.backend.fetch(outcome.r))
+        return outcome
+
     def collective(self) -> AbstractContextManager[None]:
         """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
         return ALONE if self.comm is None else cast("MpiBackend", self.backend).call()

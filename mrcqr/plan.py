@@ -1,11 +1,11 @@
-"""`Plan` and `qr`."""
+"""`Plan`."""
 
 from __future__ import annotations
 
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any, Literal, Self, Unpack, cast, overload
+from typing import Any, Self, Unpack, cast
 
 from numpy.typing import DTypeLike
 
@@ -28,17 +28,34 @@ _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out
 class Plan:
     """Handles, FFT plans and workspace for factoring many matrices of one shape.
 
-    `shape` is (m, n) or that of a stack (..., m, n); with an MPI `comm` it is the shape of this rank's rows.
-    The options, of which `docs/usage.md` says more:
+    Parameters
+    ----------
+    shape : (m, n), or (..., m, n) for a stack. With `comm`, that of this rank's rows.
+    dtype : the type to work in.
+    mode : "reduced", or "r" to store no Q.
+    comm : an mpi4py communicator over whose ranks the rows are spread.
+    tune : on a GPU, time its routes now and keep the fastest.
+    **options : as for `mrcqr.qr`.
 
-    - `device`: "cpu", "cuda", "cuda:N", a `torch.device` or a `cupy.cuda.Device`
-    - `mode`: "reduced", or "r" to store no Q
-    - `method`: "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder"
-    - `sketch`: "auto", "rows", "srtt" or "sparse"; `sketch_size`: its rows
-    - `precision`: "auto", "half", "single" or "double", that of the SRTT
-    - `seed`: an integer or a NumPy Generator
-    - `workspace_limit`: a cap on `workspace_bytes` on a GPU
-    - `kernels`: "auto", "vendor" or "fused", a GPU's route; `tune=True` times the routes and keeps the fastest
+    Returns
+    -------
+    A context manager, which closes the plan.
+
+    Raises
+    ------
+    InputError : for a wrong shape, type or option.
+    BackendError, OutOfMemoryError : if the GPU cannot be used, or cannot hold the workspace.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> q, r = np.empty((1000, 3)), np.empty((3, 3))
+    >>> with mrcqr.Plan(q.shape) as plan:
+    ...     for seed in range(5):
+    ...         a = np.random.default_rng(seed).normal(size=q.shape)
+    ...         result = plan.factor(a, out=(q, r))
+    >>> np.allclose(q @ r, a)
+    True
     """
 
     @guarded
@@ -75,7 +92,7 @@ class Plan:
     def like(
         cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, tune: bool = False, **options: Unpack[Keywords]
     ) -> Self:
-        """A plan for the shape, dtype and device of `a`."""
+        """A plan for the shape, dtype and device of `a`. The other parameters and the errors are those of `Plan`."""
         with together(comm):
             _, shape, dtype = _inspect(a, options, comm)
         hint: Any = {"_like": a} if on_gpu(a) else {}  # its library's allocator gives the workspace
@@ -83,10 +100,12 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """That of the input which the plan takes."""
         return self._shape
 
     @property
     def dtype(self) -> DType:
+        """The type that the plan works in, and returns."""
         return self._dtype
 
     @property
@@ -98,10 +117,28 @@ class Plan:
     def factor(
         self, a: Any, *, out: Any = None, overwrite_a: bool = False, stream: Any = None, check: bool = True
     ) -> Result:
-        """Factor `a`, into `out=(q, r)` if given; `out=(a, r)` works in place.
+        """Factor one matrix, or stack, of the plan's shape.
 
-        `check=False` runs the paper's fixed sequence with no repair and, on a GPU, only enqueues it:
-        call `verify()` on the result before trusting it.
+        Parameters
+        ----------
+        a, out, overwrite_a, stream, check : as for `mrcqr.qr`. With `out`, a steady call allocates nothing.
+
+        Returns
+        -------
+        Result : its `Q` is None with mode="r".
+
+        Raises
+        ------
+        InputError, AccuracyError : as `mrcqr.qr` does. The plan stays usable.
+        PlanClosedError : after `close()`.
+
+        Examples
+        --------
+        >>> import mrcqr, numpy as np
+        >>> a = np.array([[3.0], [4.0]])
+        >>> with mrcqr.Plan.like(a) as plan:
+        ...     plan.factor(a, out=(a, None), check=False).verify().R
+        array([[5.]])
         """
         with self._engine.collective(), self._engine.turn():
             return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check, _CHECKED if check else None)
@@ -125,65 +162,22 @@ class Plan:
         return f"Plan({self._shape}, dtype='{self._dtype}', device={options.device!r}, method={options.method!r})"
 
 
-@overload
-def qr(
-    a: Any,
-    mode: Literal["reduced"] = ...,
-    *,
-    out: Any = ...,
-    overwrite_a: bool = ...,
-    stream: Any = ...,
-    check: bool = ...,
-    comm: Any = ...,
-    **options: Unpack[Keywords],
-) -> Result: ...
-
-
-@overload
-def qr(
-    a: Any,
-    mode: Literal["r"],
-    *,
-    out: Any = ...,
-    overwrite_a: bool = ...,
-    stream: Any = ...,
-    comm: Any = ...,
-    **options: Unpack[Keywords],
-) -> Any: ...
-
-
-@guarded
-def qr(
-    a: Any,
-    mode: Mode = "reduced",
-    *,
-    out: Any = None,
-    overwrite_a: bool = False,
-    stream: Any = None,
-    check: bool = True,
-    comm: Any = None,
-    **options: Unpack[Keywords],
-) -> Any:
-    """The thin QR factorization of `a`, as `numpy.linalg.qr` gives it but with a non-negative diagonal in R.
-
-    Returns a result that unpacks as `q, r`, or R alone with `mode="r"`. This is a `Plan` used once.
-    """
-    if mode == "r" and not check:
-        raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
+def factor_once(
+    a: Any, mode: Mode, out: Any, overwrite_a: bool, stream: Any, check: bool, comm: Any, options: Keywords
+) -> Result:
+    """A plan that is used once."""
     if is_dask(a):
         from .distributed.dask import factor_dask
 
         if out is not None or stream is not None or comm is not None:
             raise InputError("out=, stream= and comm= do not apply to a Dask array; drop them")
-        result = factor_dask(a, parse_options(a.shape[-1] if a.ndim else 0, mode=mode, **options), check)
-    else:
-        with together(comm):
-            a, shape, dtype = _inspect(a, options, comm)
-            parsed = _parse(shape, mode, options)
-        engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
-        with Finally(engine.discard), engine.collective():
-            result = _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
-    return result.R if mode == "r" else result
+        return factor_dask(a, parse_options(a.shape[-1] if a.ndim else 0, mode=mode, **options), check)
+    with together(comm):
+        a, shape, dtype = _inspect(a, options, comm)
+        parsed = _parse(shape, mode, options)
+    engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
+    with Finally(engine.discard), engine.collective():
+        return _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
 
 
 def _parse(shape: tuple[int, ...], mode: Mode, options: Keywords) -> Options:

@@ -12,7 +12,24 @@ from .errors import AccuracyError
 
 @dataclass
 class Report:
-    """What ran. `sketch` and `precision` are None where no sketch, or no SRTT, led to the result."""
+    """What ran.
+
+    Attributes
+    ----------
+    method : the one that finished.
+    sketch, precision : of the sketch that led to the result; None where no sketch, or no SRTT, did.
+    passes : Cholesky-QR passes, failed ones included.
+    rank : set by `pivoted_qr`.
+    kernels : "vendor" or "fused" on a GPU, and None on the CPU.
+    condition : an estimate of the input's condition number.
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> report = mrcqr.qr([[1.0, 0.0], [0.0, 4.0], [0.0, 0.0]]).report
+    >>> report.method, report.condition
+    ('householder', 4.0)
+    """
 
     method: str
     sketch: str | None
@@ -20,7 +37,7 @@ class Report:
     passes: int
     _estimate: Callable[[], float] = field(repr=False, compare=False)
     rank: int | None = None
-    kernels: str | None = None  # "vendor" or "fused" on a GPU
+    kernels: str | None = None
 
     @cached_property
     def condition(self) -> float:
@@ -34,7 +51,20 @@ class Report:
 
 
 class Result:
-    """Q, R and the report. Unpacks as `q, r`."""
+    """What `qr` and `Plan.factor` return. It unpacks as `q, r`, and pickles.
+
+    Attributes
+    ----------
+    Q, R : the factors, as the input's kind of array. Q is None with mode="r".
+    report : a `Report` of what ran.
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> q, r = result = mrcqr.qr([[3.0], [4.0]])
+    >>> result.R
+    array([[5.]])
+    """
 
     __slots__ = ("Q", "R", "_verify", "report")
 
@@ -47,7 +77,7 @@ class Result:
     def verify(self) -> Self:
         """Wait for a `check=False` call, or a captured one's latest replay.
 
-        Raises `AccuracyError` unless it kept the promise.
+        Returns this result, or raises `AccuracyError` if Q is not to be trusted.
         """
         if self._verify is not None:
             self._verify()

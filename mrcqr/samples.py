@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .backend import Array
-from .plan import qr
+from .solvers.qr import qr
 
 
 def conditioned(m: int, n: int, condition: float, seed: int = 0) -> Array:

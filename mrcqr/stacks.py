@@ -105,4 +105,6 @@ def _already_written(members: list[Index], count: int) -> str:
 
 
 def _naming(index: Index, error: Exception, rest: str = "") -> Exception:
-    return type(error)(f"member {list(index)} of the stack: {error}{rest}")
+    named = type(error)(f"member {list(index)} of the stack: {error}{rest}")
+    vars(named).update(vars(error))
+    return named

@@ -46,6 +46,12 @@ class Device:
 
 def pytest_addoption(parser):
     parser.addoption("--gpu", action="store_true", help="run the CUDA tests on a real device with real CuPy")
+    parser.addoption("--frameworks", action="store_true", help="also test with the real PyTorch and JAX")
+
+
+def pytest_ignore_collect(collection_path, config):
+    wanted = config.getoption("--frameworks") or config.getoption("--gpu")
+    return True if collection_path.name == "frameworks" and not wanted else None
 
 
 def pytest_generate_tests(metafunc):

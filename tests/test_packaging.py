@@ -17,7 +17,7 @@ from mrcqr.cpu.compiled import vector_bits
 a = numpy.random.default_rng(0).random((9000, 30))
 q, r = mrcqr.qr(a)
 assert numpy.allclose(q @ r, a) and mrcqr.__file__.startswith(sys.argv[1])
-assert not {"cuda", "cupy", "nvmath", "nvtx", "dask", "mpi4py"} & set(sys.modules)
+assert not {"cuda", "cupy", "nvmath", "nvtx", "dask", "mpi4py", "torch", "jax"} & set(sys.modules)
 print(vector_bits())
 """
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..accuracy import orthogonality, residual
 from ..options import require_count
-from ..plan import qr
 from ..samples import conditioned
+from ..solvers.qr import qr
 
 _CONDITION = 1e12
 

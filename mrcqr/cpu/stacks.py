@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.linalg import qr  # bound now, as a caller may patch mrcqr.linalg into NumPy
 
 from ..backend import Array
 from ..strided import spans
@@ -50,7 +51,7 @@ def factor_members(a: Array, q: Array | None, r: Array) -> None:
 
 
 def _by_lapack(a: Array, q: Array | None, r: Array) -> None:
-    factors: Any = (None, np.linalg.qr(a, "r")) if q is None else np.linalg.qr(a)
+    factors: Any = (None, qr(a, "r")) if q is None else qr(a)
     basis, triangle = factors
     signs = np.copysign(1, triangle.diagonal(0, 1, 2).real)
     np.multiply(triangle, signs[:, :, None], out=r)

@@ -27,6 +27,16 @@ def clear_cache() -> None:
     """Release the handles, kernels, FFT plans, events and pinned memory that are kept between calls on each GPU.
 
     This synchronises those GPUs. Open plans are not disturbed: what they have borrowed is released when they close.
+    The compiled kernels on disk stay.
+
+    Raises
+    ------
+    BackendError : if a CUDA call fails.
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> mrcqr.clear_cache()  # does nothing where no GPU has been used
     """
     if (cache := sys.modules.get("mrcqr.cuda.cache")) is not None:
         with explained():

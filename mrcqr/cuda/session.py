@@ -12,6 +12,7 @@ from ..backend import Array, DType
 from ..cpu.arrays import overlap, same_view
 from ..errors import InputError, InputTypeError
 from ..inputs.arrays import converts, device_of, host_array, is_row_major
+from ..inputs.frameworks import without_bfloat16
 from ..inputs.outputs import host_output, require_writable
 from ..interrupts import Hold
 from . import interop
@@ -106,6 +107,8 @@ class Session(Hold[Any]):
         if device == "cpu":
             host = host_array(array, name)
             return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
+        if not self._capturing:
+            array = without_bfloat16(array)
         operand, interface, _ = self._take(array, name, device)
         if self._capturing and self._most_verdicts(operand) > self._work.signals.spare_records:
             raise not_capturable(

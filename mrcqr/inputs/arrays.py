@@ -10,6 +10,7 @@ import scipy.sparse
 
 from ..backend import Array, DType, Operand
 from ..errors import InputError, InputTypeError
+from .frameworks import host_tensor, is_tensor, refuse_tracers, untracked
 
 _WORKING = {code: np.dtype(code) for code in "fdFD"}
 _DLPACK_CUDA = (2, 13)  # device and managed memory
@@ -23,19 +24,19 @@ def device_of(array: Any) -> str:
     """Either "cpu" or "cuda:N"; plain "cuda" for a GPU array that does not say which it is on."""
     if type(array) is np.ndarray:
         return "cpu"
+    if type(array).__name__.endswith("Tracer"):
+        refuse_tracers(array)
     if hasattr(type(array), "__dlpack_device__"):
-        kind, index = array.__dlpack_device__()
+        try:
+            kind, index = array.__dlpack_device__()
+        except (ValueError, RuntimeError):  # a tensor on "meta" or under vmap, which is refused when it is read
+            return "cpu"
         return f"cuda:{index}" if kind in _DLPACK_CUDA else "cpu"
     return "cuda" if hasattr(array, "__cuda_array_interface__") else "cpu"
 
 
 def on_gpu(array: Any) -> bool:
     return device_of(array) != "cpu"
-
-
-def refuse_gradients(array: object, name: str) -> None:
-    if getattr(array, "requires_grad", False) is True:
-        raise InputError(f"{name} tracks gradients, which mrcqr cannot propagate; pass {name}.detach()")
 
 
 def host_array(array: Any, name: str) -> Array:
@@ -53,7 +54,7 @@ def host_array(array: Any, name: str) -> Array:
 
 
 def _adapt(array: Any, name: str) -> Array:
-    refuse_gradients(array, name)
+    array = untracked(array, name)
     if np.ma.is_masked(array):
         raise InputError(f"{name} has masked entries; drop those rows or pass {name}.filled(value)")
     if scipy.sparse.issparse(array):
@@ -62,6 +63,8 @@ def _adapt(array: Any, name: str) -> Array:
         raise InputTypeError(f"{name} is a Dask array, which only mrcqr.qr takes; use that or pass {name}.compute()")
     if on_gpu(array):
         raise InputError(f"{name} is on a GPU but the work is on the CPU; use device='cuda' or copy it to the host")
+    if is_tensor(array):
+        return host_tensor(array, name)
     if _is_mixed_frame(array):
         return np.asarray(array.to_numpy(float, na_value=np.nan))
     try:
@@ -89,7 +92,7 @@ def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
     if device == "cpu":
         array = host_array(array, name)
         return array, array.shape, working_dtype(array.dtype, name), device
-    refuse_gradients(array, name)
+    untracked(array, name)
     if hasattr(array, "shape") and hasattr(array, "dtype"):
         shape, dtype = array.shape, array.dtype
     else:
@@ -98,15 +101,18 @@ def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
 
 
 def working_dtype(dtype: Any, name: str) -> DType:
-    """The type that `numpy.linalg.qr` would return."""
+    """The type that `numpy.linalg.qr` would return, and single precision for the half types that it refuses."""
     if not isinstance(dtype, np.dtype):
+        dtype = str(dtype).removeprefix("torch.") if "torch" in type(dtype).__module__ else dtype
         with suppress(TypeError):
-            dtype = np.dtype(str(dtype).removeprefix("torch.") if "torch" in type(dtype).__module__ else dtype)
+            dtype = np.dtype(dtype)
     if isinstance(dtype, np.dtype):
         if dtype.char in _WORKING:
             return _WORKING[dtype.char]
         if dtype.kind in "biu":
             return _WORKING["d"]
+    if str(getattr(dtype, "name", dtype)) in ("float16", "bfloat16"):
+        return _WORKING["f"]
     raise InputTypeError(f"{name} has dtype {dtype}; convert it to float32, float64, complex64 or complex128")
 
 

@@ -21,7 +21,26 @@ _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin 
 
 
 def suggest_precision(condition: float) -> str:
-    """The paper's SRTT precision for a condition number: "half" below 1e4, "single" below 1e8, else "double"."""
+    """The paper's SRTT precision for a condition number.
+
+    Parameters
+    ----------
+    condition : as from `estimate_condition`.
+
+    Returns
+    -------
+    "half" below 1e4, "single" below 1e8, and otherwise "double".
+
+    Raises
+    ------
+    InputError : unless `condition` is a number of at least 1.
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> mrcqr.suggest_precision(1e6)
+    'single'
+    """
     if not isinstance(condition, int | float | np.integer | np.floating) or not condition >= 1:
         raise InputError(f"a condition number is at least 1, not {condition!r}; get one from estimate_condition(a)")
     return _regime(float(condition), _PAPER_REGIMES)

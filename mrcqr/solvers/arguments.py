@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Arrays, DType
+from ..backend import Arrays, DType, Operand
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
@@ -30,6 +30,19 @@ def matrix_argument(array: Any, name: str, options: Keywords) -> Described:
     require_matrix(shape, name, stacks=False)
     follow_device(options, device)
     return Described(array, (shape[0], shape[1]), dtype)
+
+
+def columns_argument(array: Any, name: str, options: Keywords) -> tuple[Any, tuple[int, int], DType, bool]:
+    """A matrix, or a vector that counts as one column. The last result says which."""
+    array, shape, dtype, device = describe(array, name)
+    if len(shape) != 1:
+        require_matrix(shape, name, stacks=False)
+    follow_device(options, device)
+    return array, (shape[0], shape[1] if len(shape) > 1 else 1), dtype, len(shape) == 1
+
+
+def as_columns(operand: Operand) -> Operand:
+    return operand[:, None] if len(operand.shape) == 1 else operand
 
 
 def require_tolerance(name: str, value: object) -> None:
@@ -73,7 +86,7 @@ def new_engine(shape: tuple[int, int], dtype: DType, options: Keywords, comm: An
     """The hints are the fields of `Options` that only solvers set."""
     with together(comm):
         if "mode" in options:
-            raise InputError("mode is an option of qr and Plan alone; drop it")
+            raise InputError("mode is an option of qr, pivoted_qr and Plan alone; drop it")
         parsed = parse_options(shape[1], **options)._replace(**hints) if options else Options(**hints)
     return Engine(shape, dtype, parsed, comm)
 

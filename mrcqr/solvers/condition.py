@@ -20,7 +20,14 @@ _ESTIMATORS: dict[str, Callable[[Run[Any]], tuple[float, bool]]] = {
 
 
 class ConditionEstimate(float):
-    """A float that knows whether it is only a lower bound."""
+    """What `estimate_condition` returns: a float, whose `is_lower_bound` says if the truth may be far higher.
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> mrcqr.ConditionEstimate(1e8, is_lower_bound=True)
+    at least 1e+08
+    """
 
     is_lower_bound: bool
 
@@ -39,9 +46,28 @@ def estimate_condition(
 ) -> ConditionEstimate:
     """Estimate the 2-norm condition number of `a`.
 
-    - "sketch": one pass; within a factor of 10 up to 1e15 in double precision
-    - "cholqr": the paper's Cholesky-QR probe, always a lower bound
-    - "onenorm": the paper's block 1-norm estimate on the Gram matrix; a lower bound from about 1e7
+    Parameters
+    ----------
+    a : a matrix.
+    method : "sketch" takes one pass, and is within a factor of 10 up to 1e15 in double precision. "cholqr" is the
+        paper's Cholesky-QR probe, always a lower bound. "onenorm" is the paper's block 1-norm estimate on the Gram
+        matrix, a lower bound from about 1e7.
+    device, seed : as for `qr`.
+
+    Returns
+    -------
+    ConditionEstimate : a float.
+
+    Raises
+    ------
+    InputError : for NaN or Inf, or a wrong shape, type or method.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> a = np.random.default_rng(0).normal(size=(5000, 3)) * [1, 1e3, 1e6]
+    >>> 1e5 < mrcqr.estimate_condition(a) < 1e7
+    True
     """
     require_choice("method", method, tuple(_ESTIMATORS))
     options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}

@@ -42,9 +42,34 @@ def lstsq(
 ) -> tuple[Any, Any, int, Any]:
     """Solve min |a x - b|, returning `x, residuals, rank, s` as `numpy.linalg.lstsq` does.
 
-    Singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
-    `scale=True` takes those of `a` with unit columns, so that units do not matter; `scale=False` takes those of `a`
-    itself, with NumPy's default `rcond`. The default is as True, with a `RankWarning` for a column that may be noise.
+    Parameters
+    ----------
+    a : a matrix (m, n).
+    b : a vector (m,), or right-hand sides (m, k).
+    rcond : singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
+    scale : True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself,
+        with NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
+    comm : an mpi4py communicator; `a` and `b` are then this rank's rows.
+    **options : as for `qr`.
+
+    Returns
+    -------
+    x : (n,) or (n, k).
+    residuals : each right-hand side's sum of squares; empty unless the rank is n and m > n.
+    rank : an integer.
+    s : the singular values of `a`.
+
+    Raises
+    ------
+    InputError : for NaN or Inf, or a wrong shape, type or option.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> t = np.linspace(0, 1, 1000)
+    >>> x, residuals, rank, s = mrcqr.lstsq(np.vander(t, 2), 3 * t + 1)
+    >>> x.round(6), rank
+    (array([3., 1.]), 2)
     """
     with together(comm):
         require_tolerance("rcond", rcond)

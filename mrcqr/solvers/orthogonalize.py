@@ -12,7 +12,7 @@ from ..inputs.arrays import require_fit, working_dtype
 from ..interrupts import guarded
 from ..options import Keywords
 from ..plan import Plan
-from .arguments import Call, matrix_argument, naming, new_engine
+from .arguments import Call, as_columns, columns_argument, naming, new_engine
 from .gram_schmidt import Euclidean, Weighted
 from .operators import Operator
 
@@ -27,10 +27,33 @@ def orthogonalize(
     comm: Any = None,
     **options: Unpack[Keywords],
 ) -> tuple[Any, Any, Any]:
-    """Return `q, r, c` with block = basis @ c + q @ r, and q orthonormal and orthogonal to the basis.
+    """Orthogonalize a block against a basis, and within itself.
 
-    `basis` has orthonormal columns. `inner` is a positive definite matrix, operator or function M, and makes all of
-    this hold in the inner product x^H M y. `plan` is a `Plan` for the shape of `block`, to reuse in a loop.
+    Parameters
+    ----------
+    block : a matrix (m, k), or a vector (m,).
+    basis : a matrix with orthonormal columns, a unit vector, or None.
+    inner : a positive definite matrix, operator or function M; all then holds in the inner product x^H M y.
+    plan : a `Plan` for the shape of `block`, (m, 1) for a vector, to reuse in a loop.
+    comm : an mpi4py communicator; `block`, `basis` and q are then this rank's rows.
+    **options : as for `qr`.
+
+    Returns
+    -------
+    q, r, c : block = basis @ c + q @ r, with q orthonormal and orthogonal to the basis. For a vector, q and c are
+        vectors and r is a number.
+
+    Raises
+    ------
+    InputError : for NaN or Inf, more columns than rows in all, an indefinite M, or a wrong shape, type or option.
+    AccuracyError : if the basis is not orthonormal, or M is singular.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> q, r, c = mrcqr.orthogonalize(np.array([2.0, 3.0, 4.0]), np.eye(3, 1))
+    >>> q.round(6) + 0, float(r), c
+    (array([0. , 0.6, 0.8]), 5.0, array([2.]))
     """
     if plan is not None and not isinstance(plan, Plan):
         raise InputTypeError(f"plan is a {type(plan).__name__}; pass Plan.like(block)")
@@ -38,9 +61,9 @@ def orthogonalize(
     with together(planned_comm):
         if plan is not None and (options or (comm is not None and comm != planned_comm)):
             raise InputError("the plan carries the options and the communicator; give them to Plan instead")
-        block, shape, dtype = matrix_argument(block, "block", options)
+        block, shape, dtype, is_vector = columns_argument(block, "block", options)
         if basis is not None:
-            basis, basis_shape, basis_dtype = matrix_argument(basis, "basis", options)
+            basis, basis_shape, basis_dtype, _ = columns_argument(basis, "basis", options)
             dtype = np.promote_types(dtype, basis_dtype)
             if basis_shape[0] != shape[0]:
                 raise InputError(f"basis has {basis_shape[0]} rows and block has {shape[0]}; they must agree")
@@ -49,13 +72,14 @@ def orthogonalize(
     engine = new_engine(shape, dtype, options, comm, judges_rank=True) if plan is None else plan._engine
     with Call(engine, block, owned=plan is None) as (_, arrays):
         dtype = engine.backend.dtype
-        source = arrays.read(block, "block")
+        source = as_columns(arrays.read(block, "block"))
         require_fit(source, shape if plan is None else plan.shape, dtype, "block")
-        known = arrays.empty((shape[0], 0), True) if basis is None else arrays.read(basis, "basis")
+        known = arrays.empty((shape[0], 0), True) if basis is None else as_columns(arrays.read(basis, "basis"))
         require_fit(known, known.shape, dtype, "basis")
         metric = None if inner is None else Operator(inner, "inner", arrays, dtype, (shape[0], shape[0]))
         with naming("block" if basis is None else "block or basis"):
             q, r, c = (Euclidean(engine, arrays) if metric is None else Weighted(engine, arrays, metric)).run(
                 source, known
             )
-        return arrays.export(q), arrays.export(arrays.upload(r)), arrays.export(arrays.upload(c))
+        q, r, c = arrays.export(q), arrays.export(arrays.upload(r)), arrays.export(arrays.upload(c))
+        return (q[:, 0], r[0, 0], c[:, 0]) if is_vector else (q, r, c)

@@ -8,10 +8,11 @@ So we pivot on that, and fold the rotation into the last sweep: the same sweeps,
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, get_args
 
 import numpy as np
 import scipy.linalg
+from numpy.linalg import svd
 
 from ..backend import Array, Arrays, DType, Operand
 from ..dense import Reflectors, condition_number, equilibrate, largest_entry, signed_triangle, singular_values, wide
@@ -20,14 +21,23 @@ from ..errors import InputError
 from ..inputs.arrays import is_row_major
 from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon, safe_size
-from ..options import Keywords
+from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
 from .arguments import matrix_argument, planned, require_tolerance
 from .rank import Rule, Spectrum, count_above, in_double, is_close_call
 
 
 class PivotedResult(Result):
-    """Unpacks as `q, r, p`, with `a[:, p] = q @ r`."""
+    """What `pivoted_qr` returns: a `Result` with the column order `P`, so that `a[:, P] = Q @ R`.
+
+    It unpacks as `q, r, p`, or as `r, p` with mode="r".
+
+    Examples
+    --------
+    >>> import mrcqr
+    >>> mrcqr.pivoted_qr([[1.0, 0.0], [0.0, 2.0]]).P
+    array([1, 0], dtype=int32)
+    """
 
     __slots__ = ("P",)
 
@@ -36,29 +46,57 @@ class PivotedResult(Result):
         self.P = p
 
     def _items(self) -> tuple[Any, ...]:
-        return self.Q, self.R, self.P
+        return (self.R, self.P) if self.Q is None else (self.Q, self.R, self.P)
 
 
 @guarded
-def pivoted_qr(a: Any, rtol: float | None = None, **options: Unpack[Keywords]) -> PivotedResult:
+def pivoted_qr(
+    a: Any, rtol: float | None = None, *, mode: Mode = "reduced", overwrite_a: bool = False, **options: Unpack[Keywords]
+) -> PivotedResult:
     """QR with column pivoting, as `scipy.linalg.qr(a, mode="economic", pivoting=True)`.
 
-    `report.rank` counts the diagonal entries of R above `rtol` times the first. With no `rtol` it is the rank that
-    `lstsq` finds, which the columns' units do not affect.
+    Parameters
+    ----------
+    a : a matrix.
+    rtol : `report.rank` counts R's diagonal entries above `rtol` times the first. By default it is the rank that
+        `lstsq` finds, which the columns' units do not affect.
+    mode : "reduced" (or "economic"), or "r" to form no Q.
+    overwrite_a : accepted as SciPy spells it; `a` is left as it is.
+    **options : as for `qr`.
+
+    Returns
+    -------
+    PivotedResult : unpacks as `q, r, p` with `a[:, p] = q @ r`, or as `r, p` with mode="r".
+
+    Raises
+    ------
+    InputError : for NaN or Inf, or a wrong shape, type or option.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> t = np.linspace(0, 1, 1000)
+    >>> result = mrcqr.pivoted_qr(np.column_stack([t, 1 - t, 2 + 0 * t]))
+    >>> result.report.rank, int(result.P[0])
+    (2, 2)
     """
+    require_choice("mode", mode, get_args(Mode))
     require_tolerance("rtol", rtol)
     if rtol is not None and rtol < 0:
         raise InputError(f"rtol must not be negative, not {rtol}")
     a, shape, dtype = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options, None, a, judges_rank=True) as (engine, arrays):
+    with planned(shape, dtype, options, None, a, judges_rank=True, mode="r" if mode == "r" else "reduced") as (
+        engine,
+        arrays,
+    ):
         source = arrays.read(a, "a")
         try:
             q, r, order, report = _factor(engine, arrays, source, dtype, rtol)
         except _TooCloseToCall:
             with in_double(engine, a) as (twin, _):
                 q, r, order, report = _factor(twin, arrays, source, dtype, rtol)
-        q, r, order = map(arrays.export, (q, arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
-        return PivotedResult(q, r, order, report)
+        r, order = map(arrays.export, (arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
+        return PivotedResult(None if mode == "r" else arrays.export(q), r, order, report)
 
 
 class _TooCloseToCall(Exception):
@@ -78,11 +116,11 @@ def _factor(
     # With so few rows, R would be most of the work, and pivoting it as much again.
     is_squarish = engine.options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray)
     if is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype):
-        q, triangle, order, rank = _rank_revealing(whole, dtype, worked_in, rtol)
+        basis, triangle, order, rank = _rank_revealing(whole, dtype, worked_in, rtol)
         report = Report("householder", None, None, 0, partial(condition_number, triangle.copy()), rank)
-        return arrays.upload(q), triangle, order, report
-    q = arrays.empty((m, min(m, n)), is_row_major(a))
-    report = engine.factor([a], q, rotate=pivot).report
+        return arrays.upload(basis), triangle, order, report
+    q = None if engine.options.mode == "r" else arrays.empty((m, min(m, n)), is_row_major(a))
+    report = engine.rotated([a], q, pivot).report
     triangle, order, report.rank = found
     return q, triangle, order, report
 
@@ -122,7 +160,7 @@ def _spanning_columns(spectrum: Spectrum, rank: int, rule: Rule) -> Array | None
         return None
     if singular_values(spectrum.unit[:rank, :rank])[-1] > rule.tolerance * spectrum.of_unit[0]:
         return None
-    directions = np.linalg.svd(spectrum.unit, full_matrices=False)[2][:rank]
+    directions = svd(spectrum.unit, full_matrices=False)[2][:rank]
     return np.asarray(np.sort(_pivoted(directions)[2][:rank]))
 
 

@@ -12,7 +12,7 @@ from ..backend import Array, DType
 from ..dense import equilibrate, invert_triangle, singular_values, wide
 from ..engine import Engine
 from ..methods.limits import PROMISE, epsilon
-from ..plan import qr
+from ..plan import factor_once
 from ..result import Result
 from .arguments import Call
 
@@ -58,7 +58,7 @@ class Spectrum:
     @cached_property
     def of_adjoint(self) -> Result:
         """A wide R's adjoint is tall."""
-        return qr(self.r.conj().T)
+        return factor_once(self.r.conj().T, "reduced", None, False, None, True, None, {})
 
     @property
     def plain(self) -> Array:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from numpy.linalg import svd
 
 from ..backend import Array, DType
 from ..dense import equilibrate, routine, singular_values
@@ -99,14 +100,14 @@ def _minimiser(spectrum: Spectrum, projected: Array, judged: Judged, scaled: boo
     if scaled:
         x[live] = _of_unit_columns(spectrum.unit[:, live], spectrum.norms[live], projected, rank, eps)
     else:
-        u, values, vh = np.linalg.svd(triangle[:, live], full_matrices=False)
+        u, values, vh = svd(triangle[:, live], full_matrices=False)
         x[live] = vh[:rank].conj().T @ (u[:, :rank].conj().T @ projected / values[:rank, None])
     return x
 
 
 def _of_unit_columns(unit: Array, norms: Array, projected: Array, rank: int, eps: float) -> Array:
     """With y = diag(norms) x, the minimisers are the solutions of V^H y = S^-1 U^H Q^H b."""
-    u, values, vh = np.linalg.svd(unit, full_matrices=False)
+    u, values, vh = svd(unit, full_matrices=False)
     u, values, vh = u[:, :rank], values[:rank], vh[:rank]
     targets = u.conj().T @ projected / values[:, None]
     shortest = vh.conj().T @ targets

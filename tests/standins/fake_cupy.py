@@ -173,7 +173,46 @@ class ndarray:
         return 2, self.device.id
 
     def __getitem__(self, index):
-        return ndarray(self._view[index], self._block, self.device.id)
+        """A single entry is an array too."""
+        entry = isinstance(self._view[index], np.generic)
+        return ndarray(self._view[(*np.index_exp[index], ...) if entry else index], self._block, self.device.id)
+
+    # CuPy takes over NumPy's functions and operators by these protocols. Here they are computed on the host.
+
+    def __array_function__(self, function, types, arguments, keywords):
+        dispatched.append(function.__name__)
+        return _by_numpy(function, *arguments, **keywords)
+
+    def __array_ufunc__(self, function, method, *arguments, **keywords):
+        return _by_numpy(getattr(function, method), *arguments, **keywords)
+
+    def __setitem__(self, index, values):
+        self.get()
+        self._view[_on_host(index)] = _on_host(values)
+
+    def __len__(self):
+        return len(self._view)
+
+    def __bool__(self):
+        return bool(self.get())
+
+    def __invert__(self):
+        return np.invert(self)
+
+    def __gt__(self, other):
+        return np.greater(self, other)
+
+    def __rmul__(self, other):
+        return np.multiply(other, self)
+
+    def all(self, axis=None):
+        return _by_numpy(np.all, self, axis)
+
+    def any(self):
+        return _by_numpy(np.any, self)
+
+    def astype(self, dtype):
+        return asarray(self.get().astype(dtype))
 
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
@@ -194,6 +233,24 @@ class ndarray:
         machine.write_later(
             self.device.id, _current_handle(), self._view.ctypes.data, values.ctypes.data, values.nbytes
         )
+
+
+dispatched = []
+
+
+def _on_host(value):
+    return (
+        tuple(map(_on_host, value))
+        if isinstance(value, tuple)
+        else value.get()
+        if isinstance(value, ndarray)
+        else value
+    )
+
+
+def _by_numpy(function, *arguments, **keywords):
+    result = function(*_on_host(arguments), **keywords)
+    return tuple(map(asarray, result)) if isinstance(result, tuple) else asarray(result)
 
 
 def empty(shape, dtype=float, order="C"):

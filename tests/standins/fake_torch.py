@@ -63,6 +63,13 @@ cuda = SimpleNamespace(
 )
 
 
+grad_enabled = True
+
+
+def is_grad_enabled():
+    return grad_enabled
+
+
 class Tensor:
     requires_grad = conjugated = False
 
@@ -78,6 +85,12 @@ class Tensor:
 
     def is_neg(self):
         return False
+
+    def detach(self):
+        return Tensor(self.array)
+
+    def __getitem__(self, index):
+        return Tensor(self.array[index])
 
     def t(self):
         return Tensor(fake_cupy.ndarray(self.array._view.T, self.array._block, 0))

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...errors import InputError
-from ...inputs.arrays import refuse_gradients
+from ...inputs.frameworks import untracked
 from .cupy import Cupy, from_dlpack
 from .jax import Jax, is_from_jax
 from .library import Library
@@ -29,7 +29,7 @@ def take(
     array: Any, name: str, device: int, stream: int, capturing: bool, follow: Callable[[int], None]
 ) -> tuple[Any, dict[str, Any], bool]:
     """Order `stream` after the producer. Returns the memory's owner, its interface, and whether it is writable."""
-    refuse_gradients(array, name)
+    array = untracked(array, name)
     if from_torch := is_from_torch(array):
         refuse_lazy_views(array, name)
     interface = getattr(array, "__cuda_array_interface__", None)

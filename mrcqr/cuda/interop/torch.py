@@ -24,7 +24,10 @@ def is_in_use() -> bool:
 
 def refuse_lazy_views(tensor: Any, name: str) -> None:
     if tensor.is_conj() or tensor.is_neg():
-        raise InputError(f"{name} is a lazily conjugated or negated view; pass {name}.resolve_conj().resolve_neg()")
+        raise InputError(
+            f"{name} is a lazily conjugated or negated view; pass {name}.resolve_conj().resolve_neg(), "
+            "or use mrcqr.torch.qr"
+        )
 
 
 class Torch:

@@ -1,0 +1,61 @@
+"""PyTorch's and JAX's arrays, as far as they differ from others. Neither library is imported here."""
+
+from __future__ import annotations
+
+import sys
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array
+from ..errors import InputError, InputTypeError
+
+
+def is_tensor(array: object) -> bool:
+    torch = sys.modules.get("torch")
+    return torch is not None and isinstance(array, torch.Tensor)
+
+
+def refuse_tracers(array: object) -> None:
+    if any(kind.__name__ == "Tracer" and kind.__module__.startswith("jax") for kind in type(array).__mro__):
+        raise InputTypeError("a JAX tracer holds no numbers yet; under jit, grad or vmap use mrcqr.jax.qr")
+
+
+def untracked(array: Any, name: str) -> Any:
+    """The array, unless a gradient would be lost."""
+    if getattr(array, "requires_grad", False) is not True:
+        return array
+    if not is_tensor(array) or sys.modules["torch"].is_grad_enabled():
+        raise InputError(
+            f"{name} tracks gradients, which only mrcqr.torch.qr propagates; use that, or pass {name}.detach()"
+        )
+    return array.detach()
+
+
+def host_tensor(tensor: Any, name: str) -> Array:
+    """A view, unless it is lazily conjugated."""
+    torch = sys.modules["torch"]
+    if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+        raise InputError(f"{name} carries a tangent, which only mrcqr.torch.qr propagates; use that")
+    try:
+        if tensor.dtype != torch.bfloat16:
+            return np.asarray(tensor.resolve_conj().resolve_neg().numpy())
+        if find_spec("ml_dtypes") is None:  # NumPy has no such type of its own
+            return np.asarray(tensor.float().numpy())
+        import ml_dtypes
+
+        return np.asarray(tensor.view(torch.int16).numpy().view(ml_dtypes.bfloat16))
+    except (RuntimeError, TypeError) as error:
+        raise InputTypeError(
+            f"{name} is a tensor whose numbers cannot be read ({error}); pass a dense one, and under vmap or "
+            "torch.compile use mrcqr.torch.qr"
+        ) from None
+
+
+def without_bfloat16(array: Any) -> Any:
+    """For a GPU array: no interchange protocol that CuPy reads can name that type."""
+    dtype = getattr(array, "dtype", None)
+    if getattr(dtype, "itemsize", 0) != 2 or "bfloat16" not in str(dtype):
+        return array
+    return array.float() if is_tensor(array) else array.astype("float32")

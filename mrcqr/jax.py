@@ -1,0 +1,97 @@
+"""`jax.numpy.linalg.qr`'s signature, on XLA's own buffers and stream."""
+
+from __future__ import annotations
+
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+try:
+    import jax
+    import jax.numpy as jnp
+    from jax._src.numpy.linalg import QRResult
+    from jax.experimental.buffer_callback import buffer_callback
+except ImportError as error:
+    raise ImportError('mrcqr.jax needs a recent JAX; from a checkout of mrcqr run pip install ".[jax]"') from error
+
+from .adapters import factor_into, tangents
+from .inputs.arrays import device_of
+
+__all__ = ["qr"]
+
+
+def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:
+    """`out` is (R,) or (R, Q)."""
+    device = device_of(a)
+    if device == "cpu":
+        arrays: list[Any] = [np.asarray(x) for x in (a, *out)]
+    else:  # XLA has ordered its stream already, so no other is to be waited for
+        arrays = [SimpleNamespace(__cuda_array_interface__=x.__cuda_array_interface__) for x in (a, *out)]
+    a, r, *q = arrays
+    factor_into(a, q[0] if q else None, r, None if device == "cpu" else context.stream, device)
+
+
+def _compute(a: Any, with_q: bool) -> Any:
+    *stack, m, n = a.shape
+    k, dtype = min(m, n), jnp.promote_types(a.dtype, np.float32)
+    shapes = [(*stack, k, n), (*stack, m, k)][: 1 + with_q]
+    if not a.size:
+        return tuple(jnp.zeros(shape, dtype) for shape in shapes)
+    results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    # No interchange protocol names bfloat16 on a GPU.
+    a = a.astype(dtype) if a.dtype == jnp.bfloat16 and jax.default_backend() != "cpu" else a
+    return buffer_callback(_fill, results, vmap_method="expand_dims")(a)
+
+
+def _derivative(with_q: bool, primals: tuple[Any], given: tuple[Any]) -> tuple[Any, Any]:
+    r, q = _factor(primals[0], True)
+    divide = partial(jax.lax.linalg.triangular_solve, left_side=False, lower=False)
+    with jax.default_matmul_precision("highest"):
+        dq, dr = tangents(q, r, given[0].astype(q.dtype), jnp.triu, lambda x, upper: divide(upper, x))
+    return (r, q)[: 1 + with_q], (dr, dq)[: 1 + with_q]
+
+
+_factor = jax.custom_jvp(_compute, nondiff_argnums=(1,))
+_factor.defjvp(_derivative)
+_compiled = jax.jit(_factor, static_argnums=1)  # or an eager call would compile its callback each time
+
+
+def qr(a: Any, mode: str = "reduced") -> Any:
+    """As `jax.numpy.linalg.qr`, but with a non-negative diagonal in R. It works under jit, grad, jvp and vmap.
+
+    Parameters
+    ----------
+    a : an array (..., m, n), on a CPU or an NVIDIA GPU. float16 and bfloat16 are factored in float32, and give float32.
+    mode : "reduced" or "r"; "complete" and "raw" are left to JAX, as are other kinds of device.
+
+    Returns
+    -------
+    JAX's `QRResult(Q, R)`, or R alone with mode="r". They have derivatives where the first min(m, n) columns of `a`
+    are independent.
+
+    Raises
+    ------
+    TypeError, ValueError : as JAX does. NaN in `a` gives NaN, and no error.
+
+    Examples
+    --------
+    >>> import jax, mrcqr.jax
+    >>> length = lambda a: mrcqr.jax.qr(a, mode="r").sum()
+    >>> print(jax.jit(jax.grad(length))(jax.numpy.array([[3.0], [4.0]])).ravel().round(3))
+    [0.6 0.8]
+    """
+    is_array = isinstance(a, jax.Array | np.ndarray) or hasattr(a, "__jax_array__")
+    if not (is_array and mode in ("reduced", "r", "full") and jnp.ndim(a) >= 2 and _has_our_backend()):
+        return jnp.linalg.qr(a, mode)
+    a = jnp.asarray(a)
+    if not jnp.issubdtype(a.dtype, jnp.inexact):
+        a = a.astype(float if a.dtype.itemsize == 8 else np.float32)
+    r, *q = _compiled(a, mode != "r")
+    return QRResult(q[0], r) if q else r
+
+
+def _has_our_backend() -> bool:
+    client = jax.devices()[0].client
+    return client.platform == "cpu" or "cuda" in client.platform_version

@@ -1,0 +1,119 @@
+"""`qr`."""
+
+from __future__ import annotations
+
+from typing import Any, Literal, Unpack, overload
+
+from ..errors import InputError
+from ..interrupts import guarded
+from ..options import Keywords, Mode
+from ..plan import factor_once
+from ..result import Result
+from .pivoted_qr import PivotedResult, pivoted_qr
+
+
+@overload
+def qr(
+    a: Any,
+    mode: Literal["reduced", "economic"] = ...,
+    *,
+    pivoting: Literal[False] = ...,
+    out: Any = ...,
+    overwrite_a: bool = ...,
+    stream: Any = ...,
+    check: bool = ...,
+    comm: Any = ...,
+    **options: Unpack[Keywords],
+) -> Result: ...
+
+
+@overload
+def qr(
+    a: Any,
+    mode: Literal["r"],
+    *,
+    pivoting: Literal[False] = ...,
+    out: Any = ...,
+    overwrite_a: bool = ...,
+    stream: Any = ...,
+    check: bool = ...,
+    comm: Any = ...,
+    **options: Unpack[Keywords],
+) -> Any: ...
+
+
+@overload
+def qr(
+    a: Any,
+    mode: Mode = ...,
+    *,
+    pivoting: Literal[True],
+    out: Any = ...,
+    overwrite_a: bool = ...,
+    stream: Any = ...,
+    check: bool = ...,
+    comm: Any = ...,
+    **options: Unpack[Keywords],
+) -> PivotedResult: ...
+
+
+@guarded
+def qr(
+    a: Any,
+    mode: Mode = "reduced",
+    *,
+    pivoting: bool = False,
+    out: Any = None,
+    overwrite_a: bool = False,
+    stream: Any = None,
+    check: bool = True,
+    comm: Any = None,
+    **options: Unpack[Keywords],
+) -> Any:
+    """The thin QR factorization, as `numpy.linalg.qr` gives it but with a non-negative diagonal in R.
+
+    Parameters
+    ----------
+    a : a matrix (m, n) or a stack (..., m, n), on the host or a GPU.
+    mode : "reduced" (SciPy's "economic"), or "r" to store no Q.
+    pivoting : if True, this is `pivoted_qr`.
+    out : buffers (q, r) for the results, either of which may be None. `out=(a, r)` works in place.
+    overwrite_a : allow Q to take the place of `a`.
+    stream : the CUDA stream to work on; by default the current one of the array's library.
+    check : False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
+    comm : an mpi4py communicator; `a` and Q are then this rank's rows.
+    device : "cpu", "cuda", "cuda:N", a `torch.device` or a `cupy.cuda.Device`; by default where `a` is.
+    method : "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder".
+    sketch, sketch_size : "auto", "rows", "srtt" or "sparse"; and its number of rows.
+    precision : "auto", "half", "single" or "double", that of the SRTT.
+    seed : an integer (0 by default), a NumPy Generator or RandomState, or None for fresh entropy.
+    kernels : "auto", "vendor" or "fused", a GPU's route.
+    workspace_limit : a cap on the bytes of a GPU's workspace.
+    check_finite : accepted as SciPy spells it. NaN and Inf are always found, at no cost.
+
+    Returns
+    -------
+    Result : unpacks as `q, r`, of shapes (m, k) and (k, n) with k = min(m, n). With mode="r", R alone.
+
+    Raises
+    ------
+    InputError : for NaN or Inf, or a wrong shape, type, option or `out`. Nothing has been overwritten.
+    AccuracyError : if a method that was asked for by name cannot factor this matrix accurately.
+    BackendError, OutOfMemoryError : if the GPU cannot be used, or is full.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> a = np.vander(np.linspace(0, 1, 10_000), 20)
+    >>> q, r = mrcqr.qr(a)
+    >>> np.allclose(q.T @ q, np.eye(20)) and np.allclose(q @ r, a)
+    True
+    """
+    if pivoting:
+        if out is not None or stream is not None or not check or comm is not None:
+            raise InputError("out=, stream=, comm= and check=False do not go with pivoting=True; drop them")
+        return pivoted_qr(a, mode=mode, **options)
+    if mode == "r" and not check:
+        raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
+    result = factor_once(a, mode, out, overwrite_a, stream, check, comm, options)
+    return result.R if mode == "r" else result

@@ -1,0 +1,156 @@
+"""`torch.linalg.qr`'s signature, as an operator that autograd, `torch.compile` and `torch.func` know."""
+
+from __future__ import annotations
+
+from typing import Any
+
+try:
+    import torch
+except ImportError as error:
+    raise ImportError('mrcqr.torch needs PyTorch; from a checkout of mrcqr run pip install ".[torch]"') from error
+
+from .adapters import adjoint, factor_into, folded, tangents
+
+__all__ = ["qr"]
+
+_HALVES = (torch.float16, torch.bfloat16)
+_TYPES = (*_HALVES, torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+
+def _empty_factors(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    *stack, m, n = a.shape
+    k, dtype = torch.sym_min(m, n), torch.float32 if a.dtype in _HALVES else a.dtype
+    return a.new_empty((*stack, m, k) if with_q else (0,), dtype=dtype), a.new_empty((*stack, k, n), dtype=dtype)
+
+
+def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    q, r = _empty_factors(a, with_q)
+    if r.numel():
+        into = (q, r) if a.is_cuda else (q.numpy(), r.numpy())
+        factor_into(a.detach(), into[0] if with_q else None, into[1])
+    return q, r
+
+
+# It waits for its verdict, so it cannot be part of a CUDA graph.
+_factor = torch.library.custom_op("mrcqr::qr", _compute, mutates_args=(), tags=(torch.Tag.cudagraph_unsafe,))
+_factor.register_fake(_empty_factors)
+
+
+def _batched(_: Any, axes: tuple[int, None], a: torch.Tensor, with_q: bool) -> tuple[Any, tuple[int | None, int]]:
+    return _factor(a.movedim(axes[0], 0), with_q), (0 if with_q else None, 0)
+
+
+def _remember(ctx: Any, inputs: tuple[torch.Tensor, bool], output: tuple[torch.Tensor, torch.Tensor]) -> None:
+    a, ctx.with_q = inputs
+    ctx.save_for_backward(*(output if ctx.with_q else (a,)))
+    ctx.set_materialize_grads(False)
+
+
+def _factors(ctx: Any) -> Any:
+    """R alone was asked for without its Q, which a derivative needs."""
+    return ctx.saved_tensors if ctx.with_q else _apply(ctx.saved_tensors[0], True)
+
+
+def _backward(ctx: Any, to_q: Any, to_r: Any) -> tuple[Any, None]:
+    to_q = to_q if ctx.with_q else None
+    if to_q is None and to_r is None:
+        return None, None
+    q, r = _factors(ctx)
+    k = r.shape[-2]
+    with torch.autocast(q.device.type, enabled=False):
+        inner = 0 if to_r is None else to_r @ adjoint(r)
+        inner = inner if to_q is None else inner - adjoint(q) @ to_q
+        if is_wide := k < r.shape[-1]:  # the further columns are Q^H times their own
+            to_r = torch.zeros_like(r) if to_r is None else to_r
+            through_q = r[..., k:] @ adjoint(to_r[..., k:])
+            inner = inner - adjoint(through_q) - through_q
+        middle = folded(torch.triu(inner), torch.triu)
+        middle = middle + adjoint(torch.triu(middle, 1))
+        tall = q @ (middle + through_q if is_wide else middle)
+        tall = tall if to_q is None else tall + to_q
+        to_a = torch.linalg.solve_triangular(adjoint(r[..., :k]), tall, upper=False, left=False)
+        return torch.cat([to_a, q @ to_r[..., k:]], dim=-1) if is_wide else to_a, None
+
+
+_factor.register_vmap(_batched)
+_factor.register_autograd(_backward, setup_context=_remember)
+
+
+class _Transformable(torch.autograd.Function):  # type: ignore[misc]
+    """The same for `torch.func` and forward mode, which an operator's own registration does not reach."""
+
+    generate_vmap_rule = True
+    backward = staticmethod(_backward)
+
+    @staticmethod
+    def forward(a: torch.Tensor, with_q: bool) -> Any:
+        return _factor(a, with_q)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[torch.Tensor, bool], output: Any) -> None:
+        _remember(ctx, inputs, output)
+        ctx.save_for_forward(*(output if ctx.with_q else inputs[:1]))
+
+    @staticmethod
+    def jvp(ctx: Any, da: torch.Tensor, _: None) -> tuple[Any, Any]:
+        q, r = _factors(ctx)
+        with torch.autocast(q.device.type, enabled=False):
+            dq, dr = tangents(q, r, da.to(q.dtype), torch.triu, _divide)
+        return dq if ctx.with_q else q.new_zeros(0), dr
+
+
+def _divide(x: torch.Tensor, upper: torch.Tensor) -> torch.Tensor:
+    return torch.linalg.solve_triangular(upper, x, upper=True, left=False)
+
+
+def _apply(a: torch.Tensor, with_q: bool) -> Any:
+    return (_factor if torch.compiler.is_compiling() else _Transformable.apply)(a, with_q)
+
+
+def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
+    """As `torch.linalg.qr`, but with a non-negative diagonal in R. On a GPU it works on the current stream.
+
+    Parameters
+    ----------
+    A : a tensor (..., m, n). float16 and bfloat16 are factored in float32, and give float32.
+    mode : "reduced", or "r" for an empty Q. "complete" is left to PyTorch, as are devices but the CPU and CUDA.
+    out : a pair of tensors for Q and R, which are resized if need be.
+
+    Returns
+    -------
+    PyTorch's named tuple `(Q, R)`. They have derivatives where A's first min(m, n) columns are independent.
+
+    Raises
+    ------
+    RuntimeError : as PyTorch does. NaN in A gives NaN, and no error.
+
+    Examples
+    --------
+    >>> import torch, mrcqr.torch
+    >>> a = torch.tensor([[3.0], [4.0]], requires_grad=True)
+    >>> mrcqr.torch.qr(a).R.sum().backward()
+    >>> a.grad.flatten()
+    tensor([0.6000, 0.8000])
+    """
+    is_ours = isinstance(A, torch.Tensor) and A.dim() >= 2 and A.dtype in _TYPES and A.layout == torch.strided
+    if not (is_ours and mode in ("reduced", "r") and A.device.type in ("cpu", "cuda")):
+        return torch.linalg.qr(A, mode) if out is None else torch.linalg.qr(A, mode, out=out)
+    if out is not None:
+        _require_usable(A, out)
+    factors = _apply(A, mode == "reduced")
+    if out is not None:
+        factors = [
+            (x if x.shape == y.shape else x.resize_(y.shape)).copy_(y) for x, y in zip(out, factors, strict=True)
+        ]
+    return torch.return_types.linalg_qr(tuple(factors))
+
+
+def _require_usable(a: torch.Tensor, out: Any) -> None:
+    if not (isinstance(out, tuple | list) and len(out) == 2 and all(isinstance(x, torch.Tensor) for x in out)):
+        raise TypeError("out must be a pair of tensors (Q, R)")
+    if torch.is_grad_enabled() and any(x.requires_grad for x in (a, *out)):
+        raise RuntimeError("out= does not support automatic differentiation; drop it, or use torch.no_grad()")
+    dtype = torch.float32 if a.dtype in _HALVES else a.dtype
+    for x in out:
+        if (x.dtype, x.device) != (dtype, a.device):
+            raise RuntimeError(f"out holds a {x.dtype} tensor on {x.device}; both must be {dtype} on {a.device}")

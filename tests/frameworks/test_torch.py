@@ -1,0 +1,184 @@
+import doctest
+import tracemalloc
+
+import numpy as np
+import pytest
+import torch
+
+import mrcqr
+import mrcqr.torch
+from mrcqr.torch import qr
+
+from ..matrices import conditioned, gaussian
+from ..promise import assert_promise
+
+SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2)]
+
+
+@pytest.fixture
+def tensor(request):
+    device = "cuda" if request.config.getoption("--gpu") else "cpu"
+    return lambda array, grad=False: torch.tensor(array, device=device, requires_grad=grad)
+
+
+def theirs(a, mode="reduced"):
+    """With our signs."""
+    q, r = torch.linalg.qr(a)
+    signs = r.diagonal(dim1=-2, dim2=-1).real.sign().detach()
+    return q * signs[..., None, :], r * signs[..., None]
+
+
+def loss(factor):
+    def of(a):
+        q, r = factor(a)
+        return (q * q.flip(-2)).real.sum() + (r * r).real.sum() + r.abs().sum()
+
+    return of
+
+
+def test_the_example():
+    assert doctest.testmod(mrcqr.torch) == (0, 4)
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("shape", [(20_000, 12), (2, 3, 9, 4), (3, 8), (0, 3), (4, 0), (0, 4, 2)])
+@pytest.mark.parametrize("mode", ["reduced", "r", "complete"])
+def test_results_are_shaped_and_typed_as_torchs(tensor, mode, shape, dtype):
+    a = tensor(gaussian(*shape, dtype=np.dtype(dtype)))[..., : 200 if mode == "complete" else None, :]
+    ours, wanted = qr(a, mode), torch.linalg.qr(a, mode=mode)
+    assert type(ours) is type(wanted)
+    for x, y in zip(ours, wanted, strict=True):
+        torch.testing.assert_close(x.abs(), y.abs(), atol=1e-3 if dtype in "fF" else 1e-10, rtol=0)
+
+
+def test_it_keeps_the_promise_on_lazy_and_strided_views(tensor):
+    a = conditioned(20_000, 12, 1e13, complex)
+    for view, wanted in [(tensor(a).conj(), a.conj()), (tensor(a.T).mH, a.conj()), (tensor(a).conj().imag, -a.imag)]:
+        assert_promise(wanted, *(x.cpu().numpy() for x in qr(view)))
+
+
+@pytest.mark.parametrize(
+    ("a", "mode"), [(torch.ones(3), "r"), (torch.ones(3, 2, dtype=int), "r"), (torch.ones(3, 2), "raw"), ([[1.0]], "r")]
+)
+def test_errors_are_torchs(a, mode):
+    with pytest.raises(Exception) as wanted:
+        torch.linalg.qr(a, mode)
+    with pytest.raises(wanted.type) as found:
+        qr(a, mode)
+    assert str(found.value) == str(wanted.value)
+
+
+@pytest.mark.parametrize("rows", [9, 20_000])
+def test_nan_spoils_only_its_own_member(tensor, rows):
+    a = gaussian(2, rows, 8)
+    a[1, 3, 0] = np.nan
+    q, r = qr(tensor(a))
+    assert q[1].isnan().any() and r[1].isnan().any() and qr(tensor(a[1]), "r").R.isnan().any()
+    assert_promise(a[0], q[0].cpu().numpy(), r[0].cpu().numpy())
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("part", [lambda a: qr(a), lambda a: qr(a).Q, lambda a: qr(a, "r").R, lambda a: qr(a.conj()).R])
+def test_gradcheck(tensor, part, shape, dtype):
+    a = tensor(gaussian(*shape, dtype=dtype), grad=True)
+    assert torch.autograd.gradcheck(part, a, check_forward_ad=True)
+    assert torch.autograd.gradgradcheck(part, a, check_fwd_over_rev=True, fast_mode=True)
+
+
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("order", "CF")
+def test_the_gradient_of_a_tall_matrix_is_torchs(tensor, dtype, order):
+    a = tensor(np.asarray(conditioned(20_000, 12, 30, np.dtype(dtype)), order=order), grad=True)
+    ours, wanted = (torch.autograd.grad(loss(factor)(a), a)[0] for factor in (qr, theirs))
+    assert (ours - wanted).abs().max() <= 3000 * np.finfo(dtype).eps * wanted.abs().max()
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "with_q"), [((7, 3), float, True), ((2, 2, 4), complex, True), ((7, 3), "f", False)]
+)
+def test_opcheck(tensor, shape, dtype, with_q):
+    passed = torch.library.opcheck(torch.ops.mrcqr.qr, (tensor(gaussian(*shape, dtype=dtype), grad=True), with_q))
+    assert set(passed.values()) == {"SUCCESS"}
+
+
+@pytest.mark.parametrize(("backend", "dynamic"), [("inductor", False), ("aot_eager", True)])
+def test_compiling_with_no_break_in_the_graph(tensor, backend, dynamic):
+    compiled = torch.compile(loss(qr), fullgraph=True, backend=backend, dynamic=dynamic)
+    for rows in (30, 9000) if dynamic else (9000,):
+        a = tensor(gaussian(rows, 5), grad=True)
+        ours, wanted = compiled(a), loss(theirs)(a)
+        torch.testing.assert_close(*((x, *torch.autograd.grad(x, a)) for x in (ours, wanted)))
+    torch.testing.assert_close(torch.compile(qr, fullgraph=True, backend="aot_eager")(a, "r").R, theirs(a)[1])
+
+
+def test_function_transforms(tensor):
+    a, func = tensor(gaussian(6, 4, 3)), torch.func
+    for transform in (
+        lambda f: func.vmap(f, in_dims=1),
+        lambda f: func.vmap(func.grad(loss(f))),
+        lambda f: lambda x: func.jacfwd(f)(x[0]),
+        lambda f: lambda x: func.hessian(loss(f))(x[0]),
+    ):
+        torch.testing.assert_close(*(transform(lambda x, f=f: tuple(f(x)))(a) for f in (qr, theirs)))
+    torch.testing.assert_close(func.vmap(lambda x: qr(x, "r").R)(a), theirs(a)[1])
+
+
+@pytest.mark.parametrize("half", [torch.bfloat16, torch.float16])
+def test_autocast_lowers_neither_the_factors_nor_their_gradient(tensor, half):
+    a = tensor(gaussian(300, 5, dtype="f"), grad=True)
+    wanted = torch.autograd.grad(loss(theirs)(a), a)
+    with torch.autocast(a.device.type, half):
+        torch.testing.assert_close(torch.autograd.grad(loss(qr)(a), a), wanted)
+        lowered = a @ torch.eye(5, device=a.device)
+        q, r = qr(lowered)
+    assert (lowered.dtype, q.dtype, r.dtype) == (half, torch.float32, torch.float32)
+    assert_promise(*(x.detach().float().cpu().numpy() for x in (lowered, q, r)))
+    assert torch.autograd.grad(r.sum(), a)[0].isfinite().all()
+
+
+def test_out(tensor):
+    a = tensor(gaussian(50, 4))
+    out = a.new_empty(0), a.new_empty(4, 4).T
+    result = qr(a, out=out)
+    assert result.Q is out[0] and result.R is out[1]
+    torch.testing.assert_close(out, theirs(a))
+    assert qr(a, "r", out=(a.new_empty(0), out[1])).Q.shape == (0,)
+    before = out[0].clone()
+    for message, given, buffers in [
+        ("differentiation", a.clone().requires_grad_(), out),
+        ("must be torch.float64", 2 * a, (out[0], out[1].float())),
+    ]:
+        with pytest.raises(RuntimeError, match=message):
+            qr(given, out=buffers)
+    assert torch.equal(out[0], before)
+
+
+def test_the_plain_functions_on_cpu_tensors():
+    a = gaussian(40, 3)
+    parameter = torch.nn.Parameter(torch.tensor(a))
+    with torch.no_grad():
+        q, r = mrcqr.qr(parameter)
+        assert np.allclose(mrcqr.lstsq(parameter, parameter[:, 0])[0], [1, 0, 0])
+    assert type(q) is type(r) is np.ndarray
+    assert_promise(a, q, r)
+    assert_promise(-1j * a, *mrcqr.qr(torch.tensor(1j * a).conj()))
+    for refused in (
+        lambda: mrcqr.qr(parameter),
+        lambda: torch.func.vmap(mrcqr.qr)(torch.ones(2, 4, 3)),
+        lambda: torch.func.jvp(mrcqr.qr, (parameter.detach(),), (parameter.detach(),)),
+        lambda: mrcqr.qr(torch.ones(4, 3, device="meta")),
+    ):
+        with pytest.raises(mrcqr.InputError, match=r"mrcqr\.torch\.qr"):
+            refused()
+
+
+def test_a_bfloat16_tensor_is_not_copied():
+    a = torch.rand(2**19, 20).bfloat16()
+    tracemalloc.start()
+    r = mrcqr.qr(a, mode="r")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert r.dtype == np.float32 and peak < a.nbytes / 2
+    assert mrcqr.inputs.arrays.host_array(a, "a").ctypes.data == a.data_ptr()
+    assert np.allclose(r, abs(np.linalg.qr(a.double().numpy(), "r")), rtol=1e-4)

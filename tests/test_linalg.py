@@ -1,0 +1,183 @@
+"""`mrcqr.linalg` against NumPy: its own installed tests, and its behaviour where they are silent."""
+
+import inspect
+import warnings
+
+import numpy as np
+import pytest
+from numpy.linalg.tests import test_linalg as numpys
+
+import mrcqr
+from mrcqr import linalg
+from mrcqr.engine import Engine
+
+from .matrices import conditioned, gaussian, of_rank
+from .promise import assert_promise
+
+TALL = conditioned(20_000, 12, 1e6)
+
+
+class InNumpysPlace:
+    @pytest.fixture(autouse=True, params=["as shipped", "at every size"])
+    def patched(self, request, monkeypatch):
+        for name in ("qr", "lstsq", "svd"):
+            monkeypatch.setattr(np.linalg, name, getattr(linalg, name))
+        if request.param == "at every size":  # NumPy's matrices are so small that most would go back to it
+            monkeypatch.setattr(linalg, "_LEAST_ENTRIES", 0)
+            monkeypatch.setattr(linalg, "_LEAST_ASPECT", 0)
+        assert numpys.linalg.qr is linalg.qr
+
+
+class TestQR(InNumpysPlace, numpys.TestQR):
+    pass
+
+
+class TestLstsq(InNumpysPlace, numpys.TestLstsq):
+    pass
+
+
+class TestSVD(InNumpysPlace, numpys.TestSVD):
+    pass
+
+
+@pytest.mark.parametrize("name", ["qr", "lstsq", "svd"])
+def test_the_signatures(name):
+    def parameters(module):
+        return [(x.name, x.kind, x.default) for x in inspect.signature(getattr(module, name)).parameters.values()]
+
+    assert parameters(linalg) == parameters(np.linalg)
+
+
+def test_tall_input_takes_the_fast_route(monkeypatch):
+    methods, factor = [], Engine.factor
+
+    def noted(*arguments, **keywords):
+        outcome = factor(*arguments, **keywords)
+        methods.append(outcome.report.method)
+        return outcome
+
+    monkeypatch.setattr(Engine, "factor", noted)
+    for name in ("qr", "lstsq", "svd"):
+        monkeypatch.setattr(linalg, f"_their_{name}", None)
+    assert_promise(TALL, *linalg.qr(TALL))
+    linalg.qr(TALL, "r"), linalg.svd(TALL, False), linalg.svd(TALL, compute_uv=False)
+    linalg.lstsq(TALL, gaussian(20_000))
+    assert methods == ["mrcqr"] * 5
+
+
+def outcome(function, *arguments):
+    try:
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always")
+            return function(*arguments), [warning.category for warning in said]
+    except Exception as error:
+        return type(error), str(error)
+
+
+def assert_alike(ours, theirs, signed=False):
+    assert type(ours) is type(theirs)
+    if isinstance(ours, tuple):
+        assert len(ours) == len(theirs)
+        for pair in zip(ours, theirs, strict=True):
+            assert_alike(*pair, signed)
+    elif isinstance(ours, np.ndarray):
+        assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
+        ours, theirs = (np.asarray(x if signed else abs(x)) for x in (ours, theirs))
+        tolerance = np.finfo(ours.dtype).eps ** 0.6 * np.nan_to_num(abs(theirs), posinf=0).max(initial=0)
+        np.testing.assert_allclose(ours, theirs, atol=tolerance, rtol=0)
+    else:
+        assert ours == theirs
+
+
+class Tagged(np.ndarray):
+    pass
+
+
+def spoiled(array, value, index=(5, 1)):
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+A, B = gaussian(3000, 4) * [1, 2, 3, 4], gaussian(3000, 3, seed=1)
+INPUTS = {
+    **{np.dtype(code).name: (10 * A).astype(code) for code in ("f4", "c8", "c16", "i2", "f2", "g", "O", "U9")},
+    "big-endian": A.astype(">f8"),
+    "bool": A > 0.3,
+    "list": A.tolist(),
+    "matrix": A.view(np.matrix),
+    "subclass": A.view(Tagged),
+    "masked": np.ma.masked_less(A, -3),
+    "NaN": spoiled(A, np.nan),
+    "stack": np.stack([A, 2 * A[::-1]]),
+    "stack with NaN": np.stack([A, spoiled(A, np.nan)]),
+    "vector": A[:, 0],
+    "number": 1.0,
+    "ragged": [[1, 2], [3]],
+    "wide": A.T,
+    "no columns": A[:, :0],
+    "empty stack": np.zeros((0, 3000, 4)),
+}
+CALLS = {
+    **{f"qr {mode}": ("qr", mode) for mode in ("reduced", "r", "raw", "economic", "nonsense")},
+    "thin svd": ("svd", False),
+    "singular values": ("svd", True, False),
+    "lstsq": ("lstsq", B),
+    "lstsq of a vector": ("lstsq", B[:, 0].astype("f4")),
+}
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("name", INPUTS)
+def test_every_kind_of_input_as_numpy_has_it(name, call):
+    function, *rest = CALLS[call]
+    ours, theirs = (outcome(getattr(module, function), INPUTS[name], *rest) for module in (linalg, np.linalg))
+    assert_alike(ours, theirs, signed=function == "lstsq")
+
+
+@pytest.mark.parametrize(
+    "b",
+    [spoiled(B, np.nan), spoiled(B[:, 0], np.nan, 7), B * np.nan, B.view(np.matrix), B[:, :0], B[1:], B[None], 1j * B],
+)
+def test_right_hand_sides_as_numpy_has_them(b):
+    assert_alike(outcome(linalg.lstsq, A, b), outcome(np.linalg.lstsq, A, b), signed=True)
+
+
+@pytest.mark.parametrize("rcond", [None, -1, 0, 1e-17, 1e-9, 1e-3, 0.5, 1, 7, np.float32(1e-3), "high"])
+@pytest.mark.parametrize("a", [TALL, of_rank(20_000, 12, 7), TALL * np.logspace(0, -14, 12), TALL.astype("f4")])
+def test_the_rank_rule(a, rcond):
+    ours, theirs = (outcome(module.lstsq, a, np.ones(20_000, a.dtype), rcond) for module in (linalg, np.linalg))
+    assert ours == theirs if rcond == "high" else ours[0][2] == theirs[0][2]
+
+
+def test_a_dask_array_goes_to_its_own_library():
+    import dask.array as da
+
+    assert all(isinstance(factor, da.Array) for factor in linalg.qr(da.from_array(A, (1000, 4))))
+
+
+def test_cupy_arrays(machine, cupy, gpu):
+    a, b = gpu.put(A), gpu.put(spoiled(B, np.nan))
+    cupy.dispatched.clear()
+    result, thin, fit = linalg.qr(a), linalg.svd(a, False), linalg.lstsq(a, b, -1)
+    assert not {"qr", "svd", "lstsq"} & set(cupy.dispatched)
+    assert_promise(A, gpu.get(result.Q), gpu.get(result.R))
+    assert_alike(tuple(map(gpu.get, thin)), tuple(np.linalg.svd(A, False)))
+    assert_alike(gpu.get(fit[0]), np.linalg.lstsq(A, spoiled(B, np.nan))[0], signed=True)
+    assert linalg.qr(a[:50], "complete")[0].shape == (50, 50) and cupy.dispatched[-1] == "qr"
+
+
+def test_scikit_learns_randomized_svd_on_our_qr(monkeypatch):
+    from sklearn.utils import extmath
+
+    calls = []
+    monkeypatch.setattr("scipy.linalg.qr", lambda *given, **named: calls.append(named) or mrcqr.qr(*given, **named))
+    a = TALL @ gaussian(12, 40)
+    values = extmath.randomized_svd(a, 5, power_iteration_normalizer="QR", random_state=0)[1]
+    assert calls and np.allclose(values, np.linalg.svd(a, compute_uv=False)[:5])
+
+
+def test_single_precision_is_as_accurate_as_numpys():
+    a = conditioned(20_000, 12, 1e7, np.float32)
+    assert np.allclose(linalg.svd(a, compute_uv=False), np.linalg.svd(a, compute_uv=False), rtol=1e-6, atol=0)
+    assert np.allclose(abs(linalg.qr(a).Q), abs(np.linalg.qr(a).Q), atol=1e-8)
