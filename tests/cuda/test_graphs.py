@@ -149,3 +149,15 @@ def test_the_stand_ins_reject_what_a_capture_forbids(machine, cupy, gpu, monkeyp
         with pytest.raises(mrcqr.BackendError):
             capture(stream, lambda: plan.factor(a, out=out, check=False))
         assert "not permitted while a stream is being captured" in machine.take_breaches()
+
+
+def test_a_plan_that_is_dropped_during_a_capture_leaves_it_valid(cupy, gpu):
+    a, out, stream = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12))), cupy.cuda.Stream(non_blocking=True)
+    with gpu.plan(SHAPE, method="mrcqr") as plan, stream:
+        dropped = [gpu.plan(SHAPE, method="mrcqr")]
+        dropped[0].factor(a, check=False)  # so that closing it must wait
+        graph, result = capture(
+            stream, lambda: (dropped.clear(), gc.collect(), plan.factor(a, out=out, check=False))[2]
+        )
+        graph.launch()
+        gpu.check(matrix(), result.verify())

@@ -155,6 +155,11 @@ CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
     return implicit ? CUDA_ERROR_STREAM_CAPTURE_IMPLICIT : result;
 }
 
+CUresult cuThreadExchangeStreamCaptureMode(CUstreamCaptureMode *mode) {
+    std::swap(*mode, capture_mode());  // only a variable of the thread, so it cannot fail
+    return CUDA_SUCCESS;
+}
+
 CUresult cuEventCreate(CUevent *event, unsigned flags) {
     DRIVER(*event = (CUevent)add_handle("event", std::make_shared<Event>(Event{!(flags & CU_EVENT_DISABLE_TIMING)})));
 }
@@ -300,6 +305,7 @@ CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint
         KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
         KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
         KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent), KNOWN(cuFuncSetAttribute),
+        KNOWN(cuThreadExchangeStreamCaptureMode),
         KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
     };
     // These later versions take other arguments.

@@ -68,6 +68,11 @@ std::vector<int> &context_stack() {
     return stack;
 }
 
+CUstreamCaptureMode &capture_mode() {
+    static thread_local CUstreamCaptureMode mode = CU_STREAM_CAPTURE_MODE_GLOBAL;
+    return mode;
+}
+
 int current_device() {
     require(!context_stack().empty(), "no context is current");
     require(retained[context_stack().back()] > 0, "the current context has been released");

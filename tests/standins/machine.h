@@ -86,7 +86,11 @@ CUstream new_stream(bool blocking);
 void destroy_stream(CUstream handle);
 bool is_any_capturing(bool blocking_only = false);
 // For the calls that a capture in the global mode forbids: allocations, and waiting for or asking about the device.
-inline void require_no_capture() { require(!is_any_capturing(), "not permitted while a stream is being captured"); }
+// A thread may exempt itself.
+CUstreamCaptureMode &capture_mode();
+inline void require_no_capture() {
+    require(capture_mode() == CU_STREAM_CAPTURE_MODE_RELAXED || !is_any_capturing(), "not permitted while a stream is being captured");
+}
 // The spans must still be allocated when the work runs.
 void enqueue(CUstream stream, std::vector<Span> spans, std::function<void()> work);
 void run_device(int device);
