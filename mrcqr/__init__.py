@@ -23,7 +23,9 @@ from .solvers.lstsq import lstsq
 from .solvers.orthogonalize import orthogonalize
 from .solvers.pivoted_qr import PivotedResult, pivoted_qr
 from .solvers.qr import qr
-from .solvers.svd import SVDResult, randomized_svd, svd
+from .solvers.randomized_svd import randomized_svd
+from .solvers.running import RunningQR
+from .solvers.svd import SVDResult, svd
 
 __version__ = "0.1.0"
 
@@ -41,6 +43,7 @@ __all__ = [
     "RankWarning",
     "Report",
     "Result",
+    "RunningQR",
     "SVDResult",
     "clear_cache",
     "estimate_condition",

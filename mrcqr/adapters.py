@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .backend import Array
+from .cpu.arrays import HostArrays
 from .errors import AccuracyError, InputError
 from .interrupts import guarded
 from .plan import factor_once
@@ -30,6 +34,25 @@ def folded(square: Any, triu: Callable[..., Any]) -> Any:
     """The upper triangle U with a real diagonal for which `square` - U is skew-Hermitian."""
     both = square + adjoint(square)
     return (triu(both) + triu(both, 1)) / 2
+
+
+def mirrored(square: Any, triu: Callable[..., Any]) -> Any:
+    """The Hermitian matrix with this upper triangle."""
+    upper = folded(triu(square), triu)
+    return upper + adjoint(triu(upper, 1))
+
+
+@guarded
+def pull_back(to_a: Array, q: Array, r: Array, to_q: Array | None, to_r: Array | None) -> None:
+    """Write the gradient of a tall matrix on the host, (to_q + Q M) R^-H, by threaded sweeps."""
+    arrays = HostArrays(q.dtype)
+    with np.errstate(all="ignore"):
+        inner = np.zeros_like(r) if to_r is None else to_r @ adjoint(r)
+        inner = inner if to_q is None else inner - arrays.matmul_by_panels(q, to_q, True)
+        arrays.accumulate(
+            to_a, q, mirrored(inner, np.triu), start=np.broadcast_to(0, q.shape) if to_q is None else to_q
+        )
+        arrays.substitute(to_a[:, ::-1], adjoint(r)[::-1, ::-1])  # backwards, R^H is upper triangular
 
 
 def tangents(q: Any, r: Any, da: Any, triu: Callable[..., Any], divide: Callable[[Any, Any], Any]) -> tuple[Any, Any]:

@@ -243,6 +243,12 @@ class Arrays(Protocol):
 
     def writable(self, array: object, name: str) -> Operand: ...
 
+    def weights(self, array: object) -> Operand:
+        """Row weights, checked, in the form that `weighted` takes."""
+
+    def weighted(self, operand: Operand, weights: Operand) -> Operand:
+        """For `bind` alone: each row times the root of its weight, with no copy."""
+
     def overlap(self, first: Operand, second: Operand) -> bool: ...
 
     def same(self, first: Operand, second: Operand) -> bool:

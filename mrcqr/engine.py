@@ -8,15 +8,20 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
 from typing import TYPE_CHECKING, Any, cast
 
-from .backend import Array, Backend, DType, Operand
+import numpy as np
+
+from .backend import Array, Backend, DType, Operand, T
 from .cpu.backend import CpuBackend
+from .dense import wide
 from .distributed.agreement import ALONE
 from .errors import InputError, PlanClosedError
+from .inputs.chunked import Chunked
 from .interrupts import Hold, guarded, held
 from .methods import METHODS, method_for
 from .methods.draws import Draws
 from .methods.run import Outcome, Run, unchecked
 from .options import Options
+from .result import Report
 
 if TYPE_CHECKING:
     from .distributed.mpi import MpiBackend
@@ -43,6 +48,10 @@ class _Turn(Hold[None]):
             self._lock.release()
 
 
+class _Abandoned(Exception):
+    pass
+
+
 class Engine:
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
         self.options = options
@@ -56,6 +65,10 @@ class Engine:
 
             self.backend = shared = MpiBackend(comm, shape, dtype, options, _local_backend)
             self.options = options = shared.options
+        elif options.chunked:
+            from .distributed.dask import DaskBackend
+
+            self.backend = DaskBackend(shape, dtype)
         else:
             self.backend = _local_backend(shape, dtype, options, shape)
         backend = self.backend
@@ -97,12 +110,28 @@ class Engine:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
 
-    def rotated(self, parts: Sequence[Operand], q: Operand | None, rotate: Callable[[Array], Array]) -> Outcome[Any]:
-        """`rotate` is given R and returns a unitary U; Q U is written in place of Q, if there is one."""
-        outcome = self.factor(parts, q, rotate=None if q is None else rotate)
-        if q is None:
-            rotate(self.backend.fetch(outcome.r))
-        return outcome
+    def rotated(
+        self, parts: Sequence[Operand], q: Operand | None, decompose: Callable[[Array], tuple[Array, T] | None]
+    ) -> tuple[Report, T] | None:
+        """`decompose` turns R into a unitary U and a result; Q U is written in place of Q, if there is one.
+
+        It runs once for all processes. If it returns None, so does this, and Q is not written.
+        """
+        found: list[T] = []
+
+        def rotate(r: Array) -> Array:
+            if (decomposed := self.backend.once(lambda: decompose(np.asarray(r, wide(r.dtype))))) is None:
+                raise _Abandoned
+            found.append(decomposed[1])
+            return decomposed[0]
+
+        try:
+            outcome = self.factor(parts, q, rotate=None if q is None else rotate)
+            if q is None:
+                rotate(self.backend.fetch(outcome.r))
+        except _Abandoned:
+            return None
+        return outcome.report, found[0]
 
     def collective(self) -> AbstractContextManager[None]:
         """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
@@ -136,6 +165,17 @@ class Engine:
 
 
 _in_graphs: list[Engine] = []
+
+
+def for_input(options: Options, a: object, comm: Any) -> Options:
+    """A Dask matrix is factored where its chunks are. Where that cannot be, its rows are streamed to this process."""
+    if not isinstance(a, Chunked):
+        return options
+    if comm is None and options.device == "cpu":
+        return options._replace(chunked=True, sharded=True) if a.ndim == 2 else options
+    if a.gives_lazy_results:
+        raise InputError("comm= and a GPU do not apply to a Dask array; drop them, or give each rank its own rows")
+    return options
 
 
 def _local_backend(

@@ -7,6 +7,7 @@ on its way out with an exception, it releases whatever is still listed.
 
 from __future__ import annotations
 
+import sys
 import threading
 from collections.abc import Callable
 from contextvars import copy_context
@@ -78,9 +79,17 @@ def held() -> list[Hold[Any]]:
     return _thread.holds
 
 
+def _compiler() -> Any:
+    """`torch.compile` would trace into our NumPy code, and fail."""
+    return getattr(sys.modules.get("torch"), "compiler", None)
+
+
 def guarded(function: Function) -> Function:
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
+        if "torch._dynamo" in sys.modules and (compiler := _compiler()) and compiler.is_dynamo_compiling():
+            untraced: Any = compiler.disable(call, reason="in a compiled graph, use mrcqr.torch.qr")
+            return untraced(*arguments, **keywords)
         holds = _thread.holds
         depth = len(holds)
         try:

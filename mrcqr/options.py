@@ -60,6 +60,7 @@ class Options(NamedTuple):
     judges_rank: bool = False
     sides: int = 0  # the last columns, which are right-hand sides
     sharded: bool = False
+    chunked: bool = False  # by Dask
 
 
 _DEFAULTS = Options()

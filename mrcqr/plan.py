@@ -11,10 +11,12 @@ from numpy.typing import DTypeLike
 
 from .backend import Arrays, DType, Operand
 from .distributed.agreement import together
-from .engine import Engine
+from .engine import Engine, for_input
 from .errors import InputError, InputTypeError
-from .inputs.arrays import describe, is_dask, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
+from .inputs.arrays import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
+from .inputs.chunked import Chunked
 from .inputs.outputs import take_outputs
+from .inputs.streamed import Streamed
 from .interrupts import Finally, guarded
 from .options import Keywords, Mode, Options, follow_device, parse_options, require_count
 from .result import Result
@@ -166,15 +168,13 @@ def factor_once(
     a: Any, mode: Mode, out: Any, overwrite_a: bool, stream: Any, check: bool, comm: Any, options: Keywords
 ) -> Result:
     """A plan that is used once."""
-    if is_dask(a):
-        from .distributed.dask import factor_dask
-
-        if out is not None or stream is not None or comm is not None:
-            raise InputError("out=, stream= and comm= do not apply to a Dask array; drop them")
-        return factor_dask(a, parse_options(a.shape[-1] if a.ndim else 0, mode=mode, **options), check)
     with together(comm):
         a, shape, dtype = _inspect(a, options, comm)
         parsed = _parse(shape, mode, options)
+        if out is None and stream is None:
+            parsed = for_input(parsed, a, comm)
+        elif isinstance(a, Chunked) and a.gives_lazy_results:
+            raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
     engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
     with Finally(engine.discard), engine.collective():
         return _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
@@ -224,7 +224,7 @@ def _outputs(
     r_shape = (*stack, k, n)
     q, r = (None, None) if out is None else take_outputs(arrays, source, out, q_shape, r_shape, dtype)
     if q is None and q_shape is not None:
-        if overwrite_a and q_shape == source.shape:
+        if overwrite_a and q_shape == source.shape and not isinstance(source, Chunked | Streamed):
             with suppress(InputError):  # a permission, not a demand: this input may be unable to hold Q
                 q = take_outputs(arrays, source, (a, None), q_shape, r_shape, dtype)[0]
         if q is None:

@@ -19,7 +19,7 @@ class Report:
     method : the one that finished.
     sketch, precision : of the sketch that led to the result; None where no sketch, or no SRTT, did.
     passes : Cholesky-QR passes, failed ones included.
-    rank : set by `pivoted_qr`.
+    rank : set by `pivoted_qr`; for a stack, an array.
     kernels : "vendor" or "fused" on a GPU, and None on the CPU.
     condition : an estimate of the input's condition number.
 
@@ -36,7 +36,7 @@ class Report:
     precision: str | None
     passes: int
     _estimate: Callable[[], float] = field(repr=False, compare=False)
-    rank: int | None = None
+    rank: Any = None
     kernels: str | None = None
 
     @cached_property

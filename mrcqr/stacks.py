@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .backend import Array, DType, Operand, StackVerdict
+from .backend import Array, DType, Operand, StackVerdict, T
 from .cpu.stacks import factor_members
 from .dense import condition_number
 from .engine import Engine
@@ -25,7 +27,7 @@ def factor_stack(
     engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
 ) -> tuple[Report, Callable[[], None] | None]:
     """Factor each member on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
-    if engine.method == "householder" and isinstance(a, np.ndarray) and _is_ordinary(a, r.dtype):
+    if engine.method == "householder" and isinstance(a, np.ndarray) and is_ordinary(a, r.dtype):
         factor_members(a, q, r)
         return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
 
@@ -55,16 +57,40 @@ def factor_stack(
             error.add_note(f"This was at member {list(index)} of the stack{_already_written(members, len(reports))}")
         raise
 
+    report = summary(reports)
+    report.kernels = report.kernels or engine.backend.kernels
+    return report, partial(_verify_all, pending) if pending else None
+
+
+def summary(reports: Sequence[Report]) -> Report:
+    """That of the member with the most passes, with the worst member's condition."""
+
     def worst_condition() -> float:
         return float(np.max([report.condition for report in reports], initial=1))
 
     hardest = max(reports, key=lambda report: report.passes, default=Report("householder", None, None, 0, float))
-    report = Report(hardest.method, hardest.sketch, hardest.precision, hardest.passes, worst_condition)
-    report.kernels = hardest.kernels if reports else engine.backend.kernels
-    return report, partial(_verify_all, pending) if pending else None
+    return replace(hardest, _estimate=worst_condition)
 
 
-def _is_ordinary(a: Array, dtype: DType) -> bool:
+def each_member(job: Callable[..., T], stack: tuple[int, ...], *operands: Operand | None) -> list[T]:
+    """`job` on each member of the operands in turn. A matrix is its own only member."""
+    if not stack:
+        return [job(*operands)]
+    results = []
+    for index in np.ndindex(stack):
+        try:
+            results.append(job(*[None if operand is None else operand[index] for operand in operands]))
+        except (InputError, AccuracyError) as error:
+            raise _naming(index, error) from None
+    return results
+
+
+def stacked(members: Sequence[Any], stack: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Their results, each of this shape, as one array on the host."""
+    return np.array(members).reshape(*stack, *shape) if stack else np.asarray(members[0])
+
+
+def is_ordinary(a: Array, dtype: DType) -> bool:
     """Finite, with no column's norm near overflow."""
     limit = ordinary_size(a.shape[-2], dtype)
     parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)

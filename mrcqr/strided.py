@@ -20,6 +20,7 @@ class Matrix(NamedTuple):
     column_step: int
     itemsize: int
     row_major: bool
+    weights: int = 0  # on a GPU, the address of a double to multiply each row by
 
     @staticmethod
     def packed(address: int, rows: int, columns: int, itemsize: int, row_major: bool = False) -> Matrix:
@@ -47,14 +48,15 @@ class Matrix(NamedTuple):
         return self.row_step == 1 and (self.column_step >= self.rows or self.columns == 1)
 
     def row_block(self, start: int, stop: int) -> Matrix:
-        address, _, columns, row_step, column_step, itemsize, row_major = self
+        address, _, columns, row_step, column_step, itemsize, row_major, weights = self
         address += start * row_step * itemsize
-        return Matrix(address, stop - start, columns, row_step, column_step, itemsize, row_major)
+        weights = weights and weights + 8 * start
+        return Matrix(address, stop - start, columns, row_step, column_step, itemsize, row_major, weights)
 
     def column_block(self, start: int, stop: int) -> Matrix:
-        address, rows, _, row_step, column_step, itemsize, row_major = self
+        address, rows, _, row_step, column_step, itemsize, row_major, weights = self
         address += start * column_step * itemsize
-        return Matrix(address, rows, stop - start, row_step, column_step, itemsize, row_major)
+        return Matrix(address, rows, stop - start, row_step, column_step, itemsize, row_major, weights)
 
 
 def gemm_layout(

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import ctypes
+import mmap
+import sys
+from contextlib import suppress
 from typing import Any
 
 try:
@@ -9,10 +13,14 @@ try:
 except ImportError as error:
     raise ImportError('mrcqr.torch needs PyTorch; from a checkout of mrcqr run pip install ".[torch]"') from error
 
-from .adapters import adjoint, factor_into, folded, tangents
+from .adapters import adjoint, factor_into, mirrored, pull_back, tangents
+from .errors import InputError
+from .inputs.frameworks import host_tensor
 
 __all__ = ["qr"]
 
+_HUGE_BYTES = 2**22
+_SWEPT_ENTRIES = 2**16  # a gradient this large repays our own sweeps
 _HALVES = (torch.float16, torch.bfloat16)
 _TYPES = (*_HALVES, torch.float32, torch.float64, torch.complex64, torch.complex128)
 
@@ -23,9 +31,18 @@ def _empty_factors(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.T
     return a.new_empty((*stack, m, k) if with_q else (0,), dtype=dtype), a.new_empty((*stack, k, n), dtype=dtype)
 
 
+def _prefer_huge_pages(tensor: torch.Tensor) -> None:
+    """As NumPy does for its own arrays. Faulting in small pages takes as long as the factorization."""
+    if sys.platform == "linux" and tensor.is_cpu and tensor.nbytes >= _HUGE_BYTES:
+        start = -(-tensor.data_ptr() // mmap.PAGESIZE) * mmap.PAGESIZE
+        length = tensor.data_ptr() + tensor.nbytes - start
+        ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_HUGEPAGE)
+
+
 def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
     q, r = _empty_factors(a, with_q)
     if r.numel():
+        _prefer_huge_pages(q)
         into = (q, r) if a.is_cuda else (q.numpy(), r.numpy())
         factor_into(a.detach(), into[0] if with_q else None, into[1])
     return q, r
@@ -51,6 +68,20 @@ def _factors(ctx: Any) -> Any:
     return ctx.saved_tensors if ctx.with_q else _apply(ctx.saved_tensors[0], True)
 
 
+def _by_our_sweeps(q: torch.Tensor, r: torch.Tensor, to_q: Any, to_r: Any) -> torch.Tensor | None:
+    """None unless this is one tall matrix of plain numbers on the CPU, whose gradient is not to be differentiated."""
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or type(q) is not torch.Tensor or not q.is_cpu:
+        return None
+    with suppress(InputError):  # they are batched, or carry tangents
+        if q.dim() == 2 and q.numel() >= _SWEPT_ENTRIES and r.shape[0] == r.shape[1]:
+            given: Any = [None if x is None else host_tensor(x, "") for x in (q, r, to_q, to_r)]
+            to_a = torch.empty_like(q)
+            _prefer_huge_pages(to_a)
+            pull_back(to_a.numpy(), *given)
+            return to_a
+    return None
+
+
 def _backward(ctx: Any, to_q: Any, to_r: Any) -> tuple[Any, None]:
     to_q = to_q if ctx.with_q else None
     if to_q is None and to_r is None:
@@ -58,14 +89,15 @@ def _backward(ctx: Any, to_q: Any, to_r: Any) -> tuple[Any, None]:
     q, r = _factors(ctx)
     k = r.shape[-2]
     with torch.autocast(q.device.type, enabled=False):
+        if (swept := _by_our_sweeps(q, r, to_q, to_r)) is not None:
+            return swept, None
         inner = 0 if to_r is None else to_r @ adjoint(r)
         inner = inner if to_q is None else inner - adjoint(q) @ to_q
         if is_wide := k < r.shape[-1]:  # the further columns are Q^H times their own
             to_r = torch.zeros_like(r) if to_r is None else to_r
             through_q = r[..., k:] @ adjoint(to_r[..., k:])
             inner = inner - adjoint(through_q) - through_q
-        middle = folded(torch.triu(inner), torch.triu)
-        middle = middle + adjoint(torch.triu(middle, 1))
+        middle = mirrored(inner, torch.triu)
         tall = q @ (middle + through_q if is_wide else middle)
         tall = tall if to_q is None else tall + to_q
         to_a = torch.linalg.solve_triangular(adjoint(r[..., :k]), tall, upper=False, left=False)

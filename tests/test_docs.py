@@ -26,7 +26,8 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
     for block in blocks(page):
         if "mpi4py" in block:
             (tmp_path / "example.py").write_text(block)
-            run_on_ranks(4, tmp_path / "example.py")
+            for ranks in (1, 4):
+                run_on_ranks(ranks, tmp_path / "example.py")
             continue
         if re.search("import (torch|jax)", block) and not request.config.getoption("--frameworks"):
             continue

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from functools import reduce
+from itertools import starmap
 from operator import add
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..backend import Array, DType, Tall
 from ..exact import Exact, exact_inner
 from ..inputs.arrays import host_array, is_row_major
 from ..inputs.outputs import host_output
+from ..inputs.streamed import Streamed, weighted
+from ..inputs.weights import host_weights
 from ..strided import spans
 from .blas_threads import SingleThreadedBlas
 from .compiled import MOST_COLUMNS, vector_bits
@@ -21,6 +24,7 @@ from .simd_stripes import SimdStripes
 from .sweeps import Sweeps
 
 _INNER_COLUMNS = 128
+_PRODUCT_ENTRIES = 2**18
 
 
 def same_view(first: Array, second: Array) -> bool:
@@ -42,6 +46,8 @@ def file_map(array: object) -> np.memmap[Any, Any] | None:
 
 
 def overlap(first: Array, second: Array) -> bool:
+    if isinstance(first, Streamed) or isinstance(second, Streamed):
+        return False
     if first.base is None and second.base is None:  # each owns its memory
         return first is second and first.size > 0
     return np.shares_memory(first, second) or _overlap_on_disk(first, second)
@@ -61,6 +67,8 @@ class HostArrays:
 
     read = staticmethod(host_array)
     writable = staticmethod(host_output)
+    weights = staticmethod(host_weights)
+    weighted = staticmethod(weighted)
     overlap = staticmethod(overlap)
     same = staticmethod(same_view)
 
@@ -81,7 +89,12 @@ class HostArrays:
         return operand
 
     def copy(self, source: Array) -> Array:
-        return np.array(source, self._dtype, order="C" if is_row_major(source) else "F")
+        if not isinstance(source, Streamed):
+            return np.array(source, self._dtype, order="C" if is_row_major(source) else "F")
+        out = self.empty(source.shape, True)
+        for start, stop in Panels(source.shape, self._dtype).within((0, len(out))):
+            out[start:stop] = source[start:stop]
+        return out
 
     def inner(self, left: Array, right: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -113,18 +126,40 @@ class HostArrays:
             return panels.sum("inner product", of_stripe)
 
     def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:
+        if isinstance(left, Streamed) or left.dtype != self._dtype:
+            return self.matmul_by_panels(left, right, adjoint)
         # With the skinny factor in front, BLAS runs up to twice as fast.
         with np.errstate(all="ignore"):
             product: Array = (right.conj().T @ left).conj().T if adjoint else (right.T @ left.T).T
         return product
 
-    def accumulate(self, target: Array, tall: Array, small: Array) -> None:
-        small = small.astype(self._dtype)
+    def matmul_by_panels(self, left: Array, right: Array, adjoint: bool) -> Array:
+        panels, width = Panels(left.shape, self._dtype), right.shape[1]
+        out = self.empty((left.shape[1] if adjoint else left.shape[0], width), True)
+        rows = max(_PRODUCT_ENTRIES // max(left.shape[1], 1), 64)
+
+        def of_stripe(stripe: Span) -> Array:
+            total = np.zeros(out.shape if adjoint else (), self._dtype)
+            for start, stop in spans(stripe[1], rows, stripe[0]):
+                panel = left[start:stop].astype(self._dtype, copy=False)
+                if adjoint:
+                    total += self.matmul(panel, right[start:stop], True)
+                else:
+                    out[start:stop] = self.matmul(panel, right, False)
+            return total
+
+        with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
+            total = panels.sum("product", of_stripe)
+        return total if adjoint else out
+
+    def accumulate(self, target: Array, tall: Array, small: Array, start: Array | None = None) -> None:
+        """With `start`, that takes the place of the target's own values."""
+        small, before = small.astype(self._dtype), target if start is None else start
         panels = Panels(target.shape, self._dtype)
 
         def update(stripe: Span) -> None:
-            for start, stop in panels.within(stripe):
-                target[start:stop] += tall[start:stop] @ small
+            for rows in starmap(slice, panels.within(stripe)):
+                np.add(before[rows], tall[rows] @ small, out=target[rows], casting="same_kind")
 
         with SingleThreadedBlas() as panels.workers:
             panels.sweep("update", update)

@@ -10,6 +10,7 @@ import numpy as np
 from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
 from ..dense import HostSteps, wide
 from ..errors import InputError
+from ..inputs.streamed import Streamed
 from .arrays import HostArrays, file_map
 from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
 from .compiled import SMALL_COLUMNS, kernels_for
@@ -25,6 +26,7 @@ from .sweeps import Sweeps, repays_keeping
 
 Sketch = RowSample | SparseSign | Srtt | Multisketch
 _SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}
+_LOADED_ENTRIES = 2**19  # no more than a block of a streamed matrix holds anyway
 _BY_LAPACK = HostSteps()
 
 
@@ -47,7 +49,7 @@ class CpuBackend(HostSteps):
 
     @cached_property
     def _geometry(self) -> Panels:
-        return Panels(self.shape, self.dtype)
+        return Panels(self.shape, self.dtype, self._threaded)
 
     @cached_property
     def _steps(self) -> HostSteps:
@@ -66,7 +68,9 @@ class CpuBackend(HostSteps):
     def needs_blocks(self) -> bool:
         """A file may not fit in memory, and LAPACK counts rows in 32 bits."""
         m, n = self.shape
-        return m >= 2048 and (m >= 2**31 or file_map(self._parts[0]) is not None) and Blocks.count(m, n) > 1
+        a = self._parts[0]
+        is_large = m >= 2**31 or file_map(a) is not None or (isinstance(a, Streamed) and m * n > _LOADED_ENTRIES)
+        return m >= 2048 and is_large and Blocks.count(m, n) > 1
 
     def session(self, like: object, stream: object, no_capture: str | None = None) -> HostArrays:
         if stream is not None:
@@ -76,7 +80,7 @@ class CpuBackend(HostSteps):
     def bind(self, parts: Sequence[Array], q: Array | None, check: bool, q_is_new: bool = False) -> CpuBackend:
         self._parts, self._q, self._may_write = parts, q, q_is_new or not check
         self._sweeps = self._reflected = self._threads = None  # the last call may have been cut off
-        self._allowed, self._check, self._sampled = 0, check, False
+        self._allowed, self._check, self._sampled, self._q_is_new = 0, check, False, q_is_new
         return self
 
     def __enter__(self) -> None:
@@ -118,6 +122,8 @@ class CpuBackend(HostSteps):
         q = self._q
         if q is None or q.dtype != self.dtype:
             return False
+        if isinstance(self._parts[0], Streamed):  # which may be reading from the caller's own Q
+            return self._q_is_new
         return not np.may_share_memory(q, self._parts[0]) and file_map(q) is None
 
     def _sweeper(self) -> Sweeps:

@@ -39,7 +39,7 @@ class BlasStripes:
                     panel = scratch[: stop - start]
                     # The layout is stated, since a single row or column would pass for either.
                     steps = (stride // panel.itemsize for stride in scratch.strides)
-                    matrix = Matrix._make((panel.ctypes.data, *panel.shape, *steps, panel.itemsize, self._row_major))
+                    matrix = Matrix._make((panel.ctypes.data, *panel.shape, *steps, panel.itemsize, self._row_major, 0))
                     calls = [call for solve in self._substitutions for call in solve.calls(matrix)] + then(matrix)
                 load(self._parts, self._x, start, stop, panel)
                 for call in calls:

@@ -66,20 +66,20 @@ class _Loan:
 class Panels:
     """The geometry of sweeps over an m x n matrix, and their scratch space."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: DType) -> None:
+    def __init__(self, shape: tuple[int, ...], dtype: DType, threaded: bool = True) -> None:
         m, n = shape
         self.m, self.n, self.dtype = m, n, dtype
         self.workers = 1
         self.rows = min(max(_PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48, 384), 8160, max(m, 1))
         panels = -(-m // self.rows)
         # Enough stripes to balance the threads, and each long enough to repay its Python.
-        wanted = max(8 * cores(), min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
+        wanted = max(8 * cores() * threaded, min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
         count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n * (n + 16) // _STRIPE_WORK))
         self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
         self.kernels = kernels_for(dtype, n)
         work = m * n * (n + 16)
         # The kernels cut a short sweep of few columns into shares for threads of their own.
-        is_short = self.kernels is not None and n <= SMALL_COLUMNS and work < _SHORT_WORK
+        is_short = threaded and self.kernels is not None and n <= SMALL_COLUMNS and work < _SHORT_WORK
         self.shares = min(1 << (work // _SHARE_WORK).bit_length() >> 1 or 1, 4 * cores(), 16) if is_short else 1
         self._free: dict[tuple[int, int], list[Array]] = {}
 

@@ -14,7 +14,10 @@ from ..errors import InputError, InputTypeError
 from ..inputs.arrays import converts, device_of, host_array, is_row_major
 from ..inputs.frameworks import without_bfloat16
 from ..inputs.outputs import host_output, require_writable
+from ..inputs.streamed import Streamed
+from ..inputs.weights import host_weights
 from ..interrupts import Hold
+from ..strided import spans
 from . import interop
 from .interop.cupy import convert
 from .interop.device_array import DeviceArray, view_from
@@ -24,6 +27,8 @@ from .vendor import driver
 from .vendor.driver import Context
 from .vendor.failures import translate
 from .workspace import Workspace
+
+_PIECE_BYTES = 2**24
 
 
 def _misplaced(name: str, device: str | None, ours: str) -> InputError:
@@ -142,6 +147,20 @@ class Session(Hold[Any]):
                 raise InputError(f"{name} has no axis of unit stride, which cuBLAS needs; pass a contiguous array")
         return operand
 
+    def weights(self, array: object) -> DeviceArray:
+        """Their roots."""
+        if (device := device_of(array)) != "cpu":
+            operand, interface, _ = self._take(without_bfloat16(array), "weights", device)
+            doubles = self.empty(operand.shape, True, np.dtype(float))
+            convert(interface, operand.owner, doubles.owner, self._stream)
+            array = self.download(doubles)
+        return self.upload(np.sqrt(host_weights(array)[:], dtype=float, order="C"), np.dtype(float))
+
+    def weighted(self, operand: DeviceArray, weights: DeviceArray) -> DeviceArray:
+        twin = DeviceArray(operand.view, operand.owner)
+        twin.matrix = operand.matrix._replace(weights=weights.view.address)
+        return twin
+
     def overlap(self, first: DeviceArray, second: DeviceArray) -> bool:
         if self._from_host:
             return overlap(first.given, second.given)
@@ -180,7 +199,14 @@ class Session(Hold[Any]):
         operand = self.empty(array.shape, row_major, dtype)
         operand.given = given
         with np.errstate(over="ignore"):
-            self._work.upload(operand.view.address, np.asarray(array, operand.dtype, order="C" if row_major else "F"))
+            if isinstance(array, Streamed):
+                step = operand.strides[0]
+                for start, stop in spans(len(array), max(_PIECE_BYTES // max(step, 1), 1)):
+                    piece = np.ascontiguousarray(array[start:stop], operand.dtype)
+                    self._work.upload(operand.view.address + start * step, piece)
+            else:
+                whole = np.asarray(array, operand.dtype, order="C" if row_major else "F")
+                self._work.upload(operand.view.address, whole)
         return operand
 
     def download(self, operand: DeviceArray) -> Array:

@@ -34,8 +34,9 @@ class Source(NamedTuple):
 
     def plain(self, work: Workspace) -> Matrix | None:
         """A itself, if cuBLAS can read it as it is."""
-        is_plain = len(self.parts) == 1 and not self.scaled and not self.nudges and self.parts[0].suits_blas
-        return self.parts[0] if is_plain and self.parts[0].itemsize == work.dtype.itemsize else None
+        a, *others = self.parts
+        is_changed = others or self.scaled or self.nudges or a.weights or a.itemsize != work.dtype.itemsize
+        return a if a.suits_blas and not is_changed else None
 
     def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
         """Copy the rows from `start` on to `out`."""

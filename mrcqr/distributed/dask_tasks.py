@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.hashing import hash_buffer
@@ -16,6 +16,7 @@ from ..cpu.blas_threads import SingleThreadedBlas
 from ..dense import merge_triangles
 from ..errors import AccuracyError
 from ..host_sums import AuditSum, GramSum
+from ..inputs import streamed
 from ..inputs.arrays import host_array
 from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon
@@ -31,35 +32,54 @@ class Mark:
     witness: Array | None = None  # shows how the worker that summed its Gram matrix rounded
 
 
+class Setting(NamedTuple):
+    dtype: DType
+    threaded: bool  # there is no other chunk for the other cores to work on
+
+
+Pieces = Sequence[Sequence[Any]]  # for each block of columns, neighbouring chunks of rows
+
+
 @dataclass
 class Chunk:
-    rows: Array
-    dtype: DType
+    parts: list[Array]
+    setting: Setting
     name: str
     mark: Mark
 
+    def shape(self, rows: int | None = None) -> tuple[int, int]:
+        return len(self.parts[0][:rows]), sum(part.shape[1] for part in self.parts)
+
     @contextmanager
     def backend(self, q: Array | None = None, rows: int | None = None) -> Iterator[CpuBackend]:
-        part = self.rows[:rows]
-        backend = CpuBackend((part.shape[0], part.shape[1]), self.dtype, threaded=False)
-        with backend.bind([part], q, True):
+        backend = CpuBackend(self.shape(rows), *self.setting)
+        with backend.bind([part[:rows] for part in self.parts], q, True):
             yield backend
 
 
 Marked = tuple[Any, dict[int, Mark]]
 
 
+def joined(pieces: Pieces) -> list[Array]:
+    chunks = [[host_array(chunk, "a") for chunk in part] for part in pieces]
+    return [part[0] if len(part) == 1 else np.concatenate(part) for part in chunks]
+
+
 @guarded
-def on_chunk(task: Callable[..., Any], data: Any, dtype: DType, index: int, mark: Mark | None, *rest: Any) -> Marked:
+def on_chunk(
+    task: Callable[..., Any], pieces: Pieces, setting: Setting, index: int, mark: Mark | None, *rest: Any
+) -> Marked:
     # One layout whatever a transfer did to the chunk, since the bits of a solve may depend on it.
-    rows = np.ascontiguousarray(host_array(data, "a"))
-    digest = f"{rows.shape}{rows.dtype.str}".encode() + bytes(hash_buffer(rows.reshape(-1).view(np.uint8)))
+    parts = [np.ascontiguousarray(part) for part in joined(pieces)]
+    digest = b"".join(
+        f"{part.shape}{part.dtype.str}".encode() + bytes(hash_buffer(part.reshape(-1).view(np.uint8))) for part in parts
+    )
     if mark is not None and digest != mark.digest:
         raise AccuracyError(
             f"chunk {index} has changed since it was first read, so Q or R would be wrong; persist the input first. "
             "(If it cannot have changed, install xxhash on every worker, so that all hash it alike)"
         )
-    chunk = Chunk(rows, dtype, f"chunk {index}", mark or Mark(digest))
+    chunk = Chunk(parts, setting, f"chunk {index}", mark or Mark(digest))
     return task(chunk, *rest), {index: chunk.mark}
 
 
@@ -76,8 +96,26 @@ def maximum(*terms: Array) -> Array:
     return np.asarray(np.max(terms, axis=0))
 
 
-def pick(data: Any, rows: Array) -> Array:
-    return np.asarray(host_array(data, "a")[rows])
+def pick(pieces: Pieces, rows: Array) -> Array:
+    return np.hstack([part[rows] for part in joined(pieces)])
+
+
+def weighted(rows: Array, weights: Array) -> Array:
+    return np.asarray(streamed.weighted(host_array(rows, "a"), weights[:, 0])[:])
+
+
+@guarded
+def times(rows: Array, small: Array) -> Array:
+    """On one thread, which also makes the bits repeat."""
+    with SingleThreadedBlas(), np.errstate(all="ignore"):
+        return np.asarray(host_array(rows, "a").astype(small.dtype, copy=False) @ small)
+
+
+@guarded
+def inner(pieces: Pieces) -> Array:
+    left, right = joined(pieces)
+    with SingleThreadedBlas(), np.errstate(all="ignore"):
+        return np.asarray((right.conj().T @ left.astype(right.dtype, copy=False)).conj().T)
 
 
 def sketch(chunk: Chunk, x: Tall[Array], draw: Draw) -> Array:
@@ -91,7 +129,7 @@ def magnitudes(chunk: Chunk, _: Tall[Array]) -> Array:
 
 
 def _product(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: bool, rows: int | None = None) -> Array:
-    q = np.empty(chunk.rows[:rows].shape, chunk.dtype)
+    q = np.empty(chunk.shape(rows), chunk.setting.dtype)
     if q.size:
         with chunk.backend(q, rows) as backend:
             backend.multiply(x, factor, triangular)
@@ -115,8 +153,9 @@ def _require_same(now: Array, before: Array, sizes: Array, dtype: DType, name: s
         )
 
 
-def gram(chunk: Chunk, x: Tall[Array], summation: Summation) -> GramSum:
-    chunk.mark = replace(chunk.mark, witness=_witness(chunk, x))
+def gram(chunk: Chunk, x: Tall[Array], summation: Summation, wants_q: bool) -> GramSum:
+    if wants_q:
+        chunk.mark = replace(chunk.mark, witness=_witness(chunk, x))
     with chunk.backend() as backend:
         return GramSum.of(backend.gram(x, summation))
 
@@ -125,7 +164,7 @@ def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: boo
     """X is solved again here, maybe on another worker, and only the X that the verdict saw gives a good Q."""
     witness = chunk.mark.witness
     assert witness is not None
-    _require_same(_witness(chunk, judged), witness, witness[1].real, chunk.dtype, chunk.name)
+    _require_same(_witness(chunk, judged), witness, witness[1].real, chunk.setting.dtype, chunk.name)
     return _product(chunk, x, factor, triangular)
 
 
@@ -161,15 +200,15 @@ def descend(node: tuple[Array, list[Array]], child: int, factor: Array) -> Array
 
 def audit(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array, r: Array) -> AuditSum:
     with chunk.backend() as backend:
-        _require_same_r(backend.reflect(x, False), leaf, chunk.dtype, chunk.name)
+        _require_same_r(backend.reflect(x, False), leaf, chunk.setting.dtype, chunk.name)
         found = backend.audit(r, factor)
     assert found is not None
     return AuditSum.of(found)
 
 
-def expand(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array) -> Array:
-    q = np.empty((len(chunk.rows), factor.shape[1]), chunk.dtype)
+def expand(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array | None) -> Array:
+    q = np.empty((chunk.shape()[0], len(leaf) if factor is None else factor.shape[1]), chunk.setting.dtype)
     with chunk.backend(q) as backend:
-        _require_same_r(backend.reflect(x, False), leaf, chunk.dtype, chunk.name)
+        _require_same_r(backend.reflect(x, False), leaf, chunk.setting.dtype, chunk.name)
         backend.expand(factor)
     return q

@@ -9,7 +9,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -56,6 +56,8 @@ class MpiBackend(HostSteps):
                 local.close()
             raise
         self.default_sketch, self.lowest_precision = self._local.default_sketch, self._local.lowest_precision
+        routes = [route for route, rows in comm.allgather((self._local.kernels, shape[0])) if rows]
+        self._kernels: str | None = routes[0] if routes else self._local.kernels
         self._communicated = self._check = True
         self._sent: list[tuple[Array, Any]] = []
         self._nudges: tuple[Any, Any] = (None, None)
@@ -67,7 +69,8 @@ class MpiBackend(HostSteps):
 
     @property
     def kernels(self) -> str | None:
-        return self._local.kernels
+        """An empty shard runs none, and reports the first rank with rows."""
+        return self._local.kernels if self._rows[1] > self._rows[0] else self._kernels
 
     def close(self) -> None:
         self._local.close()
@@ -185,7 +188,7 @@ class MpiBackend(HostSteps):
 
         self.add_up("reflect", reflect_locally)  # a failure must be known before the tree waits for its rank
         self._tree = tree = TsqrTree(self._comm, triangles[0])
-        return self.once(lambda: tree.r)
+        return cast(Array, self.once(lambda: tree.r))  # which raises a failure
 
     def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
         assert self._tree is not None

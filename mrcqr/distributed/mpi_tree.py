@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
+
+import numpy as np
 
 from ..backend import Array
 from ..dense import merge_triangles
+from .agreement import Failure, together
 
 
 @contextmanager
@@ -28,22 +32,35 @@ class TsqrTree:
         rank, size = comm.Get_rank(), comm.Get_size()
         self._parent = rank & (rank - 1) if rank else None
         self._merges: list[tuple[int, list[Array]]] = []
-        self.r = triangle
+        self.r: Array | Failure = triangle  # a failure travels on, so that no rank is left waiting
         with _private(comm) as channel:
             step = 1
             while rank % (2 * step) == 0 and step < size:
                 if rank + step < size:
-                    self.r, rotations = merge_triangles([self.r, channel.recv(source=rank + step)])
-                    self._merges.append((rank + step, rotations))
+                    self.r = self._attempt(partial(self._merge, rank + step), self.r, channel.recv(source=rank + step))
                 step *= 2
             if self._parent is not None:
                 channel.send(self.r, self._parent)
 
+    def _merge(self, child: int, ours: Array, theirs: Array) -> Array:
+        r, rotations = merge_triangles([ours, theirs])
+        self._merges.append((child, rotations))
+        return r
+
+    def _attempt(self, step: Callable[[Array, Array], Array], left: Any, right: Any) -> Array | Failure:
+        try:
+            return next((x for x in (left, right) if isinstance(x, Failure)), None) or step(left, right)
+        except Exception as error:
+            return Failure.of(error, self._comm.Get_rank())
+
     def descend(self, top: Array) -> Array:
         """Collective. What this rank's own Q must be multiplied by, given that factor for the root."""
         with _private(self._comm) as channel:
-            factor = top if self._parent is None else channel.recv(source=self._parent)
+            factor: Array | Failure = top if self._parent is None else channel.recv(source=self._parent)
             for child, (ours, theirs) in reversed(self._merges):
-                channel.send(theirs @ factor, child)
-                factor = ours @ factor
+                channel.send(self._attempt(np.matmul, theirs, factor), child)
+                factor = self._attempt(np.matmul, ours, factor)
+        with together(self._comm):
+            if isinstance(factor, Failure):
+                raise factor.error()
         return factor

@@ -10,14 +10,12 @@ import scipy.sparse
 
 from ..backend import Array, DType, Operand
 from ..errors import InputError, InputTypeError
+from . import streamed
+from .chunked import Chunked, chunked, is_dask
 from .frameworks import host_tensor, is_tensor, refuse_tracers, untracked
 
 _WORKING = {code: np.dtype(code) for code in "fdFD"}
 _DLPACK_CUDA = (2, 13)  # device and managed memory
-
-
-def is_dask(array: object) -> bool:
-    return type(array).__module__.startswith("dask.array")
 
 
 def device_of(array: Any) -> str:
@@ -40,10 +38,13 @@ def on_gpu(array: Any) -> bool:
 
 
 def host_array(array: Any, name: str) -> Array:
-    """A NumPy view of the input where possible. Its dtype stays: panels are converted as they are read."""
+    """A NumPy view of the input where possible, or a `Streamed` in the place of one that would be a large copy.
+
+    Its dtype stays: panels are converted as they are read.
+    """
     if type(array) is not np.ndarray:
         array = _adapt(array, name)
-    if array.dtype.kind == "O":
+    if array.dtype.kind == "O" and isinstance(array, np.ndarray):
         try:
             is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
             array = array.astype(complex if is_complex else float)
@@ -53,14 +54,18 @@ def host_array(array: Any, name: str) -> Array:
     return result
 
 
-def _adapt(array: Any, name: str) -> Array:
+def _adapt(array: Any, name: str) -> Array | streamed.Streamed:
+    if isinstance(array, streamed.Streamed):
+        return array
+    if isinstance(array, Chunked) or is_dask(array):
+        return streamed.of_stored((array if isinstance(array, Chunked) else chunked(array, name)).array, name)
+    if streamed.is_stored(array):
+        return streamed.of_stored(array, name)
     array = untracked(array, name)
     if np.ma.is_masked(array):
         raise InputError(f"{name} has masked entries; drop those rows or pass {name}.filled(value)")
     if scipy.sparse.issparse(array):
-        raise InputTypeError(f"{name} is sparse, and Q would be dense; pass {name}.toarray()")
-    if is_dask(array):
-        raise InputTypeError(f"{name} is a Dask array, which only mrcqr.qr takes; use that or pass {name}.compute()")
+        return streamed.of_sparse(array)
     if on_gpu(array):
         raise InputError(f"{name} is on a GPU but the work is on the CPU; use device='cuda' or copy it to the host")
     if is_tensor(array):
@@ -85,12 +90,13 @@ def _is_mixed_frame(array: Any) -> bool:
 
 
 def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
-    """The array (converted if it is on the host), its shape, its working dtype and its device."""
+    """The array (converted if on the host, `Chunked` if Dask's), its shape, working dtype and device."""
     if type(array) is np.ndarray and (usual := _WORKING.get(array.dtype.char)) is not None:
         return array, array.shape, usual, "cpu"
     device = device_of(array)
     if device == "cpu":
-        array = host_array(array, name)
+        if not isinstance(array, Chunked):
+            array = chunked(array, name) if is_dask(array) else host_array(array, name)
         return array, array.shape, working_dtype(array.dtype, name), device
     untracked(array, name)
     if hasattr(array, "shape") and hasattr(array, "dtype"):

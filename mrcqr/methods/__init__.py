@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..options import Options
-from .auto import auto, suits_householder
+from .auto import auto, is_squarish, suits_householder
 from .cholqr import cholqr, cholqr2, rand_cholqr, shifted_cholqr3
 from .householder import householder, tsqr
 from .mrcqr import mrcqr
@@ -33,6 +33,8 @@ def method_for(shape: tuple[int, int], options: Options, compiled: bool = False)
         return "householder"
     # Across processes, two reductions cost less than a TSQR tree whenever the matrix is tall.
     if method == "auto" and (m < 2 * n if options.sharded else suits_householder(m, n, options.judges_rank, compiled)):
+        return "householder"
+    if method == "auto" and options.chunked and is_squarish(m, n):
         return "householder"
     if m < n and method != "tsqr":
         if "cholqr" in method:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import Arrays, DType, Operand
 from ..distributed.agreement import together
-from ..engine import Engine
+from ..engine import Engine, for_input
 from ..errors import InputError
 from ..inputs.arrays import describe, require_matrix
 from ..interrupts import Hold
@@ -22,14 +22,15 @@ class Described(NamedTuple):
     array: Any
     shape: tuple[int, int]
     dtype: DType
+    stack: tuple[int, ...]  # the leading axes
 
 
-def matrix_argument(array: Any, name: str, options: Keywords) -> Described:
+def matrix_argument(array: Any, name: str, options: Keywords, stacks: bool = False) -> Described:
     """Also points `options` at the array's device."""
     array, shape, dtype, device = describe(array, name)
-    require_matrix(shape, name, stacks=False)
+    require_matrix(shape, name, stacks)
     follow_device(options, device)
-    return Described(array, (shape[0], shape[1]), dtype)
+    return Described(array, (shape[-2], shape[-1]), dtype, shape[:-2])
 
 
 def columns_argument(array: Any, name: str, options: Keywords) -> tuple[Any, tuple[int, int], DType, bool]:
@@ -82,17 +83,20 @@ def _shared_session(engine: Engine, like: object) -> Iterator[Arrays]:
         yield arrays
 
 
-def new_engine(shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any = None, **hints: Any) -> Engine:
-    """The hints are the fields of `Options` that only solvers set."""
+def new_engine(
+    shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any = None, a: object = None, **hints: Any
+) -> Engine:
+    """Given `a`, it works where that matrix's rows are. The hints are the fields of `Options` that only solvers set."""
     with together(comm):
         if "mode" in options:
             raise InputError("mode is an option of qr, pivoted_qr and Plan alone; drop it")
         parsed = parse_options(shape[1], **options)._replace(**hints) if options else Options(**hints)
+        parsed = for_input(parsed, a, comm)
     return Engine(shape, dtype, parsed, comm)
 
 
 def planned(shape: tuple[int, int], dtype: DType, options: Keywords, comm: Any, like: object, **hints: Any) -> Call:
-    return Call(new_engine(shape, dtype, options, comm, **hints), like, owned=True)
+    return Call(new_engine(shape, dtype, options, comm, like, **hints), like, owned=True)
 
 
 @contextmanager

@@ -71,7 +71,7 @@ def estimate_condition(
     """
     require_choice("method", method, tuple(_ESTIMATORS))
     options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}
-    a, shape, dtype = matrix_argument(a, "a", options)
+    a, shape, dtype, _ = matrix_argument(a, "a", options)
     with planned(shape, dtype, options, None, a) as (engine, arrays):
         parts = [arrays.read(a, "a")]
         if engine.method == "householder":  # wide or empty

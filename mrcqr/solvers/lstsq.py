@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +20,9 @@ from ..inputs.arrays import describe
 from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
 from ..options import Keywords, follow_device
+from ..stacks import each_member, stacked
 from ..strided import spans
-from .arguments import matrix_argument, planned, require_tolerance
+from .arguments import as_columns, matrix_argument, planned, require_tolerance
 from .rank import Rule, in_double
 from .small_lstsq import Judged, Solved, is_fitted, solve
 
@@ -36,17 +38,20 @@ def lstsq(
     b: Any,
     rcond: float | None = None,
     *,
+    weights: Any = None,
     scale: bool | None = None,
     comm: Any = None,
     **options: Unpack[Keywords],
-) -> tuple[Any, Any, int, Any]:
+) -> tuple[Any, Any, Any, Any]:
     """Solve min |a x - b|, returning `x, residuals, rank, s` as `numpy.linalg.lstsq` does.
 
     Parameters
     ----------
-    a : a matrix (m, n).
-    b : a vector (m,), or right-hand sides (m, k).
+    a : a matrix (m, n), or a stack of them.
+    b : a vector (m,), or right-hand sides (m, k); for a stack, with the same leading axes.
     rcond : singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
+    weights : non-negative w of shape (m,), or one for each member: minimises the sum of w[i] |a[i] x - b[i]|^2. The
+        residuals, rank and s are then those of the weighted problem.
     scale : True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself,
         with NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
     comm : an mpi4py communicator; `a` and `b` are then this rank's rows.
@@ -55,8 +60,8 @@ def lstsq(
     Returns
     -------
     x : (n,) or (n, k).
-    residuals : each right-hand side's sum of squares; empty unless the rank is n and m > n.
-    rank : an integer.
+    residuals : each right-hand side's sum of squares; empty (NaN in a stack) unless the rank is n and m > n.
+    rank : an integer; for a stack, an array.
     s : the singular values of `a`.
 
     Raises
@@ -72,48 +77,102 @@ def lstsq(
     (array([3., 1.]), 2)
     """
     with together(comm):
-        require_tolerance("rcond", rcond)
-        if scale is not None and not isinstance(scale, bool | np.bool_):
-            raise InputTypeError(f"scale must be True, False or None, not {scale!r}")
-        a, (m, n), dtype = matrix_argument(a, "a", options)
+        require_rule(rcond, scale)
+        a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
         b, b_shape, b_dtype, b_device = describe(b, "b")
         follow_device(options, b_device)
-        if len(b_shape) not in (1, 2) or b_shape[0] != m:
-            raise InputError(f"b has shape {b_shape} and a has {m} rows; b must have shape ({m},) or ({m}, k)")
-    dtype = np.promote_types(dtype, b_dtype)
-    count = b_shape[1] if len(b_shape) == 2 else 1
-    if comm is not None and len(set(shapes := comm.allgather((n, *b_shape[1:])))) > 1:
+        rows, sides = (*stack, m), b_shape[len(stack) + 1 :]
+        if b_shape[: len(rows)] != rows or len(sides) > 1:
+            wanted = ", ".join(map(str, rows))
+            raise InputError(f"b has shape {b_shape} and a has {m} rows; b must have shape {rows} or ({wanted}, k)")
+        if weights is not None:
+            weights, weights_shape, weights_dtype, _ = describe(weights, "weights")
+            if weights_shape not in (rows, (m,)) or weights_dtype.kind == "c":
+                raise InputError(
+                    f"weights is {weights_dtype} of shape {weights_shape}; it must be real, of shape {rows}"
+                )
+    dtype, count = np.promote_types(dtype, b_dtype), math.prod(sides)
+    if comm is not None and len(set(shapes := comm.allgather((n, *sides)))) > 1:
         raise InputError(f"the ranks' column counts of a and b differ: {shapes}; make them agree")
-    if comm is None and not options and 0 < m * (n + count) <= _TINY_ENTRIES:  # an engine would be most of the time
-        problem = _Problem(
-            HostArrays(dtype), a, b if b.ndim == 2 else b[:, None], dtype, _rule(rcond, scale, dtype, m, n)
-        )
-        if (fit := problem.fit_directly()) is not None:
-            return problem.results(fit, m, b.ndim, scale)
+    is_plain = comm is None and weights is None and isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
+    if (
+        is_plain and not (options or stack) and 0 < m * (n + count) <= _TINY_ENTRIES
+    ):  # an engine would be most of the time
+        host = HostArrays(dtype)
+        if fit := _Problem(host, a, as_columns(b), dtype, rule_for(rcond, scale, dtype, m, n)).fit_directly():
+            return results(host, [fit], dtype, (m, n), sides, scale)
 
     groups = max(1, -(-count // max(n, _LEAST_GROUP)))
     width = -(-count // groups)
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
     with planned((m, n + width), dtype, options, comm, a, judges_rank=True, sides=width) as (engine, arrays):
-        left, right, all_rows = arrays.read(a, "a"), arrays.read(b, "b"), engine.backend.shape[0]
-        rule = _rule(rcond, scale, dtype, all_rows, n)
-        problem = _Problem(arrays, left, right if len(b_shape) == 2 else right[:, None], dtype, rule)
+        all_rows, roots = engine.backend.shape[0], None if weights is None else arrays.weights(weights)
+        rule = rule_for(rcond, scale, dtype, all_rows, n)
         is_wide = n > max(m, _LEAST_GROUP) and engine.options.method == "auto"
-        fit = problem.fit_directly() if (groups > 1 or is_wide) and m <= _SHORT_ROWS and comm is None else None
-        if (fit := fit or problem.fit(engine)) is None:
-            with in_double(engine, a) as (twin, _):
-                fit = problem.fit(twin)
-        assert fit is not None
-        return problem.results(fit, all_rows, len(b_shape), scale)
+        is_short = (groups > 1 or is_wide) and m <= _SHORT_ROWS and not engine.options.sharded
+
+        def fit_member(left: Operand, right: Operand, own_roots: Operand | None) -> Solved:
+            problem = _Problem(arrays, left, as_columns(right), dtype, rule, roots if own_roots is None else own_roots)
+            if (fit := (is_short and problem.fit_directly()) or problem.fit(engine)) is None:
+                with in_double(engine, a) as (twin, _):
+                    fit = problem.fit(twin)
+            assert fit is not None
+            return fit
+
+        own_roots = roots if roots is not None and len(roots.shape) > 1 and stack else None
+        fits = each_member(fit_member, stack, arrays.read(a, "a"), arrays.read(b, "b"), own_roots)
+        return results(arrays, fits, dtype, (*stack, all_rows, n), sides, scale)
 
 
-def _rule(rcond: float | None, scale: bool | None, dtype: DType, m: int, n: int) -> Rule:
+def require_rule(rcond: float | None, scale: bool | None) -> None:
+    require_tolerance("rcond", rcond)
+    if scale is not None and not isinstance(scale, bool | np.bool_):
+        raise InputTypeError(f"scale must be True, False or None, not {scale!r}")
+
+
+def rule_for(rcond: float | None, scale: bool | None, dtype: DType, m: int, n: int) -> Rule:
     scaled = scale is None or bool(scale)
     eps = epsilon(dtype if scaled else wide(dtype))  # NumPy works in double precision whatever the type
     if rcond is None:
         return Rule.default(dtype) if scaled else Rule(eps * max(m, n), False)
     return Rule(eps if rcond < 0 else float(rcond), scaled)
+
+
+def results(
+    arrays: Arrays, fits: list[Solved], dtype: DType, shape: tuple[int, ...], sides: tuple[int, ...], scale: bool | None
+) -> tuple[Any, Any, Any, Any]:
+    """As NumPy has them, for an `a` of this shape. `sides` is b's shape after its rows."""
+    stack, (m, n), real = shape[:-2], shape[-2:], real_type(dtype)
+    for fit in fits if scale is None else ():
+        if fit.judged.suspects:
+            advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
+            message = f"{fit.judged.suspects}, and may be rounding noise, which would spoil x. {advice}"
+            warnings.warn(message, RankWarning, 4)
+            break
+    x = stacked([fit.x if sides else fit.x[:, 0] for fit in fits], stack, (n, *sides))
+    values = stacked([fit.judged.values for fit in fits], stack, (min(m, n),))
+    rank: Any
+    if stack:  # one member's residuals cannot be empty
+        rank = arrays.export(arrays.upload(stacked([fit.judged.rank for fit in fits], stack, ()), np.dtype(int)))
+        known = [fit.squares * (1 if fit.judged.rank == n < m else np.nan) for fit in fits]
+        squares = stacked(known, stack, (math.prod(sides),))
+    else:
+        rank = fits[0].judged.rank
+        squares = fits[0].squares[: None if rank == n < m else 0]
+    x, squares, values = map(
+        arrays.export, (arrays.upload(x), arrays.upload(squares, real), arrays.upload(values, real))
+    )
+    return x, squares, rank, values
+
+
+def in_a_or_b(error: InputError, n: int, first: int, name_of_a: str = "a") -> InputError:
+    """An error about a column of [A b], in the caller's terms. b's columns are counted from `first`."""
+    if error._column is None:
+        return error
+    name, column = (name_of_a, error._column) if error._column < n else ("b", error._column - n + first)
+    message = str(error).replace(f"column {error._column}", f"column {column}")
+    return InputError(message.replace("the matrix", name).replace("of R", f"of {name} has a norm that"))
 
 
 def _projected(a: Array, b: Array) -> Array:
@@ -134,15 +193,10 @@ class _Problem:
     b: Operand
     dtype: DType
     rule: Rule
+    weights: Operand | None = None
 
-    def results(self, fit: Solved, m: int, axes_of_b: int, scale: bool | None) -> tuple[Any, Any, int, Any]:
-        (rank, values, suspects), x, squares, _ = fit
-        if suspects and scale is None:
-            advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
-            warnings.warn(f"{suspects}, and may be rounding noise, which would spoil x. {advice}", RankWarning, 4)
-        upload, export, real = self.arrays.upload, self.arrays.export, real_type(self.dtype)
-        residuals = upload(squares if rank == len(x) < m else squares[:0], real)
-        return export(upload(x if axes_of_b == 2 else x[:, 0])), export(residuals), rank, export(upload(values, real))
+    def _weighted(self, *operands: Operand) -> list[Operand]:
+        return [x if self.weights is None else self.arrays.weighted(x, self.weights) for x in operands]
 
     def fit(self, engine: Engine) -> Solved | None:
         """None if the engine's precision is too low to tell the rank."""
@@ -162,7 +216,9 @@ class _Problem:
     def fit_directly(self) -> Solved | None:
         """On the host, for a problem with few rows. None if the problem needs more care."""
         arrays, dtype, (m, n) = self.arrays, wide(self.dtype), self.a.shape
-        a, b = (x if isinstance(x, np.ndarray) else arrays.download(arrays.copy(x)) for x in (self.a, self.b))
+        a, b = (
+            x if isinstance(x, np.ndarray) else arrays.download(arrays.copy(x)) for x in self._weighted(self.a, self.b)
+        )
         if m < n or b.shape[1] <= _LEAST_GROUP:
             r = np.empty((m, n + b.shape[1]), dtype, order="F")
             r[:, :n], r[:, n:] = a, b
@@ -199,14 +255,8 @@ class _Problem:
     def _solve(self, engine: Engine, b: Operand, first: int, judged: Judged | None) -> tuple[Solved | None, Array]:
         backend, n = engine.backend, self.a.shape[1]
         try:
-            outcome = engine.factor([self.a, b], None)
+            outcome = engine.factor(self._weighted(self.a, b), None)
         except InputError as error:
-            if error._column is None:
-                raise
-            name, column = ("a", error._column) if error._column < n else ("b", error._column - n + first)
-            message = str(error).replace(f"column {error._column}", f"column {column}")
-            raise InputError(
-                message.replace("the matrix", name).replace("of R", f"of {name} has a norm that")
-            ) from None
+            raise in_a_or_b(error, n, first) from None
         r = np.asarray(backend.fetch(outcome.r), wide(self.dtype))
         return backend.once(partial(solve, r, n, self.rule, self.dtype, backend.dtype, outcome.noise, judged)), r

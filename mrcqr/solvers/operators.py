@@ -12,9 +12,12 @@ from scipy.sparse.linalg import LinearOperator
 from ..backend import Arrays, DType, Operand
 from ..errors import InputError
 from ..inputs.arrays import converts, on_gpu
+from ..inputs.chunked import Chunked
 
 
 def is_dense(matrix: object) -> bool:
+    if isinstance(matrix, Chunked):
+        return True
     if scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
         return False
     return on_gpu(matrix) or hasattr(matrix, "__array__") or not (callable(matrix) or hasattr(matrix, "__matmul__"))
@@ -23,23 +26,31 @@ def is_dense(matrix: object) -> bool:
 class Operator:
     """A dense matrix goes through our own products. Anything else is given the caller's kind of array."""
 
-    def __init__(self, matrix: Any, name: str, arrays: Arrays, dtype: DType, shape: tuple[int, int]) -> None:
-        self._name, self._arrays, self._dtype, self._shape = name, arrays, dtype, shape
+    def __init__(
+        self, matrix: Any, name: str, arrays: Arrays, dtype: DType, shape: tuple[int, int], rounds: bool = False
+    ) -> None:
+        """With `rounds`, a product in a wider type is rounded and not refused."""
+        self._name, self._arrays, self._dtype, self._shape, self._rounds = name, arrays, dtype, shape, rounds
         self._dense = is_dense(matrix)
         self._matrix = arrays.read(matrix, name) if self._dense else matrix
         if tuple(getattr(self._matrix, "shape", shape)) != shape:
             raise InputError(f"{name} has shape {self._matrix.shape}; it must have shape {shape}")
         if self._dense:
-            self._matrix = self._in_working_type(self._matrix)
+            self._require_convertible(self._matrix.dtype)
 
-    def _in_working_type(self, operand: Operand) -> Operand:
-        if operand.dtype == self._dtype:
-            return operand
-        if not converts(operand.dtype, self._dtype, self._name):
-            raise InputError(
-                f"{self._name} gives {operand.dtype} but the work is in {self._dtype}; convert one of them"
-            )
-        return self._arrays.copy(operand)
+    def _require_convertible(self, dtype: DType) -> None:
+        if dtype != self._dtype and not converts(dtype, self._dtype, self._name):
+            raise InputError(f"{self._name} gives {dtype} but the work is in {self._dtype}; convert one of them")
+
+    def _in_working_type(self, product: Any) -> Operand:
+        given = getattr(product, "dtype", None)
+        is_wider = isinstance(given, np.dtype) and given.kind in "fc" and not np.can_cast(given, self._dtype)
+        if self._rounds and is_wider and np.can_cast(product.dtype, self._dtype, "same_kind"):
+            with np.errstate(over="ignore"):
+                product = product.astype(self._dtype)
+        operand = self._arrays.read(product, self._name)
+        self._require_convertible(operand.dtype)
+        return operand if operand.dtype == self._dtype else self._arrays.copy(operand)
 
     @cached_property
     def _adjoint(self) -> Any:
@@ -53,7 +64,7 @@ class Operator:
         if self._dense:
             return arrays.matmul(self._matrix, block, adjoint)
         matrix, given = self._adjoint if adjoint else self._matrix, arrays.export(block)
-        product = arrays.read(matrix @ given if hasattr(matrix, "__matmul__") else matrix(given), self._name)
+        product = self._in_working_type(matrix @ given if hasattr(matrix, "__matmul__") else matrix(given))
         if product.shape != (expected := (self._shape[adjoint], block.shape[1])):
             raise InputError(f"{self._name} turned a block of shape {block.shape} into {product.shape}, not {expected}")
-        return self._in_working_type(product)
+        return product

@@ -8,14 +8,15 @@ So we pivot on that, and fold the rotation into the last sweep: the same sweeps,
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, Unpack, get_args
+from typing import Any, NamedTuple, Unpack, get_args
 
 import numpy as np
 import scipy.linalg
 from numpy.linalg import svd
 
-from ..backend import Array, Arrays, DType, Operand
+from ..backend import Array, DType, Operand
 from ..dense import Reflectors, condition_number, equilibrate, largest_entry, signed_triangle, singular_values, wide
+from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
 from ..inputs.arrays import is_row_major
@@ -23,6 +24,7 @@ from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon, safe_size
 from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
+from ..stacks import each_member, stacked, summary
 from .arguments import matrix_argument, planned, require_tolerance
 from .rank import Rule, Spectrum, count_above, in_double, is_close_call
 
@@ -51,17 +53,24 @@ class PivotedResult(Result):
 
 @guarded
 def pivoted_qr(
-    a: Any, rtol: float | None = None, *, mode: Mode = "reduced", overwrite_a: bool = False, **options: Unpack[Keywords]
+    a: Any,
+    rtol: float | None = None,
+    *,
+    mode: Mode = "reduced",
+    overwrite_a: bool = False,
+    comm: Any = None,
+    **options: Unpack[Keywords],
 ) -> PivotedResult:
     """QR with column pivoting, as `scipy.linalg.qr(a, mode="economic", pivoting=True)`.
 
     Parameters
     ----------
-    a : a matrix.
+    a : a matrix, or a stack of them.
     rtol : `report.rank` counts R's diagonal entries above `rtol` times the first. By default it is the rank that
         `lstsq` finds, which the columns' units do not affect.
     mode : "reduced" (or "economic"), or "r" to form no Q.
     overwrite_a : accepted as SciPy spells it; `a` is left as it is.
+    comm : an mpi4py communicator; `a` and Q are then this rank's rows.
     **options : as for `qr`.
 
     Returns
@@ -80,68 +89,71 @@ def pivoted_qr(
     >>> result.report.rank, int(result.P[0])
     (2, 2)
     """
-    require_choice("mode", mode, get_args(Mode))
-    require_tolerance("rtol", rtol)
-    if rtol is not None and rtol < 0:
-        raise InputError(f"rtol must not be negative, not {rtol}")
-    a, shape, dtype = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options, None, a, judges_rank=True, mode="r" if mode == "r" else "reduced") as (
-        engine,
-        arrays,
-    ):
-        source = arrays.read(a, "a")
-        try:
-            q, r, order, report = _factor(engine, arrays, source, dtype, rtol)
-        except _TooCloseToCall:
-            with in_double(engine, a) as (twin, _):
-                q, r, order, report = _factor(twin, arrays, source, dtype, rtol)
+    with together(comm):
+        require_choice("mode", mode, get_args(Mode))
+        require_tolerance("rtol", rtol)
+        if rtol is not None and rtol < 0:
+            raise InputError(f"rtol must not be negative, not {rtol}")
+        a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
+    hints = {"judges_rank": True, "mode": "r" if mode == "r" else "reduced"}
+    with planned((m, n), dtype, options, comm, a, **hints) as (engine, arrays):
+        source, k = arrays.read(a, "a"), min(engine.backend.shape)
+        q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))
+
+        def factor(member: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
+            if (found := _factor(engine, member, its_q, dtype, rtol)) is None:
+                with in_double(engine, a) as (twin, _):
+                    found = _factor(twin, member, its_q, dtype, rtol)
+            assert found is not None
+            return found
+
+        members = each_member(factor, stack, source, q)
+        r, order, ranks = (
+            stacked([x[i] for _, x in members], stack, shape) for i, shape in enumerate([(k, n), (n,), ()])
+        )
+        report = summary([report for report, _ in members]) if stack else members[0][0]
+        report.rank = ranks.astype(int) if stack else int(ranks)
         r, order = map(arrays.export, (arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
-        return PivotedResult(None if mode == "r" else arrays.export(q), r, order, report)
+        return PivotedResult(None if q is None else arrays.export(q), r, order, report)
 
 
-class _TooCloseToCall(Exception):
-    """Ends a factorization in single precision before it writes Q."""
+class _Pivoted(NamedTuple):
+    r: Array
+    order: Array
+    rank: int
 
 
 def _factor(
-    engine: Engine, arrays: Arrays, a: Operand, dtype: DType, rtol: float | None
-) -> tuple[Operand, Array, Array, Report]:
-    (m, n), worked_in = a.shape, engine.backend.dtype
-    found: list[Any] = []
-
-    def pivot(r: Array) -> Array:
-        rotation, *found[:] = _rank_revealing(np.asarray(r, wide(dtype)), dtype, worked_in, rtol)
-        return rotation
-
+    engine: Engine, a: Operand, q: Operand | None, dtype: DType, rtol: float | None
+) -> tuple[Report, _Pivoted] | None:
+    """None, with Q unwritten, if single precision cannot tell the rank."""
+    (m, n), worked_in, options = a.shape, engine.backend.dtype, engine.options
     # With so few rows, R would be most of the work, and pivoting it as much again.
-    is_squarish = engine.options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray)
-    if is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype):
-        basis, triangle, order, rank = _rank_revealing(whole, dtype, worked_in, rtol)
-        report = Report("householder", None, None, 0, partial(condition_number, triangle.copy()), rank)
-        return arrays.upload(basis), triangle, order, report
-    q = None if engine.options.mode == "r" else arrays.empty((m, min(m, n)), is_row_major(a))
-    report = engine.rotated([a], q, pivot).report
-    triangle, order, report.rank = found
-    return q, triangle, order, report
+    is_squarish = options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray) and not options.sharded
+    if not (is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype)):
+        return engine.rotated([a], q, lambda r: _rank_revealing(r, dtype, worked_in, rtol))
+    if (found := _rank_revealing(whole, dtype, worked_in, rtol)) is None:
+        return None
+    if q is not None:
+        q[...] = found[0]
+    return Report("householder", None, None, 0, partial(condition_number, found[1].r.copy())), found[1]
 
 
-def _rank_revealing(
-    matrix: Array, dtype: DType, worked_in: DType, rtol: float | None
-) -> tuple[Array, Array, Array, int]:
-    """Q, R, the pivots and the rank of a matrix on the host."""
+def _rank_revealing(matrix: Array, dtype: DType, worked_in: DType, rtol: float | None) -> tuple[Array, _Pivoted] | None:
+    """Q and the rest, of a matrix on the host."""
     rotation, triangle, order = _pivoted(matrix)
     if rtol is not None:
         diagonal = triangle.diagonal().real[: np.count_nonzero(matrix.any(axis=0))]
         if worked_in != wide(dtype) and is_close_call(diagonal, rtol, dtype):
-            raise _TooCloseToCall
-        return rotation, triangle, order, count_above(diagonal, rtol)
+            return None
+        return rotation, _Pivoted(triangle, order, count_above(diagonal, rtol))
     spectrum, rule = Spectrum(np.asarray(triangle, wide(dtype))), Rule.default(dtype)
     if (rank := spectrum.rank(rule, worked_in)) is None:
-        raise _TooCloseToCall
+        return None
     if (spanning := _spanning_columns(spectrum, rank, rule)) is None:
-        return rotation, triangle, order, rank
+        return rotation, _Pivoted(triangle, order, rank)
     turn, triangle, among = _pivoted_within(spectrum.r, spanning, dtype)
-    return rotation @ turn, triangle, order[among], rank
+    return rotation @ turn, _Pivoted(triangle, order[among], rank)
 
 
 def _pivoted(r: Array) -> tuple[Array, Array, Array]:

@@ -74,7 +74,7 @@ def qr(
 
     Parameters
     ----------
-    a : a matrix (m, n) or a stack (..., m, n), on the host or a GPU.
+    a : a matrix (m, n) or a stack (..., m, n): on the host or a GPU, sparse, in a file, or Dask's.
     mode : "reduced" (SciPy's "economic"), or "r" to store no Q.
     pivoting : if True, this is `pivoted_qr`.
     out : buffers (q, r) for the results, either of which may be None. `out=(a, r)` works in place.
@@ -110,9 +110,9 @@ def qr(
     True
     """
     if pivoting:
-        if out is not None or stream is not None or not check or comm is not None:
-            raise InputError("out=, stream=, comm= and check=False do not go with pivoting=True; drop them")
-        return pivoted_qr(a, mode=mode, **options)
+        if out is not None or stream is not None or not check:
+            raise InputError("out=, stream= and check=False do not go with pivoting=True; drop them")
+        return pivoted_qr(a, mode=mode, comm=comm, **options)
     if mode == "r" and not check:
         raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
     result = factor_once(a, mode, out, overwrite_a, stream, check, comm, options)

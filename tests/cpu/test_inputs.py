@@ -1,7 +1,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import scipy.sparse
 
 import mrcqr
 
@@ -89,7 +88,6 @@ def test_overwrite_a_reuses_the_memory():
         ([[1.0, None]], "NaN or Inf"),
         (pd.DataFrame({"x": [1.0, 2], "name": ["a", "b"]}), "not numbers"),
         (A.astype(np.longdouble), "convert it"),
-        (scipy.sparse.eye(4), "toarray"),
     ],
 )
 def test_refused_input(a, message):

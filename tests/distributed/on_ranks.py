@@ -1,6 +1,7 @@
 """Run by test_mpi.py on every rank: python -m tests.distributed.on_ranks DEVICE."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,8 @@ from mpi4py import MPI
 import mrcqr
 from mrcqr.methods import limits
 
-from ..matrices import conditioned, dummies, gaussian, hard, in_rows, orthonormal
+from ..jobs import JOBS, Kind
+from ..matrices import conditioned, dummies, gaussian, hard, in_rows, of_rank, orthonormal
 from ..promise import assert_promise, orthogonality
 
 world = MPI.COMM_WORLD
@@ -166,7 +168,39 @@ def solvers():
         assert np.abs(basis @ same_everywhere(c) + rows(q) @ same_everywhere(r) - block).max() < 1e-13
 
 
+def every_job():
+    for split in ("uneven", "first is empty", "all but one are short"):
+        kind = Kind(partial(mine, split=split), rows, same_everywhere, comm=world)
+        for a in (conditioned(2500, 6, 1e3), of_rank(900, 7, 4, np.complex64), gaussian(4, 9))[
+            : 3 if split == "uneven" else 1
+        ]:
+            for job in JOBS.values():
+                job(kind, a)
+    good = mine(gaussian(400, 4), "even")
+    bad = put(get(good) * np.nan) if RANK == LAST else good
+    for call in (mrcqr.svd, mrcqr.pivoted_qr, partial(mrcqr.randomized_svd, rank=2)):
+        for given, message in ((bad, "NaN or Inf"), (good[:, 0] if RANK == LAST else good, "must be a matrix")):
+            with pytest.raises(mrcqr.InputError, match=message):
+                call(given, comm=world)
+    with pytest.raises(mrcqr.InputError, match="weights holds -1"):
+        mrcqr.lstsq(good, good, weights=np.full(good.shape[0], -1 if RANK == LAST else 1), comm=world)
+
+
+def a_failed_merge_in_the_tree_raises_on_all():
+    def full(*_):
+        raise MemoryError
+
+    with pytest.MonkeyPatch.context() as patch:
+        if RANK == (LAST - 1) // 2 * 2:
+            patch.setattr("mrcqr.distributed.mpi_tree.merge_triangles", full)
+        with pytest.raises(mrcqr.BackendError, match="MemoryError"):
+            mrcqr.qr(mine(gaussian(400, 4)), comm=world, method="tsqr")
+
+
 def main():
+    every_job()
+    if SIZE > 1:
+        a_failed_merge_in_the_tree_raises_on_all()
     every_split_and_method()
     hard_matrices_in_place()
     the_last_rung_is_a_tree()

@@ -4,6 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.sparse
 from distributed import Client, LocalCluster, Reschedule
 
 import mrcqr
@@ -12,6 +13,13 @@ from mrcqr.methods import limits
 
 from ..matrices import conditioned, gaussian, hard
 from ..promise import assert_promise, assert_same_gram
+
+
+@pytest.fixture(autouse=True)
+def a_task_for_every_chunk(request, monkeypatch):
+    """These matrices are so small that their chunks would otherwise go to one task."""
+    if "together" not in request.node.name:
+        monkeypatch.setattr("mrcqr.distributed.dask_graph._LEAST_BYTES", 0)
 
 
 def factor(a, chunks, **options):
@@ -60,12 +68,11 @@ def test_mistakes():
     a = da.from_array(gaussian(100, 3), (30, -1))
     for message, call in [
         ("NaN or Inf", lambda: mrcqr.qr(a * np.nan)),
-        ("compute_chunk_sizes", lambda: mrcqr.qr(a[a[:, 0] > 0])),
         ("must be a matrix", lambda: mrcqr.qr(a[:, 0])),
         ("do not apply", lambda: mrcqr.qr(a, out=(a, None))),
         ("comm=", lambda: mrcqr.qr(a, device="cuda")),
         ("masked", lambda: mrcqr.qr(da.ma.masked_greater(a, 1))),
-        ("only mrcqr.qr", lambda: mrcqr.Plan.like(a)),
+        ("NumPy chunks", lambda: mrcqr.qr(a.map_blocks(scipy.sparse.csr_matrix))),
     ]:
         with pytest.raises(mrcqr.InputError, match=message):
             call()
@@ -154,3 +161,28 @@ def test_a_task_that_is_run_again_changes_no_bit(tmp_path):
         assert not fuse.exists() and np.array_equal(r, expected.R)
         fuse.touch()
         assert np.array_equal(q.compute(), expected_q) and not fuse.exists()
+
+
+@pytest.mark.parametrize("method", ["auto", "tsqr"])
+def test_small_chunks_go_together(method):
+    assert factor(conditioned(70_000, 8, 1e9), ((0, *[700] * 100, 0), 3), method=method).passes <= 1
+    factor(conditioned(300, 8, 1e9), (7, -1), method=method)
+
+
+def test_unknown_chunk_sizes_leave_the_callers_array_as_it_was():
+    a = gaussian(900, 4)
+    lazy = da.from_array(a, (200, 2))
+    lazy = lazy[lazy[:, 0] > 0]
+    q, r = mrcqr.qr(lazy)
+    assert_promise(a[a[:, 0] > 0], q.compute(), r)
+    assert np.isnan(lazy.shape[0])
+
+
+def test_a_plan_streams_a_dask_array_and_notices_a_change(monkeypatch):
+    a = conditioned(30_000, 5, 1e9)
+    with mrcqr.Plan.like(da.from_array(a, (7000, 2))) as plan:
+        assert_promise(a, *plan.factor(da.from_array(a, (7000, 2))))
+        monkeypatch.setattr("mrcqr.inputs.streamed._LEAST_BLOCK_BYTES", 1)
+        rng = np.random.default_rng(0)
+        with pytest.raises(mrcqr.AccuracyError, match="have changed"):
+            plan.factor(da.zeros(a.shape, chunks=(7000, 5)).map_blocks(lambda chunk: rng.normal(size=chunk.shape)))

@@ -94,6 +94,20 @@ def test_the_gradient_of_a_tall_matrix_is_torchs(tensor, dtype, order):
     assert (ours - wanted).abs().max() <= 3000 * np.finfo(dtype).eps * wanted.abs().max()
 
 
+def test_every_way_of_asking_for_a_tall_gradient_agrees(tensor):
+    a, weights = tensor(conditioned(9000, 8, 1e6, complex), grad=True), tensor(gaussian(2, 9000, 8, dtype=complex))
+    for part in (lambda f: f(a)[0], lambda f: f(a)[1], lambda f: f(a)[0].sum()):
+        shape = part(theirs).shape
+        batch = weights.flatten(1)[:, : shape.numel()].reshape(2, *shape)
+        for given, how in [
+            (batch[0].conj(), {}),
+            (batch[0], {"create_graph": True}),
+            (batch, {"is_grads_batched": True}),
+        ]:
+            ours, wanted = (torch.autograd.grad(part(f), a, given, **how)[0] for f in (qr, theirs))
+            assert (ours - wanted).abs().max() <= 1e-8 * wanted.abs().max()
+
+
 @pytest.mark.parametrize(
     ("shape", "dtype", "with_q"), [((7, 3), float, True), ((2, 2, 4), complex, True), ((7, 3), "f", False)]
 )
@@ -171,6 +185,16 @@ def test_the_plain_functions_on_cpu_tensors():
     ):
         with pytest.raises(mrcqr.InputError, match=r"mrcqr\.torch\.qr"):
             refused()
+
+
+def test_the_plain_functions_break_a_compiled_graph_cleanly():
+    def length(x):
+        return mrcqr.qr(2 * x, mode="r")
+
+    assert np.allclose(torch.compile(length, backend="eager")(torch.tensor([[3.0], [4.0]])), 10)
+    torch.compiler.reset()
+    with pytest.raises(Exception, match=r"mrcqr\.torch\.qr"):
+        torch.compile(length, backend="eager", fullgraph=True)(torch.ones(3, 1))
 
 
 def test_a_bfloat16_tensor_is_not_copied():

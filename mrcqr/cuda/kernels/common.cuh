@@ -111,14 +111,18 @@ __device__ double random_sign(u64 key, u64 index) { return random_bits(key, inde
 __device__ i64 thread_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
 // As in strided.py. Steps are in entries. One in single precision may stand in for one in double, where `get` and
-// `set` are used.
+// `set` are used. Only `get` applies the rows' weights.
 struct Matrix {
     void *address;
     i64 rows, columns, row_step, column_step, itemsize, row_major;
+    const double *weights;
     __device__ bool is_narrow() const { return sizeof(REAL) == 8 && itemsize != sizeof(Scalar); }
     __device__ Number<float> &narrow(i64 i, i64 j) const { return ((Number<float> *)address)[i * row_step + j * column_step]; }
     __device__ Scalar &operator()(i64 i, i64 j) const { return ((Scalar *)address)[i * row_step + j * column_step]; }
-    __device__ Scalar get(i64 i, i64 j) const { return is_narrow() ? converted<REAL>(narrow(i, j)) : (*this)(i, j); }
+    __device__ Scalar get(i64 i, i64 j) const {
+        const Scalar x = is_narrow() ? converted<REAL>(narrow(i, j)) : (*this)(i, j);
+        return weights ? converted<REAL>(x, weights[i]) : x;
+    }
     __device__ void set(i64 i, i64 j, Scalar x) const {
         if (is_narrow()) narrow(i, j) = converted<float>(x);
         else (*this)(i, j) = x;

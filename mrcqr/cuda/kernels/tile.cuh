@@ -67,7 +67,7 @@ template <class Stored, class Put> __device__ void read(const Matrix &m, i64 top
     }
 }
 
-// Scales, nudge and `minus` need a block of four warps.
+// Weights, scales, nudge and `minus` need a block of four warps.
 template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile tile) {
 #pragma unroll 1
     for (int first = 0; first < in.columns(); first += first ? in.b.columns : in.a.columns) {
@@ -79,6 +79,12 @@ template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile ti
     }
     __syncwarp();
     if (WARPS != 4) return;
+    if (in.a.weights) {  // which are b's too
+        const double weight = top + threadIdx.x < in.a.rows ? in.a.weights[top + threadIdx.x] : 0;
+#pragma unroll 1
+        for (int j = 0; j < in.columns(); j++) tile(threadIdx.x, j) = converted<REAL>(tile(threadIdx.x, j), weight);
+        __syncwarp();
+    }
     if (in.scales) {
         const Tile own = tile.own_rows();
 #pragma unroll 1

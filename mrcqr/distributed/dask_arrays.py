@@ -1,0 +1,80 @@
+"""`Arrays` for a call on a Dask array. Tall operands are lazy and share its row chunks; small ones are NumPy's."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from ..backend import Array, DType
+from ..cpu.arrays import HostArrays
+from ..inputs.arrays import describe
+from ..inputs.chunked import Chunked
+from ..inputs.streamed import Streamed
+from ..inputs.weights import require_weights
+from . import dask_tasks as tasks
+from .dask_graph import Graph, Rows
+
+
+class DaskArrays(HostArrays):
+    def __init__(self, dtype: DType, like: Chunked) -> None:
+        super().__init__(dtype)
+        self._like = like
+
+    def __enter__(self) -> DaskArrays:
+        return self
+
+    def read(self, array: object, name: str) -> Any:
+        given, shape, _, _ = describe(array, name)
+        chunks = (self._like.array.chunks[0], *[(length,) for length in shape[1:]])
+        if isinstance(given, Chunked):
+            return Chunked.of(given.array if given.array.chunks == chunks else given.array.rechunk(chunks))
+        given = super().read(given, name)
+        meta = np.empty((0,) * len(shape), given.dtype)
+        getter: Any = {"getitem": _rows_of} if isinstance(given, Streamed) else {}
+        return Chunked.of(dask.array.from_array(given, chunks, name=False, meta=meta, **getter))
+
+    def weights(self, array: object) -> Any:
+        weights = self.read(array, "weights").array.astype(float)
+        padded = dask.array.append(weights, 0)  # there may be none
+        require_weights(*dask.compute(padded.min(), padded.max()))
+        return weights[:, None]
+
+    def weighted(self, operand: Chunked, weights: Any) -> Any:  # type: ignore[override]
+        return self._mapped(
+            tasks.weighted, operand.shape[1], np.result_type(self._dtype, float), operand.array, weights
+        )
+
+    def _mapped(self, task: Any, columns: int, dtype: DType, *arrays: Any) -> Chunked:
+        chunks = (arrays[0].chunks[0], (columns,))
+        return Chunked.of(dask.array.map_blocks(task, *arrays, chunks=chunks, meta=np.empty((0, 0), dtype)))
+
+    def empty(self, shape: tuple[int, ...], row_major: bool) -> Any:
+        return Chunked(None, shape, self._dtype)
+
+    def export(self, operand: Any) -> Any:
+        array = operand.array if isinstance(operand, Chunked) else operand
+        if isinstance(array, np.ndarray):
+            return array
+        if self._like.gives_lazy_results:
+            chunks = self._like.array.chunks
+            return array.rechunk(chunks) if array.shape == self._like.shape and len(chunks[1]) > 1 else array
+        return array.compute()
+
+    def copy(self, source: Any) -> Any:
+        return Chunked.of(source.array.astype(self._dtype))
+
+    def matmul(self, left: Any, right: Any, adjoint: bool) -> Any:
+        if not adjoint:  # the caller goes on to overwrite `right`
+            return self._mapped(partial(tasks.times, small=right.copy()), right.shape[1], self._dtype, left.array)
+        graph = Graph(rows := Rows([left.array, right.array]))
+        return graph.compute([graph.reduced(tasks.add, [graph.task(tasks.inner, share) for share in rows.shares])])[0]
+
+    def accumulate(self, target: Any, tall: Any, small: Array, start: Any = None) -> None:
+        target.array = (start or target).array + self.matmul(tall, small.astype(self._dtype), False).array
+
+
+def _rows_of(streamed: Streamed, index: tuple[slice, ...], *_: object, **__: object) -> Array:
+    return np.asarray(streamed[index[0]])

@@ -1,0 +1,230 @@
+"""`RunningQR`.
+
+Rows wait in a buffer until there are enough to factor. Their triangles merge up a tree of sixteen to a node, in double
+precision: a row then meets a handful of factorizations, where adding each block to one R would make it meet them all.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from ..backend import Array
+from ..cpu.arrays import HostArrays
+from ..dense import equilibrate, largest_entry, wide
+from ..errors import InputError, InputTypeError
+from ..inputs.arrays import describe, working_dtype
+from ..interrupts import guarded
+from ..methods.limits import safe_size
+from ..options import Keywords, follow_device, require_count
+from .arguments import as_columns, planned
+from .lstsq import in_a_or_b, require_rule, results, rule_for
+from .small_lstsq import solve
+
+_FAN_IN = 16
+_BUFFER_ROWS = 4096
+_Levels = tuple[tuple[Array, ...], ...]
+
+
+class _State(NamedTuple):
+    """Replaced in one assignment, so that an update happens whole or not at all."""
+
+    rows: int = 0
+    sides: tuple[int, ...] | None = None  # b's shape after its rows, if there is a b
+    buffer: Array | None = None  # once the first block has come
+    waiting: int = 0  # rows of the buffer
+    levels: _Levels = ()
+    noise: float = 0.0
+
+
+class RunningQR:
+    """R, and least squares, for rows that arrive in blocks and are seen once. It keeps no more than a few n x n.
+
+    Parameters
+    ----------
+    n : the number of columns.
+    dtype : that of the results. The work is in double precision.
+
+    Returns
+    -------
+    An object with no rows yet. It pickles.
+
+    Raises
+    ------
+    InputError : for a wrong `n` or `dtype`.
+
+    Examples
+    --------
+    >>> import mrcqr, numpy as np
+    >>> running = mrcqr.RunningQR(2)
+    >>> for t in np.split(np.linspace(0, 1, 1000), 10):
+    ...     _ = running.update(np.vander(t, 2), 3 * t + 1)
+    >>> running.R.shape, running.lstsq()[0].round(6)
+    ((2, 2), array([3., 1.]))
+    """
+
+    def __init__(self, n: int, dtype: DTypeLike = "float64") -> None:
+        self._n, self._dtype = require_count("n", n, 1), working_dtype(dtype, "RunningQR")
+        self._state = _State()
+
+    @property
+    def count(self) -> int:
+        """The rows seen so far."""
+        return self._state.rows
+
+    @guarded
+    def update(self, rows: Any, b: Any = None) -> Self:
+        """Take in a block (m, n) of any kind that `qr` takes, or one row (n,), and its right-hand sides.
+
+        `b` is (m,) or (m, k), in every block or in none. A block that raises `InputError` changes nothing.
+        Returns this object.
+        """
+        options: Keywords = {}
+        parts, sides = self._parts(rows, b, options)
+        state, m = self._started(sides), parts[0].shape[0]
+        assert state.buffer is not None
+        if m < len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts):
+            block = np.hstack([as_columns(part) for part in parts], dtype=state.buffer.dtype, casting="unsafe")
+            if largest_entry(block) < safe_size(self._dtype):
+                self._state = self._with_rows(state._replace(rows=state.rows + m), block)
+                return self
+        triangle, noise = self._triangle(parts, options, state.buffer.shape[1])
+        state = state._replace(rows=state.rows + m, noise=max(state.noise, noise))
+        self._state = self._checked(state._replace(levels=self._with_triangles(state.levels, [[triangle]])))
+        return self
+
+    @guarded
+    def merge(self, other: RunningQR) -> Self:
+        """Take in all the rows that `other` has seen, and leave it as it is. Returns this object."""
+        if not isinstance(other, RunningQR):
+            raise InputTypeError(f"other is a {type(other).__name__}; pass a RunningQR, or give rows to update()")
+        if (other._n, other._dtype) != (self._n, self._dtype):
+            raise InputError(f"{other!r} cannot be merged into {self!r}; make both with the same n and dtype")
+        theirs = other._state
+        if theirs.buffer is not None:
+            state = self._started(theirs.sides)
+            levels = self._with_triangles(state.levels, theirs.levels)
+            state = state._replace(rows=state.rows + theirs.rows, levels=levels, noise=max(state.noise, theirs.noise))
+            self._state = self._checked(self._with_rows(state, theirs.buffer[: theirs.waiting].copy()))
+        return self
+
+    @property
+    @guarded
+    def R(self) -> Array:
+        """That of all rows so far, as `qr(rows, mode="r")` gives it: a new NumPy array of min(count, n) rows."""
+        return self._whole(self._state)[0][: self._n, : self._n].astype(self._dtype)
+
+    @guarded
+    def lstsq(self, rcond: float | None = None, *, scale: bool | None = None) -> tuple[Any, Any, int, Any]:
+        """`x, residuals, rank, s` for all rows so far, as `mrcqr.lstsq` gives them. More rows may follow."""
+        require_rule(rcond, scale)
+        state, n, dtype = self._state, self._n, self._dtype
+        if state.sides is None:
+            raise InputError("no right-hand side has been given; pass one with every block: update(rows, b)")
+        r, noise = self._whole(state)
+        fit = solve(r, n, rule_for(rcond, scale, dtype, state.rows, n), dtype, wide(dtype), noise, None)
+        assert fit is not None
+        return results(HostArrays(dtype), [fit], dtype, (state.rows, n), state.sides, scale)
+
+    def __repr__(self) -> str:
+        return f"RunningQR({self._n}, dtype='{self._dtype}')"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Arrays and numbers alone."""
+        rows, sides, buffer, waiting, levels, noise = self._state
+        pending = None if buffer is None else buffer[:waiting].copy()
+        fields = {"count": rows, "sides": sides, "waiting": pending, "levels": levels, "noise": noise}
+        return {"n": self._n, "dtype": self._dtype.name, **fields}
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self._n, self._dtype, self._state = fields["n"], np.dtype(fields["dtype"]), _State()
+        if fields["waiting"] is not None:
+            state = self._started(fields["sides"])
+            state = state._replace(rows=fields["count"], levels=fields["levels"], noise=fields["noise"])
+            self._state = self._with_rows(state, fields["waiting"])
+
+    def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], tuple[int, ...] | None]:
+        parts = []
+        for name, given in (("rows", rows), ("b", b))[: 1 + (b is not None)]:
+            array, _, dtype, device = describe(given, name)
+            if dtype.kind == "c" and self._dtype.kind != "c":
+                raise InputTypeError(f"{name} is complex; make the RunningQR with dtype='complex128'")
+            follow_device(options, device)
+            parts.append(array)
+        if tuple(parts[0].shape) == (self._n,):
+            parts = [part[None] if isinstance(part, np.ndarray) or options else part[:][None] for part in parts]
+        shape, b_shape = tuple(parts[0].shape), tuple(parts[-1].shape)
+        if shape[1:] != (self._n,):
+            raise InputError(f"rows has shape {shape}; it must have shape (m, {self._n}), or ({self._n},) for one row")
+        if b_shape[:1] != shape[:1] or len(b_shape) > 2:
+            raise InputError(f"b has shape {b_shape}; it must have shape ({shape[0]},) or ({shape[0]}, k)")
+        return parts, None if b is None else b_shape[1:]
+
+    def _started(self, sides: tuple[int, ...] | None) -> _State:
+        """The first block decides whether there are right-hand sides, and how many."""
+        state = self._state
+        if state.buffer is None:
+            width = self._n + (0 if sides is None else math.prod(sides))
+            return _State(0, sides, np.empty((max(_BUFFER_ROWS, 4 * width), width), wide(self._dtype)))
+        if sides != state.sides:
+            now, before = (
+                "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "") for x in (sides, state.sides)
+            )
+            raise InputError(f"these rows come with {now} and the earlier ones with {before}; make them agree")
+        return state
+
+    def _with_rows(self, state: _State, block: Array) -> _State:
+        """Only the buffer's unused rows are written, so the old state stays valid."""
+        buffer, start = state.buffer, state.waiting
+        assert buffer is not None
+        if start + len(block) <= len(buffer):
+            buffer[start : start + len(block)] = block
+            return state._replace(waiting=start + len(block))
+        triangle, noise = self._triangle([np.vstack([buffer[:start], block])], {}, buffer.shape[1])
+        levels = self._with_triangles(state.levels, [[triangle]])
+        return state._replace(waiting=0, levels=levels, noise=max(state.noise, noise))
+
+    def _with_triangles(self, levels: _Levels, more: Sequence[Sequence[Array]]) -> _Levels:
+        merged: list[tuple[Array, ...]] = []
+        carried: tuple[Array, ...] = ()
+        while len(merged) < max(len(levels), len(more)) or carried:
+            here = slice(len(merged), len(merged) + 1)
+            level = (*(x for group in (*levels[here], *more[here]) for x in group), *carried)
+            is_full = len(level) >= _FAN_IN
+            carried = (self._merged(level),) if is_full else ()
+            merged.append(() if is_full else level)
+        return tuple(merged)
+
+    def _triangle(self, parts: Sequence[Any], options: Keywords, width: int) -> tuple[Array, float]:
+        shape, dtype = (parts[0].shape[0], width), wide(self._dtype)
+        with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
+            operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, ("rows", "b"), strict=False)]
+            try:
+                outcome = engine.factor(operands, None)
+            except InputError as error:
+                raise in_a_or_b(error, self._n, 0, "rows") from None
+            return np.array(engine.backend.fetch(outcome.r), dtype), outcome.noise
+
+    def _merged(self, triangles: Sequence[Array]) -> Array:
+        """Their sums are short, so Householder QR serves; and it needs no nudge."""
+        return self._triangle([np.vstack(triangles)], {"method": "householder"}, triangles[0].shape[1])[0]
+
+    def _whole(self, state: _State) -> tuple[Array, float]:
+        if state.buffer is None:
+            return np.zeros((0, self._n)), 0.0
+        last, noise = self._triangle([state.buffer[: state.waiting]], {}, state.buffer.shape[1])
+        others = [triangle for level in state.levels for triangle in level]
+        return self._merged([*others, last]) if others else last, max(state.noise, noise)
+
+    def _checked(self, state: _State) -> _State:
+        """Rows that passed one by one may together have a norm that overflows. Waiting ones are too small to matter."""
+        triangles = [triangle for level in state.levels for triangle in level]
+        if max(map(largest_entry, triangles), default=0) >= safe_size(self._dtype):
+            too_long = np.flatnonzero(~(equilibrate(np.vstack(triangles))[1] < np.finfo(self._dtype).max / 2))
+            if too_long.size:
+                raise InputError(f"with these rows, column {too_long[0]} of R overflows {self._dtype}; scale it down")
+        return state
