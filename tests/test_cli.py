@@ -76,8 +76,11 @@ def test_every_kind_of_matrix_market(tmp_path, matrix, form):
     ("content", "message"),
     [
         (None, "no such file"),
-        (b"", "not a .npy or Matrix Market"),
-        (b"1,2\n3,4\n", "not a .npy or Matrix Market"),
+        (b"", "no table of numbers"),
+        (b"Dear reader,\nthis is a letter.\n", "no table of numbers"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "not a table"),
+        (b"PK\x03\x04 cut short", "truncated"),
+        (gzip.compress(npy(np.ones((50, 4)))[:-9]), "truncated"),
         (npy(np.ones((50, 4)))[:-9], "truncated"),
         (npy(np.ones((50, 4)))[:30], "truncated"),
         (

@@ -5,14 +5,39 @@ from __future__ import annotations
 import argparse
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from .. import __version__
 from ..errors import MrcqrError
-from ..options import Method, Precision, Sketch
-from . import demo, factor, info
+from ..options import KERNELS, Method, Precision, Sketch
+from . import demo, factor, info, lstsq
+from .files import Hints
+
+
+def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> argparse.ArgumentParser:
+    def with_hints(**given: Any) -> None:
+        run(hints=Hints(**{name: given.pop(name) for name in Hints._fields}), **given)
+
+    command.set_defaults(run=with_hints)
+    command.add_argument(
+        "file", type=Path, help="a CSV, TSV or whitespace table, .npy, .npz, .mat or .mtx; may be gzipped"
+    )
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    # Abbreviations that the flags below would make ambiguous.
+    command.add_argument("--d", "--de", dest="device", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    command.add_argument("--h", "--he", action="help", help=argparse.SUPPRESS)
+    reading = command.add_argument_group("reading the file")
+    reading.add_argument("--array", metavar="NAME", help="in a .npz or .mat file that holds several")
+    reading.add_argument(
+        "--ignore", action="append", default=[], metavar="COLUMN", help="leave it out; may be repeated"
+    )
+    reading.add_argument("--delimiter", metavar="CHARACTER", help="or tab, or space (default: detected)")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or , (default: detected)")
+    reading.add_argument("--header", action="store_true", help="the first full line names the columns, even by numbers")
+    return command
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -20,17 +45,20 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mrcqr {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    command = commands.add_parser("factor", help="factor a .npy or Matrix Market file")
-    command.set_defaults(run=factor.run)
-    command.add_argument("file", type=Path, help=".npy, .mtx or .mtx.gz")
+    command = _on_a_file(commands.add_parser("factor", help="factor the matrix in a file"), factor.run)
     command.add_argument("-o", "--output", type=Path, metavar="DIR", help="write Q.npy and R.npy here")
     command.add_argument("--mode", choices=("reduced", "r"), default="reduced", help="r stores no Q")
     command.add_argument("--method", choices=get_args(Method), default="auto")
     command.add_argument("--sketch", choices=get_args(Sketch), default="auto")
     command.add_argument("--precision", choices=get_args(Precision), default="auto", help="of the SRTT")
     command.add_argument("--sketch-size", type=int, metavar="ROWS")
-    command.add_argument("--seed", type=int, default=0)
-    command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
+    command.add_argument("--kernels", choices=KERNELS, default="auto", help="a GPU's route")
+
+    command = _on_a_file(commands.add_parser("lstsq", help="fit one column of a table by the others"), lstsq.run)
+    command.add_argument("--target", required=True, metavar="COLUMN", help="its name, or its number from 1")
+    command.add_argument("--intercept", action="store_true", help="also fit a constant")
+    command.add_argument("--weights", metavar="COLUMN", help="holds each row's weight")
+    command.add_argument("--rcond", type=float, help="singular values below this share of the largest count as zero")
 
     command = commands.add_parser("demo", help="factor a large ill-conditioned matrix beside NumPy")
     command.set_defaults(run=demo.run)

@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from .. import progress
@@ -18,15 +17,18 @@ from ..inputs.arrays import is_row_major
 from ..options import Mode
 from ..plan import Plan
 from ..result import Report
-from .reading import STREAMED_BYTES, read_matrix, require_memory
+from .files import STREAMED_BYTES, Hints, require_memory
+from .reading import read_matrix
 from .writing import staged_outputs
 
 
-def run(file: Path, output: Path | None, mode: Mode, **options: Any) -> None:
-    a = read_matrix(file)
+def run(file: Path, hints: Hints, output: Path | None, mode: Mode, **options: Any) -> None:
+    a = read_matrix(file, hints)
     (m, n), k = a.shape, min(a.shape)
-    streamed = isinstance(a, np.memmap)
-    require_memory(3 * k * n * a.itemsize, f"R ({k} x {n}) with its workspace", "only tall matrices can be streamed")
+    streamed = m * n * a.dtype.itemsize >= STREAMED_BYTES
+    require_memory(
+        3 * k * n * a.dtype.itemsize, f"R ({k} x {n}) with its workspace", "only tall matrices can be streamed"
+    )
     with Plan.like(a, mode=mode, **options) as plan, staged_outputs(output, file) as outputs:
         q = None
         q_bytes = m * k * plan.dtype.itemsize

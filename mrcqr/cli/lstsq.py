@@ -1,0 +1,56 @@
+"""`mrcqr lstsq`."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, RankWarning
+from ..inputs.streamed import with_columns
+from ..solvers.lstsq import lstsq
+from .files import Hints, find_column
+from .reading import read_columns
+
+
+def run(file: Path, hints: Hints, target: str, weights: str | None, intercept: bool, **options: Any) -> None:
+    table, names = read_columns(file, hints)
+    wanted = find_column(names, target, "--target")
+    weighing = None if weights is None else find_column(names, weights, "--weights")
+    others = [j for j in range(len(names)) if j not in (wanted, weighing)]
+    terms = ["(intercept)"] * intercept + [names[j] for j in others]
+    if not terms:
+        raise InputError(f"{file} has no column besides {names[wanted]} to fit it with; add some, or pass --intercept")
+
+    def in_the_files_terms(message: object) -> str:
+        text = re.sub(r"^a holds(.*?column )(\d+)", lambda x: f"{file} holds{x[1]}{terms[int(x[2])]}", str(message))
+        text = re.sub(r"^b holds(.*?column )\d+", lambda x: f"{file} holds{x[1]}{names[wanted]}", text)
+        small = re.match(r"columns? ([\d, ]+) of a (.*?which would spoil)", text)
+        if small is None:
+            return text
+        return (
+            f"{', '.join(terms[int(j)] for j in small[1].split(','))} {small[2]} the fit; --ignore leaves a column out"
+        )
+
+    w = None if weighing is None else with_columns(table, [weighing])[:, 0]
+    with warnings.catch_warnings(record=True, action="always", category=RankWarning) as said:
+        try:
+            x, squares, rank, _ = lstsq(
+                with_columns(table, others, intercept), with_columns(table, [wanted])[:, 0], weights=w, **options
+            )
+        except InputError as error:
+            raise InputError(in_the_files_terms(error)) from None
+
+    room = max(map(len, terms))
+    for term, coefficient in zip(terms, x, strict=True):
+        print(f"{term:{room}}  {coefficient: .{np.finfo(x.dtype).precision}g}")
+    notes = [f"{len(table)} rows, rank {rank} of {len(terms)}"]
+    notes[0] += f", residual sum of squares {squares[0]:.6g}" if squares.size else ""
+    if rank < len(terms):
+        notes.append("some columns depend on others, so this is one of many equally good fits")
+    for note in [*notes, *(in_the_files_terms(warning.message) for warning in said)]:
+        print("mrcqr:", note, file=sys.stderr)
