@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 import mrcqr
 
-from . import accuracy, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables
+from . import accuracy, chunks, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables
 from .bench import Bench
 from .output import write
 
@@ -22,12 +22,13 @@ SUITES = {
     "cliffs": cliffs.run,
     "jobs": jobs.run,
     "frameworks": frameworks.run,
+    "dask": chunks.run,
     "scale": scale.run,
     "everyday": everyday.run,
     "overhead": overhead.run,
 }
 _GPU_ONLY = ("everyday", "overhead")
-_CPU_ONLY = ("race", "cliffs", "jobs", "frameworks", "scale")
+_CPU_ONLY = ("race", "cliffs", "jobs", "frameworks", "dask", "scale")
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -46,7 +47,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     device = "cuda" if arguments.standins else arguments.device
     offered = [name for name in SUITES if name not in (_GPU_ONLY if device == "cpu" else _CPU_ONLY)]
-    names = arguments.suites or [name for name in offered if name not in ("cliffs", "jobs", "frameworks", "scale")]
+    names = arguments.suites or [
+        name for name in offered if name not in ("cliffs", "jobs", "frameworks", "dask", "scale")
+    ]
     names = offered if names == ["all"] else names
     if unknown := [name for name in names if name not in offered]:
         parser.error(f"no suite {unknown[0]!r} on {device}; choose from {', '.join(offered)}")

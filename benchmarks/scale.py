@@ -1,19 +1,19 @@
-"""Dask, MPI and files on disk."""
+"""MPI, files on disk, and rows that are streamed."""
 
 from __future__ import annotations
 
-import importlib
 import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+import scipy.sparse
 
 import mrcqr
 from mrcqr.samples import conditioned
@@ -41,34 +41,33 @@ if world.rank == 0:
 
 def run(bench: Bench) -> None:
     m = 2**14 if bench.quick else 2**21
-    _dask(bench, m)
     _mpi(bench, m)
+    _streamed(bench, m // 4)
     if sys.platform == "linux":
         _disk(bench, (2**17, 100) if bench.quick else (5_000_000, 100))
 
 
-def _dask(bench: Bench, m: int) -> None:
-    dask, da = importlib.import_module("dask"), importlib.import_module("dask.array")
-    a = conditioned(m, 64, 1e12)
+def _streamed(bench: Bench, m: int) -> None:
+    a = np.ascontiguousarray(conditioned(m, 64, 1e6))
+    b, weights, sparse = a[:, 0] ** 2, np.abs(a[:, 1]), scipy.sparse.csr_array(np.where(a > 1.3 * a.std(), a, 0))
 
-    def theirs(lazy: object) -> None:
-        with threadpool_limits(1):  # its threads are Dask's; BLAS's own would only fight them
-            dask.persist(*da.linalg.tsqr(lazy))
+    def running(height: int) -> object:
+        total = mrcqr.RunningQR(64)
+        for start, stop in spans(m, height):
+            total.update(a[start:stop], b[start:stop])
+        return total.lstsq()
 
-    def ours(lazy: object) -> None:
-        mrcqr.qr(lazy).Q.persist()
-
-    rows: list[dict[str, Cell]] = []
-    found = []
-    for chunks in bench.steps((8,) if bench.quick else (16, 64, 256), "chunk counts"):
-        lazy = da.from_array(a, (m // chunks, -1), name=False).persist()
-        found.append(bench.race({"tsqr": partial(theirs, lazy), "ours": partial(ours, lazy)}, 3))
-        rows.append({"chunks": chunks, **{f"{name}, s": seconds for name, seconds in found[-1].items()}})
-        rows[-1]["times as fast"] = against(found[-1]["tsqr"] / found[-1]["ours"], 3)
-    best = {name: min(times[name] for times in found) for name in found[0]}
-    rows.append({"chunks": "best for each", "times as fast": against(best["tsqr"] / best["ours"], 3)})
-    note = f"{m} x 64 at condition 1e12, the threaded scheduler, Q and R both computed. Target: 3."
-    bench.tables.append(Table("Dask, against dask.array.linalg.tsqr", note, rows))
+    calls: dict[str, Callable[[], object]] = {
+        "lstsq": partial(mrcqr.lstsq, a, b),
+        "with weights": partial(mrcqr.lstsq, a, b, weights=weights),
+        "of a sparse matrix": partial(mrcqr.lstsq, sparse, b),
+        **{f"RunningQR, blocks of {height}": partial(running, height) for height in (10, 1000, 100_000)},
+    }
+    times = bench.race(calls, 3)
+    rows: list[dict[str, Cell]] = [
+        {"job": name, "ms": 1e3 * t, "over plain lstsq": t / times["lstsq"]} for name, t in times.items()
+    ]
+    bench.tables.append(Table("Rows that are streamed", f"Least squares at {m} x 64 and condition 1e6.", rows))
 
 
 def _mpi(bench: Bench, m: int) -> None:
