@@ -5,16 +5,17 @@ from __future__ import annotations
 import json
 import subprocess
 import sys
-from importlib.util import find_spec
 from pathlib import Path
 
 from .bench import Bench, Table
 
 
 def run(bench: Bench) -> None:
-    if sys.platform != "linux" or not (find_spec("nvmath") and find_spec("sentryward")):
-        bench.tables.append(Table("Projected time", 'Nothing is PROJECTED: it needs Linux and ".[standins]".', []))
-        return
     command = [sys.executable, "-m", "benchmarks.projection", *["--quick"] * bench.quick]
-    printed = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
-    bench.tables += [Table(*fields) for fields in json.loads(printed)]
+    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    if done.returncode:
+        cause = done.stderr.strip().rpartition("\n")[2]
+        note = f'Nothing is PROJECTED ({cause}). It needs Linux, a C++ compiler and ".[standins]".'
+        bench.tables.append(Table("Projected time", note, []))
+    else:
+        bench.tables += [Table(*fields) for fields in json.loads(done.stdout)]

@@ -71,6 +71,11 @@ class Tall(Generic[S]):
     nudge: Nudge | None = None
     solves: tuple[S, ...] = ()
 
+    def __setstate__(self, state: dict[str, Any] | tuple[None, dict[str, Any]]) -> None:
+        """A pickled lazy Q holds one; in the first format it had no slots."""
+        for name, value in (state[1] if isinstance(state, tuple) else state).items():
+            setattr(self, name, value)
+
     def solved(self, triangle: S) -> Tall[S]:
         """X triangle^-1."""
         return Tall(self.scales, self.nudge, (*self.solves, triangle))

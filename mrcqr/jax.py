@@ -11,7 +11,6 @@ import numpy as np
 try:
     import jax
     import jax.numpy as jnp
-    from jax._src.numpy.linalg import QRResult
     from jax.experimental.buffer_callback import buffer_callback
 except ImportError as error:
     raise ImportError('mrcqr.jax needs a recent JAX; from a checkout of mrcqr run pip install ".[jax]"') from error
@@ -20,6 +19,9 @@ from .adapters import factor_into, tangents
 from .inputs.arrays import device_of
 
 __all__ = ["qr"]
+
+
+QRResult: Any = type(jax.eval_shape(jnp.linalg.qr, jax.ShapeDtypeStruct((1, 1), np.float32)))  # it is not exported
 
 
 def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:

@@ -15,7 +15,6 @@ from numpy.linalg import LinAlgError
 from numpy.linalg import lstsq as _their_lstsq  # bound now, as a caller may patch ours into NumPy
 from numpy.linalg import qr as _their_qr
 from numpy.linalg import svd as _their_svd
-from numpy.linalg._linalg import QRResult, SVDResult
 
 from .backend import DType
 from .dense import real_type, wide
@@ -27,6 +26,10 @@ from .solvers.qr import qr as _our_qr
 from .solvers.svd import svd as _our_svd
 
 __all__ = ["LinAlgError", "lstsq", "qr", "svd"]
+
+# NumPy does not export them.
+QRResult: Any = type(_their_qr(np.ones((1, 1))))
+SVDResult: Any = type(_their_svd(np.ones((1, 1))))
 
 _LEAST_ENTRIES = 2048  # below it NumPy's lstsq and svd have finished before ours have started
 _LEAST_ASPECT = 2

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 import mrcqr
 from benchmarks.published import as_published
@@ -35,6 +36,11 @@ def test_on_the_cpu(tmp_path):
 def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
     results, tables = run(tmp_path, "--standins")
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
+    stages = {row["call"]: row for row in tables["Projected stages at n = 16"]["rows"]}
+    read = 8 * 2**20 * 16 / (0.85 * 1.95e9)  # what following the PTX finds must be what the sweeps are known to move
+    assert [stages[name]["memory"] / read for name in ("solve_gram", "solve_multiply")] == pytest.approx(
+        [1, 2], rel=0.05
+    )
     first = tables["Total time"]["rows"][0]
     assert first["half"].startswith("2.19 / ") and first["half"].endswith("other size") and "cupy.linalg.qr" in first
     assert {"row-major", "one-off", "cupy.linalg.qr"} < {

@@ -1,7 +1,6 @@
 """Every job on every kind of input. The MPI row of the table runs in distributed/on_ranks.py."""
 
 import itertools
-import tracemalloc
 
 import dask
 import dask.array as da
@@ -19,6 +18,7 @@ import mrcqr
 
 from .jobs import JOBS, Kind
 from .matrices import conditioned, gaussian, of_rank
+from .memory import peak_bytes
 
 MATRICES = {
     "tall": conditioned(9000, 9, 1e3),
@@ -160,15 +160,6 @@ def test_frames_of_mixed_types_and_wrappers_with_out():
     assert np.allclose(q @ mrcqr.qr(xarray.DataArray(chunked(a, 20)), out=(q, None)).R, a)
 
 
-def peak(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 def generated(m):
     return da.random.default_rng(0).random((m, 20), chunks=(2**14, -1))
 
@@ -189,7 +180,7 @@ def test_dasks_memory_does_not_grow_with_the_rows(job):
     }
     call = (SMALL_RESULTS | tall)[job]
     with dask.config.set(scheduler="sync"):
-        few, many = (peak(lambda a=a: call(a, a[:, 0])) for a in map(generated, (2**16, 10 * 2**16)))
+        few, many = (peak_bytes(lambda a=a: call(a, a[:, 0])) for a in map(generated, (2**16, 10 * 2**16)))
     assert many < few + 10e6  # A has grown by 94 MB
 
 
@@ -202,14 +193,14 @@ def test_nothing_lazy_is_loaded_whole(kinds, kind):
     }.get(kind, lambda: kinds[kind].put(a))()
     with dask.config.set(scheduler="sync"):
         for name, call in SMALL_RESULTS.items():
-            assert peak(lambda call=call: call(given, a[:, 0])) < a.nbytes / 2, name
+            assert peak_bytes(lambda call=call: call(given, a[:, 0])) < a.nbytes / 2, name
 
 
 def test_randomized_svd_does_not_convert_a_map_whole(kinds):
     a = np.random.default_rng(0).integers(-9, 9, (40_000, 1000), np.int8)
     a[:, :3] *= 14
     mapped, found = kinds["memory map"].put(a), []
-    assert peak(lambda: found.extend(mrcqr.randomized_svd(mapped, 2, oversamples=2).S)) < a.nbytes / 2
+    assert peak_bytes(lambda: found.extend(mrcqr.randomized_svd(mapped, 2, oversamples=2).S)) < a.nbytes / 2
     assert np.allclose(found, mrcqr.randomized_svd(a.astype(np.float32), 2).S, rtol=1e-4)
 
 

@@ -1,10 +1,14 @@
-"""What runs on a Dask worker for one chunk of rows. Each is a pure function, so a retry gives the same answer."""
+"""What runs on a Dask worker for one chunk of rows. Each is a pure function, so a retry gives the same answer.
+
+A pickled lazy Q names these functions, so their names and arguments are part of the stored format.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import wraps
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,8 +71,10 @@ def joined(pieces: Pieces) -> list[Array]:
 
 @guarded
 def on_chunk(
-    task: Callable[..., Any], pieces: Pieces, setting: Setting, index: int, mark: Mark | None, *rest: Any
+    task: Callable[..., Any], pieces: Any, setting: Setting | DType, index: int, mark: Mark | None, *rest: Any
 ) -> Marked:
+    if not isinstance(setting, Setting):  # pickled Qs of earlier releases give one chunk and a dtype
+        pieces, setting = [[pieces]], Setting(setting, False)
     # One layout whatever a transfer did to the chunk, since the bits of a solve may depend on it.
     parts = [np.ascontiguousarray(part) for part in joined(pieces)]
     digest = b"".join(
@@ -81,6 +87,18 @@ def on_chunk(
         )
     chunk = Chunk(parts, setting, f"chunk {index}", mark or Mark(digest))
     return task(chunk, *rest), {index: chunk.mark}
+
+
+def _also_on_bare_rows(task: Callable[..., Array]) -> Callable[..., Array]:
+    """Pickled Qs of the first format call it with rows and a dtype for the chunk, and may end with its number."""
+
+    @wraps(task)
+    def call(chunk: Any, *rest: Any) -> Array:
+        return (
+            task(chunk, *rest) if isinstance(chunk, Chunk) else on_chunk(task, chunk, rest[0], 0, None, *rest[1:4])[0]
+        )
+
+    return call
 
 
 def combined(combine: Callable[..., Any], *terms: Marked) -> Marked:
@@ -168,6 +186,7 @@ def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: boo
     return _product(chunk, x, factor, triangular)
 
 
+@_also_on_bare_rows
 def reflect(chunk: Chunk, x: Tall[Array]) -> Array:
     with chunk.backend() as backend:
         return backend.reflect(x, False)
@@ -206,6 +225,7 @@ def audit(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array, r: Array) ->
     return AuditSum.of(found)
 
 
+@_also_on_bare_rows
 def expand(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array | None) -> Array:
     q = np.empty((chunk.shape()[0], len(leaf) if factor is None else factor.shape[1]), chunk.setting.dtype)
     with chunk.backend(q) as backend:

@@ -44,10 +44,11 @@ def fix_signs(u: Array, vh: Array) -> tuple[Array, Array]:
     """Make the largest entry in each row of V^H positive. Near ties go to the first, or rounding would decide them."""
     if not vh.size:
         return u, vh
-    sizes = np.abs(vh)
-    leading = (sizes >= _NEAR_TIE * sizes.max(axis=-1, keepdims=True)).argmax(axis=-1, keepdims=True)
-    phases = np.sign(np.take_along_axis(vh, leading, axis=-1))
-    return u * phases.swapaxes(-1, -2), vh * phases.conj()
+    rows = vh.reshape(-1, vh.shape[-1])
+    sizes = np.abs(rows)
+    leading = (_NEAR_TIE * np.maximum.reduce(sizes, axis=1) <= sizes.T).argmax(axis=0)
+    phases = np.sign(rows[np.arange(len(rows)), leading]).reshape(*vh.shape[:-1], 1)
+    return u * phases.mT, vh * phases.conj()
 
 
 def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array, Array]:

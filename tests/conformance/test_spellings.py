@@ -1,7 +1,5 @@
 """The arguments that people bring from SciPy, NumPy and scikit-learn."""
 
-import tracemalloc
-
 import ml_dtypes
 import numpy as np
 import pytest
@@ -10,6 +8,7 @@ import scipy.linalg
 import mrcqr
 
 from ..matrices import conditioned, gaussian
+from ..memory import peak_bytes
 from ..promise import assert_promise
 
 pytestmark = pytest.mark.backends("cpu", "cuda")
@@ -39,15 +38,6 @@ def test_numpys_svd(device, shape):
     assert np.allclose(device.get(mrcqr.svd(device.put(a), True, False, check_finite=False)), wanted)
     with pytest.raises(mrcqr.InputError, match=r"mrcqr\.linalg\.svd"):
         mrcqr.svd(device.put(a), full_matrices=True)
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def test_what_is_not_asked_for_is_not_formed():

@@ -1,5 +1,3 @@
-import tracemalloc
-
 import numpy as np
 import pytest
 
@@ -7,6 +5,7 @@ import mrcqr
 
 from ..jobs import JOBS, Kind
 from ..matrices import conditioned, gaussian, of_rank
+from ..memory import peak_bytes
 
 
 @pytest.mark.parametrize(
@@ -56,8 +55,4 @@ def test_bad_weights(device, weights, message):
 
 def test_there_is_no_weighted_copy():
     a = np.random.default_rng(0).random((2**19, 20))
-    tracemalloc.start()
-    mrcqr.lstsq(a, a[:, 0] ** 2, weights=a[:, 1])
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < a.nbytes / 4
+    assert peak_bytes(lambda: mrcqr.lstsq(a, a[:, 0] ** 2, weights=a[:, 1])) < a.nbytes / 4

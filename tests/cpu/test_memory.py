@@ -5,6 +5,8 @@ import pytest
 
 import mrcqr
 
+from ..memory import peak_bytes
+
 
 @pytest.fixture(scope="module")
 def tall():
@@ -13,23 +15,14 @@ def tall():
     return a
 
 
-def peak(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-
-
 @pytest.mark.parametrize("simd", ["512", "0"])
 @pytest.mark.parametrize("form", [np.array, np.asfortranarray, lambda a: a.astype(">f8")[::-1]])
 def test_no_hidden_copy(tall, form, simd, monkeypatch):
     monkeypatch.setenv("MRCQR_SIMD", simd)
     a, q = form(tall), np.empty_like(tall)
-    assert peak(lambda: mrcqr.qr(a, out=(q, None))) <= 0.15 * a.nbytes
-    assert peak(lambda: mrcqr.qr(a, mode="r")) <= 0.15 * a.nbytes
-    assert peak(lambda: mrcqr.qr(q, overwrite_a=True, method="mrcqr")) <= 0.15 * a.nbytes
+    assert peak_bytes(lambda: mrcqr.qr(a, out=(q, None))) <= 0.15 * a.nbytes
+    assert peak_bytes(lambda: mrcqr.qr(a, mode="r")) <= 0.15 * a.nbytes
+    assert peak_bytes(lambda: mrcqr.qr(q, overwrite_a=True, method="mrcqr")) <= 0.15 * a.nbytes
 
 
 def test_memory_is_flat_over_a_thousand_calls(tall):

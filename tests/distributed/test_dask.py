@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import dask
@@ -8,7 +9,9 @@ import scipy.sparse
 from distributed import Client, LocalCluster, Reschedule
 
 import mrcqr
+from mrcqr.backend import Tall
 from mrcqr.cpu.compiled import vector_bits
+from mrcqr.distributed import dask_tasks
 from mrcqr.methods import limits
 
 from ..matrices import conditioned, gaussian, hard
@@ -186,3 +189,13 @@ def test_a_plan_streams_a_dask_array_and_notices_a_change(monkeypatch):
         rng = np.random.default_rng(0)
         with pytest.raises(mrcqr.AccuracyError, match="have changed"):
             plan.factor(da.zeros(a.shape, chunks=(7000, 5)).map_blocks(lambda chunk: rng.normal(size=chunk.shape)))
+
+
+def test_the_tasks_in_lazy_qs_that_earlier_releases_pickled():
+    a, dtype, x = conditioned(50, 4, 10), np.dtype(float), Tall()
+    r = dask_tasks.reflect(a, dtype, x)
+    assert_promise(a, dask_tasks.expand(a, dtype, x, r, np.eye(4), 7), r)
+    assert_promise(a, dask_tasks.on_chunk(dask_tasks.expand, a, dtype, 7, None, x, r, np.eye(4))[0], r)
+    first_format = object.__new__(Tall)
+    first_format.__setstate__({"scales": None, "nudge": None, "solves": (r,)})
+    assert pickle.loads(pickle.dumps(first_format)).solves[0].shape == (4, 4)

@@ -1,5 +1,4 @@
 import doctest
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import mrcqr.torch
 from mrcqr.torch import qr
 
 from ..matrices import conditioned, gaussian
+from ..memory import peak_bytes
 from ..promise import assert_promise
 
 SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2)]
@@ -199,10 +199,7 @@ def test_the_plain_functions_break_a_compiled_graph_cleanly():
 
 def test_a_bfloat16_tensor_is_not_copied():
     a = torch.rand(2**19, 20).bfloat16()
-    tracemalloc.start()
     r = mrcqr.qr(a, mode="r")
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert r.dtype == np.float32 and peak < a.nbytes / 2
+    assert r.dtype == np.float32 and peak_bytes(lambda: mrcqr.qr(a, mode="r")) < a.nbytes / 2
     assert mrcqr.inputs.arrays.host_array(a, "a").ctypes.data == a.data_ptr()
     assert np.allclose(r, abs(np.linalg.qr(a.double().numpy(), "r")), rtol=1e-4)
