@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mrcqr
+from benchmarks.__main__ import SUITES
 from benchmarks.published import as_published
 
 from .matrices import conditioned
@@ -16,7 +17,7 @@ from .promise import assert_promise
 
 
 def run(tmp_path, *arguments):
-    command = [sys.executable, "-m", "benchmarks", "all", "-o", str(tmp_path), *arguments]
+    command = [sys.executable, "-m", "benchmarks", *arguments, "-o", str(tmp_path)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     assert all((tmp_path / name).read_bytes().startswith(b"\x89PNG") for name in ("accuracy.png", "speed.png"))
@@ -26,16 +27,18 @@ def run(tmp_path, *arguments):
 
 
 def test_on_the_cpu(tmp_path):
-    results, tables = run(tmp_path, "--quick")
+    results, tables = run(
+        tmp_path, *(name for name in SUITES if name not in ("model", "everyday", "overhead")), "--quick"
+    )
     assert results["measured"] and "Quick sizes" in results["label"]
     assert all(isinstance(cell, int | float) for cell in tables["Total time"]["rows"][0].values()), "no H100 ratio"
     assert tables["Reach in condition number"]["rows"][-1]["keeps 64 eps up to"] == "1e16"
-    assert "PROJECTED" in tables["Projected time"]["note"]
 
 
 def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
-    results, tables = run(tmp_path, "--standins")
+    results, tables = run(tmp_path, "all", "--standins")
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
+    assert "PROJECTED" in tables["Projected time"]["note"]
     stages = {row["call"]: row for row in tables["Projected stages at n = 16"]["rows"]}
     read = 8 * 2**20 * 16 / (0.85 * 1.95e9)  # what following the PTX finds must be what the sweeps are known to move
     assert [stages[name]["memory"] / read for name in ("solve_gram", "solve_multiply")] == pytest.approx(

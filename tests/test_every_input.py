@@ -180,8 +180,8 @@ def test_dasks_memory_does_not_grow_with_the_rows(job):
     }
     call = (SMALL_RESULTS | tall)[job]
     with dask.config.set(scheduler="sync"):
-        few, many = (peak_bytes(lambda a=a: call(a, a[:, 0])) for a in map(generated, (2**16, 10 * 2**16)))
-    assert many < few + 10e6  # A has grown by 94 MB
+        few, many = (peak_bytes(lambda a=a: call(a, a[:, 0])) for a in map(generated, (2**17, 10 * 2**17)))
+    assert many < few + 10e6  # A has grown by 189 MB
 
 
 @pytest.mark.parametrize("kind", ["Dask DataFrame", "xarray over Dask", "xarray over a store", "CSR", "h5py", "Zarr"])

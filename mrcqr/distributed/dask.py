@@ -36,7 +36,7 @@ class DaskBackend(HostSteps):
     def bind(
         self, parts: Sequence[Chunked], q: Chunked | None, check: bool, q_is_new: bool = False
     ) -> AbstractContextManager[None]:
-        self._rows, self._q = Rows([part.array for part in parts]), q
+        self._rows, self._q = Rows([part.array for part in parts], not parts[0].is_product), q
         self._marks: dict[int, tasks.Mark] = {}
         return nullcontext()
 

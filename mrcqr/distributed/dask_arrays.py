@@ -68,8 +68,10 @@ class DaskArrays(HostArrays):
 
     def matmul(self, left: Any, right: Any, adjoint: bool) -> Any:
         if not adjoint:  # the caller goes on to overwrite `right`
-            return self._mapped(partial(tasks.times, small=right.copy()), right.shape[1], self._dtype, left.array)
-        graph = Graph(rows := Rows([left.array, right.array]))
+            product = self._mapped(partial(tasks.times, small=right.copy()), right.shape[1], self._dtype, left.array)
+            product.is_product = True
+            return product
+        graph = Graph(rows := Rows([left.array, right.array], fuses=False))
         return graph.compute([graph.reduced(tasks.add, [graph.task(tasks.inner, share) for share in rows.shares])])[0]
 
     def accumulate(self, target: Any, tall: Any, small: Array, start: Any = None) -> None:

@@ -29,7 +29,7 @@ def in_groups(items: Sequence[Lazy]) -> list[Sequence[Lazy]]:
 class Rows:
     """Arrays side by side, with the same row chunks and one chunk across, cut into the shares of single tasks."""
 
-    def __init__(self, arrays: Sequence[Any]) -> None:
+    def __init__(self, arrays: Sequence[Any], fuses: bool = True) -> None:
         self.heights = arrays[0].chunks[0]
         row_bytes = sum(array.shape[1] * array.dtype.itemsize for array in arrays)
         edges = merged_edges(self.heights, max(_LEAST_BYTES // max(row_bytes, 1), 1))
@@ -47,7 +47,7 @@ class Rows:
         whole = HighLevelGraph.merge(*[array.dask for array in arrays])
         keys = [array.__dask_keys__() for array in arrays]
         is_stored = all(len(array.dask.layers) == 1 for array in arrays)
-        self.graph = whole if is_stored else dask.array.Array.__dask_optimize__(whole, keys)
+        self.graph = whole if is_stored or not fuses else dask.array.Array.__dask_optimize__(whole, keys)
 
 
 class Graph:

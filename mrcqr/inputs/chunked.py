@@ -15,6 +15,8 @@ from ..errors import InputTypeError
 class Chunked:
     """A Dask array of known shape; or, with `array` None, the place for a result."""
 
+    is_product = False  # of a matrix that it will meet again, so the tasks of the two must not be fused
+
     def __init__(self, array: Any, shape: tuple[int, ...], dtype: DType, gives_lazy_results: bool = True) -> None:
         self.array, self.shape, self.dtype, self.ndim = array, shape, dtype, len(shape)
         self.strides = (1,) * len(shape)  # counts as row-major

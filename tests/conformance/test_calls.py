@@ -167,7 +167,7 @@ def test_calling_mistakes_name_the_cause_and_leave_the_plan_usable(device):
     mistakes = [
         ("plan is for", {"a": whole}),
         ("would truncate", {"a": device.put(matrix * 1j)}),
-        ("convert it", {"a": device.put(matrix.astype(np.float16))}),
+        ("convert it", {"a": matrix.astype(np.longdouble)}),
         ("must be a pair", {"out": q}),
         (r"must have shape \(60, 4\)", {"out": (whole, r)}),
         (r"must have shape \(4, 4\)", {"out": (q, device.junk((4, 5)))}),

@@ -105,7 +105,7 @@ def test_mistakes(device):
     a, b = gaussian(30, 3), gaussian(30)
     for message, arguments in [
         (r"shape \(30,\) or \(30, k\)", (a, b[:-1])),
-        ("single matrix", (a[None], b)),
+        (r"must have shape \(1, 30\)", (a[None], b)),
         (r"^b holds NaN or Inf, first in column 0", (a, b * np.nan)),
         ("rcond must be", (a, b, "warn")),
     ]:

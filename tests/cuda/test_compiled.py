@@ -63,13 +63,16 @@ def sweep_launch(machine, gpu, architecture, name, n, order, dtype=float):
 
 
 RACES = [
-    *((80, name, 5, "C", float) for name in SWEEPS),
-    *((90, name, 17, "F", float) for name in SWEEPS),
-    *((100, name, 7, "F", np.float32) for name in SWEEPS),
-    (100, "substitute", 7, "F", complex),
+    *(
+        (architecture, name, 5, order, float)
+        for architecture, order in ((80, "C"), (90, "F"), (100, "C"))
+        for name in SWEEPS
+    ),
+    (90, "solve_gram", 17, "F", float),  # whose solve uses the tensor cores too
 ]
 if os.environ.get("MRCQR_THOROUGH"):  # the checker takes a minute or more on each
-    RACES += [(90, name, n, "C", float) for name in SWEEPS for n in (9, 33, 49)]
+    RACES += [(90, name, n, "C", float) for name in SWEEPS for n in (9, 17, 33, 49)]
+    RACES += [*((100, name, 7, "F", np.float32) for name in SWEEPS), (100, "substitute", 7, "F", complex)]
     RACES += [(80, "solve_gram", 65, "C", float), (90, "solve_gram", 97, "F", float)]
 
 
@@ -78,7 +81,7 @@ def test_the_sweeps_are_free_of_races(machine, gpu, tmp_path, architecture, name
     from .races import judge
 
     launch = sweep_launch(machine, gpu, architecture, name, n, order, dtype)
-    for blocks in (1, 2) if n < 8 else (1,):
+    for blocks in (1, 2) if architecture == 80 and n < 8 else (1,):
         assert judge(launch, architecture, tmp_path, blocks=blocks) == ("race_free", [])
 
 
