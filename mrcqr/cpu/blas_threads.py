@@ -26,6 +26,11 @@ def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
+def _set_threads(library: Any, count: int) -> None:
+    """Newer threadpoolctl obeys only the first thread that asked, but the call that restores may be on another."""
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -38,7 +43,7 @@ class _Borrowed:
 
     def restore(self) -> None:
         for library, count in zip(_libraries(), self.settings or (), strict=False):
-            library.set_num_threads(count)
+            _set_threads(library, count)
         self.settings = None
 
 
@@ -60,7 +65,7 @@ if hasattr(os, "register_at_fork"):
 
 def _lower() -> None:
     for library in _libraries():
-        library.set_num_threads(1)
+        _set_threads(library, 1)
 
 
 def lower_in_this_thread() -> bool:

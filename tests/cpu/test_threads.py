@@ -1,4 +1,6 @@
 import multiprocessing
+import subprocess
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -86,3 +88,21 @@ def test_fork_in_the_middle_of_another_threads_call():
     resume.set()
     thread.join()
     assert process.exitcode == 0
+
+
+def test_the_setting_is_restored_by_another_thread_than_lowered_it():
+    """In a new process, where no thread has yet set it."""
+    program = """
+from concurrent.futures import ThreadPoolExecutor
+from threadpoolctl import threadpool_info
+from mrcqr.cpu.blas_threads import SingleThreadedBlas
+counts = lambda: [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
+before, first, second = counts(), SingleThreadedBlas(), SingleThreadedBlas()
+with ThreadPoolExecutor(1) as other:
+    other.submit(first.__enter__).result()
+    with second:
+        other.submit(first.let_go).result()
+        assert set(counts()) == {1}
+    assert counts() == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
