@@ -29,6 +29,10 @@ def read(tmp_path, content, **hints):
     return read_columns(tmp_path / "a", Hints(**hints))
 
 
+def labelled(*labels):
+    return "".join(f"{label}{line}\n" for label, line in zip(labels, NAMED.splitlines(), strict=True))
+
+
 TABLES = {
     "header": NAMED,
     "tabs": NAMED.replace(",", "\t"),
@@ -52,7 +56,14 @@ TABLES = {
     "quoted": '"x","caf\u00e9\ny","z"\n' + CLEAN.replace("1234.25", '"1,234.25"').replace("4e-3", '"4.0D-03"'),
     "empty rows": NAMED.replace("\n", "\n,,\n \n") + "\x1a",
     "empty columns": "".join(f",{line},,\n" for line in NAMED.splitlines()),
-    "an index": "".join(f"{index},{line}\n" for index, line in zip(["", 0, 1, 2], NAMED.splitlines(), strict=True)),
+    "an index": labelled(",", "0,", "1,", "2,"),
+    "the index of a filtered frame": labelled(",", "7,", "3,", "12,"),
+    "row names": labelled('"",', '"Fiat 128",', '"Volvo",', '"Lotus",'),
+    "R's write.table": '"x" "caf\u00e9 y" "z"\n'
+    + "".join(f'"{k}" {x} {y} {z}\n' for k, (x, y, z) in enumerate(VALUES, 4)),
+    "the same with tabs and no quotes": labelled("", "1,", "2,", "3,").replace(",", "\t"),
+    "a long comment": "# station 4, 1998\n" * 300 + NAMED,
+    "a long preamble": "Some words\n" * 300 + NAMED,
 }
 
 
@@ -67,6 +78,12 @@ def test_a_table_however_it_was_saved(tmp_path, name):
     [
         (CLEAN, {}, VALUES),
         ("A title\n" + CLEAN.replace(",", " "), {}, VALUES),
+        ("A title of many words\n" + CLEAN.replace(",", " "), {}, VALUES),
+        ("Two words\n1 2 3\n2 5 6\n", {}, [[1, 2, 3], [2, 5, 6]]),
+        (",0,1\n0,1.5,2\n1,3,4\n", {}, [[1.5, 2], [3, 4]]),
+        (",x\n0.5,2\n1.5,3\n", {}, [[0.5, 2], [1.5, 3]]),
+        (",x\n1,2\n1,3\n", {}, [[1, 2], [1, 3]]),
+        ("5%,95%\n1,2\n3,4\n", {}, [[1, 2], [3, 4]]),
         ("1,5 2,25\n3 4,5\n", {}, [[1.5, 2.25], [3, 4.5]]),
         ("1,2\n3,4\n", {}, [[1, 2], [3, 4]]),
         ("1.234,5.678\n", {}, [[1.234, 5.678]]),
@@ -91,6 +108,8 @@ def test_tables_that_need_care(tmp_path, content, hints, values):
         (NAMED.replace("8.75", "n/a"), "line 4, column 2 (caf\u00e9 y) is 'n/a', not a number"),
         (NAMED.replace("-20", "twenty"), "line 2, column 2"),
         (CLEAN.replace("-20", "twenty"), "line 1, column 2 (pass --header"),
+        ("x,y\n#REF!,#NAME?\n1,2\n", "line 2, column 1 (x) is '#REF!'"),
+        ("x,y\n$1,2%\n1,2\n", "line 2, column 1 (x) is '$1'"),
         ("x,y\nNA,NA\n1,2\n", "line 2, column 1 (x) is 'NA'"),
         (NAMED.replace(",3,", ",,"), "line 3, column 2 (caf\u00e9 y) is empty"),
         (NAMED.replace(",4e-3", ""), "line 3, column 3 (z) is empty"),
@@ -117,6 +136,18 @@ def test_a_bad_cell_gets_its_line_and_column(tmp_path, capsys, content, message)
     (tmp_path / "a.csv").write_text(content, encoding="utf-8")
     assert main(["factor", str(tmp_path / "a.csv")]) == 1
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("first", "is_noted"), [("2019,2020", True), ("0,1", True), ("1,1", False), ("0.0,1.0", False)]
+)
+def test_a_first_row_that_may_be_a_header_is_pointed_out(tmp_path, capsys, first, is_noted):
+    assert len(read(tmp_path, f"{first}\n1.5,2\n3,4.5\n").matrix) == 3
+    assert ("--header" in capsys.readouterr().err) == is_noted
+
+
+def test_a_name_that_starts_like_a_comment(tmp_path):
+    assert read(tmp_path, "% fat,y\n1,2\n3,4\n", ignore=["% fat"]).matrix.tolist() == [[2], [4]]
 
 
 def test_a_long_table_is_judged_as_a_whole(tmp_path):

@@ -36,7 +36,7 @@ class Loaded(NamedTuple):
 
 def find_column(names: Sequence[str], wanted: str, flag: str) -> int:
     """By its name, or else by its number."""
-    for fold in (str.strip, lambda name: name.strip().casefold()):
+    for fold in (str.strip, lambda name: name.strip().casefold(), lambda name: name.lstrip("#% ").casefold()):
         if len(found := [j for j, name in enumerate(names) if fold(name) == fold(wanted)]) == 1:
             return found[0]
         if found:

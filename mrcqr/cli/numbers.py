@@ -79,7 +79,7 @@ class Numbers:
             return "is empty; fill it in, or delete the row"
         if self._given and is_number(cell):
             return f"is {cell!r}, which has no decimal {_NAMES[self._given]}; correct it, or change --decimal"
-        return f"is {cell[:40]!r}, not a number; correct it, or leave the column out with --ignore"
+        return f"is {cell[:40]!r}, not a number; correct it, delete the row, or leave the column out with --ignore"
 
     def finish(self) -> Array:
         """All cells in order."""

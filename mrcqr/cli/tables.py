@@ -1,4 +1,4 @@
-"""CSV, TSV and whitespace tables, as spreadsheets save them: the delimiter, the header and the rows."""
+"""CSV, TSV and whitespace tables, as spreadsheets save them: the delimiter and the rows."""
 
 from __future__ import annotations
 
@@ -7,37 +7,31 @@ import itertools
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple, TextIO
+from typing import TextIO
 
-import numpy as np
-
-from ..backend import Array
+from ..backend import T
 from .files import Hints, Loaded, find_column
+from .headers import Row, find_header, holds_row_labels, may_be_header
 from .numbers import Numbers, is_number
 
 _DELIMITERS = "\t;|, "  # the likeliest first, where several would do; a space stands for any white space
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _SAMPLE_LINES = 200
+_MOST_SAMPLE_LINES = 5000
 _BATCH_CELLS = 2**16
-_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "-", "--", "?", ".", "#div/0!", "#value!"}
 _COMMENT = re.compile(r"\s*[#%](\s|$)")
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]  # stripped, and without the empty ones at the end
-    is_comment: bool
-
-
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[_Row]:
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     """Empty ones are left out."""
-    is_comment = False
+    is_comment = is_labelled = False
 
     def prepared() -> Iterator[str]:
-        nonlocal is_comment
+        nonlocal is_comment, is_labelled
         for line in lines:
+            is_labelled = line.startswith('"') and not line.rstrip().endswith('"')
             is_comment = bool(comment := _COMMENT.match(line))
             line = line[comment.end() :].replace('"', "") if comment else line.replace("\x1a", "")
             yield line.replace("\t", " ").strip() + "\n" if delimiter == " " else line
@@ -49,7 +43,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[_Row]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield _Row(reader.line_num, cells, is_comment)
+                yield Row(reader.line_num, cells, is_comment, is_labelled)
     except csv.Error as error:
         raise ValueError(
             f"line {reader.line_num} cannot be read ({error}); look for an unclosed quotation mark"
@@ -60,6 +54,8 @@ def _delimiter(sample: list[str]) -> str:
     """The one under which the largest share of the cells are numbers."""
     if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE):  # as Excel writes it
         return declared[1]
+
+    sample = sample[max(next((k for k, line in enumerate(sample) if _holds_numbers(line)), 0) - 3, 0) :]
 
     def score(delimiter: str) -> float:
         rows = [row.cells for row in _rows(sample, delimiter) if not row.is_comment]
@@ -72,45 +68,7 @@ def _delimiter(sample: list[str]) -> str:
     return best if score(best) else "\t"
 
 
-def _is_text(row: _Row) -> bool:
-    return not any(map(is_number, row.cells)) and not all(x.lower() in _MISSING for x in row.cells if x)
-
-
-def _holds_units(row: _Row) -> bool:
-    """As a row below the names may."""
-    cells = [cell for cell in row.cells if cell]
-    return len(set(cells)) < len(cells) or any(cell[0] in "([" or not re.search(r"\w", cell) for cell in cells)
-
-
-def _top(rows: list[_Row], has_header: bool) -> tuple[_Row | None, int]:
-    """The header, and the line on which the data starts."""
-    numeric = [row for row in rows if not row.is_comment and any(map(is_number, row.cells))]
-    if not numeric:
-        raise ValueError(
-            "holds no table of numbers, and is not a .npy, .npz, .mat or Matrix Market file; check the path"
-        )
-    width = Counter(len(row.cells) for row in reversed(numeric)).most_common(1)[0][0]
-    full = [row for row in numeric if len(row.cells) == width]
-    most = max(sum(map(is_number, row.cells)) for row in full)
-    first = next(row for row in full if sum(map(is_number, row.cells)) == most)
-
-    def can_be_header(row: _Row) -> bool:
-        named = sum(map(bool, row.cells))
-        return len(row.cells) == width if row.is_comment else named >= min(2, width) or not row.cells[0]
-
-    above = rows[: rows.index(first)]
-    if has_header:
-        header = next((row for row in rows if len(row.cells) == width and can_be_header(row)), first)
-        return header, header.line + 1
-    texts = [row for row in above if _is_text(row)]
-    headers = [row for row in texts if can_be_header(row) and width <= len(row.cells)]
-    if headers:
-        return next((row for row in reversed(headers) if not _holds_units(row)), headers[-1]), headers[-1].line + 1
-    titles = itertools.takewhile(lambda row: row.is_comment or _is_text(row), above)
-    return None, max((row.line + 1 for row in titles), default=1)
-
-
-def _refuse_lone_commas(rows: list[_Row], header: _Row | None, start: int) -> None:
+def _refuse_lone_commas(rows: list[Row], header: Row | None, start: int) -> None:
     """1,5 under a single name may be one number or two."""
     above, data = [row for row in rows if row.line < start], [row for row in rows if row.line >= start]
     could_be_one = all(len(row.cells) <= 2 and re.fullmatch(r"-?\d+(,\d+)?", ",".join(row.cells)) for row in data)
@@ -121,8 +79,23 @@ def _refuse_lone_commas(rows: list[_Row], header: _Row | None, start: int) -> No
         )
 
 
+def _holds_numbers(line: str) -> bool:
+    words = re.findall(r'[^\s;|,"]+', line)
+    return not _COMMENT.match(line) and 2 * sum(map(is_number, words)) >= len(words) > 0
+
+
+def _first(items: Iterator[T], is_data: Callable[[T], bool]) -> list[T]:
+    """Enough to show the table, however long a preamble it has."""
+    taken, count = [], 0
+    for item in itertools.islice(items, _MOST_SAMPLE_LINES):
+        taken.append(item)
+        if (count := count + is_data(item)) >= max(_SAMPLE_LINES, len(taken) * 2 // 3):
+            break
+    return taken
+
+
 def read_table(text: TextIO, hints: Hints) -> Loaded:
-    sample = list(itertools.islice((line for line in text if line.strip()), _SAMPLE_LINES)) or [""]
+    sample = _first(filter(str.strip, text), _holds_numbers) or [""]
     text.seek(0)
     delimiter = _DELIMITER_NAMES.get(hints.delimiter or "", hints.delimiter) or _delimiter(sample)
     if len(delimiter) != 1:
@@ -130,8 +103,8 @@ def read_table(text: TextIO, hints: Hints) -> Loaded:
     if hints.decimal == delimiter == "," and not hints.delimiter and '"' not in "".join(sample):
         delimiter = " "
     rows = _rows(text, delimiter)
-    top = list(itertools.islice(rows, _SAMPLE_LINES))
-    header, start = _top(top, hints.header)
+    top = _first(rows, lambda row: not row.is_comment and any(map(is_number, row.cells)))
+    header, start = find_header(top, hints.header, delimiter)
     if delimiter == "," and not hints.delimiter:
         _refuse_lone_commas(top, header, start)
 
@@ -149,8 +122,10 @@ def read_table(text: TextIO, hints: Hints) -> Loaded:
     kept = [j for j in range(width) if j not in ignored | blank]
     if not kept:
         raise ValueError("has no column left; give --ignore fewer")
+    if len(kept) > 1 and any(labels) and not labels[kept[0]] and holds_row_labels(leading, kept[0]):
+        _say(f"column {kept.pop(0) + 1} has no name and only labels the rows, so it is left out; name it to keep it")
 
-    def place(batch: list[_Row], k: int) -> str:
+    def place(batch: list[Row], k: int) -> str:
         line, j = batch[k // len(kept)].line, kept[k % len(kept)]
         doubt = " (pass --header if that line names the columns)" * (header is None and line == leading[0].line)
         return f"line {line}, column {j + 1}" + (f" ({labels[j]})" if labels[j] else "") + doubt
@@ -161,14 +136,16 @@ def read_table(text: TextIO, hints: Hints) -> Loaded:
     )
     while batch := list(itertools.islice(data, _BATCH_CELLS // width + 1)):
         numbers.add([cell for row in batch for cell in _kept_cells(row, kept, blank, width)], partial(place, batch))
-    matrix = numbers.finish().reshape(-1, len(kept))
-    if header is not None and not labels[kept[0]] and len(kept) > 1 and _counts_rows(matrix[:, 0]):
-        print(f"mrcqr: column {kept[0] + 1} has no name and only numbers the rows, so it is left out", file=sys.stderr)
-        matrix, kept = matrix[:, 1:], kept[1:]
-    return Loaded(matrix, [names[j] for j in kept])
+    if header is None and may_be_header(leading):
+        _say(f"line {leading[0].line} is read as data; pass --header if it names the columns")
+    return Loaded(numbers.finish().reshape(-1, len(kept)), [names[j] for j in kept])
 
 
-def _kept_cells(row: _Row, kept: list[int], blank: set[int], width: int) -> list[str]:
+def _say(note: str) -> None:
+    print("mrcqr:", note, file=sys.stderr)
+
+
+def _kept_cells(row: Row, kept: list[int], blank: set[int], width: int) -> list[str]:
     if len(row.cells) == len(kept) == width:
         return row.cells
     cells = row.cells + [""] * (width - len(row.cells))
@@ -178,8 +155,3 @@ def _kept_cells(row: _Row, kept: list[int], blank: set[int], width: int) -> list
             "or name the delimiter by --delimiter"
         )
     return [cells[j] for j in kept]
-
-
-def _counts_rows(column: Array) -> bool:
-    """As the index that pandas and R write."""
-    return column[0] in (0, 1) and bool((np.diff(column) == 1).all())
