@@ -35,7 +35,7 @@ def factor_stack(
     if callable(at_once):
         report = Report("householder", None, None, 0, lambda: at_once().condition, kernels="fused")
         return report, None if check else partial(_verify_ordinary, at_once, a.shape)
-    suspects = [] if at_once is None else [_index_of(at_once, a.shape)]
+    suspects = [] if at_once is None else [_index_of(at_once, a.shape[:-2])]
 
     members = list(np.ndindex(a.shape[:-2]))
     reports: list[Report] = []
@@ -72,12 +72,14 @@ def summary(reports: Sequence[Report]) -> Report:
     return replace(hardest, _estimate=worst_condition)
 
 
-def each_member(job: Callable[..., T], stack: tuple[int, ...], *operands: Operand | None) -> list[T]:
-    """`job` on each member of the operands in turn. A matrix is its own only member."""
+def each_member(
+    job: Callable[..., T], stack: tuple[int, ...], operands: Sequence[Operand | None], numbers: list[int] | None = None
+) -> list[T]:
+    """`job` on each member of the operands in turn, or on those with these numbers. A matrix is its own only member."""
     if not stack:
         return [job(*operands)]
     results = []
-    for index in np.ndindex(stack):
+    for index in np.ndindex(stack) if numbers is None else (_index_of(number, stack) for number in numbers):
         try:
             results.append(job(*[None if operand is None else operand[index] for operand in operands]))
         except (InputError, AccuracyError) as error:
@@ -102,13 +104,13 @@ def _worst_condition(r: Array) -> float:
     return max((condition_number(r[index]) for index in np.ndindex(r.shape[:-2])), default=1.0)
 
 
-def _index_of(number: int, shape: tuple[int, ...]) -> Index:
-    return tuple(map(int, np.unravel_index(number, shape[:-2])))
+def _index_of(number: int, stack: tuple[int, ...]) -> Index:
+    return tuple(map(int, np.unravel_index(number, stack)))
 
 
 def _verify_ordinary(read: Callable[[], StackVerdict], shape: tuple[int, ...]) -> None:
     if (unusual := read().unusual) is not None:
-        raise _naming(_index_of(unusual, shape), untrusted())
+        raise _naming(_index_of(unusual, shape[:-2]), untrusted())
 
 
 def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:

@@ -120,6 +120,75 @@ def test_stacks(device, job):
 @pytest.mark.parametrize("job", ["qr", "weighted_lstsq", "svd"])
 def test_a_stack_in_a_file(kinds, job):
     JOBS[job](kinds["h5py"], gaussian(2, 3, 50, 4))
+    JOBS[job](Kind(chunked, eager, eager), gaussian(5, 12, 3))
+
+
+@pytest.mark.parametrize("job", ["qr", "weighted_lstsq"])
+def test_a_stack_whose_members_are_streamed(kinds, small_blocks, job):
+    JOBS[job](kinds["h5py"], gaussian(1, 2, 7000, 4))
+
+
+def counting(a, chunks, calls):
+    def noted(chunk):
+        calls.append(chunk.size)
+        return chunk
+
+    return da.from_array(a, chunks).map_blocks(noted, meta=a[:0])
+
+
+def test_members_that_share_a_chunk_do_not_each_compute_it():
+    calls = []
+    mrcqr.qr(counting(gaussian(200, 10, 3), (100, 10, 3), calls))
+    assert len(calls) == 2
+
+
+def test_a_dask_array_chunked_by_columns_is_streamed_in_blocks(monkeypatch):
+    monkeypatch.setattr("mrcqr.inputs.streamed._MOST_BLOCK_BYTES", 2**20)
+    a = da.random.default_rng(0).random((2**17, 12), chunks=(-1, 1))
+    with dask.config.set(scheduler="sync"), mrcqr.Plan(a.shape, mode="r") as plan:
+        assert peak_bytes(lambda: plan.factor(a)) < 0.8 * a.nbytes
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x[1:], "was declared"),
+        (lambda x: np.vstack([x, x]), "was declared"),
+        (lambda x: x[:, 1:], "was declared"),
+        (lambda x: 1j * x, "declare its true dtype"),
+        (lambda x: np.ma.masked_greater(x, 0), "masked"),
+    ],
+)
+@pytest.mark.parametrize("m", [30, 3000])
+def test_chunks_that_are_not_as_declared(change, message, m):
+    a = da.from_array(gaussian(m, 4), (m // 2, 4)).map_blocks(change, meta=np.empty((0, 0)))
+    jobs = (mrcqr.qr, mrcqr.Plan(a.shape).factor, lambda a: mrcqr.lstsq(a, np.ones(m), weights=np.ones(m)))
+    for job in jobs:
+        with pytest.raises(mrcqr.InputError, match=message):
+            job(a)
+
+
+def test_chunks_of_fractions_that_are_declared_whole_are_not_truncated():
+    a = da.from_array(gaussian(300, 4)).map_blocks(lambda x: x, meta=np.empty((0, 0), int))
+    with pytest.raises(mrcqr.InputError, match="declare its true dtype"):
+        mrcqr.Plan(a.shape).factor(a)
+
+
+@pytest.mark.parametrize("kind", ["Dask", "h5py"])
+def test_lazy_weights_that_are_tiny_or_masked(kinds, kind):
+    a, b, w, put = gaussian(3000, 3), gaussian(3000, seed=1), 1.0 + np.arange(3000), kinds[kind].put
+    assert np.allclose(
+        mrcqr.lstsq(put(a * 1e-200), b * 1e-200, weights=put(w * 1e-300))[0], mrcqr.lstsq(a, b, weights=w)[0]
+    )
+    with pytest.raises(mrcqr.InputError, match="masked"):
+        mrcqr.lstsq(put(a), b, weights=da.ma.masked_greater(chunked(w), 9))
+
+
+def test_containers_are_refused_by_name():
+    a = gaussian(5, 2)
+    for given, fix in ((xarray.Dataset({"a": (("x", "y"), a)}), "pass one of them"), (dask.delayed(a), "from_delayed")):
+        with pytest.raises(mrcqr.InputTypeError, match=fix):
+            mrcqr.qr(given)
 
 
 @pytest.mark.parametrize("job", JOBS)

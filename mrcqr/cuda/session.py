@@ -147,14 +147,14 @@ class Session(Hold[Any]):
                 raise InputError(f"{name} has no axis of unit stride, which cuBLAS needs; pass a contiguous array")
         return operand
 
-    def weights(self, array: object) -> DeviceArray:
+    def weights(self, array: object, lift: Callable[[float], int]) -> DeviceArray:
         """Their roots."""
         if (device := device_of(array)) != "cpu":
             operand, interface, _ = self._take(without_bfloat16(array), "weights", device)
             doubles = self.empty(operand.shape, True, np.dtype(float))
             convert(interface, operand.owner, doubles.owner, self._stream)
             array = self.download(doubles)
-        return self.upload(np.sqrt(host_weights(array)[:], dtype=float, order="C"), np.dtype(float))
+        return self.upload(np.sqrt(host_weights(array, lift)[:], dtype=float, order="C"), np.dtype(float))
 
     def weighted(self, operand: DeviceArray, weights: DeviceArray) -> DeviceArray:
         twin = DeviceArray(operand.view, operand.owner)

@@ -38,6 +38,11 @@ class DaskBackend(HostSteps):
     ) -> AbstractContextManager[None]:
         self._rows, self._q = Rows([part.array for part in parts], not parts[0].is_product), q
         self._marks: dict[int, tasks.Mark] = {}
+        spans = self._rows.spans
+        self._settings = [
+            tasks.Setting(self.dtype, len(spans) == 1, tuple((stop - start, part.shape[1]) for part in parts))
+            for start, stop in spans
+        ]
         return nullcontext()
 
     def prepare(self, draws: Sequence[Draw], like: object) -> None:
@@ -59,11 +64,10 @@ class DaskBackend(HostSteps):
 
     def _each(self, graph: Graph, task: Callable[..., Any], x: Tall[Array], *per_share: Sequence[object]) -> list[Lazy]:
         """Every task gives its value and its chunk's mark, and raises if the chunk is not as it was first seen."""
-        rows = enumerate(zip(self._rows.shares, self._shares(graph, x), *per_share, strict=True))
-        how = tasks.Setting(self.dtype, threaded=len(self._rows.spans) == 1)
+        rows = enumerate(zip(self._rows.shares, self._settings, self._shares(graph, x), *per_share, strict=True))
         return [
             graph.task(tasks.on_chunk, task, share, how, index, self._marks.get(index), *rest, name=task.__name__)
-            for index, (share, *rest) in rows
+            for index, (share, how, *rest) in rows
         ]
 
     def _reduce(self, graph: Graph, combine: Callable[..., Any], terms: Sequence[Lazy]) -> Any:
@@ -86,7 +90,8 @@ class DaskBackend(HostSteps):
         """Only a preconditioner comes of it, so the chunks need not be hashed."""
         graph, rows = Graph(self._rows), sampled_rows(draw)
         wanted = [rows[slice(*rows.searchsorted(span))] - span[0] for span in self._rows.spans]
-        picked = [graph.task(tasks.pick, *pair) for pair in zip(self._rows.shares, wanted, strict=True) if len(pair[1])]
+        shares = zip(self._rows.shares, self._settings, wanted, strict=True)
+        picked = [graph.task(tasks.pick, share, how, some) for share, how, some in shares if len(some)]
         with np.errstate(all="ignore"):
             return np.asarray(np.concatenate(graph.compute(picked), dtype=wide(self.dtype)) * sample_weight(draw))
 
@@ -112,7 +117,9 @@ class DaskBackend(HostSteps):
         self._reflected, self._gathered = x, None
         if not blocked:  # it is squarish, and so only a few times the size of R
             graph = Graph(self._rows)
-            shares = graph.compute([graph.task(tasks.joined, share) for share in self._rows.shares])
+            shares = graph.compute(
+                [graph.task(tasks.joined, *pair) for pair in zip(self._rows.shares, self._settings, strict=True)]
+            )
             with np.errstate(all="ignore"):
                 self._gathered = Whole(tasks.joined(list(zip(*shares, strict=True))), x, self.shape, self.dtype)
             return self._gathered.r

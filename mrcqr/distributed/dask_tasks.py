@@ -18,7 +18,7 @@ from ..backend import Array, Draw, DType, Summation, Tall
 from ..cpu.backend import CpuBackend
 from ..cpu.blas_threads import SingleThreadedBlas
 from ..dense import merge_triangles
-from ..errors import AccuracyError
+from ..errors import AccuracyError, InputError
 from ..host_sums import AuditSum, GramSum
 from ..inputs import streamed
 from ..inputs.arrays import host_array
@@ -39,6 +39,7 @@ class Mark:
 class Setting(NamedTuple):
     dtype: DType
     threaded: bool  # there is no other chunk for the other cores to work on
+    shapes: Sequence[tuple[int, int]] | None = None  # as declared, for each block of columns
 
 
 Pieces = Sequence[Sequence[Any]]  # for each block of columns, neighbouring chunks of rows
@@ -56,7 +57,7 @@ class Chunk:
 
     @contextmanager
     def backend(self, q: Array | None = None, rows: int | None = None) -> Iterator[CpuBackend]:
-        backend = CpuBackend(self.shape(rows), *self.setting)
+        backend = CpuBackend(self.shape(rows), self.setting.dtype, self.setting.threaded)
         with backend.bind([part[:rows] for part in self.parts], q, True):
             yield backend
 
@@ -64,9 +65,23 @@ class Chunk:
 Marked = tuple[Any, dict[int, Mark]]
 
 
-def joined(pieces: Pieces) -> list[Array]:
-    chunks = [[host_array(chunk, "a") for chunk in part] for part in pieces]
-    return [part[0] if len(part) == 1 else np.concatenate(part) for part in chunks]
+def _checked(chunk: Any, dtype: DType) -> Array:
+    if np.ma.is_masked(chunk):
+        raise InputError("a chunk has masked entries; drop those rows, or fill them by dask.array.ma.filled")
+    return streamed.as_declared(host_array(chunk, "a chunk"), None, dtype, "the Dask array")
+
+
+def plain(chunk: Any, dtype: DType) -> Array:
+    return _checked(chunk, dtype).astype(dtype, copy=False)
+
+
+def joined(pieces: Pieces, setting: Setting | None = None) -> list[Array]:
+    dtype, _, shapes = setting or Setting(np.dtype(complex), False)
+    chunks = [[_checked(chunk, dtype) for chunk in part] for part in pieces]
+    parts = [part[0] if len(part) == 1 else np.concatenate(part) for part in chunks]
+    for part, shape in zip(parts, shapes or (), strict=False):
+        streamed.as_declared(part, shape, dtype, "the Dask array")
+    return parts
 
 
 @guarded
@@ -76,7 +91,7 @@ def on_chunk(
     if not isinstance(setting, Setting):  # pickled Qs of earlier releases give one chunk and a dtype
         pieces, setting = [[pieces]], Setting(setting, False)
     # One layout whatever a transfer did to the chunk, since the bits of a solve may depend on it.
-    parts = [np.ascontiguousarray(part) for part in joined(pieces)]
+    parts = [np.ascontiguousarray(part) for part in joined(pieces, setting)]
     digest = b"".join(
         f"{part.shape}{part.dtype.str}".encode() + bytes(hash_buffer(part.reshape(-1).view(np.uint8))) for part in parts
     )
@@ -114,19 +129,20 @@ def maximum(*terms: Array) -> Array:
     return np.asarray(np.max(terms, axis=0))
 
 
-def pick(pieces: Pieces, rows: Array) -> Array:
-    return np.hstack([part[rows] for part in joined(pieces)])
+def pick(pieces: Pieces, setting: Setting, rows: Array) -> Array:
+    return np.hstack([part[rows] for part in joined(pieces, setting)])
 
 
 def weighted(rows: Array, weights: Array) -> Array:
-    return np.asarray(streamed.weighted(host_array(rows, "a"), weights[:, 0])[:])
+    (part,) = joined([[rows]], Setting(np.dtype(complex), False, [(len(weights), rows.shape[1])]))
+    return np.asarray(streamed.weighted(part, weights[:, 0])[:])
 
 
 @guarded
 def times(rows: Array, small: Array) -> Array:
     """On one thread, which also makes the bits repeat."""
     with SingleThreadedBlas(), np.errstate(all="ignore"):
-        return np.asarray(host_array(rows, "a").astype(small.dtype, copy=False) @ small)
+        return np.asarray(plain(rows, small.dtype) @ small)
 
 
 @guarded

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -61,6 +62,10 @@ def _adapt(array: Any, name: str) -> Array | streamed.Streamed:
         return streamed.of_stored((array if isinstance(array, Chunked) else chunked(array, name)).array, name)
     if streamed.is_stored(array):
         return streamed.of_stored(array, name)
+    if isinstance(array, Mapping) and not scipy.sparse.issparse(array):
+        raise InputTypeError(f"{name} is a {type(array).__name__} of named arrays; pass one of them, as {name}[key]")
+    if type(array).__module__ == "dask.delayed":
+        raise InputTypeError(f"{name} is a Dask Delayed, which has no shape; pass dask.array.from_delayed({name}, ...)")
     array = untracked(array, name)
     if np.ma.is_masked(array):
         raise InputError(f"{name} has masked entries; drop those rows or pass {name}.filled(value)")

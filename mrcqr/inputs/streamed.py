@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 import bisect
+import itertools
 import math
 import threading
 import zlib
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from ..backend import Array, DType
-from ..errors import AccuracyError, InputTypeError
+from ..errors import AccuracyError, InputError, InputTypeError
 
 Rows = slice | Array  # a range, or sorted row numbers
 _LEAST_BLOCK_BYTES, _MOST_BLOCK_BYTES = 2**22, 2**26
+_BREADTH = {"b": 0, "i": 1, "u": 1, "f": 2, "c": 3}
 _STORES = ("h5py", "h5netcdf", "netCDF4", "tables", "zarr")
 
 
@@ -30,7 +33,7 @@ class Streamed:
         shape: tuple[int, ...],
         dtype: DType,
         read: Callable[[Rows], Array],
-        member: Callable[[tuple[int, ...]], Streamed] | None = None,
+        member: Callable[[tuple[int, ...]], Array | Streamed] | None = None,
     ) -> None:
         """Only a stack has a `member`, and it is not `read` itself."""
         self.shape, self.dtype, self.ndim, self.size = shape, dtype, len(shape), math.prod(shape)
@@ -44,7 +47,7 @@ class Streamed:
         raise InputTypeError("this would load a sparse or lazy matrix whole; pass it as a NumPy array if you want that")
 
     def __getitem__(self, index: Any) -> Any:
-        """Rows are read. A member of a stack, or `[:, columns]`, stays unread."""
+        """Rows are read. A large member of a stack, or `[:, columns]`, stays unread."""
         if not isinstance(index, tuple):
             return self._read(slice(*index.indices(len(self))[:2]) if isinstance(index, slice) else index)
         if isinstance(index[0], slice):
@@ -109,22 +112,47 @@ def of_stored(store: Any, name: str, prefix: tuple[int, ...] = ()) -> Streamed:
         rows = rows.compute() if hasattr(rows, "compute") else rows
         if np.ma.is_masked(rows):
             raise InputTypeError(f"{name} has masked entries; drop those rows or fill them")
-        return np.asarray(rows)
+        return as_declared(np.asarray(rows), (stop - start, *shape[1:]), dtype, name)
+
+    @lru_cache(maxsize=1)
+    def part(number: int) -> Streamed:
+        return of_stored(store, name, (*prefix, number))
+
+    def member(index: tuple[int, ...]) -> Array | Streamed:
+        """Small ones share a chunk, and are read together."""
+        is_small = math.prod(shape[1:]) * dtype.itemsize <= _LEAST_BLOCK_BYTES
+        found: Array | Streamed = blocks.read(slice(index[0], index[0] + 1))[0] if is_small else part(index[0])
+        return found[index[1:]] if index[1:] else found
 
     edges = _block_edges(getattr(store, "chunks", None), len(prefix), shape, dtype) if shape else []
     blocks = _Blocks(fetch, edges, np.empty((0, *shape[1:]), dtype), name)
-    return Streamed(shape, dtype, blocks.read, lambda index: of_stored(store, name, (*prefix, *index)))
+    return Streamed(shape, dtype, blocks.read, member)
+
+
+def as_declared(rows: Array, shape: tuple[int, ...] | None, dtype: DType, name: str) -> Array:
+    """Dask takes a chunk's shape and type on trust."""
+    if shape not in (None, rows.shape):
+        raise InputError(
+            f"part of {name} has shape {rows.shape} where {shape} was declared; give map_blocks the right chunks=, "
+            "or NaN for sizes that are not known"
+        )
+    if rows.dtype != dtype and _BREADTH.get(rows.dtype.kind, 0) > _BREADTH.get(dtype.kind, _BREADTH["f"]):
+        raise InputTypeError(
+            f"part of {name} has dtype {rows.dtype}, which {dtype} cannot hold; declare its true dtype"
+        )
+    return rows
 
 
 def _block_edges(chunks: Any, axis: int, shape: tuple[int, ...], dtype: DType) -> list[int]:
     """A chunk is decoded, or computed, whole; so blocks end where chunks do, unless that would make them huge."""
     m, row_bytes = shape[0], max(math.prod(shape[1:]) * dtype.itemsize, 1)
-    least = max(_LEAST_BLOCK_BYTES // row_bytes, 1)
+    least, most = max(_LEAST_BLOCK_BYTES // row_bytes, 1), max(_MOST_BLOCK_BYTES // row_bytes, 1)
     heights = chunks[axis] if isinstance(chunks, tuple) else 1
-    if isinstance(heights, tuple):
-        return merged_edges(heights, least)
-    height = min(-(-least // heights) * heights, max(_MOST_BLOCK_BYTES // row_bytes, 1))
-    return [*range(0, m, height), m]
+    if not isinstance(heights, tuple):
+        return [*range(0, m, min(-(-least // heights) * heights, most)), m]
+    across = math.prod(map(len, chunks[axis + 1 :]))  # Dask holds one chunk whole in any case
+    runs = itertools.pairwise(merged_edges(heights, least))
+    return [edge for start, stop in runs for edge in range(start, stop, max(most, -((start - stop) // across)))] + [m]
 
 
 def merged_edges(heights: Sequence[int], least: int) -> list[int]:

@@ -12,19 +12,21 @@ import numpy as np
 
 from ..backend import Array, Arrays, DType, Operand
 from ..cpu.arrays import HostArrays
-from ..dense import Reflectors, largest_entry, real_type, wide
+from ..dense import Reflectors, column_maxima, largest_entry, real_type, wide
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError, InputTypeError, RankWarning
 from ..inputs.arrays import describe
+from ..inputs.weights import lift_for
 from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
 from ..options import Keywords, follow_device
-from ..stacks import each_member, stacked
+from ..stacks import stacked
 from ..strided import spans
 from .arguments import as_columns, matrix_argument, planned, require_tolerance
+from .batches import Batch, factored, over_stack
 from .rank import Rule, in_double
-from .small_lstsq import Judged, Solved, is_fitted, solve
+from .small_lstsq import Judged, Solved, is_fitted, solve, solve_members
 
 _LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
 _SHORT_ROWS = 2048
@@ -107,7 +109,8 @@ def lstsq(
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
     with planned((m, n + width), dtype, options, comm, a, judges_rank=True, sides=width) as (engine, arrays):
-        all_rows, roots = engine.backend.shape[0], None if weights is None else arrays.weights(weights)
+        all_rows, lift = engine.backend.shape[0], _Lift(engine)
+        roots = None if weights is None else arrays.weights(weights, lift)
         rule = rule_for(rcond, scale, dtype, all_rows, n)
         is_wide = n > max(m, _LEAST_GROUP) and engine.options.method == "auto"
         is_short = (groups > 1 or is_wide) and m <= _SHORT_ROWS and not engine.options.sharded
@@ -120,9 +123,35 @@ def lstsq(
             assert fit is not None
             return fit
 
+        def fit_batch(left: Array, right: Array, own_roots: Array | None) -> Batch[Solved]:
+            rows = np.concatenate([left, right.reshape(len(left), m, count)], axis=2, dtype=wide(dtype))
+            if roots is not None:
+                rows *= np.sqrt(roots[:] if own_roots is None else own_roots, dtype=float)[..., None]
+            return Batch(solve_members(factored(rows, False)[1], n, rule, dtype))
+
         own_roots = roots if roots is not None and len(roots.shape) > 1 and stack else None
-        fits = each_member(fit_member, stack, arrays.read(a, "a"), arrays.read(b, "b"), own_roots)
-        return results(arrays, fits, dtype, (*stack, all_rows, n), sides, scale)
+        inputs = (arrays.read(a, "a"), arrays.read(b, "b"), own_roots)
+        fits = over_stack(engine, fit_member, fit_batch if m >= n > 0 and groups == 1 else None, stack, inputs)
+        return results(arrays, list(map(lift.undone, fits)), dtype, (*stack, all_rows, n), sides, scale)
+
+
+@dataclass
+class _Lift:
+    """The power of two that the weights are multiplied by, the same on all ranks."""
+
+    engine: Engine
+    power: int = 0
+
+    def __call__(self, largest: float) -> int:
+        self.power = lift_for(self.engine.add_up(lambda: np.array(largest)).item())
+        return self.power
+
+    def undone(self, fit: Solved) -> Solved:
+        if not self.power:
+            return fit
+        with np.errstate(under="ignore"):
+            judged = fit.judged._replace(values=np.ldexp(fit.judged.values, -self.power // 2))
+            return fit._replace(judged=judged, squares=np.ldexp(fit.squares, -self.power))
 
 
 def require_rule(rcond: float | None, scale: bool | None) -> None:
@@ -198,8 +227,12 @@ class _Problem:
     def _weighted(self, *operands: Operand) -> list[Operand]:
         return [x if self.weights is None else self.arrays.weighted(x, self.weights) for x in operands]
 
+    def _may_leave_range(self, engine: Engine) -> bool:
+        """Weighted rows are rounded to the working type, and a weight may be any double."""
+        return self.weights is not None and engine.backend.dtype != wide(self.dtype)
+
     def fit(self, engine: Engine) -> Solved | None:
-        """None if the engine's precision is too low to tell the rank."""
+        """None if the engine's precision is too low to tell the rank, or its range too small for the weights."""
         n, count = self.a.shape[1], self.b.shape[1]
         width = engine.backend.shape[1] - n
         if width == count:
@@ -234,7 +267,9 @@ class _Problem:
         return None if fit is None or fit.gains_by_refinement else fit
 
     def _fit_group(self, engine: Engine, b: Operand, first: int, judged: Judged | None) -> Solved | None:
-        fit = self._solve(engine, b, first, judged)[0]
+        fit, r = self._solve(engine, b, first, judged)
+        if self._may_leave_range(engine) and not (column_maxima(r) > 1 / safe_size(self.dtype)).all():
+            return None
         if fit is None or not fit.gains_by_refinement:
             return fit
         # One step is enough unless the weights are extreme: each leaves the square of the relative error.
@@ -245,7 +280,8 @@ class _Problem:
                 misfit = self.arrays.copy(b)
                 self.arrays.accumulate(misfit, self.a, -x)
             step, r = self._solve(engine, misfit, first, judged)
-            assert step is not None
+            if step is None:
+                return None
             x, squares = x + step.x, step.squares
             large = np.abs(step.x).max(axis=0) > epsilon(self.dtype) ** 0.5 * np.abs(x).max(axis=0)
             if not engine.backend.once(partial(is_fitted, r[:, len(x) :][:, large], len(x))):
@@ -257,6 +293,10 @@ class _Problem:
         try:
             outcome = engine.factor(self._weighted(self.a, b), None)
         except InputError as error:
-            raise in_a_or_b(error, n, first) from None
+            if self.weights is None or error._column is None:
+                raise in_a_or_b(error, n, first) from None
+            if self._may_leave_range(engine):
+                return None, np.zeros((0, 0))
+            raise InputError(f"{in_a_or_b(error, n, first)}; or, if the weights overflow it, scale them down") from None
         r = np.asarray(backend.fetch(outcome.r), wide(self.dtype))
         return backend.once(partial(solve, r, n, self.rule, self.dtype, backend.dtype, outcome.noise, judged)), r

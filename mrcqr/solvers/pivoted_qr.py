@@ -15,7 +15,16 @@ import scipy.linalg
 from numpy.linalg import svd
 
 from ..backend import Array, DType, Operand
-from ..dense import Reflectors, condition_number, equilibrate, largest_entry, signed_triangle, singular_values, wide
+from ..dense import (
+    Reflectors,
+    condition_number,
+    equilibrate,
+    largest_entry,
+    routine,
+    signed_triangle,
+    singular_values,
+    wide,
+)
 from ..distributed.agreement import together
 from ..engine import Engine
 from ..errors import InputError
@@ -24,8 +33,9 @@ from ..interrupts import guarded
 from ..methods.limits import PROMISE, epsilon, safe_size
 from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
-from ..stacks import each_member, stacked, summary
+from ..stacks import stacked, summary
 from .arguments import matrix_argument, planned, require_tolerance
+from .batches import Batch, clearly_regular, factored, over_stack
 from .rank import Rule, Spectrum, count_above, in_double, is_close_call
 
 
@@ -107,7 +117,8 @@ def pivoted_qr(
             assert found is not None
             return found
 
-        members = each_member(factor, stack, source, q)
+        factor_batch = partial(_of_batch, dtype, rtol, q is not None) if m >= n else None
+        members = over_stack(engine, factor, factor_batch, stack, [source], q)
         r, order, ranks = (
             stacked([x[i] for _, x in members], stack, shape) for i, shape in enumerate([(k, n), (n,), ()])
         )
@@ -137,6 +148,31 @@ def _factor(
     if q is not None:
         q[...] = found[0]
     return Report("householder", None, None, 0, partial(condition_number, found[1].r.copy())), found[1]
+
+
+def _of_batch(dtype: DType, rtol: float | None, wants_q: bool, members: Array) -> Batch[tuple[Report, _Pivoted]]:
+    count, m, n = members.shape
+    q, members = (None, members) if m < 2 * n else factored(members, wants_q)
+    r, orders, rotations = np.empty((count, n, n), members.dtype), np.empty((count, n), int), np.empty_like(members)
+    pivot, expand = routine("geqp3", r.dtype), routine("orgqr", r.dtype)
+    for k, member in enumerate(members):
+        packed, orders[k], tau = pivot(member)[:3]
+        r[k] = packed[:n]
+        if wants_q:
+            rotations[k] = expand(packed, tau)[0]
+    signs = np.copysign(1, r.diagonal(0, 1, 2).real)
+    r = np.triu(r * signs[:, :, None])
+    values, is_easy = clearly_regular(r, 0, dtype)
+    diagonals = r.diagonal(0, 1, 2).real
+    ranks = np.count_nonzero(diagonals > (rtol or 0) * diagonals[:, :1], axis=1)
+    worst = (values[is_easy, 0] / values[is_easy, -1]).max(initial=1)
+    report = Report("householder", None, None, 0, partial(float, worst))
+    found = map(_Pivoted, r, orders - 1, ranks.tolist())
+    results = [(report, x) if easy else None for x, easy in zip(found, is_easy.tolist(), strict=True)]
+    if not wants_q:
+        return Batch(results)
+    rotations *= signs[:, None]
+    return Batch(results, rotations if q is None else q @ rotations)
 
 
 def _rank_revealing(matrix: Array, dtype: DType, worked_in: DType, rtol: float | None) -> tuple[Array, _Pivoted] | None:

@@ -12,6 +12,7 @@ from numpy.linalg import svd
 from ..backend import Array, DType
 from ..dense import equilibrate, routine, singular_values
 from ..methods.limits import epsilon
+from .batches import clearly_regular
 from .rank import Rule, Spectrum, count_above
 
 _NOISE = 16  # in eps: what a column of R, and so a dependence between columns, is taken to be wrong by
@@ -144,3 +145,22 @@ def _least_norm(vh: Array, values: Array, norms: Array, targets: Array, eps: flo
         solved = scipy.linalg.solve_triangular(triangle, (inverse @ targets)[pivots], trans="C", check_finite=False)
         x[order] = basis @ solved
     return np.asarray(x * norms[:, None])
+
+
+def solve_members(r: Array, n: int, rule: Rule, dtype: DType) -> list[Solved | None]:
+    """`solve` for a stack of them at once. None for a member of doubtful rank, or that may gain by refinement."""
+    values, is_easy = clearly_regular(r[:, :n, :n], rule.tolerance, dtype)
+    with np.errstate(all="ignore"):
+        sides = np.abs(r[:, :, n:])
+        squares = np.square(sides[:, n:]).sum(axis=1)
+        fitted = sides[:, n:].sum(axis=1) < sides.sum(axis=1) * math.sqrt(r.shape[1]) / _REFINED_CONDITION
+        if dtype == r.dtype:
+            is_easy &= ~fitted.any(axis=1) | (values[:, 0] <= _REFINED_CONDITION * values[:, -1])
+        x = r[:, :n, n:].copy()
+        for k in reversed(range(n)):
+            x[:, k] /= r[:, k, k, None]
+            x[:, :k] -= r[:, :k, k, None] * x[:, None, k]
+    return [
+        Solved(Judged(n, its_values, None), its_x, its_squares, False) if easy else None
+        for easy, its_values, its_x, its_squares in zip(is_easy.tolist(), values, x, squares, strict=True)
+    ]

@@ -17,8 +17,9 @@ from ..inputs.arrays import is_row_major
 from ..interrupts import guarded
 from ..methods.limits import safe_size
 from ..options import Keywords
-from ..stacks import each_member, is_ordinary, stacked
+from ..stacks import is_ordinary, stacked
 from .arguments import matrix_argument, planned
+from .batches import Batch, factored, over_stack
 
 _TINY_ENTRIES = 512
 _NEAR_TIE = 0.99
@@ -64,6 +65,15 @@ def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array
     found = engine.rotated([source], u, of_r)
     assert found is not None
     return found[1]
+
+
+def _of_batch(compute_uv: bool, members: Array) -> Batch[tuple[Array, Array]]:
+    q, r = factored(members, compute_uv)
+    if q is None:
+        return Batch([(values, values[:0]) for values in stacked_svd(r, compute_uv=False)])
+    left, values, vh = stacked_svd(r, full_matrices=False)
+    left, vh = fix_signs(left, vh)
+    return Batch(list(zip(values, vh, strict=True)), q @ left)
 
 
 def exported(arrays: Arrays, u: Operand, values: Array, vh: Array) -> SVDResult:
@@ -150,7 +160,7 @@ def svd(
     with planned((m, n), dtype, options, comm, a, mode="reduced" if compute_uv else "r") as (engine, arrays):
         source, k = arrays.read(a, "a"), min(engine.backend.shape)
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
-        members = each_member(partial(decompose, engine), stack, source, u)
+        members = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
         values = stacked([found for found, _ in members], stack, (k,))
         if u is None:
             return arrays.export(arrays.upload(values, real_type(dtype)))

@@ -32,6 +32,41 @@ def test_extreme_weights(device):
     assert mrcqr.lstsq(device.put(a), device.put(b), weights=np.zeros(10_000))[2] == 0
 
 
+@pytest.mark.parametrize(
+    ("dtype", "size", "weight"),
+    [("f", 1, 1e-100), ("f", 1, 1e100), ("f", 1e-30, 1e-30), ("F", 1e30, 1e30), ("d", 1e-170, 1e-310)],
+)
+def test_the_scale_of_the_weights_does_not_change_x(device, dtype, size, weight):
+    for m in (50, 3000):
+        a, b, w = gaussian(m, 4, dtype=dtype), gaussian(m, seed=1, dtype=dtype), 1.0 + np.arange(m) % 7
+        x, _, rank, s = mrcqr.lstsq(device.put(a * size), device.put(b * size), weights=device.put(w * weight))
+        wanted = np.linalg.lstsq(a * w[:, None] ** 0.5, b * w**0.5)
+        assert rank == 4 and np.allclose(device.get(x), wanted[0], rtol=0, atol=100 * np.finfo(dtype).eps)
+        with np.errstate(all="ignore"):
+            rounded = (wanted[3] * size * weight**0.5).astype(np.finfo(dtype).dtype)
+        assert np.allclose(device.get(s), rounded, rtol=1e-5, atol=2 * np.finfo(dtype).smallest_subnormal)
+
+
+def test_tiny_weights_scale_the_residuals(device):
+    a, b = gaussian(3, 60, 2), gaussian(3, 60, seed=1)
+    plain, light = (mrcqr.lstsq(device.put(a), device.put(b), weights=np.full(60, w)) for w in (1, 3e-101))
+    assert np.allclose(device.get(light[1]) / 3e-101, device.get(plain[1]))
+
+
+def test_a_column_that_only_light_rows_hold(device):
+    a, w = gaussian(3000, 3, dtype=np.float32), np.r_[np.ones(2000), np.full(1000, 1e-95)]
+    a[:2000, 2] = a[2000:, :2] = 0
+    b = a @ np.float32([1, 2, 3])
+    b[:2000] = 0
+    x, _, rank, _ = mrcqr.lstsq(device.put(a), device.put(b), weights=w, scale=True)
+    assert rank == 3 and np.allclose(device.get(x), [0, 0, 3], atol=1e-5)
+
+
+def test_weights_that_overflow_the_rows_are_named(device):
+    with pytest.raises(mrcqr.InputError, match="if the weights overflow it, scale them down"):
+        mrcqr.lstsq(device.put(gaussian(50, 2) * 1e200), device.put(np.ones(50)), weights=np.full(50, 1e300))
+
+
 def test_one_set_of_weights_for_a_whole_stack(device):
     a, b, w = gaussian(3, 40, 2), gaussian(3, 40, seed=1), np.arange(40.0)
     x = device.get(mrcqr.lstsq(device.put(a), device.put(b), weights=device.put(w[::-1].copy())[::-1])[0])

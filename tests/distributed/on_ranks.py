@@ -182,6 +182,9 @@ def every_job():
         for given, message in ((bad, "NaN or Inf"), (good[:, 0] if RANK == LAST else good, "must be a matrix")):
             with pytest.raises(mrcqr.InputError, match=message):
                 call(given, comm=world)
+    own, side, weights = gaussian(40, 3, seed=RANK), gaussian(40, seed=9 + RANK), np.full(40, 4.0**-RANK)
+    usual, tiny = (mrcqr.lstsq(own, side, weights=weights * size, comm=world)[0] for size in (1, 1e-200))
+    assert np.allclose(usual, tiny)
     with pytest.raises(mrcqr.InputError, match="weights holds -1"):
         mrcqr.lstsq(good, good, weights=np.full(good.shape[0], -1 if RANK == LAST else 1), comm=world)
 
