@@ -244,7 +244,11 @@ class Backend(Protocol[S]):
 class Arrays(Protocol):
     """One call's view of the caller's arrays, and the tall products that the solvers need."""
 
-    def read(self, array: object, name: str) -> Operand: ...
+    def read(self, array: object, name: str) -> Operand:
+        """The caller's array, or an operand from `source`."""
+
+    def source(self, array: object, name: str) -> Operand:
+        """`read` for a matrix that is to be factored, which a GPU too can leave in a half type."""
 
     def writable(self, array: object, name: str) -> Operand: ...
 

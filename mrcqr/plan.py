@@ -204,7 +204,7 @@ def _factor(
     no_capture: str | None,
 ) -> Result:
     with engine.backend.session(a, stream, no_capture) as arrays:
-        source = arrays.read(a, "a")
+        source = arrays.source(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
         q, r = _outputs(engine, arrays, a, source, out, overwrite_a)
         if len(shape) > 2:

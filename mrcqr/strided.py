@@ -21,6 +21,7 @@ class Matrix(NamedTuple):
     itemsize: int
     row_major: bool
     weights: int = 0  # on a GPU, the address of a double to multiply each row by
+    is_bfloat16: bool = False  # on a GPU, which of the two types an itemsize of 2 means
 
     @staticmethod
     def packed(address: int, rows: int, columns: int, itemsize: int, row_major: bool = False) -> Matrix:
@@ -48,15 +49,15 @@ class Matrix(NamedTuple):
         return self.row_step == 1 and (self.column_step >= self.rows or self.columns == 1)
 
     def row_block(self, start: int, stop: int) -> Matrix:
-        address, _, columns, row_step, column_step, itemsize, row_major, weights = self
+        address, _, columns, row_step, column_step, itemsize, row_major, weights, is_bfloat16 = self
         address += start * row_step * itemsize
         weights = weights and weights + 8 * start
-        return Matrix(address, stop - start, columns, row_step, column_step, itemsize, row_major, weights)
+        return Matrix(address, stop - start, columns, row_step, column_step, itemsize, row_major, weights, is_bfloat16)
 
     def column_block(self, start: int, stop: int) -> Matrix:
-        address, rows, _, row_step, column_step, itemsize, row_major, weights = self
+        address, rows, _, row_step, column_step, itemsize, row_major, weights, is_bfloat16 = self
         address += start * column_step * itemsize
-        return Matrix(address, rows, stop - start, row_step, column_step, itemsize, row_major, weights)
+        return Matrix(address, rows, stop - start, row_step, column_step, itemsize, row_major, weights, is_bfloat16)
 
 
 def gemm_layout(

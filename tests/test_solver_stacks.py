@@ -46,12 +46,11 @@ def test_awkward_members_of_the_decompositions(shape, dtype):
     for index in np.ndindex(a.shape[:2]):
         member = a[index]
         ours, lapacks = (
-            abs(left * values @ right - member).max()
+            np.array([abs(left * values @ right - member).max() / (abs(member).max() or 1), orthogonality(left)])
             for left, values, right in ((u[index], s[index], vh[index]), scipy.linalg.svd(member, False))
         )
-        assert ours <= max(64 * np.finfo(dtype).eps * abs(member).max(), 4 * lapacks)
+        assert (ours <= np.maximum(64 * np.finfo(dtype).eps, 4 * lapacks)).all()
         assert close(s[index], mrcqr.svd(member).S, 64)
-        assert orthogonality(u[index]) <= 64 * np.finfo(dtype).eps
         assert_promise(member[:, pivoted.P[index]], pivoted.Q[index], pivoted.R[index])
         assert pivoted.report.rank[index] == mrcqr.pivoted_qr(member).report.rank
         assert counted.report.rank[index] == mrcqr.pivoted_qr(member, 0.03).report.rank

@@ -72,6 +72,9 @@ class HostArrays:
     overlap = staticmethod(overlap)
     same = staticmethod(same_view)
 
+    def source(self, array: object, name: str) -> Array:
+        return self.read(array, name)
+
     def empty(self, shape: tuple[int, ...], row_major: bool) -> Array:
         return np.empty(shape, self._dtype, "C" if row_major else "F")
 

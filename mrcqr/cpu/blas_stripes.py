@@ -38,8 +38,9 @@ class BlasStripes:
                 if len(panel) != stop - start:
                     panel = scratch[: stop - start]
                     # The layout is stated, since a single row or column would pass for either.
-                    steps = (stride // panel.itemsize for stride in scratch.strides)
-                    matrix = Matrix._make((panel.ctypes.data, *panel.shape, *steps, panel.itemsize, self._row_major, 0))
+                    down, across = (stride // panel.itemsize for stride in scratch.strides)
+                    rows, columns = panel.shape
+                    matrix = Matrix(panel.ctypes.data, rows, columns, down, across, panel.itemsize, self._row_major)
                     calls = [call for solve in self._substitutions for call in solve.calls(matrix)] + then(matrix)
                 load(self._parts, self._x, start, stop, panel)
                 for call in calls:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from typing import Any
 
 import numpy as np
 
@@ -25,7 +26,13 @@ class CudaArrays(Session):
         self._work.tapes.run(["solver", *calls])
 
     def _for_blas(self, operand: DeviceArray) -> Matrix:
-        return operand.matrix if operand.matrix.suits_blas else self.copy(operand).matrix
+        is_fit = operand.matrix.suits_blas and operand.dtype == self._work.dtype
+        return operand.matrix if is_fit else self.copy(operand).matrix
+
+    def read(self, array: object, name: str) -> Any:
+        if not isinstance(array, DeviceArray):
+            return super().read(array, name)
+        return array if array.dtype == self._work.dtype else self.copy(array)
 
     def _small(self, array: Array) -> Matrix:
         address = self.upload(np.asfortranarray(array)).view.address

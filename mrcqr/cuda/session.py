@@ -12,7 +12,7 @@ from ..backend import Array, DType
 from ..cpu.arrays import overlap, same_view
 from ..errors import InputError, InputTypeError
 from ..inputs.arrays import converts, device_of, host_array, is_row_major
-from ..inputs.frameworks import without_bfloat16
+from ..inputs.frameworks import bits_of, is_bfloat16, untracked, without_bfloat16
 from ..inputs.outputs import host_output, require_writable
 from ..inputs.streamed import Streamed
 from ..inputs.weights import host_weights
@@ -107,19 +107,31 @@ class Session(Hold[Any]):
 
     def read(self, array: object, name: str) -> Any:
         """Input that the plan cannot take is returned as it is, for the caller's checks to name."""
+        return self._read(array, name, keeps_halves=False)
+
+    def source(self, array: object, name: str) -> Any:
+        return self._read(array, name, keeps_halves=self._work.dtype == np.float32)
+
+    def _read(self, array: Any, name: str, keeps_halves: bool) -> Any:
         dtype = self._work.dtype
         device = self._like_device if array is self._like else device_of(array)
         if device == "cpu":
             host = host_array(array, name)
             return self.upload(host, given=host) if converts(host.dtype, dtype, name) else host
-        if not self._capturing:
+        if as_bits := is_bfloat16(array) and keeps_halves and hasattr(array, "view"):
+            array = bits_of(untracked(array, name))
+        elif not self._capturing:
             array = without_bfloat16(array)
         operand, interface, _ = self._take(array, name, device)
         if self._capturing and self._most_verdicts(operand) > self._work.signals.spare_records:
             raise not_capturable(
                 f"the plan has no room left for the verdicts of {name}; capture fewer, or use a new plan"
             )
-        if operand.dtype == dtype or not converts(operand.dtype, dtype, name):
+        if as_bits:
+            return operand.as_bfloat16()
+        if operand.dtype == dtype or (keeps_halves and operand.dtype == np.float16):
+            return operand
+        if not converts(operand.dtype, dtype, name):
             return operand
         if self._capturing:
             raise not_capturable(f"{name} has dtype {operand.dtype}, and converting it allocates; pass it as {dtype}")

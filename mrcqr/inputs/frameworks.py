@@ -53,9 +53,17 @@ def host_tensor(tensor: Any, name: str) -> Array:
         ) from None
 
 
-def without_bfloat16(array: Any) -> Any:
-    """For a GPU array: no interchange protocol that CuPy reads can name that type."""
+def is_bfloat16(array: Any) -> bool:
+    """No interchange protocol that CuPy reads can name that type, so on a GPU it is converted, or read as bits."""
     dtype = getattr(array, "dtype", None)
-    if getattr(dtype, "itemsize", 0) != 2 or "bfloat16" not in str(dtype):
+    return getattr(dtype, "itemsize", 0) == 2 and "bfloat16" in str(dtype)
+
+
+def bits_of(array: Any) -> Any:
+    return array.view(sys.modules["torch"].int16 if is_tensor(array) else np.int16)
+
+
+def without_bfloat16(array: Any) -> Any:
+    if not is_bfloat16(array):
         return array
     return array.float() if is_tensor(array) else array.astype("float32")

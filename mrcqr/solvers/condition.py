@@ -73,7 +73,7 @@ def estimate_condition(
     options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}
     a, shape, dtype, _ = matrix_argument(a, "a", options)
     with planned(shape, dtype, options, None, a) as (engine, arrays):
-        parts = [arrays.read(a, "a")]
+        parts = [arrays.source(a, "a")]
         if engine.method == "householder":  # wide or empty
             return ConditionEstimate(condition_number(engine.triangle(parts, None)))
         with engine.backend.bind(parts, None, True):

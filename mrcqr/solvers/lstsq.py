@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
 
@@ -119,7 +119,7 @@ def lstsq(
             problem = _Problem(arrays, left, as_columns(right), dtype, rule, roots if own_roots is None else own_roots)
             if (fit := (is_short and problem.fit_directly()) or problem.fit(engine)) is None:
                 with in_double(engine, a) as (twin, _):
-                    fit = problem.fit(twin)
+                    fit = replace(problem, a=arrays.read(left, "a")).fit(twin)
             assert fit is not None
             return fit
 
@@ -130,7 +130,7 @@ def lstsq(
             return Batch(solve_members(factored(rows, False)[1], n, rule, dtype))
 
         own_roots = roots if roots is not None and len(roots.shape) > 1 and stack else None
-        inputs = (arrays.read(a, "a"), arrays.read(b, "b"), own_roots)
+        inputs = (arrays.source(a, "a"), arrays.read(b, "b"), own_roots)
         fits = over_stack(engine, fit_member, fit_batch if m >= n > 0 and groups == 1 else None, stack, inputs)
         return results(arrays, list(map(lift.undone, fits)), dtype, (*stack, all_rows, n), sides, scale)
 

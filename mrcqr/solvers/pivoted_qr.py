@@ -107,13 +107,13 @@ def pivoted_qr(
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
     hints = {"judges_rank": True, "mode": "r" if mode == "r" else "reduced"}
     with planned((m, n), dtype, options, comm, a, **hints) as (engine, arrays):
-        source, k = arrays.read(a, "a"), min(engine.backend.shape)
+        source, k = arrays.source(a, "a"), min(engine.backend.shape)
         q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))
 
         def factor(member: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
             if (found := _factor(engine, member, its_q, dtype, rtol)) is None:
                 with in_double(engine, a) as (twin, _):
-                    found = _factor(twin, member, its_q, dtype, rtol)
+                    found = _factor(twin, arrays.read(member, "a"), its_q, dtype, rtol)
             assert found is not None
             return found
 

@@ -158,7 +158,7 @@ def svd(
         if is_ordinary(whole, dtype) if stack else largest_entry(whole) < safe_size(dtype):
             return _by_lapack(whole, compute_uv)
     with planned((m, n), dtype, options, comm, a, mode="reduced" if compute_uv else "r") as (engine, arrays):
-        source, k = arrays.read(a, "a"), min(engine.backend.shape)
+        source, k = arrays.source(a, "a"), min(engine.backend.shape)
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
         members = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
         values = stacked([found for found, _ in members], stack, (k,))

@@ -214,6 +214,9 @@ class ndarray:
     def astype(self, dtype):
         return asarray(self.get().astype(dtype))
 
+    def view(self, dtype):
+        return ndarray(self._view.view(dtype), self._block, self.device.id)
+
     def __array__(self, *_, **__):
         raise TypeError("implicit conversion to a NumPy array is not allowed")
 

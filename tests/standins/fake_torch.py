@@ -8,7 +8,7 @@ import numpy as np
 
 from . import fake_cupy
 
-float32, float64, complex64, complex128, uint8, int32 = map(np.dtype, ["f", "d", "F", "D", "B", "i4"])
+float32, float64, complex64, complex128, uint8, int16, int32 = map(np.dtype, ["f", "d", "F", "D", "B", "i2", "i4"])
 blocks = weakref.WeakKeyDictionary()  # each live one's size, and the stream that it was allocated on
 _empty = fake_cupy.empty
 
@@ -91,6 +91,9 @@ class Tensor:
 
     def __getitem__(self, index):
         return Tensor(self.array[index])
+
+    def view(self, dtype):
+        return Tensor(self.array.view(dtype))
 
     def t(self):
         return Tensor(fake_cupy.ndarray(self.array._view.T, self.array._block, 0))

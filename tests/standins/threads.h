@@ -44,6 +44,7 @@ template <class To, class From> inline To bits_as(From value) {
 
 using std::sqrt;
 inline double __longlong_as_double(long long bits) { return bits_as<double>(bits); }
+inline float __uint_as_float(unsigned bits) { return bits_as<float>(bits); }
 inline long long __double_as_longlong(double value) { return bits_as<long long>(value); }
 inline double __dadd_rn(double a, double b) { return a + b; }
 inline double __dmul_rn(double a, double b) { return a * b; }

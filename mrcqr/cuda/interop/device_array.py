@@ -62,7 +62,14 @@ class DeviceArray:
 
     def __getitem__(self, index: Any) -> DeviceArray:
         """Slices, new axes and members of a stack; never single entries."""
-        return DeviceArray(self.view.indexed(index), self.owner)
+        part = DeviceArray(self.view.indexed(index), self.owner)
+        return part.as_bfloat16() if self.matrix.is_bfloat16 else part
+
+    def as_bfloat16(self) -> DeviceArray:
+        """NumPy has no such type, and float16 passes the same checks."""
+        twin = DeviceArray(self.view, self.owner)
+        twin.dtype, twin.matrix = np.dtype(np.float16), self.matrix._replace(is_bfloat16=True)
+        return twin
 
 
 def view_from(interface: dict[str, Any]) -> View:

@@ -110,17 +110,29 @@ __device__ double random_sign(u64 key, u64 index) { return random_bits(key, inde
 
 __device__ i64 thread_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; }
 
-// As in strided.py. Steps are in entries. One in single precision may stand in for one in double, where `get` and
-// `set` are used. Only `get` applies the rows' weights.
+// The bits of a float16 or a bfloat16. A float16's exponent is moved by a product, which also covers its subnormals.
+__device__ Scalar from_half(unsigned bits, bool is_bfloat16) {
+    const unsigned moved = bits >> 15 << 31 | (bits & 0x7fff) << 13 | ((bits & 0x7c00) == 0x7c00 ? 0x7f800000 : 0);
+    return {{is_bfloat16 ? __uint_as_float(bits << 16) : __fmul_rn(__uint_as_float(moved), 0x1p112f)}};
+}
+
+// As in strided.py. Steps are in entries. One in single precision may stand in for one in double, and one of a half
+// type for a real one in single, where `stored`, `get` and `set` are used. Only `get` applies the rows' weights.
 struct Matrix {
     void *address;
     i64 rows, columns, row_step, column_step, itemsize, row_major;
     const double *weights;
+    i64 is_bfloat16;
+    __device__ bool is_half() const { return sizeof(Scalar) == 4 && itemsize == 2; }
     __device__ bool is_narrow() const { return sizeof(REAL) == 8 && itemsize != sizeof(Scalar); }
     __device__ Number<float> &narrow(i64 i, i64 j) const { return ((Number<float> *)address)[i * row_step + j * column_step]; }
     __device__ Scalar &operator()(i64 i, i64 j) const { return ((Scalar *)address)[i * row_step + j * column_step]; }
+    __device__ Scalar stored(i64 i, i64 j) const {
+        if (is_half()) return from_half(((const unsigned short *)address)[i * row_step + j * column_step], is_bfloat16);
+        return is_narrow() ? converted<REAL>(narrow(i, j)) : (*this)(i, j);
+    }
     __device__ Scalar get(i64 i, i64 j) const {
-        const Scalar x = is_narrow() ? converted<REAL>(narrow(i, j)) : (*this)(i, j);
+        const Scalar x = stored(i, j);
         return weights ? converted<REAL>(x, weights[i]) : x;
     }
     __device__ void set(i64 i, i64 j, Scalar x) const {

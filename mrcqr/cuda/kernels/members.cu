@@ -4,7 +4,7 @@
 KERNEL(flag_members)(Members a, double limit, i64 remaining, i64 spacing, u64 *flag) {
     const Matrix member = a.mine();
     double largest = 0;
-    for_each_entry(member, [&](int i, int j) { largest = larger(largest, magnitude(member(i, j))); });
+    for_each_entry(member, [&](int i, int j) { largest = larger(largest, magnitude(member.stored(i, j))); });
     if (!(across<32, Larger>(largest) <= limit) && lane_index() == 0) raise_to(flag, remaining - blockIdx.x * spacing);
 }
 
@@ -13,7 +13,7 @@ KERNEL(factor_members)(Members a, i64 last_rows, i64 leading, Members q, Members
     const Matrix from = a.mine(), to_q = q.mine(), to_r = r.mine();
     const Reflectors qr(dynamic_shared, from.rows, from.columns, leading);
     const int height = blockIdx.x + 1 == gridDim.x ? last_rows : from.rows;
-    for_each_entry(from, [&](int i, int j) { qr(i, j) = i < height ? from(i, j) : Scalar{}; });
+    for_each_entry(from, [&](int i, int j) { qr(i, j) = i < height ? from.stored(i, j) : Scalar{}; });
     qr.equilibrate();
     qr.reflect();
     for_each_entry(to_r, [&](int i, int j) { to_r(i, j) = i <= j ? converted<REAL>(qr.r(i, j), 1 / qr.scales[j]) : Scalar{}; });

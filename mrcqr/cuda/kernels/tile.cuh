@@ -62,7 +62,7 @@ template <class Stored, class Put> __device__ void read(const Matrix &m, i64 top
             for (int k = 0; k < IN_FLIGHT; k++, next += strand.step) values[k] = strand.in_matrix >> start >> k & 1 ? *next : Stored{};
 #pragma unroll
             for (int k = 0; k < IN_FLIGHT; k++)
-                if (strand.in_range >> start >> k & 1) put(strand.in(tile, start + k), converted<REAL>(values[k]));
+                if (strand.in_range >> start >> k & 1) put(strand.in(tile, start + k), values[k]);
         }
     }
 }
@@ -73,8 +73,10 @@ template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile ti
     for (int first = 0; first < in.columns(); first += first ? in.b.columns : in.a.columns) {
         const Matrix part = first ? in.b : in.a;
         const int stop = first + part.columns < in.columns() ? part.columns : WIDTH;
-        const auto assign = [](Scalar &entry, Scalar value) { entry = value; };
+        const auto assign = [](Scalar &entry, auto value) { entry = converted<REAL>(value); };
+        const auto widen = [&](Scalar &entry, unsigned bits) { entry = from_half(bits, part.is_bfloat16); };
         if (part.is_narrow()) read<Number<float>>(part, top, first, stop, tile, assign);
+        else if (part.is_half()) read<unsigned short>(part, top, first, stop, tile, widen);
         else read<Scalar>(part, top, first, stop, tile, assign);
     }
     __syncwarp();
