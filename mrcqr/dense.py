@@ -77,7 +77,7 @@ def signed_triangle(packed: Array) -> tuple[Array, Array]:
 def largest_entry(matrix: Array) -> float:
     """NaN if any entry is."""
     if matrix.size > _DIRECT_ENTRIES:
-        return float(np.abs(matrix).max())
+        return float(np.abs(matrix).max() if matrix.dtype.kind != "f" else np.maximum(matrix.max(), -matrix.min()))
     return float(routine("lange", matrix.dtype)("M", matrix.T)) if matrix.size else 0.0
 
 

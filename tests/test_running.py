@@ -14,6 +14,12 @@ from .promise import assert_same_gram
 EPS = np.finfo(float).eps
 
 
+@pytest.fixture(autouse=True, params=["usual buffer", "small buffer"])
+def buffer_size(request, monkeypatch):
+    if request.param == "small buffer":
+        monkeypatch.setattr("mrcqr.solvers.running._BUFFER_ROWS", (4096, 4096))
+
+
 def fed(a, b=None, edges=(0, 1, 1, 3, 50, 5000, 5001), **options):
     running = RunningQR(a.shape[1], **options)
     for rows in np.split(np.arange(len(a)), edges):

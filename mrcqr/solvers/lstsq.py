@@ -31,6 +31,7 @@ from .small_lstsq import Judged, Solved, is_fitted, solve, solve_members
 _LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
 _SHORT_ROWS = 2048
 _TINY_ENTRIES = 1024
+_BATCHED_ENTRIES = 4096
 _MOST_STEPS = 3
 
 
@@ -131,7 +132,8 @@ def lstsq(
 
         own_roots = roots if roots is not None and len(roots.shape) > 1 and stack else None
         inputs = (arrays.source(a, "a"), arrays.read(b, "b"), own_roots)
-        fits = over_stack(engine, fit_member, fit_batch if m >= n > 0 and groups == 1 else None, stack, inputs)
+        suits_batches = m >= n > 0 and groups == 1 and m * (n + count) <= _BATCHED_ENTRIES
+        fits = over_stack(engine, fit_member, fit_batch if suits_batches else None, stack, inputs)
         return results(arrays, list(map(lift.undone, fits)), dtype, (*stack, all_rows, n), sides, scale)
 
 

@@ -26,7 +26,8 @@ from .lstsq import in_a_or_b, require_rule, results, rule_for
 from .small_lstsq import solve
 
 _FAN_IN = 16
-_BUFFER_ROWS = 4096
+_BUFFER_ENTRIES = 2**20
+_BUFFER_ROWS = 4096, 16384  # at least and at most
 _Levels = tuple[tuple[Array, ...], ...]
 
 
@@ -42,7 +43,7 @@ class _State(NamedTuple):
 
 
 class RunningQR:
-    """R, and least squares, for rows that arrive in blocks and are seen once. It keeps no more than a few n x n.
+    """R, and least squares, for rows that arrive in blocks and are seen once. It keeps triangles, and few rows.
 
     Parameters
     ----------
@@ -87,11 +88,9 @@ class RunningQR:
         parts, sides = self._parts(rows, b, options)
         state, m = self._started(sides), parts[0].shape[0]
         assert state.buffer is not None
-        if m < len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts):
-            block = np.hstack([as_columns(part) for part in parts], dtype=state.buffer.dtype, casting="unsafe")
-            if largest_entry(block) < safe_size(self._dtype):
-                self._state = self._with_rows(state._replace(rows=state.rows + m), block)
-                return self
+        is_small = 2 * m <= len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts)
+        if is_small and self._keep_waiting(state, parts):
+            return self
         triangle, noise = self._triangle(parts, options, state.buffer.shape[1])
         state = state._replace(rows=state.rows + m, noise=max(state.noise, noise))
         self._state = self._checked(state._replace(levels=self._with_triangles(state.levels, [[triangle]])))
@@ -169,13 +168,33 @@ class RunningQR:
         state = self._state
         if state.buffer is None:
             width = self._n + (0 if sides is None else math.prod(sides))
-            return _State(0, sides, np.empty((max(_BUFFER_ROWS, 4 * width), width), wide(self._dtype)))
+            height = max(int(np.clip(_BUFFER_ENTRIES // width, *_BUFFER_ROWS)), 4 * width)
+            return _State(0, sides, np.empty((height, width), wide(self._dtype)))
         if sides != state.sides:
             now, before = (
                 "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "") for x in (sides, state.sides)
             )
             raise InputError(f"these rows come with {now} and the earlier ones with {before}; make them agree")
         return state
+
+    def _keep_waiting(self, state: _State, parts: Sequence[Array]) -> bool:
+        """False, with nothing changed, if the rows are too large to wait unchecked, or not finite."""
+        rows, sides, buffer, start, levels, noise = state
+        assert buffer is not None
+        m = len(parts[0])
+        fits = start + m <= len(buffer)
+        block = buffer[start : start + m] if fits else np.empty_like(buffer[:m])
+        block[:, : self._n] = parts[0]
+        if sides is not None:
+            block[:, self._n :] = as_columns(parts[1])
+        if not largest_entry(block) < safe_size(self._dtype):
+            return False
+        if not fits:  # the waiting rows leave the state before they are overwritten
+            self._state = state = self._with_triangle(state, buffer[:start])
+            _, _, _, start, levels, noise = state
+            buffer[:m] = block
+        self._state = _State(rows + m, sides, buffer, start + m, levels, noise)
+        return True
 
     def _with_rows(self, state: _State, block: Array) -> _State:
         """Only the buffer's unused rows are written, so the old state stays valid."""
@@ -184,7 +203,11 @@ class RunningQR:
         if start + len(block) <= len(buffer):
             buffer[start : start + len(block)] = block
             return state._replace(waiting=start + len(block))
-        triangle, noise = self._triangle([np.vstack([buffer[:start], block])], {}, buffer.shape[1])
+        return self._with_triangle(state, np.vstack([buffer[:start], block]))
+
+    def _with_triangle(self, state: _State, rows: Array) -> _State:
+        """Of rows that include all the waiting ones."""
+        triangle, noise = self._triangle([rows], {}, rows.shape[1])
         levels = self._with_triangles(state.levels, [[triangle]])
         return state._replace(waiting=0, levels=levels, noise=max(state.noise, noise))
 

@@ -22,6 +22,7 @@ from .arguments import matrix_argument, planned
 from .batches import Batch, factored, over_stack
 
 _TINY_ENTRIES = 512
+_TINY_STACK_ENTRIES = 2**13
 _NEAR_TIE = 0.99
 
 
@@ -153,7 +154,8 @@ def svd(
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
         if full_matrices and compute_uv and (m != n or comm is not None):
             raise InputError("mrcqr.svd is the thin SVD; pass full_matrices=False, or use mrcqr.linalg.svd")
-    if not options and comm is None and isinstance(a, np.ndarray) and 0 < m * n <= _TINY_ENTRIES:
+    is_tiny = isinstance(a, np.ndarray) and 0 < m * n <= _TINY_ENTRIES and a.size <= _TINY_STACK_ENTRIES
+    if is_tiny and not options and comm is None:
         whole = np.asarray(a, dtype)  # an engine would be most of the time
         if is_ordinary(whole, dtype) if stack else largest_entry(whole) < safe_size(dtype):
             return _by_lapack(whole, compute_uv)
