@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 import mrcqr
 from mrcqr.cpu.compiled import vector_bits
 
+from .matrices import M
 from .promise import assert_promise
 
 settings.register_profile(
@@ -23,8 +24,9 @@ settings.load_profile("seeded")
 class Device:
     """Moves test data to a backend and back."""
 
-    def __init__(self, name, put, get):
+    def __init__(self, name, put, get, is_emulated=False):
         self.name, self.put, self.get = name, put, get
+        self.rows = M // 4 if is_emulated else M  # for the large tables of hard matrices; emulation is slow
 
     def plan(self, shape, dtype=float, **options):
         return mrcqr.Plan(shape, dtype, device=self.name, **options)
@@ -130,8 +132,8 @@ def jnp(request, cupy):
 
 
 @pytest.fixture
-def gpu(cupy):
-    return Device("cuda", cupy.asarray, cupy.asnumpy)
+def gpu(request, cupy):
+    return Device("cuda", cupy.asarray, cupy.asnumpy, not request.config.getoption("--gpu"))
 
 
 @pytest.fixture(params=["fused", "vendor"])

@@ -46,35 +46,35 @@ def _kahan(n):
 
 M, N = 2**13, 36
 HARD = {
-    **{f"condition 1e{k}": lambda k=k: conditioned(M, N, 10.0**k) for k in (0, 2, 4, 6, 8, 12, 16, 24)},
-    "top rows": lambda: in_rows(conditioned(N, N, 1e3), np.arange(N), M),
-    "mirrored rows": lambda: in_rows(conditioned(N, N, 1e3), np.r_[1 : N // 2 + 1, M - N // 2 : M], M),
-    "evenly spaced rows": lambda: in_rows(conditioned(N, N, 1e3), np.arange(N) * (M // 64), M),
-    "rows fading away": lambda: gaussian(M, N) * np.exp(-np.minimum(0.7 * np.arange(M), 300))[:, None],
-    "heavy tails": lambda: np.random.default_rng(0).standard_cauchy((M, N)) ** 3,
-    "Kahan": lambda: orthonormal(M, 70) @ _kahan(70),
-    "Vandermonde": lambda: np.vander(np.linspace(0, 1, M), 30, True),
-    "few distinct rows": lambda: np.repeat(conditioned(N, N, 2.9), M // N, axis=0),
-    "entries near 1e3": lambda: gaussian(M, N) * 1e3,
-    "entries near 1e-9": lambda: gaussian(M, N) * 1e-9,
-    "entries near 1e305": lambda: conditioned(M, N, 1e6) * 1e304,
-    "entries near 1e-300": lambda: conditioned(M, N, 1e12) * 1e-303,
-    "columns from 1e-300 to 1e300": lambda: gaussian(M, N) * np.logspace(-300, 300, N),
-    "repeated columns": lambda: gaussian(M, N)[:, np.arange(N) % 25],
-    "zero columns": lambda: gaussian(M, N) * (np.arange(N) % 7 != 0),
-    "dependent columns": lambda: of_rank(M, N, 20),
-    "dummy variables": lambda: dummies(M, N),
-    "all ones": lambda: np.ones((M, N)),
-    "all zeros": lambda: np.zeros((M, N)),
-    "prime row count": lambda: conditioned(10007, 33, 1e10),
-    "one column": lambda: gaussian(M, 1),
-    "column-major": lambda: np.asfortranarray(conditioned(M, 77, 1e10)),
-    "timestamps": lambda: np.column_stack([1.9e9 + 60 * np.arange(5000), np.ones(5000)]),
+    **{f"condition 1e{k}": lambda m, k=k: conditioned(m, N, 10.0**k) for k in (0, 2, 4, 6, 8, 12, 16, 24)},
+    "top rows": lambda m: in_rows(conditioned(N, N, 1e3), np.arange(N), m),
+    "mirrored rows": lambda m: in_rows(conditioned(N, N, 1e3), np.r_[1 : N // 2 + 1, m - N // 2 : m], m),
+    "evenly spaced rows": lambda m: in_rows(conditioned(N, N, 1e3), np.arange(N) * (m // 64), m),
+    "rows fading away": lambda m: gaussian(m, N) * np.exp(-np.minimum(0.7 * np.arange(m), 300))[:, None],
+    "heavy tails": lambda m: np.random.default_rng(0).standard_cauchy((m, N)) ** 3,
+    "Kahan": lambda m: orthonormal(m, 70) @ _kahan(70),
+    "Vandermonde": lambda m: np.vander(np.linspace(0, 1, m), 30, True),
+    "few distinct rows": lambda m: np.repeat(conditioned(N, N, 2.9), m // N, axis=0),
+    "entries near 1e3": lambda m: gaussian(m, N) * 1e3,
+    "entries near 1e-9": lambda m: gaussian(m, N) * 1e-9,
+    "entries near 1e305": lambda m: conditioned(m, N, 1e6) * 1e304,
+    "entries near 1e-300": lambda m: conditioned(m, N, 1e12) * 1e-303,
+    "columns from 1e-300 to 1e300": lambda m: gaussian(m, N) * np.logspace(-300, 300, N),
+    "repeated columns": lambda m: gaussian(m, N)[:, np.arange(N) % 25],
+    "zero columns": lambda m: gaussian(m, N) * (np.arange(N) % 7 != 0),
+    "dependent columns": lambda m: of_rank(m, N, 20),
+    "dummy variables": lambda m: dummies(m, N),
+    "all ones": lambda m: np.ones((m, N)),
+    "all zeros": lambda m: np.zeros((m, N)),
+    "prime row count": lambda m: conditioned(10007, 33, 1e10),
+    "one column": lambda m: gaussian(m, 1),
+    "column-major": lambda m: np.asfortranarray(conditioned(m, 77, 1e10)),
+    "timestamps": lambda m: np.column_stack([1.9e9 + 60 * np.arange(5000), np.ones(5000)]),
 }
 
 
 @cache
-def hard(name):
-    a = HARD[name]()
+def hard(name, m=M):
+    a = HARD[name](m)
     a.flags.writeable = False
     return a

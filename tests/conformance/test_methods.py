@@ -27,7 +27,7 @@ def test_each_method_within_its_reach(device, method, dtype):
 @pytest.mark.backends("cpu", "cuda")
 def test_each_method_keeps_the_promise_or_says_so(device, method, name):
     try:
-        device.factor(hard(name), method=method)
+        device.factor(hard(name, device.rows), method=method)
     except mrcqr.AccuracyError as error:
         assert "cholqr" in method and "'auto'" in str(error)
         assert name not in ("entries near 1e3", "entries near 1e-9", "columns from 1e-300 to 1e300")

@@ -19,7 +19,8 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices(device, name, route):
-    report = device.factor(hard(name), **ROUTES[route])
+    a = hard(name) if route == "default" else hard(name, device.rows)  # a short one would go to Householder QR
+    report = device.factor(a, **ROUTES[route])
     assert route == "default" or report.method == "mrcqr"
 
 

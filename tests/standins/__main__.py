@@ -1,0 +1,14 @@
+"""Build the stand-ins, and fill the kernel cache for their first GPU, so that test processes do not each do so."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+from mrcqr.cuda.kernels.module import compiled
+
+from . import MODELS, USUAL_MODELS, load
+from .product import modules
+
+load()
+wanted = [module for dtype in "dfDF" for module in modules(dtype, [8])]
+with ThreadPoolExecutor(os.cpu_count()) as pool:
+    list(pool.map(lambda module: compiled(module, MODELS[USUAL_MODELS[0]][0]), wanted))
