@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -26,12 +27,28 @@ _OTHERS = [
     (3000, 500, 1),
     (1500, 1000, 1),
 ]
+_DRAWN = [(2**21, 64, 64, 0.0), (2**20, 8, 16, 0.0), (2**21, 2, 16, 0.0), (20_000, 8, 4, 0.0), (2**20, 8, 16, 0.2)]
 
 
-def _times_as_fast(bench: Bench, m: int, n: int, chunks: int, target: float) -> dict[str, Cell]:
-    dask, da = importlib.import_module("dask"), importlib.import_module("dask.array")
-    a, controller = conditioned(m, n, 1e12), ThreadpoolController()
+def _persisted(m: int, n: int, chunks: int) -> tuple[Any, Any]:
+    a, da = conditioned(m, n, 1e12), importlib.import_module("dask.array")
     lazy, b = (da.from_array(x, (m // chunks, -1)[: x.ndim], name=False).persist() for x in (a, a[:, 0] ** 2))
+    return lazy, b
+
+
+def _drawn(m: int, n: int, chunks: int, delay: float = 0) -> tuple[Any, Any]:
+    def slowly(chunk: Any) -> Any:
+        time.sleep(delay)
+        return chunk
+
+    rng = importlib.import_module("dask.array").random.default_rng(0)
+    a = rng.normal(size=(m, n), chunks=(m // chunks, -1))
+    return a.map_blocks(slowly) if delay else a, rng.normal(size=m, chunks=m // chunks)
+
+
+def _times_as_fast(bench: Bench, lazy: Any, b: Any, target: float) -> dict[str, Cell]:
+    dask, da = importlib.import_module("dask"), importlib.import_module("dask.array")
+    controller, (m, n), chunks = ThreadpoolController(), lazy.shape, lazy.npartitions
 
     def finished(job: Callable[..., Any], *given: object, threads: int | None = None) -> None:
         with controller.limit(limits=threads):
@@ -67,9 +84,13 @@ def run(bench: Bench) -> None:
     m = 2**14 if bench.quick else 2**21
     cases = [(m, 64, chunks, _TARGET) for chunks in ((8,) if bench.quick else (16, 64, 256))]
     cases += [(*case, _LEAST) for case in _OTHERS[: 1 if bench.quick else None]]
-    rows = [_times_as_fast(bench, *case) for case in bench.steps(cases, "Dask arrays")]
+    rows = [_times_as_fast(bench, *_persisted(*case[:3]), case[3]) for case in bench.steps(cases, "Dask arrays")]
     note = f"Condition 1e12, persisted: our time, and times as fast. Targets: {_TARGET} at n = 64, else {_LEAST:.2f}."
     bench.tables.append(Table("Dask, against dask.array.linalg", note, rows))
+    drawn = [(2**12, 8, 2, 0.0)] if bench.quick else _DRAWN
+    rows = [{**_times_as_fast(bench, *_drawn(*case), _LEAST), "delay, ms": int(1e3 * case[3])} for case in drawn]
+    note = f"Gaussian chunks that are drawn in each pass, after a delay as if read from afar. Target: {_LEAST:.2f}."
+    bench.tables.append(Table("Dask, not persisted", note, rows))
     rows = [_peak_megabytes(rows) for rows in (m // 2, 5 * m)]
     bench.tables.append(
         Table("Dask's memory", "Peak MB by tracemalloc, on chunks of 8 MB that are drawn as needed.", rows)

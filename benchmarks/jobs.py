@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 import mrcqr
@@ -49,6 +50,19 @@ def _contests(quick: bool) -> Iterator[Contest]:
     for shape in [(100, 256, 32)] if quick else [(10_000, 256, 32), (100_000, 8, 3), (20, 100, 5), (20, 20_000, 30)]:
         stack = rng.standard_normal(shape)
         yield f"stack {shape}", "numpy.linalg.qr", partial(np.linalg.qr, stack), partial(mrcqr.qr, stack), 1
+
+    for shape in [(20, 8, 3)] if quick else [(20_000, 8, 3), (2000, 256, 32)]:
+        stack, sides = rng.standard_normal(shape), rng.standard_normal(shape[:2])
+        looped = partial(_each, np.linalg.lstsq, stack, sides)
+        yield f"lstsq, stack {shape}", "a loop of NumPy's", looped, partial(mrcqr.lstsq, stack, sides), 1
+        thin = partial(np.linalg.svd, stack, full_matrices=False)
+        yield f"svd, stack {shape}", "numpy.linalg.svd", thin, partial(mrcqr.svd, stack), 1
+        pivoted = partial(_each, partial(scipy.linalg.qr, mode="economic", pivoting=True, check_finite=False), stack)
+        yield f"pivoted_qr, stack {shape}", "a loop of SciPy's", pivoted, partial(mrcqr.pivoted_qr, stack), 1
+
+
+def _each(job: Callable[..., object], *stacks: Array) -> list[object]:
+    return list(map(job, *stacks))
 
 
 def run(bench: Bench) -> None:

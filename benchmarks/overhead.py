@@ -1,4 +1,4 @@
-"""The host's time for one steady call on a GPU, with the device's work left queued."""
+"""The host's time: for one steady call on a GPU, with the device's work left queued, and for compiling kernels."""
 
 from __future__ import annotations
 
@@ -25,6 +25,21 @@ def run(bench: Bench) -> None:
     if bench.standins:
         note += " The Python and the bindings are real, and are measured. The time inside the stand-ins is left out."
     bench.tables.append(Table("Host time of a steady call", note, rows))
+    bench.tables.append(Table("Compiling the kernels", "Seconds on one core, for float64 on sm_90.", _compiling()))
+
+
+def _compiling() -> list[dict[str, Cell]]:
+    from mrcqr.cuda.kernels.module import FILES, Module
+    from mrcqr.cuda.kernels.variants import Variant
+    from mrcqr.cuda.vendor import nvrtc
+
+    rows: list[dict[str, Cell]] = []
+    for name, files in FILES.items():
+        module = Module(name, np.dtype(float), Variant(64, 16) if "sweep.cuh" in files else None)
+        start = time.perf_counter()
+        nvrtc.compile_source(module.source, nvrtc.options_for(module.macros, 90))
+        rows.append({"module": name, "width": 64 if module.variant else None, "s": time.perf_counter() - start})
+    return rows
 
 
 def _times(bench: Bench, **options: Any) -> dict[str, Cell]:

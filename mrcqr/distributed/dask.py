@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -87,11 +88,16 @@ class DaskBackend(HostSteps):
         return np.asarray(self._sum(tasks.add, tasks.sketch, x, draws))
 
     def _sample(self, draw: Draw) -> Array:
-        """Only a preconditioner comes of it, so the chunks need not be hashed."""
-        graph, rows = Graph(self._rows), sampled_rows(draw)
-        wanted = [rows[slice(*rows.searchsorted(span))] - span[0] for span in self._rows.spans]
-        shares = zip(self._rows.shares, self._settings, wanted, strict=True)
-        picked = [graph.task(tasks.pick, share, how, some) for share, how, some in shares if len(some)]
+        """Only a preconditioner comes of it, so the chunks need not be hashed, nor all computed."""
+        graph, numbers = Graph(self._rows), self._rows.worth_sampling(draw.rows)
+        edges = np.cumsum([0, *(self._rows.spans[k][1] - self._rows.spans[k][0] for k in numbers)])
+        rows = sampled_rows(draw._replace(total_rows=int(edges[-1])))
+        wanted = [rows[slice(*rows.searchsorted(span))] - span[0] for span in itertools.pairwise(edges)]
+        picked = [
+            graph.task(tasks.pick, self._rows.shares[k], self._settings[k], some)
+            for k, some in zip(numbers, wanted, strict=True)
+            if len(some)
+        ]
         with np.errstate(all="ignore"):
             return np.asarray(np.concatenate(graph.compute(picked), dtype=wide(self.dtype)) * sample_weight(draw))
 

@@ -19,6 +19,7 @@ from ..inputs.streamed import merged_edges
 
 Lazy = Any
 _FAN_IN = 8
+_SAMPLED_ONE_IN = 8
 _LEAST_BYTES = 2**21  # smaller chunks go to a task together
 
 
@@ -48,6 +49,23 @@ class Rows:
         keys = [array.__dask_keys__() for array in arrays]
         is_stored = all(len(array.dask.layers) == 1 for array in arrays)
         self.graph = whole if is_stored or not fuses else dask.array.Array.__dask_optimize__(whole, keys)
+
+    def worth_sampling(self, rows: int) -> list[int]:
+        """The shares to draw so many rows from. Chunks that must be computed or read are mostly spared.
+
+        If those few are unlike the rest, the verdict asks for the pass that was saved.
+        """
+        count = len(self.spans)
+        few = -(-count // _SAMPLED_ONE_IN)
+        some = [(2 * k + 1) * count // (2 * few) for k in range(few)]
+        is_enough = sum(self.spans[k][1] - self.spans[k][0] for k in some) >= rows
+        return some if is_enough and not _is_in_memory(self.arrays[0]) else list(range(count))
+
+
+def _is_in_memory(array: Any) -> bool:
+    layer = array.dask.layers.get(array.name)
+    first = layer.get((array.name, 0, 0)) if layer is not None and layer.is_materialized() else None
+    return isinstance(first, np.ndarray | DataNode | TaskRef)  # a cluster's Future is the last
 
 
 class Graph:

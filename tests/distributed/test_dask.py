@@ -14,7 +14,7 @@ from mrcqr.cpu.compiled import vector_bits
 from mrcqr.distributed import dask_tasks
 from mrcqr.methods import limits
 
-from ..matrices import conditioned, gaussian, hard
+from ..matrices import HARD, conditioned, gaussian, hard
 from ..promise import assert_promise, assert_same_gram
 
 
@@ -61,6 +61,36 @@ def test_the_last_rung(monkeypatch):
 def test_a_sample_of_rows_spares_a_pass():
     assert factor(conditioned(9000, 8, 1e12), ((0, 3, 5000, 3997), 5)).sketch == "rows"
     assert factor(gaussian(9000, 8), (1000, -1)).method == "cholqr"
+
+
+def computed(a, rows, calls):
+    def noted(chunk):
+        calls.append(1)
+        return chunk
+
+    return da.from_array(a, (rows, -1)).map_blocks(noted, meta=a[:0])
+
+
+@pytest.mark.parametrize("condition", [1, 1e12])
+def test_the_sample_computes_one_chunk_in_eight(condition):
+    a, calls = conditioned(8000, 8, condition), []
+    result = mrcqr.qr(computed(a, 500, calls))
+    assert len(calls) == 2 + 16
+    assert_promise(a, result.Q.compute(), result.R)
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_chunks_that_are_unlike_the_sampled_ones(name):
+    result = mrcqr.qr(computed(hard(name), 1024, []))
+    assert_promise(hard(name), result.Q.compute(), result.R)
+
+
+def test_chunks_in_memory_are_all_sampled():
+    a = gaussian(8000, 8)
+    a[500:, 0] = 0  # only the first chunk holds this column
+    lazy = computed(a, 500, [])
+    for given, sketch in ((lazy, "sparse"), (lazy.persist(), "rows"), (da.from_array(a, (500, 8)), "rows")):
+        assert mrcqr.qr(given, sketch="rows").report.sketch == sketch
 
 
 def test_mode_r():
@@ -141,8 +171,6 @@ def test_memory_does_not_grow_with_the_chunk_count():
 def test_a_task_that_is_run_again_changes_no_bit(tmp_path):
     """The workers are threads of this process, so nothing waits for another to start or restart."""
     a = conditioned(6000, 10, 1e12)
-    expected = mrcqr.qr(da.from_array(a, (500, -1)))
-    expected_q = expected.Q.compute()
     fuse = tmp_path / "fuse"
 
     def fail_once(chunk, block_id=None):
@@ -152,6 +180,8 @@ def test_a_task_that_is_run_again_changes_no_bit(tmp_path):
         return chunk
 
     lazy = da.from_array(a, (500, -1)).map_blocks(fail_once, meta=a[:0])
+    expected = mrcqr.qr(lazy)
+    expected_q = expected.Q.compute()
     settings = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path), "silence_logs": 50}
     patience = {"distributed.comm.timeouts.connect": "1h", "distributed.scheduler.worker-ttl": None}
     with (
