@@ -106,7 +106,9 @@ class MpiBackend(HostSteps):
                 return _first_failure(first, second)
             if first[0] != second[0] or np.shape(first[1]) != np.shape(second[1]):
                 return Failure(
-                    InputError, "the ranks made different calls; give all the same `check` and column counts"
+                    InputError,
+                    "the ranks made different calls; give all the same `check` and column counts, "
+                    "and weights to all or none",
                 )
             with np.errstate(all="ignore"):
                 return first[0], combine(first[1], second[1])
