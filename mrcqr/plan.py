@@ -72,7 +72,7 @@ class Plan:
         **options: Unpack[Keywords],
     ) -> None:
         like = cast("dict[str, Any]", options).pop("_like", options.get("device"))
-        with together(comm):
+        with together(comm, "Plan"):
             if not isinstance(shape, Sequence) or len(shape) < 2:
                 raise InputTypeError(f"shape must be (m, n) or (..., m, n), not {shape!r}; or use Plan.like(a)")
             self._shape = tuple(require_count("each length in shape", length, 0) for length in shape)
@@ -95,7 +95,7 @@ class Plan:
         cls, a: Any, *, mode: Mode = "reduced", comm: Any = None, tune: bool = False, **options: Unpack[Keywords]
     ) -> Self:
         """A plan for the shape, dtype and device of `a`. The other parameters and the errors are those of `Plan`."""
-        with together(comm):
+        with together(comm, "Plan.like"):
             _, shape, dtype = _inspect(a, options, comm)
         hint: Any = {"_like": a} if on_gpu(a) else {}  # its library's allocator gives the workspace
         return cls(shape, dtype, mode=mode, comm=comm, tune=tune, **options, **hint)
@@ -168,7 +168,7 @@ def factor_once(
     a: Any, mode: Mode, out: Any, overwrite_a: bool, stream: Any, check: bool, comm: Any, options: Keywords
 ) -> Result:
     """A plan that is used once."""
-    with together(comm):
+    with together(comm, "qr"):
         a, shape, dtype = _inspect(a, options, comm)
         parsed = _parse(shape, mode, options)
         if out is None and stream is None:

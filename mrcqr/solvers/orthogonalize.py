@@ -58,7 +58,7 @@ def orthogonalize(
     if plan is not None and not isinstance(plan, Plan):
         raise InputTypeError(f"plan is a {type(plan).__name__}; pass Plan.like(block)")
     planned_comm = comm if plan is None else plan._engine.comm
-    with together(planned_comm):
+    with together(planned_comm, "orthogonalize"):
         if plan is not None and (options or (comm is not None and comm != planned_comm)):
             raise InputError("the plan carries the options and the communicator; give them to Plan instead")
         block, shape, dtype, is_vector = columns_argument(block, "block", options)

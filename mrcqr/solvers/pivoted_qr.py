@@ -99,7 +99,7 @@ def pivoted_qr(
     >>> result.report.rank, int(result.P[0])
     (2, 2)
     """
-    with together(comm):
+    with together(comm, "pivoted_qr"):
         require_choice("mode", mode, get_args(Mode))
         require_tolerance("rtol", rtol)
         if rtol is not None and rtol < 0:

@@ -71,7 +71,7 @@ def randomized_svd(
     >>> mrcqr.randomized_svd(a, 3).S.round(6)
     array([1.  , 0.5 , 0.25])
     """
-    with together(comm):
+    with together(comm, "randomized_svd"):
         a, (m, n), dtype, like = _described(a, options)
         rank = require_count("rank", rank, 1)
         wanted = rank + require_count("oversamples", oversamples, 0)

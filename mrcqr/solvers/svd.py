@@ -150,7 +150,7 @@ def svd(
     >>> np.allclose(u * s @ vh, a) and np.allclose(mrcqr.svd(a, compute_uv=False), s)
     True
     """
-    with together(comm):
+    with together(comm, "svd"):
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
         if full_matrices and compute_uv and (m != n or comm is not None):
             raise InputError("mrcqr.svd is the thin SVD; pass full_matrices=False, or use mrcqr.linalg.svd")

@@ -118,6 +118,9 @@ def one_ranks_mistake_raises_on_all():
         with pytest.raises(mrcqr.InputError, match="must agree"):
             mrcqr.orthogonalize(good, choose(good[1:], good), comm=world)
         if SIZE > 1:
+            for other in (mrcqr.svd, mrcqr.pivoted_qr, mrcqr.orthogonalize, mrcqr.Plan.like):
+                with pytest.raises(mrcqr.InputError, match="make the same calls"):
+                    choose(other, mrcqr.qr)(good, comm=world)
             with pytest.raises(mrcqr.InputError, match="number of columns"):
                 mrcqr.qr(choose(good[:, :3], good), comm=world)
             with pytest.raises(mrcqr.InputError, match="column counts"):
