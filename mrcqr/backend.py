@@ -252,8 +252,8 @@ class Arrays(Protocol):
 
     def writable(self, array: object, name: str) -> Operand: ...
 
-    def weights(self, array: object, lift: Callable[[float], int]) -> Operand:
-        """Row weights, checked and times 2^lift(the largest), in the form that `weighted` takes."""
+    def weights(self, array: object, lift: Callable[[Array], Array]) -> Operand:
+        """Row weights, checked and times 2^lift(each member's largest), in the form that `weighted` takes."""
 
     def weighted(self, operand: Operand, weights: Operand) -> Operand:
         """For `bind` alone: each row times the root of its weight, with no copy."""

@@ -159,7 +159,7 @@ class Session(Hold[Any]):
                 raise InputError(f"{name} has no axis of unit stride, which cuBLAS needs; pass a contiguous array")
         return operand
 
-    def weights(self, array: object, lift: Callable[[float], int]) -> DeviceArray:
+    def weights(self, array: object, lift: Callable[[Array], Array]) -> DeviceArray:
         """Their roots."""
         if (device := device_of(array)) != "cpu":
             operand, interface, _ = self._take(without_bfloat16(array), "weights", device)

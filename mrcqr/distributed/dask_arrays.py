@@ -37,13 +37,13 @@ class DaskArrays(HostArrays):
         getter: Any = {"getitem": _rows_of} if isinstance(given, Streamed) else {}
         return Chunked.of(dask.array.from_array(given, chunks, name=False, meta=meta, **getter))
 
-    def weights(self, array: object, lift: Callable[[float], int]) -> Any:
+    def weights(self, array: object, lift: Callable[[Array], Array]) -> Any:
         weights = self.read(array, "weights").array
         weights = weights.map_blocks(partial(tasks.plain, dtype=np.dtype(float)), meta=np.empty(0))
         padded = dask.array.append(weights, 0)  # there may be none
         least, largest = dask.compute(padded.min(), padded.max())
         require_weights(least, largest)
-        return (dask.array.ldexp(weights, power) if (power := lift(largest)) else weights)[:, None]
+        return (dask.array.ldexp(weights, power) if (power := int(lift(np.array(largest)))) else weights)[:, None]
 
     def weighted(self, operand: Chunked, weights: Any) -> Any:  # type: ignore[override]
         return self._mapped(

@@ -24,25 +24,29 @@ def require_weights(least: float, largest: float) -> None:
         raise InputError(f"weights holds {found}; each must be finite and not negative, and 0 leaves a row out")
 
 
-def lift_for(largest: float) -> int:
+def lift_for(largest: Array) -> Array:
     """The even power of two that keeps weights which are all tiny, as likelihoods are, from underflowing the rows."""
-    return -math.frexp(largest)[1] // 2 * 2 if largest < _LEAST_UNLIFTED else 0
+    return np.where(largest < _LEAST_UNLIFTED, -np.frexp(largest)[1] // 2 * 2, 0)
 
 
-def host_weights(given: object, lift: Callable[[float], int]) -> Array:
-    weights, largest = host_array(given, "weights"), 0.0
+def host_weights(given: object, lift: Callable[[Array], Array]) -> Array:
+    weights = host_array(given, "weights")
+    largest = np.zeros(weights.shape[:-1])
     for start, stop in spans(len(weights), _PIECE // (math.prod(weights.shape[1:]) + 1) + 1):
         piece = np.asarray(weights[start:stop], float)
-        require_weights(piece.min(initial=0), largest := float(piece.max(initial=largest)))
-    lifted: Array = _lifted(weights, power) if (power := lift(largest)) else weights
+        so_far = largest[start:stop] if largest.ndim else largest
+        np.maximum(so_far, piece.max(axis=-1, initial=0), out=so_far)
+        require_weights(piece.min(initial=0), so_far.max(initial=0))
+    powers = lift(largest)
+    lifted: Array = _lifted(weights, powers) if powers.any() else weights
     return lifted
 
 
-def _lifted(weights: Array | Streamed, power: int) -> Any:
+def _lifted(weights: Array | Streamed, powers: Array) -> Any:
     if not isinstance(weights, Streamed):
-        return np.ldexp(weights.astype(float), power)
+        return np.ldexp(weights.astype(float), powers[..., None])
 
     def part(index: Any) -> Any:
-        return _lifted(weights[index], power)
+        return _lifted(weights[index], powers[index] if powers.ndim else powers)
 
     return Streamed(weights.shape, np.dtype(float), part, part)

@@ -79,7 +79,7 @@ def lstsq(
     >>> x.round(6), rank
     (array([3., 1.]), 2)
     """
-    with together(comm):
+    with together(comm, "lstsq"):
         require_rule(rcond, scale)
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
         b, b_shape, b_dtype, b_device = describe(b, "b")
@@ -134,26 +134,31 @@ def lstsq(
         inputs = (arrays.source(a, "a"), arrays.read(b, "b"), own_roots)
         suits_batches = m >= n > 0 and groups == 1 and m * (n + count) <= _BATCHED_ENTRIES
         fits = over_stack(engine, fit_member, fit_batch if suits_batches else None, stack, inputs)
-        return results(arrays, list(map(lift.undone, fits)), dtype, (*stack, all_rows, n), sides, scale)
+        return results(arrays, lift.undone(fits), dtype, (*stack, all_rows, n), sides, scale)
 
 
-@dataclass
 class _Lift:
-    """The power of two that the weights are multiplied by, the same on all ranks."""
+    """The power of two that each member's weights are multiplied by, the same on all ranks."""
 
-    engine: Engine
-    power: int = 0
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._powers: Array | None = None
 
-    def __call__(self, largest: float) -> int:
-        self.power = lift_for(self.engine.add_up(lambda: np.array(largest)).item())
-        return self.power
+    def __call__(self, largest: Array) -> Array:
+        self._powers = lift_for(self._engine.add_up(lambda: largest))
+        return self._powers
 
-    def undone(self, fit: Solved) -> Solved:
-        if not self.power:
-            return fit
+    def undone(self, fits: list[Solved]) -> list[Solved]:
+        if self._powers is None or not self._powers.any():
+            return fits
         with np.errstate(under="ignore"):
-            judged = fit.judged._replace(values=np.ldexp(fit.judged.values, -self.power // 2))
-            return fit._replace(judged=judged, squares=np.ldexp(fit.squares, -self.power))
+            return [
+                fit._replace(
+                    judged=fit.judged._replace(values=np.ldexp(fit.judged.values, -power // 2)),
+                    squares=np.ldexp(fit.squares, -power),
+                )
+                for fit, power in zip(fits, np.broadcast_to(self._powers.ravel(), len(fits)), strict=True)
+            ]
 
 
 def require_rule(rcond: float | None, scale: bool | None) -> None:

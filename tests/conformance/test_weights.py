@@ -53,6 +53,14 @@ def test_tiny_weights_scale_the_residuals(device):
     assert np.allclose(device.get(light[1]) / 3e-101, device.get(plain[1]))
 
 
+def test_each_member_may_have_weights_of_its_own_scale(device):
+    a, b, w = gaussian(4, 60, 2) * 1e-200, gaussian(4, 60, seed=1) * 1e-200, gaussian(4, 60, seed=2) ** 2
+    scales = np.array([[1e100], [1e-300], [1], [1e-30]])
+    plain, scaled = (mrcqr.lstsq(device.put(a), device.put(b), weights=device.put(x)) for x in (w, w * scales))
+    assert np.allclose(device.get(scaled[0]), device.get(plain[0]), rtol=1e-12, atol=0)
+    assert np.allclose(device.get(scaled[3]), device.get(plain[3]) * np.sqrt(scales), rtol=1e-12, atol=0)
+
+
 def test_a_column_that_only_light_rows_hold(device):
     a, w = gaussian(3000, 3, dtype=np.float32), np.r_[np.ones(2000), np.full(1000, 1e-95)]
     a[:2000, 2] = a[2000:, :2] = 0
