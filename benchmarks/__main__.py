@@ -66,7 +66,8 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     with tqdm(total=len(names), unit="suite") as bar:
-        bench = Bench(device, cupy, arguments.quick or arguments.standins, arguments.standins, arguments.output, bar)
+        quick = arguments.quick or arguments.standins
+        bench = Bench(device, cupy, quick, arguments.quick, arguments.standins, arguments.output, bar)
         for name in names:
             bar.set_description(name)
             SUITES[name](bench)

@@ -37,7 +37,8 @@ class Timed(NamedTuple):
 class Bench:
     device: str
     cupy: Any
-    quick: bool
+    quick: bool  # small sizes, which the stand-ins always get
+    brief: bool  # few rounds too
     standins: bool
     output: Path
     bar: Any

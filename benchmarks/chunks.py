@@ -81,7 +81,7 @@ def _peak_megabytes(m: int) -> dict[str, Cell]:
 
 
 def run(bench: Bench) -> None:
-    m = 2**14 if bench.quick else 2**21
+    m = 2**12 if bench.quick else 2**21
     cases = [(m, 64, chunks, _TARGET) for chunks in ((8,) if bench.quick else (16, 64, 256))]
     cases += [(*case, _LEAST) for case in _OTHERS[: 1 if bench.quick else None]]
     rows = [_times_as_fast(bench, *_persisted(*case[:3]), case[3]) for case in bench.steps(cases, "Dask arrays")]

@@ -25,16 +25,17 @@ def run(bench: Bench) -> None:
     if bench.standins:
         note += " The Python and the bindings are real, and are measured. The time inside the stand-ins is left out."
     bench.tables.append(Table("Host time of a steady call", note, rows))
-    bench.tables.append(Table("Compiling the kernels", "Seconds on one core, for float64 on sm_90.", _compiling()))
+    note = "Seconds on one core, for float64 on sm_90."
+    bench.tables.append(Table("Compiling the kernels", note, _compiling(bench.brief)))
 
 
-def _compiling() -> list[dict[str, Cell]]:
+def _compiling(brief: bool) -> list[dict[str, Cell]]:
     from mrcqr.cuda.kernels.module import FILES, Module
     from mrcqr.cuda.kernels.variants import Variant
     from mrcqr.cuda.vendor import nvrtc
 
     rows: list[dict[str, Cell]] = []
-    for name, files in FILES.items():
+    for name, files in list(FILES.items())[: 1 if brief else None]:
         module = Module(name, np.dtype(float), Variant(64, 16) if "sweep.cuh" in files else None)
         start = time.perf_counter()
         nvrtc.compile_source(module.source, nvrtc.options_for(module.macros, 90))
@@ -49,7 +50,7 @@ def _times(bench: Bench, **options: Any) -> dict[str, Cell]:
     with bench.current(), mrcqr.Plan.like(a, **options) as plan:
         out = tuple(plan.factor(a))
         in_standins: Callable[[], int] = bench.cupy.machine.nanoseconds if bench.standins else int
-        for _ in range(100):
+        for _ in range(2 if bench.brief else 100):
             for index in range(_BURST):
                 excluded, start = in_standins(), time.perf_counter_ns()
                 result = plan.factor(a, out=out, check=False)

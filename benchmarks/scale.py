@@ -40,11 +40,11 @@ if world.rank == 0:
 
 
 def run(bench: Bench) -> None:
-    m = 2**14 if bench.quick else 2**21
+    m = 2**12 if bench.quick else 2**21
     _mpi(bench, m)
     _streamed(bench, m // 4)
     if sys.platform == "linux":
-        _disk(bench, (2**17, 100) if bench.quick else (5_000_000, 100))
+        _disk(bench, (2**12, 20) if bench.quick else (5_000_000, 100))
 
 
 def _streamed(bench: Bench, m: int) -> None:

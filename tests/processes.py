@@ -17,6 +17,7 @@ def run_on_ranks(ranks, *arguments):
     assert mpiexec, "mpiexec is missing; pip install mpich supplies one"
     command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "HYDRA_IFACE": "lo" if sys.platform == "linux" else "lo0"}
+    environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # there may be more ranks than cores, and MPICH's would spin
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
     with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.DEVNULL, **options) as process:
         try:

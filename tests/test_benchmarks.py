@@ -36,7 +36,7 @@ def test_on_the_cpu(tmp_path):
 
 
 def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
-    results, tables = run(tmp_path, "all", "--standins")
+    results, tables = run(tmp_path, "all", "--standins", "--quick")
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
     assert "PROJECTED" in tables["Projected time"]["note"]
     stages = {row["call"]: row for row in tables["Projected stages at n = 16"]["rows"]}

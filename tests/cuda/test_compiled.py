@@ -13,7 +13,10 @@ import mrcqr
 from ..matrices import conditioned, gaussian
 from .launches import as_model, noting
 
+pytestmark = pytest.mark.no_cover  # the checker is slow under a tracer
+
 MODELS = {80: "a seventh of an A100", 90: "H100 PCIe", 100: "B200"}
+THOROUGH = bool(os.environ.get("MRCQR_THOROUGH"))  # set by scripts/sanitize
 SWEEPS = ("substitute", "solve_gram", "solve_multiply")
 
 
@@ -34,7 +37,10 @@ def test_all_compile_and_no_sweep_spills_or_outgrows_its_shared_memory(machine, 
     from ..standins.product import modules
 
     room = standins.MODELS[MODELS[architecture]][2]
-    for module in modules(dtype, [16 if architecture == 90 else 8]):
+    builds = modules(dtype, [16 if architecture == 90 else 8])
+    if architecture != 80 and not THOROUGH:  # each takes seconds; the widest needs the most registers
+        builds = {module.name: module for module in builds if dtype == "d" or module.variant}.values()
+    for module in builds:
         used = resources(compiled(module, architecture), tmp_path)
         assert set(used) >= set(map(module.symbol, signatures(module.name)))
         if variant := module.variant:
@@ -63,14 +69,11 @@ def sweep_launch(machine, gpu, architecture, name, n, order, dtype=float):
 
 
 RACES = [
-    *(
-        (architecture, name, 5, order, float)
-        for architecture, order in ((80, "C"), (90, "F"), (100, "C"))
-        for name in SWEEPS
-    ),
+    *((80, name, 5, "C", float) for name in SWEEPS),
     (90, "solve_gram", 17, "F", float),  # whose solve uses the tensor cores too
 ]
-if os.environ.get("MRCQR_THOROUGH"):  # the checker takes a minute or more on each
+if THOROUGH:  # the checker takes up to minutes on each
+    RACES += [(sm, name, 5, order, float) for sm, order in ((90, "F"), (100, "C")) for name in SWEEPS]
     RACES += [(90, name, n, "C", float) for name in SWEEPS for n in (9, 17, 33, 49)]
     RACES += [*((100, name, 7, "F", np.float32) for name in SWEEPS), (100, "substitute", 7, "F", complex)]
     RACES += [(80, "solve_gram", 65, "C", float), (90, "solve_gram", 97, "F", float)]
