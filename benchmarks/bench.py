@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from mrcqr.backend import Array
@@ -31,6 +32,9 @@ class Timed(NamedTuple):
 
     run: Callable[[], object]
     prepare: Callable[[], object] | None = None
+
+
+Entrant = Timed | Callable[[], object]
 
 
 @dataclass
@@ -68,28 +72,36 @@ class Bench:
             on_host: Array = array.get() if self.on_gpu else array
         return on_host
 
-    def race(self, entrants: Mapping[str, Timed | Callable[[], object]], rounds: int = 5) -> dict[str, float]:
+    def race(self, entrants: Mapping[str, Entrant], rounds: int = 5, peers: Container[str] = ()) -> dict[str, float]:
         """Each one's best time in seconds. They take turns, so that a slow spell of the machine hits all alike.
 
-        One that has used four seconds stops after its second run.
+        One that has used four seconds stops after its second run. `peers` that take under a second also run on one
+        BLAS thread, which at middle sizes can be twice as fast as several.
         """
         times: dict[str, list[float]] = {name: [] for name in entrants}
         for _ in range(1 if self.quick else rounds):
             for name, entrant in entrants.items():
                 if len(times[name]) >= 2 and sum(times[name]) > 4:
                     continue
-                run, prepare = entrant if isinstance(entrant, Timed) else (entrant, None)
-                time.sleep(0 if self.quick else 0.1)  # the last entrant's BLAS threads spin for a while
-                spent, best = 0.0, math.inf
-                while not spent or spent < (0 if self.quick else 0.05):
-                    if prepare is not None:
-                        prepare()
-                    start = time.perf_counter()
-                    run()
-                    elapsed = time.perf_counter() - start
-                    spent, best = spent + elapsed, min(best, elapsed)
+                best = self._turn(entrant)
+                if name in peers and best < 1:
+                    with threadpool_limits(1, "blas"):
+                        best = min(best, self._turn(entrant))
                 times[name].append(best)
         return {name: min(found) for name, found in times.items()}
+
+    def _turn(self, entrant: Entrant) -> float:
+        run, prepare = entrant if isinstance(entrant, Timed) else (entrant, None)
+        time.sleep(0 if self.quick else 0.1)  # the last entrant's BLAS threads spin for a while
+        spent, best = 0.0, math.inf
+        while not spent or spent < (0 if self.quick else 0.05):
+            if prepare is not None:
+                prepare()
+            start = time.perf_counter()
+            run()
+            elapsed = time.perf_counter() - start
+            spent, best = spent + elapsed, min(best, elapsed)
+        return best
 
     def gpu_milliseconds(self, run: Callable[[], object], tapes: Any = None) -> dict[str, float]:
         """The mean by CUDA events after a warm-up: "total", and each stage's if a plan's tapes are given."""

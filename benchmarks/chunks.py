@@ -59,7 +59,7 @@ def _times_as_fast(bench: Bench, lazy: Any, b: Any, target: float) -> dict[str, 
         theirs = partial(finished, getattr(da.linalg, name), *given)
         calls: dict[str, Callable[[], object]] = {"ours": partial(finished, getattr(mrcqr, name), *given)}
         calls["theirs"] = partial(theirs, threads=1 if chunks > 1 else None)  # BLAS's threads would fight Dask's
-        times = bench.race(calls, 3)
+        times = bench.race(calls, 3 if m * n > 2**24 else 7, ["theirs"] if chunks == 1 else ())
         row |= {f"{name}, ms": 1e3 * times["ours"], name: against(times["theirs"] / times["ours"], target)}
     return row
 

@@ -17,6 +17,7 @@ from . import peers
 from .bench import Bench, Cell, Table, against
 
 Contest = tuple[str, Callable[[], object], Callable[[], object]]  # job, peer, ours
+_ROUNDS = 15  # short calls are the most at the mercy of a slow spell
 _PLANNED = {(100, 5): 1, (1000, 8): 1, (4000, 8): 2.5, (10_000, 16): 2.5, (30_000, 10): 2.5, (2**20, 2): 2.5}
 _ONE_OFF = [(100, 5), (1000, 5), (300, 20), (4000, 3), (16_000, 1), (1000, 30), (1300, 100), (300, 300), (100, 1000)]
 
@@ -26,7 +27,7 @@ def run(bench: Bench) -> None:
     rows: list[dict[str, Cell]] = []
     for job, peer, ours in _contests(bench.quick):
         bench.bar.set_postfix_str(job)
-        times = bench.race({"peer": peer, "ours": ours})
+        times = bench.race({"peer": peer, "ours": ours}, _ROUNDS, ["peer"])
         share = against(times["ours"] / (1.5 * times["peer"] + 50e-6), 1, at_most=True)
         rows.append({"job": job, **{f"{who}, µs": 1e6 * t for who, t in times.items()}, "share of allowance": share})
     bench.bar.set_postfix_str("")
@@ -45,7 +46,9 @@ def _reused_plans(bench: Bench) -> None:
                     "scipy": peers.scipy_qr(columns, columns.copy("F")),
                     "row-major": partial(plan.factor, a, out=(a.copy(), r)),
                     "column-major": partial(plan.factor, columns, out=(columns.copy("F"), r)),
-                }
+                },
+                _ROUNDS,
+                ["scipy"],
             )
         ratios = {name: against(times["scipy"] / times[name], target) for name in ("row-major", "column-major")}
         rows.append({"shape": f"{m} x {n}", "SciPy, µs": 1e6 * times["scipy"], **ratios, "target": target})

@@ -15,9 +15,8 @@ from mrcqr.backend import Array
 from mrcqr.samples import conditioned
 
 from . import peers
-from .bench import Bench, Cell, Table, Timed, against
+from .bench import Bench, Cell, Entrant, Table, against
 
-Entrant = Timed | Callable[[], object]
 Contest = tuple[str, str, Entrant, Entrant, float]  # job, peer's name, peer, ours, target
 
 
@@ -69,7 +68,7 @@ def run(bench: Bench) -> None:
     rows: list[dict[str, Cell]] = []
     for job, name, peer, ours, target in _contests(bench.quick):
         bench.bar.set_postfix_str(job)
-        times = bench.race({"peer": peer, "ours": ours})
+        times = bench.race({"peer": peer, "ours": ours}, peers=() if name.startswith("ours") else ["peer"])
         ratio = against(times["peer"] / times["ours"], target)
         rows.append(
             {"job": job, "against": name, "ours, ms": 1e3 * times["ours"], "times as fast": ratio, "target": target}

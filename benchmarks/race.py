@@ -15,7 +15,7 @@ from mrcqr.cpu.blas_threads import cores
 from mrcqr.samples import conditioned
 
 from . import peers
-from .bench import Bench, Cell, Table, Timed, against
+from .bench import Bench, Cell, Entrant, Table, Timed, against
 
 _LAYOUTS = {"row-major": np.ascontiguousarray, "column-major": np.asfortranarray}
 _TITLES = ("Q and R", "R alone, and least squares", "Costs around the race")
@@ -49,7 +49,7 @@ def _race(bench: Bench, m: int, n: int, full: Rows, alone: Rows, costs: Rows) ->
     outputs = {"row-major": memory.reshape(m, n), "column-major": memory.reshape(n, m).T}
     (hard, easy), scratch, size = inputs["column-major"], outputs["column-major"], 256 if bench.quick else 2000
     with mrcqr.Plan((m, n)) as plan, mrcqr.Plan((m, n), mode="r") as r_plan, ThreadPoolExecutor(cores()) as pool:
-        entrants: dict[str, Timed | Callable[[], object] | None] = {
+        entrants: dict[str, Entrant | None] = {
             "scipy": peers.scipy_qr(hard, scratch),
             "torch": peers.torch_qr(hard),
             "mkl": peers.mkl_r_alone(hard, scratch),
@@ -66,7 +66,9 @@ def _race(bench: Bench, m: int, n: int, full: Rows, alone: Rows, costs: Rows) ->
             entrants[f"{name} lstsq"] = partial(mrcqr.lstsq, a, b)
             entrants[f"{name} Gaussian lstsq"] = partial(mrcqr.lstsq, gaussian, b)
             entrants[f"{name} normal"] = peers.normal_equations(gaussian, b)
-        times = bench.race({name: entrant for name, entrant in entrants.items() if entrant}, 5 if n < 100 else 3)
+        present = {name: entrant for name, entrant in entrants.items() if entrant}
+        rivals = ["scipy", "mkl", "by trsm", "by inverse", *(f"{name} normal" for name in inputs)]
+        times = bench.race(present, 5 if n < 100 else 3, rivals)
 
     rate, cholqr2 = 2 * size**3 / times["dgemm"], min(times["by trsm"], times["by inverse"])
     floor = max(times["read"] + times["copy"], 3 * m * n * n / rate)

@@ -6,9 +6,11 @@ import sys
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info
 
 import mrcqr
 from benchmarks.__main__ import SUITES
+from benchmarks.bench import Bench
 from benchmarks.published import as_published
 
 from .matrices import conditioned
@@ -33,6 +35,16 @@ def test_on_the_cpu(tmp_path):
     assert results["measured"] and "Quick sizes" in results["label"]
     assert all(isinstance(cell, int | float) for cell in tables["Total time"]["rows"][0].values()), "no H100 ratio"
     assert tables["Reach in condition number"]["rows"][-1]["keeps 64 eps up to"] == "1e16"
+
+
+def test_a_peer_also_races_on_one_blas_thread(tmp_path, monkeypatch):
+    def threads():
+        return max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
+
+    bench = Bench("cpu", None, quick=True, brief=True, standins=False, output=tmp_path, bar=None)
+    monkeypatch.setattr(bench, "_turn", lambda entrant: threads() / 1000)
+    allowed = threads()
+    assert bench.race({"peer": None, "ours": None}, peers=["peer"]) == {"peer": 1 / 1000, "ours": allowed / 1000}
 
 
 def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
