@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.linalg import svd
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from .backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
 
@@ -114,6 +114,13 @@ def _svd(matrix: Array, vectors: bool) -> tuple[Array, Array, Array]:
         if not failed:
             return u, values, vh
     return svd(matrix, full_matrices=False)
+
+
+def row_major_product(left: Array, right: Array) -> Array:
+    """On SciPy's BLAS, for the reason that `_svd` gives. `left` is read as it lies if it is column-major."""
+    if not (left.size and right.size):
+        return np.asarray(left @ right)
+    return np.asarray(blas.get_blas_funcs("gemm", dtype=left.dtype)(1, right.T, left, trans_b=1).T)
 
 
 def _svd_workspace(shape: tuple[int, ...], dtype: DType, vectors: bool) -> int:

@@ -11,7 +11,7 @@ from operator import add
 import numpy as np
 
 from ..backend import Array, DType, Tall
-from ..dense import Reflectors, merge_triangles, signed_triangle
+from ..dense import Reflectors, merge_triangles, row_major_product, signed_triangle
 from ..host_sums import AuditSum
 from ..strided import even_spans, spans
 from .blas import blas_for, matrix_of
@@ -51,7 +51,7 @@ class Whole:
     def _rotated(self, rotation: Array | None) -> Array:
         if self._q is None:
             self._q = self._reflectors.q()
-        return self._q if rotation is None else self._q @ rotation.astype(self._q.dtype)
+        return self._q if rotation is None else row_major_product(self._q, rotation.astype(self._q.dtype))
 
     def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
         return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
