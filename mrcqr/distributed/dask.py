@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any
 
 import dask.array
@@ -36,7 +36,7 @@ class DaskBackend(HostSteps):
 
     def bind(
         self, parts: Sequence[Chunked], q: Chunked | None, check: bool, q_is_new: bool = False
-    ) -> AbstractContextManager[None]:
+    ) -> AbstractContextManager[Any]:
         self._rows, self._q = Rows([part.array for part in parts], not parts[0].is_product), q
         self._marks: dict[int, tasks.Mark] = {}
         spans = self._rows.spans
@@ -44,7 +44,9 @@ class DaskBackend(HostSteps):
             tasks.Setting(self.dtype, len(spans) == 1, tuple((stop - start, part.shape[1]) for part in parts))
             for start, stop in spans
         ]
-        return nullcontext()
+        call = ExitStack()
+        call.callback(self._rows.let_go)
+        return call
 
     def prepare(self, draws: Sequence[Draw], like: object) -> None:
         pass
@@ -89,6 +91,7 @@ class DaskBackend(HostSteps):
 
     def _sample(self, draw: Draw) -> Array:
         """Only a preconditioner comes of it, so the chunks need not be hashed, nor all computed."""
+        self._rows.keep_a_lone_share()
         graph, numbers = Graph(self._rows), self._rows.worth_sampling(draw.rows)
         edges = np.cumsum([0, *(self._rows.spans[k][1] - self._rows.spans[k][0] for k in numbers)])
         rows = sampled_rows(draw._replace(total_rows=int(edges[-1])))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array
+import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
 from dask.highlevelgraph import HighLevelGraph
@@ -49,6 +50,18 @@ class Rows:
         keys = [array.__dask_keys__() for array in arrays]
         is_stored = all(len(array.dask.layers) == 1 for array in arrays)
         self.graph = whole if is_stored or not fuses else dask.array.Array.__dask_optimize__(whole, keys)
+        self.kept: dict[Any, DataNode] = {}
+
+    def keep_a_lone_share(self) -> None:
+        """One task would hold all of it anyway, so in this process it is computed once for the call's passes."""
+        is_local = self.scheduler in (dask.threaded.get, dask.get)
+        if len(self.spans) == 1 and is_local and not self.kept and not _is_in_memory(self.arrays[0]):
+            keys = [key for array in self.arrays for (key,) in array.__dask_keys__()]
+            chunks = self.scheduler(self.graph, keys)
+            self.kept = {key: DataNode(key, chunk) for key, chunk in zip(keys, chunks, strict=True)}
+
+    def let_go(self) -> None:
+        self.kept = {}
 
     def worth_sampling(self, rows: int) -> list[int]:
         """The shares to draw so many rows from. Chunks that must be computed or read are mostly spared.
@@ -102,7 +115,8 @@ class Graph:
         return HighLevelGraph({**below.layers, name: self._tasks}, {**below.dependencies, name: set(below.layers)})
 
     def compute(self, wanted: Sequence[Lazy]) -> Sequence[Any]:
-        values: Sequence[Any] = self._rows.scheduler(self._whole(self._token), [lazy.key for lazy in wanted])
+        graph = self._rows.kept | self._tasks if self._rows.kept else self._whole(self._token)
+        values: Sequence[Any] = self._rows.scheduler(graph, [lazy.key for lazy in wanted])
         return values
 
     def array(self, marked_shares: Sequence[Lazy], columns: int, dtype: DType) -> Any:

@@ -1,5 +1,7 @@
+import gc
 import pickle
 import tracemalloc
+import weakref
 
 import dask
 import dask.array as da
@@ -77,6 +79,28 @@ def test_the_sample_computes_one_chunk_in_eight(condition):
     result = mrcqr.qr(computed(a, 500, calls))
     assert len(calls) == 2 + 16
     assert_promise(a, result.Q.compute(), result.R)
+
+
+@pytest.mark.parametrize("scheduler", ["threads", "sync"])
+@pytest.mark.parametrize("name", ["condition 1e16", "top rows", "zero columns", "entries near 1e-300"])
+def test_chunks_that_go_together_to_one_task_are_computed_once_for_r_and_once_for_q(name, scheduler):
+    a, calls = hard(name), []
+    lazy = computed(a, 1024, calls)
+    with dask.config.set(scheduler=scheduler):
+        result = mrcqr.qr(lazy)
+        assert len(calls) == lazy.npartitions
+        assert_promise(a, result.Q.compute(), result.R)
+    assert len(calls) == 2 * lazy.npartitions
+
+
+def test_chunks_that_went_together_are_let_go_and_checked_again_for_q():
+    source, chunks = conditioned(600, 5, 1e10), []
+    result = mrcqr.qr(view_of(source).map_blocks(lambda x: chunks.append(weakref.ref(x)) or x, meta=source[:0]))
+    gc.collect()
+    assert len(chunks) == 3 and all(chunk() is None for chunk in chunks)
+    source[399, 4] *= 2
+    with pytest.raises(mrcqr.AccuracyError, match="has changed"):
+        result.Q.compute()
 
 
 @pytest.mark.parametrize("name", HARD)
