@@ -39,7 +39,7 @@ auto &kernels() {
 
 void fiber_main();
 
-__attribute__((noinline)) void enter(Fiber *fiber) {
+__attribute__((noinline)) void jump_to(Fiber *fiber) {
     if (fiber->started) __builtin_longjmp(fiber->resume, 1);
     fiber->started = true;
     static ucontext_t start;
@@ -47,6 +47,12 @@ __attribute__((noinline)) void enter(Fiber *fiber) {
     start.uc_stack = {malloc(STACK), 0, STACK - (fiber - fibers) % 32 * 1088};  // staggered, for the cache's sake
     makecontext(&start, fiber_main, 0);
     setcontext(&start);
+}
+
+// Clang would make this a tail call, and so pop the frame that the caller's __builtin_setjmp has just noted.
+__attribute__((always_inline)) inline void enter(Fiber *fiber) {
+    jump_to(fiber);
+    asm volatile("" ::: "memory");
 }
 
 // Each lane hands over to the one before it.
