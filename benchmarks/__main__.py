@@ -3,6 +3,7 @@ from __future__ import annotations
 import argparse
 import importlib
 import sys
+import traceback
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from tqdm import tqdm
 import mrcqr
 
 from . import accuracy, chunks, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables
-from .bench import Bench
+from .bench import Bench, Table
 from .output import write
 
 SUITES = {
@@ -65,15 +66,25 @@ def main(argv: Sequence[str] | None = None) -> None:
         cupy = cupy or importlib.import_module("cupy")
 
     arguments.output.mkdir(parents=True, exist_ok=True)
+    failed = []
     with tqdm(total=len(names), unit="suite") as bar:
         quick = arguments.quick or arguments.standins
         bench = Bench(device, cupy, quick, arguments.quick, arguments.standins, arguments.output, bar)
         for name in names:
             bar.set_description(name)
-            SUITES[name](bench)
+            try:
+                SUITES[name](bench)
+            except ImportError as error:
+                bench.tables.append(Table(f"The rest of {name}", f"Not run, for want of a peer: {error}.", []))
+            except Exception as error:  # the other suites may still run
+                traceback.print_exc()
+                bench.tables.append(Table(f"The rest of {name}", f"FAILED: {type(error).__name__}: {error}", []))
+                failed.append(name)
             bar.update()
             report = write(bench)  # after each suite, so that an interrupt keeps what is done
     print(report)
+    if failed:
+        sys.exit(f"benchmarks: {', '.join(failed)} failed")
 
 
 if __name__ == "__main__":

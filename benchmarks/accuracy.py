@@ -64,14 +64,19 @@ def run(bench: Bench) -> None:
         f"{worst[0]:.1e} and its worst column residual {worst[1]:.1e}; it finished by {', '.join(sorted(finished_by))}."
     )
     bench.tables.append(Table("Reach in condition number", note, rows))
-    with figure(bench, "accuracy.png", f"Accuracy against condition number, m = {m}, n = {n}") as axes:
-        for which, title in enumerate(("Loss of orthogonality", "Worst column residual")):
-            sweep: list[dict[str, Cell]] = [
-                {"condition": f"1e{e}", **{name: finite(found[i][which]) for name, found in errors.items()}}
-                for i, e in enumerate(exponents)
-            ]
-            bench.tables.append(Table(title, "A dash marks a breakdown.", sweep))
-            _plot(axes[which], title, exponents, {name: [e[which] for e in found] for name, found in errors.items()})
+    titles = ("Loss of orthogonality", "Worst column residual")
+    for which, title in enumerate(titles):
+        sweep: list[dict[str, Cell]] = [
+            {"condition": f"1e{e}", **{name: finite(found[i][which]) for name, found in errors.items()}}
+            for i, e in enumerate(exponents)
+        ]
+        bench.tables.append(Table(title, "A dash marks a breakdown.", sweep))
+
+    def draw(*axes: Any) -> None:
+        for which, (axis, title) in enumerate(zip(axes, titles, strict=True)):
+            _plot(axis, title, exponents, {name: [e[which] for e in found] for name, found in errors.items()})
+
+    figure(bench, "accuracy.png", f"Accuracy against condition number, m = {m}, n = {n}", draw)
 
 
 def _verifies(result: mrcqr.Result) -> bool:

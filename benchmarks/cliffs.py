@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import scipy.linalg
@@ -90,6 +91,8 @@ def _contests(quick: bool) -> Iterator[Contest]:
     stack[7, 1, 1] = 1e22
     yield qr(f"a float32 stack of {len(stack)} x 3 x 3 with one 1e22", stack)
 
+    if find_spec("pandas") is None:
+        return
     frame = importlib.import_module("pandas").DataFrame(rng.standard_normal((100_000 // shrink, 8)))
     for kind, mixed in (
         ("a bool column", frame.assign(flag=frame[0] > 0)),

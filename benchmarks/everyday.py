@@ -8,9 +8,9 @@ from functools import partial
 import numpy as np
 
 import mrcqr
+from mrcqr import paper
 from mrcqr.samples import conditioned
 
-from . import paper
 from .bench import Bench, Cell, Table
 
 

@@ -5,10 +5,9 @@ from __future__ import annotations
 import json
 import math
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from importlib import metadata
-from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_info
@@ -22,10 +21,7 @@ QUICK = "Quick sizes: the targets apply to the full ones"
 
 
 def _machine() -> dict[str, str]:
-    found = {"platform": platform.platform(terse=True), "processor": platform.processor() or platform.machine()}
-    with suppress(OSError, StopIteration):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        found["processor"] = next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    found = {"platform": platform.platform(terse=True)}
     libraries = (library for library in threadpool_info() if library["user_api"] == "blas")
     found["blas"] = ", ".join(
         sorted(f"{x['internal_api']} {x['version']} ({x['num_threads']} threads)" for x in libraries)
@@ -47,7 +43,8 @@ def _text(cell: Cell) -> str:
 def markdown(table: Table) -> str:
     columns = list(dict.fromkeys(name for row in table.rows for name in row))
     lines = [columns, ["---"] * len(columns), *([_text(row.get(name)) for name in columns] for row in table.rows)]
-    return "\n".join([f"## {table.title}", "", table.note, "", *(f"| {' | '.join(line)} |" for line in lines), ""])
+    body = [f"| {' | '.join(line)} |" for line in lines] if table.rows else []
+    return "\n".join([f"## {table.title}", "", table.note, "", *body, ""])
 
 
 def write(bench: Bench) -> str:
@@ -73,14 +70,17 @@ def finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-@contextmanager
-def figure(bench: Bench, name: str, title: str) -> Iterator[Any]:
-    """Yield two axes side by side, with one legend below, and save them."""
-    from matplotlib.figure import Figure
+def figure(bench: Bench, name: str, title: str, draw: Callable[[Any, Any], None]) -> None:
+    """Have two axes drawn side by side, with one legend below, and save them."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        bench.tables.append(Table(title, 'Not drawn: the figure needs matplotlib, of the ".[bench]" extra.', []))
+        return
 
     picture = Figure(figsize=(11, 4.8), layout="constrained")
     axes = picture.subplots(1, 2)
-    yield axes
+    draw(*axes)
     entries: dict[str, Any] = {}
     for axis in axes:
         axis.grid(alpha=0.3)

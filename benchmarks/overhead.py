@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import os
+import tempfile
 import time
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import mrcqr
+from mrcqr import paper
+from mrcqr.backend import Draw
+from mrcqr.options import Options
 
 from .bench import Bench, Cell, Table, against
 
 _TARGET_MICROSECONDS = 100
+_SAMPLE = Draw("rows", None, 1, 0)
 _BURST = 8  # calls between waits: few enough that a real device's launch queue never fills
 
 
@@ -25,21 +32,32 @@ def run(bench: Bench) -> None:
     if bench.standins:
         note += " The Python and the bindings are real, and are measured. The time inside the stand-ins is left out."
     bench.tables.append(Table("Host time of a steady call", note, rows))
-    note = "Seconds on one core, for float64 on sm_90."
+    note = "Seconds to compile all that a first call needs, with nothing cached, for float64 on sm_90."
     bench.tables.append(Table("Compiling the kernels", note, _compiling(bench.brief)))
 
 
 def _compiling(brief: bool) -> list[dict[str, Cell]]:
-    from mrcqr.cuda.kernels.module import FILES, Module
-    from mrcqr.cuda.kernels.variants import Variant
-    from mrcqr.cuda.vendor import nvrtc
+    from mrcqr.cuda.choice import choose, needed_at_once
+    from mrcqr.cuda.kernels import build
+    from mrcqr.cuda.vendor.driver import Traits
 
+    h100, dtype = Traits(90, 114, 227 << 10, 228 << 10, 1.755e9, 2.04e12, 2), np.dtype(float)
     rows: list[dict[str, Cell]] = []
-    for name, files in list(FILES.items())[: 1 if brief else None]:
-        module = Module(name, np.dtype(float), Variant(64, 16) if "sweep.cuh" in files else None)
-        start = time.perf_counter()
-        nvrtc.compile_source(module.source, nvrtc.options_for(module.macros, 90))
-        rows.append({"module": name, "width": 64 if module.variant else None, "s": time.perf_counter() - start})
+    for n in (8,) if brief else (16, 64, 128):
+        fused = choose(h100, (paper.ROWS, n), dtype, "auto", Options(kernels="fused"))
+        assert fused is not None
+        modules = [fused.module(dtype, name) for name in needed_at_once(fused, "auto", [_SAMPLE], False)]
+        times = []
+        for _ in range(1 if brief else 5):
+            with (
+                tempfile.TemporaryDirectory() as folder,
+                mock.patch.dict(os.environ, MRCQR_CACHE_DIR=folder),
+                mock.patch.dict(build._outcomes, clear=True),
+            ):
+                start = time.perf_counter()
+                build.compile_all(modules, h100.architecture)
+                times.append(time.perf_counter() - start)
+        rows.append({"n": n, "kernels": len(modules), "best": min(times), "median": float(np.median(times))})
     return rows
 
 

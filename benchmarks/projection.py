@@ -8,16 +8,20 @@ import sys
 from typing import Any, NamedTuple
 from unittest import mock
 
+import numpy as np
+
 import mrcqr
+from mrcqr import paper
 from mrcqr.cuda.kernels.launch import Launch
 from mrcqr.cuda.tape import Tape
 
-from . import charges, paper
+from . import charges
 from .bench import Cell, Table, against
 from .charges import ASSUMPTIONS, Charge
 
 _TARGETS = {16: 3.0, 32: 3.0, 64: 4.0, 128: 2.5}
 _ACCEPTED = [1.2, 1.2, 1e6, 1e6, 1e6, 1e6, 1.1, 1.0, 1.0, 0.0]  # the record of one good pass at condition 1e12
+_CROSSOVER_COLUMNS, _CROSSOVER_POWERS = (2, 8, 16, 64), (10, 13, 16, 17, 18, 20)
 _STACK = (10_000, 256, 32)
 _OTHERS: dict[str, dict[str, Any]] = {
     "R alone": {"mode": "r"},
@@ -59,6 +63,7 @@ def project(shape: tuple[int, ...], **options: Any) -> Projection:
             with (
                 mock.patch.object(work.tapes, "_play", tape.extend),
                 mock.patch.object(work.timeline, "read_now", return_value=[0.0] * 10 if stack else _ACCEPTED) as read,
+                mock.patch.object(work, "download", return_value=np.eye(n)) as download,
             ):
                 plan.factor(a, out=r if "mode" in options else (q, r))
             columns = next((fft.batch for fft in work.transforms.values() if fft.precision == "half"), 0)
@@ -69,7 +74,7 @@ def project(shape: tuple[int, ...], **options: Any) -> Projection:
                 return call.func.__name__, charges.of_vendor_call(call.func.__name__, call.args, n, columns)
 
             steps = [charged(call) for _, calls in tape for call in calls]
-            return Projection(steps, read.call_count, plan.workspace_bytes)
+            return Projection(steps, read.call_count + download.call_count, plan.workspace_bytes)
 
 
 def _stages(title: str, projection: Projection) -> Table:
@@ -79,6 +84,21 @@ def _stages(title: str, projection: Projection) -> Table:
     ]
     rows += [{"call": "calls and waits", "ms": projection.overhead}, {"call": "in all", "ms": projection.milliseconds}]
     return Table(title, f"Milliseconds by each limit. {ASSUMPTIONS}", rows)
+
+
+def _crossover(quick: bool) -> Table:
+    rows: list[dict[str, Cell]] = []
+    for kernels in ("fused", "vendor"):
+        for n in _CROSSOVER_COLUMNS[: 1 if quick else None]:
+            row: dict[str, Cell] = {"route": kernels, "n": n}
+            for power in _CROSSOVER_POWERS[: 1 if quick else None]:
+                if (m := 2**power // n) >= 12 * n:
+                    householder = project((m, n), method="householder").milliseconds
+                    ours = project((m, n), method="mrcqr", sketch="rows", kernels=kernels).milliseconds
+                    row[f"2^{power}"] = householder / ours
+            rows.append(row)
+    note = f"Times as fast as cuSOLVER's Householder QR, by the number of entries in A. {ASSUMPTIONS}"
+    return Table("Projected crossover", note, rows)
 
 
 def tables(quick: bool) -> list[Table]:
@@ -95,7 +115,7 @@ def tables(quick: bool) -> list[Table]:
         details.append(_stages(f"Projected stages at n = {n}", ours))
     note = f"Times as fast as the paper's half sketch: m = 2^20, checked, condition 1e12. {ASSUMPTIONS}"
     stack = [] if quick else [_stages(f"Projected stack of {_STACK}", project(_STACK))]
-    return [Table("Projected time", note, rows), *details, *stack]
+    return [Table("Projected time", note, rows), *details, *stack, _crossover(quick)]
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -71,6 +72,9 @@ def _streamed(bench: Bench, m: int) -> None:
 
 
 def _mpi(bench: Bench, m: int) -> None:
+    if find_spec("mpi4py") is None:
+        bench.tables.append(Table("MPI", 'Not run: it needs the ".[mpi]" extra.', []))
+        return
     mpiexec = shutil.which("mpiexec", path=str(Path(sys.executable).parent)) or "mpiexec"
     seconds = {
         ranks: float(subprocess.check_output([mpiexec, "-n", str(ranks), sys.executable, "-c", _ON_RANKS, str(m)]))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 import mrcqr
+from mrcqr import paper
 from mrcqr.backend import Tall
 from mrcqr.samples import conditioned
 
-from . import paper
 from .bench import Bench, Cell, Table
 from .output import figure
 from .published import as_published
@@ -141,7 +141,8 @@ def _plot(bench: Bench, totals: dict[int, dict[str, float]]) -> None:
     if bench.on_gpu:
         theirs = dict(zip(paper.TOTAL_COLUMNS[:4], np.array([paper.TOTAL[n] for n in sizes]).T, strict=False))
         sources.append((" (the paper's, H100)", ":", paper.ROWS, theirs))
-    with figure(bench, "speed.png", f"mrcqr against rand_cholqr, m = {_rows(bench)}") as (speedup, rate):
+
+    def draw(speedup: Any, rate: Any) -> None:
         for suffix, line, m, times in sources:
             for color, name in enumerate(names):
                 if name in times:
@@ -151,3 +152,5 @@ def _plot(bench: Bench, totals: dict[int, dict[str, float]]) -> None:
                     rate.plot(sizes, 3 * m * sizes**2 / times[name] / 1e6, **style)
         speedup.set(title="Speed-up over rand_cholqr", xlabel="n", ylim=(0, None))
         rate.set(title="GFlop/s, counting 3mn² for every method", xlabel="n", ylim=(0, None))
+
+    figure(bench, "speed.png", f"mrcqr against rand_cholqr, m = {_rows(bench)}", draw)

@@ -15,6 +15,8 @@ from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from .options import Options
+
 Array = NDArray[Any]
 DType = np.dtype[Any]
 # A NumPy array, or its counterpart on a device: `shape`, `strides`, `dtype` and indexing of stack members.
@@ -149,6 +151,9 @@ class Backend(Protocol[S]):
     @property
     def needs_blocks(self) -> bool:
         """Whether Householder QR must go by row blocks."""
+
+    def is_small(self, options: Options) -> bool:
+        """Whether this shape is too small to repay the fixed costs of Cholesky-QR."""
 
     def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> AbstractContextManager[Arrays]:
         """Bracket one call. Results take the array type of `like`. `no_capture` is None if a graph may hold it."""

@@ -12,6 +12,7 @@ from numpy.linalg import svd
 from scipy.linalg import blas, lapack
 
 from .backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
+from .options import Options
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
 _DIRECT_ENTRIES = 1024
@@ -214,6 +215,9 @@ class HostSteps:
     @property
     def kernels(self) -> str | None:
         return None
+
+    def is_small(self, options: Options) -> bool:
+        return False
 
     def once(self, compute: Callable[[], T]) -> T:
         return compute()

@@ -15,12 +15,13 @@ from .cpu.backend import CpuBackend
 from .dense import wide
 from .distributed.agreement import ALONE
 from .errors import InputError, PlanClosedError
+from .inputs.arrays import device_of
 from .inputs.chunked import Chunked
 from .interrupts import Hold, guarded, held
 from .methods import METHODS, method_for
 from .methods.draws import Draws
 from .methods.run import Outcome, Run, unchecked
-from .options import Options
+from .options import Keywords, Options
 from .result import Report
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Engine:
         else:
             self.backend = _local_backend(shape, dtype, options, shape)
         backend = self.backend
-        self.method = method_for(backend.shape, options, isinstance(backend, CpuBackend) and backend.is_compiled)
+        self.method = method_for(backend.shape, options, backend.is_small(options))
         self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
     def prepare(self, like: object) -> None:
@@ -165,6 +166,17 @@ class Engine:
 
 
 _in_graphs: list[Engine] = []
+
+
+def follow_device(options: Keywords, array: object) -> None:
+    """Work where the array is, unless a device is named."""
+    if (device := device_of(array)) == "cpu" or str(options.get("device")) not in ("None", "cuda"):
+        return
+    if device == "cuda" and (interface := getattr(array, "__cuda_array_interface__", None)):
+        from .cuda import device_holding
+
+        device = device_holding(interface["data"][0]) or device  # Numba's arrays give an address, and no GPU
+    options["device"] = device
 
 
 def for_input(options: Options, a: object, comm: Any) -> Options:

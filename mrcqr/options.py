@@ -100,12 +100,6 @@ def parse_options(columns: int, **given: Any) -> Options:
     return options
 
 
-def follow_device(options: Keywords, device: str) -> None:
-    """Work where the array is, unless a device is named."""
-    if device != "cpu" and str(options.get("device")) in ("None", "cuda"):
-        options["device"] = device
-
-
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         others = "; mrcqr.linalg.qr has NumPy's other modes" if name == "mode" else ""

@@ -11,14 +11,15 @@ from numpy.typing import DTypeLike
 
 from .backend import Arrays, DType, Operand
 from .distributed.agreement import together
-from .engine import Engine, for_input
+from .engine import Engine, follow_device, for_input
 from .errors import InputError, InputTypeError
 from .inputs.arrays import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
 from .inputs.chunked import Chunked
+from .inputs.frameworks import note_writes
 from .inputs.outputs import take_outputs
 from .inputs.streamed import Streamed
 from .interrupts import Finally, guarded
-from .options import Keywords, Mode, Options, follow_device, parse_options, require_count
+from .options import Keywords, Mode, Options, parse_options, require_count
 from .result import Result
 from .stacks import factor_stack
 from .tuning import fastest
@@ -143,7 +144,8 @@ class Plan:
         array([[5.]])
         """
         with self._engine.collective(), self._engine.turn():
-            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check, _CHECKED if check else None)
+            no_capture = _CHECKED if check else None
+            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check, no_capture, a)
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
@@ -169,6 +171,7 @@ def factor_once(
 ) -> Result:
     """A plan that is used once."""
     with together(comm, "qr"):
+        given = a
         a, shape, dtype = _inspect(a, options, comm)
         parsed = _parse(shape, mode, options)
         if out is None and stream is None:
@@ -177,7 +180,7 @@ def factor_once(
             raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
     engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
     with Finally(engine.discard), engine.collective():
-        return _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF)
+        return _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF, given)
 
 
 def _parse(shape: tuple[int, ...], mode: Mode, options: Keywords) -> Options:
@@ -187,9 +190,9 @@ def _parse(shape: tuple[int, ...], mode: Mode, options: Keywords) -> Options:
 
 def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...], DType]:
     """The array, its shape and its working dtype; its device goes into `options` unless one is named."""
-    a, shape, dtype, device = describe(a, "a")
+    a, shape, dtype = describe(a, "a")
     require_matrix(shape, "a", stacks=comm is None)
-    follow_device(options, device)
+    follow_device(options, a)
     return a, shape, dtype
 
 
@@ -202,31 +205,44 @@ def _factor(
     stream: Any,
     check: bool,
     no_capture: str | None,
+    given: object,
 ) -> Result:
+    """`a` is the caller's `given`, or a view of it."""
     with engine.backend.session(a, stream, no_capture) as arrays:
         source = arrays.source(a, "a")
         require_fit(source, shape, engine.backend.dtype, "a")
-        q, r = _outputs(engine, arrays, a, source, out, overwrite_a)
-        if len(shape) > 2:
-            report, verify = factor_stack(engine, source, q, r, check, out is not None or overwrite_a)
-        else:
-            outcome = engine.factor([source], q, r, check, None, out is None)
-            report, verify = outcome.report, outcome.verify
+        q, r, in_place = _outputs(engine, arrays, a, source, out, overwrite_a)
+        written = [*(out if isinstance(out, tuple | list) else [out]), given if in_place else None]
+        try:
+            if len(shape) > 2:
+                report, verify = factor_stack(engine, source, q, r, check, out is not None or overwrite_a)
+            else:
+                outcome = engine.factor([source], q, r, check, None, out is None)
+                report, verify = outcome.report, outcome.verify
+        except InputError:
+            if len(shape) == 2:  # refused before anything was written
+                written = []
+            raise
+        finally:
+            note_writes(written)
         return Result(None if q is None else arrays.export(q), arrays.export(r), report, verify)
 
 
 def _outputs(
     engine: Engine, arrays: Arrays, a: Any, source: Operand, out: Any, overwrite_a: bool
-) -> tuple[Operand | None, Operand]:
+) -> tuple[Operand | None, Operand, bool]:
+    """Q, R, and whether `overwrite_a` has put Q in the place of `a`."""
     dtype, k = engine.backend.dtype, min(engine.backend.shape)
     *stack, m, n = source.shape
     q_shape = (*stack, m, k) if engine.options.mode == "reduced" else None
     r_shape = (*stack, k, n)
     q, r = (None, None) if out is None else take_outputs(arrays, source, out, q_shape, r_shape, dtype)
+    in_place = False
     if q is None and q_shape is not None:
         if overwrite_a and q_shape == source.shape and not isinstance(source, Chunked | Streamed):
             with suppress(InputError):  # a permission, not a demand: this input may be unable to hold Q
                 q = take_outputs(arrays, source, (a, None), q_shape, r_shape, dtype)[0]
+                in_place = True
         if q is None:
             q = arrays.empty(q_shape, is_row_major(source))
-    return q, arrays.empty(r_shape, True) if r is None else r
+    return q, arrays.empty(r_shape, True) if r is None else r, in_place

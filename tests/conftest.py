@@ -24,8 +24,9 @@ settings.load_profile("seeded")
 class Device:
     """Moves test data to a backend and back."""
 
-    def __init__(self, name, put, get, is_emulated=False):
+    def __init__(self, name, put, get, is_emulated=False, adds_in_order=True):
         self.name, self.put, self.get = name, put, get
+        self.adds_in_order = adds_in_order  # as our kernels and the stand-in GEMM do; a real BLAS may be kinder
         self.rows = M // 4 if is_emulated else M  # for the large tables of hard matrices; emulation is slow
 
     def plan(self, shape, dtype=float, **options):
@@ -98,7 +99,7 @@ def cupy(request):
     fake_cupy.Stream.null.use()
     machine.fail_after(-1)
     assert not machine.take_breaches()
-    assert machine.depth() == 0, "a context was left current"
+    assert machine.depth() <= 1 and machine.device() <= 0, "the current device has changed"
 
 
 @pytest.fixture
@@ -106,6 +107,14 @@ def machine(request, cupy):
     if request.config.getoption("--gpu"):
         pytest.skip("needs the stand-ins' controls")
     return cupy.machine
+
+
+@pytest.fixture
+def meter(request, cupy, monkeypatch):
+    """Counts waits, allocations and handles. The stand-ins' own counters also see those inside the libraries."""
+    from .cuda.meter import Meter
+
+    return Meter(monkeypatch) if request.config.getoption("--gpu") else cupy.machine
 
 
 @pytest.fixture
@@ -146,11 +155,13 @@ def route(request, monkeypatch):
 def device(request, monkeypatch):
     if request.param.startswith("cuda"):
         monkeypatch.setenv("MRCQR_KERNELS", request.param.removeprefix("cuda-"))
-        return request.getfixturevalue("gpu")
+        gpu = request.getfixturevalue("gpu")
+        gpu.adds_in_order = request.param == "cuda-fused" or not request.config.getoption("--gpu")
+        return gpu
     if request.param == "cpu-avx2":
         if vector_bits() <= 256:
             pytest.skip("the plain cpu run covers this")
         monkeypatch.setenv("MRCQR_SIMD", "256")
     if request.param == "cpu-blas":
         monkeypatch.setenv("MRCQR_SIMD", "0")
-    return Device("cpu", lambda a: np.array(a, order="K"), np.asarray)
+    return Device("cpu", lambda a: np.array(a, order="K"), np.asarray, adds_in_order=vector_bits() > 0)

@@ -82,6 +82,6 @@ if __name__ == "__main__":
         machine = standins.load()
 
         def is_clean():
-            return not machine.depth() and not machine.take_breaches()
+            return machine.depth() <= 1 and machine.device() <= 0 and not machine.take_breaches()
 
         main(int(sys.argv[2]), (600, 5), fake_cupy.asarray, fake_cupy.asnumpy, is_clean)

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import mrcqr
-from benchmarks.__main__ import SUITES
+from benchmarks.__main__ import SUITES, main
 from benchmarks.bench import Bench
 from benchmarks.published import as_published
 
@@ -35,6 +35,17 @@ def test_on_the_cpu(tmp_path):
     assert results["measured"] and "Quick sizes" in results["label"]
     assert all(isinstance(cell, int | float) for cell in tables["Total time"]["rows"][0].values()), "no H100 ratio"
     assert tables["Reach in condition number"]["rows"][-1]["keeps 64 eps up to"] == "1e16"
+
+
+def test_no_table_is_lost_for_want_of_a_peer_or_by_another_suite(tmp_path, monkeypatch):
+    for name in ("matplotlib.figure", "sklearn.utils.extmath"):
+        monkeypatch.setitem(sys.modules, name, None)
+    monkeypatch.setitem(SUITES, "race", lambda _: 1 / 0)
+    with pytest.raises(SystemExit, match="race failed"):
+        main(["race", "accuracy", "tables", "jobs", "--quick", "-o", str(tmp_path)])
+    tables = {table["title"]: table for table in json.loads((tmp_path / "results.json").read_text())["tables"]}
+    assert all(tables[title]["rows"] for title in ("Worst column residual", "Total time", "Stages", "Jobs"))
+    assert "sklearn" in tables["The rest of jobs"]["note"] and "ZeroDivision" in tables["The rest of race"]["note"]
 
 
 def test_a_peer_also_races_on_one_blas_thread(tmp_path, monkeypatch):

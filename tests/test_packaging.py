@@ -55,6 +55,9 @@ def test_a_wheel_built_from_the_sdist(tmp_path):
     assert {"mrcqr/py.typed", "mrcqr/cuda/kernels/common.cuh", "mrcqr/cuda/kernels/sums.cu"} <= set(names)
     assert all(name.startswith("mrcqr") and "standins" not in name for name in names)
     assert install_and_use(wheel, tmp_path) == vector_bits()
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    report = run(tmp_path / "site/bin/mrcqr", "check", "--quick", "--device", "cpu", **outside)
+    assert "checks passed on cpu" in report and "Accuracy, BLAS" in report and "numpy.linalg.qr" in report
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")

@@ -12,7 +12,7 @@ from typing import Any, get_args
 from .. import __version__
 from ..errors import MrcqrError
 from ..options import KERNELS, Method, Precision, Sketch
-from . import demo, factor, info, lstsq
+from . import check, demo, factor, info, lstsq
 from .files import Hints
 
 
@@ -64,6 +64,12 @@ def _parser() -> argparse.ArgumentParser:
     command.set_defaults(run=demo.run)
     command.add_argument("--rows", type=int, default=2**19)
     command.add_argument("--columns", type=int, default=50)
+
+    command = commands.add_parser("check", help="test this install on a device, and write a report")
+    command.set_defaults(run=check.run)
+    command.add_argument("--device", help="cpu, cuda or cuda:N (default: a usable GPU, else the CPU)")
+    command.add_argument("-o", "--output", type=Path, metavar="FILE", help="for the report (default: standard output)")
+    command.add_argument("--quick", action="store_true", help="fewer and smaller matrices")
 
     commands.add_parser("info", help="list versions and usable backends").set_defaults(run=info.run)
     return parser

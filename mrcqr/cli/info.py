@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import platform
+from contextlib import suppress
 from importlib import metadata
+from pathlib import Path
 
 from .. import __version__
 from ..cpu.blas_threads import SingleThreadedBlas
 from ..cpu.compiled import vector_bits
-from ..cuda import describe_devices
+from ..cuda import describe_devices, describe_toolkit
 from ..errors import BackendError
 
 
@@ -19,16 +21,25 @@ def _version(package: str) -> str | None:
         return None
 
 
+def _processor() -> str:
+    with suppress(OSError, StopIteration):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        return next(line.partition(":")[2].strip() for line in lines if line.startswith("model name"))
+    return platform.processor() or platform.machine()
+
+
 def environment() -> dict[str, str]:
     """Versions and backends, by name."""
     found = {"mrcqr": __version__, "python": platform.python_version()}
-    packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x")
+    packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x", "cuda-toolkit")
     found |= {package: version for package in packages if (version := _version(package))}
     kernels = {512: "AVX-512 kernels", 256: "AVX2 kernels", 0: "SciPy's BLAS, no compiled kernels"}[vector_bits()]
     with SingleThreadedBlas() as threads:
         found["cpu"] = f"usable: {threads} threads, {kernels}"
+    found["processor"] = _processor()
     try:
         found["cuda"] = f"usable: {describe_devices()}"
+        found["toolkit"] = describe_toolkit()
     except BackendError as error:
         found["cuda"] = f"not usable: {error}"
     for extra, package in (("mpi", "mpi4py"), ("dask", "dask")):

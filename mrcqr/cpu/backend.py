@@ -11,6 +11,8 @@ from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
+from ..methods.limits import RANK_BY_LAPACK_ROWS
+from ..options import Options
 from .arrays import HostArrays, file_map
 from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
 from .compiled import SMALL_COLUMNS, kernels_for
@@ -71,6 +73,14 @@ class CpuBackend(HostSteps):
         a = self._parts[0]
         is_large = m >= 2**31 or file_map(a) is not None or (isinstance(a, Streamed) and m * n > _LOADED_ENTRIES)
         return m >= 2048 and is_large and Blocks.count(m, n) > 1
+
+    def is_small(self, options: Options) -> bool:
+        m, n = self.shape
+        if options.judges_rank and m > RANK_BY_LAPACK_ROWS and not (self.is_compiled and m * n <= 2**15):
+            return False
+        if self.is_compiled:
+            return m * n * (n + 4) < 700_000
+        return m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)
 
     def session(self, like: object, stream: object, no_capture: str | None = None) -> HostArrays:
         if stream is not None:

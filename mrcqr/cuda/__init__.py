@@ -22,6 +22,14 @@ def open_backend(shape: tuple[int, int], dtype: DType, options: Options, whole_s
         return CudaBackend(shape, dtype, options, whole_shape)
 
 
+def device_holding(address: int) -> str | None:
+    with explained():
+        from .vendor import driver
+
+        driver.device_count()  # starts the driver
+        return driver.device_of_pointer(address)
+
+
 @guarded
 def clear_cache() -> None:
     """Release the handles, kernels, FFT plans, events and pinned memory that are kept between calls on each GPU.
@@ -45,8 +53,21 @@ def clear_cache() -> None:
 
 def describe_devices() -> str:
     """The GPUs by name. Raises what `device="cuda"` would, by making a small plan."""
-    with closing(open_backend((64, 2), np.dtype(float), Options(device="cuda", method="mrcqr"), (64, 2))) as backend:
+    options = Options(device="cuda", method="householder")
+    with closing(open_backend((64, 2), np.dtype(float), options, (64, 2))) as backend:
         backend.prepare((), None)
     from .vendor.driver import device_names
 
     return ", ".join(f"cuda:{index} {name}" for index, name in enumerate(device_names()))
+
+
+def describe_toolkit() -> str:
+    """After `describe_devices` has found that it loads."""
+    from .vendor import driver, nvrtc
+
+    architectures = dict.fromkeys(
+        f"sm_{driver.traits_of(index).architecture}" for index in range(driver.device_count())
+    )
+    return "a driver for CUDA {}.{}, NVRTC {}.{}, {}".format(
+        *driver.version(), *nvrtc.version(), ", ".join(architectures)
+    )

@@ -5,19 +5,19 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 
 import numpy as np
 
 from ..backend import WAITS, Array, Audit, Draw, DType, Gram, StackVerdict, Summation, Tall, Verdict
-from ..errors import InputError
+from ..errors import BackendError, InputError
 from ..methods import method_for
 from ..methods.draws import Draws
 from ..options import Options
 from ..strided import Matrix
-from . import cache, householder, members, sketches, sweeps
+from . import cache, householder, members, sketches, sweeps, trial
 from .arrays import CudaArrays
-from .choice import choose, requested
+from .choice import choose, is_small, requested
 from .interop import TORCH, likely_library
 from .interop.device_array import DeviceArray
 from .interop.library import Library
@@ -27,7 +27,6 @@ from .session import not_capturable
 from .small import DeviceSteps, Small
 from .source import Source
 from .sweeps import Route
-from .trial import is_trusted
 from .vendor import driver
 from .vendor.failures import explained
 from .workspace import Problem, Workspace
@@ -42,28 +41,35 @@ class CudaBackend(DeviceSteps):
         dtype: DType,
         options: Options,
         whole: tuple[int, int],
-        trial: Problem | None = None,
+        on_trial: Problem | None = None,
     ) -> None:
         """The workspace is made by `prepare`, or by the first call, on its stream and from its arrays' library.
 
-        A `trial` is taken as it is, and its kernels on trust.
+        A problem `on_trial` is taken as it is, and its kernels on trust.
         """
         self.shape, self.dtype = shape, dtype
         self.lowest_precision = lowest_precision(whole[0])
-        method = method_for(whole, options)
         options = options._replace(kernels=requested(options))
         self._may_give_way = options.kernels == "auto"
-        self._first: Sequence[Draw] = ()
+        self._first: Sequence[Draw] = on_trial.draws if on_trial else ()
         self._opened: Workspace | None = None
-        self._has_run, self._is_trial = False, trial is not None
+        self._has_run, self._is_trial = False, on_trial is not None
         self.device = cache.join(options.device)
+        try:
+            method = method_for(whole, options, self.is_small(options))
+        except InputError:
+            self.device.leave()
+            raise
         fused = choose(self.device.context.traits, shape, dtype, method, options)
         # An FFT needs buffers the size of A. But ranks must agree on their sketch, whatever their kernels, and a plan
         # with a limit may yet have to take the vendor's route.
         is_lean = fused is not None and method == "auto" and not (options.sharded or options.workspace_limit)
         self.default_sketch = "sparse" if is_lean else "srtt"
         draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
-        self.problem = trial or Problem(shape, whole, dtype, method, draws, options.workspace_limit, fused)
+        self.problem = on_trial or Problem(shape, whole, dtype, method, draws, options.workspace_limit, fused)
+
+    def is_small(self, options: Options) -> bool:
+        return is_small(self.device.context.traits, self.shape, self.dtype, options)
 
     @property
     def kernels(self) -> str:
@@ -72,7 +78,7 @@ class CudaBackend(DeviceSteps):
     def prepare(self, draws: Sequence[Draw], like: object) -> None:
         library, context = likely_library(like), self.device.context
         self._first = draws
-        with explained(), context.current():
+        with explained(), library.guard(context.index) or nullcontext(), context.current():
             stream = library.current_stream(context.index)
             if driver.is_capturing(driver.stream_of(stream)):
                 raise not_capturable("making a plan allocates memory; make it before the capture")
@@ -82,15 +88,21 @@ class CudaBackend(DeviceSteps):
         previous, self._opened = self._opened, None
         if previous is not None:
             previous.close()
-        if not (self._is_trial or is_trusted(self.problem, self.device.context.name, self._trial, library, stream)):
-            self.problem = self.problem._replace(fused=None)
+        wanted, name = self.problem, self.device.context.name
         try:
-            work = Workspace(self.device, self.problem, library, stream, self._first)
-        except InputError:  # the vendor's route may need a little less
-            if not (self._may_give_way and self.problem.fused):
+            if not self._is_trial:
+                trial.require_passed(wanted, name, self._trial, library, stream)
+            self._adopt(Workspace(self.device, wanted, library, stream, self._first))
+        except (BackendError, InputError) as error:  # the second is the limit, and the vendor's route may need less
+            if wanted.fused is None or not (self._may_give_way or isinstance(error, trial.WrongResult)):
                 raise
-            self.problem = self.problem._replace(fused=None)
-            work = Workspace(self.device, self.problem, library, stream, self._first)
+            vendors = wanted._replace(fused=None)
+            self._adopt(Workspace(self.device, vendors, library, stream, self._first))
+            self.problem = vendors
+            if isinstance(error, BackendError):  # only now is it known that our kernels were the cause
+                trial.give_up(wanted, name, error)
+
+    def _adopt(self, work: Workspace) -> None:
         self.work = work
         self._use(work, self.problem.whole)
         holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes

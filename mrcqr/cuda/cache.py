@@ -12,9 +12,12 @@ from collections.abc import Callable
 from contextlib import ExitStack
 
 from ..errors import BackendError
-from .kernels import module
-from .kernels.module import Function, Module
+from . import interop
+from .kernels import build
+from .kernels.build import Function
+from .kernels.module import Module
 from .signals import Signals
+from .toolkit import require_usable
 from .vendor import cublas, cusolver, driver
 from .vendor.cufft import Transform
 from .vendor.driver import Context
@@ -43,7 +46,7 @@ class Device:
         self.process = os.getpid()
         self._retained, self._modules = ExitStack(), ExitStack()
         self.context = Context(index, self._retained)
-        self._functions: dict[Module, dict[str, Function]] = {}
+        self._functions: dict[Module, Function] = {}
         self._kits: list[Kit] = []
         self._transforms: list[Transform] = []  # the most recently used last
         self._sizes: dict[TransformKey, int] = {}
@@ -53,15 +56,14 @@ class Device:
         if self.process != os.getpid():
             raise BackendError("CUDA does not survive a fork; start worker processes with the 'spawn' method")
 
-    def functions(self, wanted: Module) -> dict[str, Function]:
-        if wanted not in self._functions:
-            module.compiled(wanted, self.context.traits.architecture)  # takes seconds, so not under the lock
-        with _lock:
-            if wanted not in self._functions:
-                with ExitStack() as cleanup:
-                    self._functions[wanted] = module.load(wanted, self.context, cleanup)
+    def function(self, module: Module) -> Function:
+        if module not in self._functions:
+            build.image(module, self.context.traits.architecture)  # takes seconds, so not under the lock
+            with _lock, driver.sparing_captures(), ExitStack() as cleanup:
+                if module not in self._functions:
+                    self._functions[module] = build.load(module, self.context, cleanup)
                     self._modules.push(cleanup.pop_all())
-            return self._functions[wanted]
+        return self._functions[module]
 
     def borrow_kit(self) -> Kit:
         with _lock:
@@ -130,9 +132,10 @@ _inherited: list[Device] = []
 def join(name: str) -> Device:
     if _inherited:
         _inherited[0].require_same_process()
-    index = driver.device_index(name)
+    index = driver.device_index(interop.named_device(name))
     with _lock:
         if index not in _devices:
+            require_usable(index)
             _devices[index] = Device(index)
         _devices[index]._users += 1
         return _devices[index]

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import DType
+from ..backend import Draw, DType
+from ..methods.limits import RANK_BY_LAPACK_ROWS
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
@@ -16,6 +18,14 @@ from .vendor.driver import Traits
 
 _OLDEST = 80  # the kernels' registers have been checked from this architecture on
 _WIDEST = 512  # beyond it, trsm is mostly large gemms itself
+_VENDOR_CROSSOVER = 2**17  # entries, up to which its twenty calls take longer than geqrf and orgqr
+_SUMMING = ("band_shares", "add_band", "finish_sums")
+_SKETCHING = {
+    "rows": ("sample_rows",),
+    "sparse": ("sparse_sign", "add_partials", "finish_sums"),
+    "srtt": ("column_maxima", "sign_scale_cast", "gather_hartley"),
+    "multisketch": ("fill_gaussian", "sparse_sign"),
+}
 
 
 class Fused(NamedTuple):
@@ -29,15 +39,39 @@ class Fused(NamedTuple):
     reflects: bool = False  # the sketch's QR
     stacks: bool = False
 
-    def modules(self, dtype: DType) -> list[Module]:
+    def module(self, dtype: DType, kernel: str) -> Module:
+        sweeps = {"substitute": self.solver, "solve_multiply": self.solver, "solve_gram": self.gram}
+        return Module(kernel, dtype, sweeps.get(kernel))
+
+    def kernels(self) -> list[str]:
+        """Every fused kernel that a call may launch, in a repair too. The trial covers them all."""
         wanted = {
-            Module("substitute", dtype, self.solver): self.solver is not None,
-            Module("solve_gram", dtype, self.gram): self.gram is not None,
-            Module("solve_multiply", dtype, self.solver): self.multiplies,
-            Module("conclude", dtype): self.concludes,
-            Module("members", dtype): self.reflects or self.stacks,
+            "substitute": self.solver is not None and not self.recomputes,
+            "solve_gram": self.gram is not None,
+            "solve_multiply": self.multiplies,
+            "conclude": self.concludes,
+            "factor_members": self.reflects or self.stacks,
+            "flag_members": self.stacks,
+            "condition_of_members": self.stacks,
         }
-        return [module for module, is_wanted in wanted.items() if is_wanted]
+        return [kernel for kernel, is_wanted in wanted.items() if is_wanted]
+
+
+def needed_at_once(fused: Fused, method: str, first: Sequence[Draw], audits: bool) -> set[str]:
+    """The kernels that a plan loads when it is made: all that a call with no repair launches, and the fused ones."""
+    kernels = set(fused.kernels())
+    if fused.stacks:
+        return kernels
+    kernels |= {"copy_triangle"}.union(*(_SKETCHING[draw.kind] for draw in first))
+    if not fused.recomputes:
+        kernels |= {"copy"}
+    if not fused.concludes:
+        kernels |= {"identities", "judge"}
+    if method not in ("householder", "tsqr"):
+        kernels |= {"finish_gram"} if fused.gram else {"add_partials", *_SUMMING}
+    elif audits:
+        kernels |= {"add_exact_inner", "column_maxima", "relative_residuals", "worst_error", *_SUMMING}
+    return kernels
 
 
 def requested(options: Options) -> str:
@@ -48,15 +82,36 @@ def requested(options: Options) -> str:
     return name
 
 
+def _may_fuse(traits: Traits, shape: tuple[int, int], options: Options) -> bool:
+    kernels = requested(options)
+    is_suited = traits.architecture >= _OLDEST and shape[1] <= _WIDEST
+    return 0 not in shape and (kernels == "fused" or (kernels == "auto" and is_suited))
+
+
+def _goes_all_at_once(traits: Traits, shape: tuple[int, int], dtype: DType, options: Options) -> bool:
+    """A stack whose members each fit in a block's shared memory."""
+    m, n = shape
+    needed = variants.member_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
+    return options.stacked and all(footprint.bytes <= traits.shared_per_block for footprint in needed)
+
+
+def is_small(traits: Traits, shape: tuple[int, int], dtype: DType, options: Options) -> bool:
+    """Whether Householder QR is the faster on a tall matrix, by the crossover table in docs/performance.md."""
+    m, n = shape
+    if options.judges_rank and m > RANK_BY_LAPACK_ROWS:
+        return False
+    if _may_fuse(traits, shape, options):  # which takes no more calls than cuSOLVER's QR, and is ahead at any size
+        return _goes_all_at_once(traits, shape, dtype, options)
+    return m * n <= _VENDOR_CROSSOVER
+
+
 def choose(traits: Traits, shape: tuple[int, int], dtype: DType, method: str, options: Options) -> Fused | None:
     """None is the vendor's route."""
-    (m, n), room, kernels = shape, traits.shared_per_block, requested(options)
-    if kernels == "vendor" or 0 in shape or (kernels == "auto" and (traits.architecture < _OLDEST or n > _WIDEST)):
+    n, room = shape[1], traits.shared_per_block
+    if not _may_fuse(traits, shape, options) or method == "tsqr":
         return None
-    if method in ("householder", "tsqr"):
-        needed = variants.member_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
-        fits = all(footprint.bytes <= room for footprint in needed)
-        return Fused(stacks=True) if options.stacked and method == "householder" and fits else None
+    if method == "householder":
+        return Fused(stacks=True) if _goes_all_at_once(traits, shape, dtype, options) else None
 
     def fitting(widths: tuple[int, ...], triangles: int = 0, squares: int = 0) -> list[Variant]:
         built = [Variant(width, tensor_shape(traits, dtype)) for width in widths]

@@ -58,10 +58,13 @@ class Session(Hold[Any]):
         self._like, self._like_device = like, device_of(like)
         self._from_host = self._like_device == "cpu"
         self._library = library or (interop.CUPY if self._from_host else interop.library_of(like))
+        self._guard = self._library.guard(context.index)
         self._stream = -1 if stream is None else stream_address(stream)
 
     def acquire(self) -> Any:
         try:
+            if self._guard is not None:
+                self._guard.acquire()
             self._current.acquire()
             if self._stream < 0:
                 self._stream = self._library.current_stream(self._context.index)
@@ -81,9 +84,14 @@ class Session(Hold[Any]):
             if self._begun:
                 self._timeline.end()
         except Exception:
-            self._current.release()
+            self._leave_device()
             raise
-        self._current.release()  # not in a `finally`: after an interrupt, `end` runs again and needs the context
+        self._leave_device()  # not in a `finally`: after an interrupt, `end` runs again and needs the context
+
+    def _leave_device(self) -> None:
+        self._current.release()
+        if self._guard is not None:
+            self._guard.release()
 
     def __exit__(self, *raised: object) -> None:
         self.let_go()

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from ..strided import Matrix, spans
-from .kernels.sweeps import Input, substitute
+from .kernels.launch import NOTHING
+from .kernels.sweeps import Input, solve_multiply, substitute
 from .source import Source
 from .tape import Steps
 from .workspace import Workspace
@@ -16,7 +17,11 @@ def solve(work: Workspace, source: Source | None, start: int, triangles: Sequenc
     assert work.fused.solver is not None
     width, n = work.fused.solver.width, out.columns
     if n <= width:
-        yield substitute(work.kernels, source.input(work, start, out.rows) if source else Input(out), triangles, out)
+        rows = source.input(work, start, out.rows) if source else Input(out)
+        if work.fused.recomputes:  # this is rare there, and not worth compiling another kernel for
+            yield solve_multiply(work.kernels, rows, triangles, NOTHING, True, out)
+        else:
+            yield substitute(work.kernels, rows, triangles, out)
         return
     for triangle in triangles:
         for first, stop in spans(n, width):

@@ -55,6 +55,8 @@ class Timeline:
         self._draining = threading.Lock()  # keeps `close` from giving away an event that is being waited for
         self._flights: deque[_Flight] = deque()
         self.captured: list[_Flight] = []
+        self._links: dict[int, Handle] = {}  # for each capture, an event at the end of the last call in it
+        self._link: Handle = None
         self._current: _Flight | None = None
         self._has_called = self._follows_legacy = False
         self.capturing = False
@@ -94,6 +96,13 @@ class Timeline:
         """Before a captured call's first step. Until then a refusal leaves the graph as it was."""
         assert self._current is not None
         if self._current not in self.captured[-1:]:
+            capture = driver.capture_of(self.stream)
+            if capture in self._links:  # that call may have been captured on another branch of the graph
+                driver.wait_on_device(self.stream, self._links[capture])
+            else:
+                with self._lock:
+                    self._links[capture] = self._signals.take_event()
+            self._link = self._links[capture]
             self.captured.append(self._current)
             if self._follows_legacy and not driver.is_blocking(self.stream):
                 driver.record(self._signals.called, driver.stream_of(LEGACY))
@@ -108,6 +117,7 @@ class Timeline:
             self._current = None
             if flight in self.captured[-1:]:
                 driver.record_in_graph(self._signals.replayed, self.stream)
+                driver.record(self._link, self.stream)
             return
         try:
             self._has_called = True
@@ -129,6 +139,11 @@ class Timeline:
         if self.capturing:
             if producer == LEGACY or not driver.is_capturing(stream):
                 return  # what precedes a replay is for its launch to say
+        elif producer != LEGACY and driver.is_capturing(stream):  # waiting for it would draw our stream in
+            raise InputError(
+                "the array's current stream is being captured into a CUDA graph, and stream= is not; "
+                "make it wait for an event of the captured stream first, or leave it out"
+            )
         elif LEGACY in (producer, self.address) and driver.is_blocking(self.stream if producer == LEGACY else stream):
             return  # they are ordered already, and an event on the legacy stream would chain all blocking streams
         driver.record(self._signals.marker, stream)
@@ -205,3 +220,5 @@ class Timeline:
                 self._flights += self.captured
                 self.captured = []
                 self._retire(everything=True)
+                while self._links:
+                    self._signals.give_back(self._links.popitem()[1], [])

@@ -1,94 +1,204 @@
-"""Before a process first relies on our own kernels, they must agree with cuBLAS and cuSOLVER on a small matrix."""
+"""Before a process first relies on a set of fused kernels, they must get the host's answers on small matrices.
+
+The sweeps are held to one multiprocessor, so that a few thousand rows take each block round its loop over tiles.
+"""
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, DType, Tall
+from ..backend import Array, DType, Nudge, Tall
+from ..dense import HostSteps, Reflectors, condition_number, wide
+from ..errors import BackendError
+from ..exact import exact_inner
 from ..methods.draws import Draws
 from ..methods.limits import PROMISE, epsilon
 from ..methods.run import Run
+from ..methods.sample import sample_weight, sampled_rows
 from ..options import Options
 from .arrays import CudaArrays
 from .choice import Fused
+from .interop.device_array import DeviceArray
 from .interop.library import Library
+from .kernels.variants import TILE_ROWS
 from .workspace import Problem
 
 if TYPE_CHECKING:
     from .backend import CudaBackend
 
-_TOLERANCE = 8 * PROMISE  # in eps, between two answers that each keep the promise, on a well-conditioned matrix
+_ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
 _MOST_COLUMNS = 170  # wider matrices use no other kernel
-_outcomes: dict[tuple[str, DType, Fused], bool] = {}
+_FACTORS = 8 * PROMISE  # in eps, between two answers that each keep the promise, on a well-conditioned matrix
+_ESTIMATES = 0.4  # as a share of the truth, which a few steps of the power method fall short of
+
+_Key = tuple[str, DType, Fused | None]
+_passed: set[_Key] = set()
+_given_up: dict[_Key, tuple[type[BackendError], str]] = {}
 
 
-def is_trusted(
+class WrongResult(BackendError):
+    """The kernels ran, and gave a wrong answer."""
+
+
+class _Finding(NamedTuple):
+    what: str
+    found: Array
+    wanted: Array
+    tolerance: float  # as a share of the largest wanted entry
+
+
+def require_passed(
     problem: Problem, device: str, open_backend: Callable[[Problem], CudaBackend], library: Library, stream: int
-) -> bool:
-    """Warns, once, if not."""
+) -> None:
+    """Raises `BackendError` for a kernel that does not compile, load or launch, and `WrongResult`."""
     fused, dtype = problem.fused, problem.dtype
-    if fused is None:
-        return True
     key = (device, dtype, fused)
-    if key not in _outcomes:
-        n = min(problem.shape[1], _MOST_COLUMNS)
-        shape = (min(problem.shape[0], 40), min(n, 9)) if fused.stacks else (4 * n + 300, n)
-        draws = Draws(Options(), shape, dtype, "sparse", "double")
-        found = []
-        for route in (fused, None):
-            method, wanted = ("householder", []) if fused.stacks else ("auto", [draws.sample])
-            trial = Problem(shape, shape, dtype, method, wanted, None, route)
-            with closing(open_backend(trial)) as backend, backend.own_session(library, stream) as arrays:
-                found.append(list(_of_a_stack(backend, arrays) if fused.stacks else _of_a_pass(backend, arrays, draws)))
-        with np.errstate(all="ignore"):
-            gap = np.max([np.abs(x - y).max() / np.abs(y).max() for x, y in zip(*found, strict=True)]) / epsilon(dtype)
-        _outcomes[key] = bool(gap <= _TOLERANCE)
-        if not _outcomes[key]:
-            warnings.warn(
-                f"mrcqr's own kernels differ from cuBLAS by {gap:.3g} eps on {device} ({dtype}, {n} columns), so the "
-                "slower vendor route is used. Please report this; kernels='vendor' avoids the check",
-                RuntimeWarning,
-                stacklevel=2,
-            )
-    return _outcomes[key]
+    if key in _given_up:
+        kind, cause = _given_up[key]
+        raise kind(cause)
+    if fused is None or key in _passed:
+        return
+    m, n = problem.shape
+
+    def run(trial: Callable[[CudaBackend, CudaArrays], Iterator[_Finding]], small: Problem) -> None:
+        with closing(open_backend(small)) as backend, backend.own_session(library, stream) as arrays:
+            _judge(trial(backend, arrays), dtype)
+
+    if fused.stacks:
+        shape = (min(m, 40), min(n, 9))
+        run(_of_a_stack, Problem(shape, shape, dtype, "householder", [], None, fused))
+    else:
+        shape = (_ROWS, min(n, _MOST_COLUMNS))
+        small = Problem(shape, shape, dtype, "auto", [_draws(shape, dtype).sample], None, fused)
+        run(_of_long_loops, small._replace(multiprocessors=1))
+        run(_of_many_blocks, small)
+    _passed.add(key)
 
 
-def _matrices(count: int, shape: tuple[int, int], dtype: DType, diagonal: float = 0) -> Array:
-    parts = np.random.default_rng(0).uniform(-1, 1, (2, count, *shape))
-    noise = parts[0] + 1j * parts[1] if dtype.kind == "c" else parts[0]
-    return np.asarray(noise + diagonal * np.eye(*shape), dtype)
-
-
-def _of_a_pass(backend: CudaBackend, arrays: CudaArrays, draws: Draws) -> Iterator[Array]:
-    """Every kernel's result, from either layout into the other."""
-    for order, matrix in zip("CF", _matrices(2, backend.shape, backend.dtype), strict=True):
-        a, q = (
-            arrays.upload(np.asfortranarray(matrix) if order == "F" else matrix),
-            arrays.empty(backend.shape, order == "F"),
+def give_up(problem: Problem, device: str, error: BackendError) -> None:
+    """Warns the first time. These kernels are not tried again."""
+    key = (device, problem.dtype, problem.fused)
+    if key not in _given_up:
+        _given_up[key] = type(error), str(error)
+        warnings.warn(
+            f"mrcqr's own kernels failed on {device} ({problem.dtype}, {problem.shape[1]} columns), so the slower "
+            f"vendor route is used; kernels='vendor' skips them. Please report this, with the output of `mrcqr check`. "
+            f"The cause: {error}",
+            RuntimeWarning,
+            stacklevel=2,
         )
-        with backend.bind([a], q, True):
-            rs = backend.triangle(backend.sketch(Tall(), draws.sample))
-            last = Run(backend, draws, True, True).cholesky_pass(Tall[Any]().solved(rs))
-            seen = last.verdict()
-            yield from map(backend.fetch, (rs, last.r))
-            yield np.array([seen.condition, seen.amplification, seen.stretch, seen.smallest, seen.largest, seen.drift])
-            for factor in (None, backend.invert(last.r2)):
-                backend.multiply(last.x, factor, order == "C")
-                yield arrays.download(q)
 
 
-def _of_a_stack(backend: CudaBackend, arrays: CudaArrays) -> Iterator[Array]:
-    (m, n), k = backend.shape, min(backend.shape)
-    a = arrays.upload(_matrices(3, backend.shape, backend.dtype, diagonal=8))  # well conditioned, even if square
+def _judge(findings: Iterator[_Finding], dtype: DType) -> None:
+    with np.errstate(all="ignore"):
+        for what, found, wanted, tolerance in findings:
+            if not (gap := np.abs(found - wanted).max() / np.abs(wanted).max()) <= tolerance:
+                raise WrongResult(f"{what} differs from the host's by {gap / epsilon(dtype):.3g} eps")
+
+
+def _draws(shape: tuple[int, int], dtype: DType) -> Draws:
+    return Draws(Options(), shape, dtype, "sparse", "double")
+
+
+def _noise(shape: tuple[int, ...], dtype: DType) -> Array:
+    real, imaginary = np.random.default_rng(0).uniform(-1, 1, (2, *shape))
+    return np.asarray(real + 1j * imaginary if dtype.kind == "c" else real, dtype)
+
+
+def _host_qr(a: Array) -> tuple[Array, Array]:
+    factors = Reflectors(np.array(a, wide(a.dtype), order="F"))
+    return factors.q(), factors.r
+
+
+def _of_many_blocks(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+    """A tile to a block, on a plain column-major matrix."""
+    a = np.asfortranarray(_noise(backend.shape, backend.dtype))
+    yield from _of_a_pass(backend, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
+
+
+def _of_long_loops(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+    """Several tiles to a block, with all that a sweep can do to a row as it loads it."""
+    (m, n), dtype = backend.shape, backend.dtype
+    a, rng = _noise((m, n), dtype), np.random.default_rng(1)
+    parts = [arrays.upload(a)]
+    if n > 1:  # a right-hand side, in the other layout and where there is one a narrower type
+        narrower = np.dtype({"d": "f", "D": "F", "f": "e"}.get(dtype.char, dtype.char))
+        side = np.asfortranarray(a[:, n // 2 :], narrower)
+        a[:, n // 2 :] = side
+        parts = [arrays.upload(np.ascontiguousarray(a[:, : n // 2])), arrays.upload(side, narrower)]
+    roots, scales = rng.uniform(0.5, 2, m), 2.0 ** rng.integers(-3, 0, n)
+    weights = arrays.upload(roots, roots.dtype)
+    rows = np.array([0, m // 3, m // 2, m - 1])
+    nudge = Nudge(rows, rng.integers(0, n, len(rows)), rng.uniform(1, 2, len(rows)))
+    x = Tall[Any](scales, nudge)
+    weighted = [arrays.weighted(part, weights) for part in parts]
+    yield from _of_a_pass(backend, arrays, weighted, x, a * roots[:, None] * scales, row_major_q=False)
+    if backend.work.fused.gram:
+        yield from _of_the_sums(backend, arrays)
+
+
+def _of_a_pass(
+    backend: CudaBackend, arrays: CudaArrays, parts: list[DeviceArray], x: Tall[Any], loaded: Array, row_major_q: bool
+) -> Iterator[_Finding]:
+    """Every step of a call. `loaded` is X without its nudge."""
+    draws, close = _draws(backend.shape, backend.dtype), _FACTORS * epsilon(backend.dtype)
+    sample = loaded[sampled_rows(draws.sample)] * sample_weight(draws.sample)
+    if x.nudge is not None:
+        loaded[x.nudge.rows, x.nudge.columns] += x.nudge.values
+    (host_q, host_r), q = _host_qr(loaded), arrays.empty(backend.shape, row_major_q)
+    with backend.bind(parts, q, True):
+        rs = backend.triangle(backend.sketch(Tall(x.scales), draws.sample))
+        yield _Finding("the sample's R", backend.fetch(rs), _host_qr(sample)[1], close)
+        last = Run(backend, draws, True, True).cholesky_pass(x.solved(rs))
+        r2, seen = backend.fetch(last.r2), last.verdict()
+        yield _Finding("R", backend.fetch(last.r), host_r, close)
+
+        true = HostSteps().judge(r2, host_r)()
+        sizes = np.divide([seen.stretch, seen.smallest, seen.largest], [true.stretch, true.smallest, true.largest])
+        estimates = np.divide([seen.condition, seen.amplification], [true.condition, true.amplification])
+        yield _Finding("the verdict", np.append(sizes, 1 + seen.drift), np.ones(4), close)
+        yield _Finding("the verdict", estimates, np.ones(2), _ESTIMATES)
+
+        backend.multiply(last.x, None, True)
+        yield _Finding("the solve", arrays.download(q), host_q @ r2, close)
+        backend.multiply(last.x, backend.invert(last.r2), row_major_q)  # a triangle may pass for a full factor
+        yield _Finding("Q", arrays.download(q), host_q, close)
+
+
+def _of_the_sums(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+    """Heavy rows, then rows so light that a running sum would drop them all."""
+    n, eps = backend.shape[1], epsilon(backend.dtype)
+    for heavy_rows in (TILE_ROWS, 1):
+        a = np.full(backend.shape, math.sqrt(0.4 * eps), backend.dtype)
+        a[:heavy_rows] = 1
+        true = exact_inner(a[:, :1], a[:, :1]).rounded()
+        with backend.bind([arrays.upload(a)], None, True):
+            measured = backend.gram(Tall(), "measured")
+            assert measured.drift is not None
+            gram, drift = backend.fetch(measured.matrix), backend.fetch(measured.drift)
+        if heavy_rows == TILE_ROWS:  # only the sums across tiles can lose them, and those are exact
+            yield _Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
+        # A short sum does lose some, which the band must show.
+        yield _Finding("the exact band", np.append(gram.diagonal(), gram.diagonal(1) + drift[1, :-1]), true, 2 * eps)
+
+
+def _of_a_stack(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+    (m, n), k, close = backend.shape, min(backend.shape), _FACTORS * epsilon(backend.dtype)
+    a = _noise((3, m, n), backend.dtype)
+    a += 8 * np.eye(m, n)  # well conditioned, even if square
     q, r = arrays.empty((3, m, k), True), arrays.empty((3, k, n), True)
-    if backend.factor_members(a, q, r, True) is None:
-        for index in range(3):
-            with backend.bind([a[index]], q[index], True):
-                backend.store(backend.reflect(Tall(), False), r[index])
-                backend.expand(None)
-    yield from map(arrays.download, (q, r))
+    backend.factor_members(arrays.upload(a), q, r, True)
+    host_q, host_r = map(np.array, zip(*map(_host_qr, a), strict=True))
+    yield _Finding("Q", arrays.download(q), host_q, close)
+    yield _Finding("R", arrays.download(r), host_r, close)
+    condition = backend.work.download(backend.work.at["record"], (1,), np.dtype(float))
+    yield _Finding("the condition number", condition, np.array(max(map(condition_number, host_r))), _ESTIMATES)
+    a[1, -1, -1] = np.nan
+    is_found = backend.factor_members(arrays.upload(a), q, r, True) == 1
+    yield _Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)

@@ -12,10 +12,10 @@ import numpy as np
 from ..backend import Array, Draw, DType
 from ..strided import Matrix, aligned
 from .cache import Device, TransformKey
-from .choice import Fused
+from .choice import Fused, needed_at_once
 from .interop.library import Library
+from .kernels.build import compile_all
 from .kernels.launch import Kernels
-from .kernels.module import Module
 from .kernels.sweeps import blocks_for
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .tape import Tapes
@@ -35,6 +35,7 @@ class Problem(NamedTuple):
     draws: Sequence[Draw]  # all that the method may ask for
     limit: int | None
     fused: Fused | None
+    multiprocessors: int | None = None  # that the sweeps fill, if not all
 
 
 class Workspace:
@@ -57,7 +58,7 @@ class Workspace:
             raise
 
     def _build(self, problem: Problem, stream: int, first: Sequence[Draw]) -> None:
-        cleanup, device, (shape, whole, dtype, method, draws, limit, _) = self._cleanup, self._device, problem
+        cleanup, device, (shape, whole, dtype, method, draws, limit, *_) = self._cleanup, self._device, problem
         kit = device.borrow_kit()
         cleanup.callback(lambda: device.return_kit(kit, self._is_sound))
         cleanup.callback(self.tapes.clear)
@@ -67,8 +68,8 @@ class Workspace:
         cleanup.callback(self._drain)
         self.signals, self.blas, self.solver = kit.signals, Cublas(kit.blas, dtype), Cusolver(kit.solver, dtype)
         traits, fused = self.context.traits, self.fused
-        modules = [Module("glue", dtype), *fused.modules(dtype)]
-        self.kernels = Kernels({name: x for module in modules for name, x in device.functions(module).items()}, traits)
+        traits = traits._replace(multiprocessors=problem.multiprocessors or traits.multiprocessors)
+        self.kernels = Kernels(partial(fused.module, dtype), device.function, traits)
         sizes = (self.solver.qr_bytes, self.solver.triangle_bytes, self.solver.cholesky_bytes)
         shared = fused.gram.shared_bytes(dtype, fused.recomputes) if fused.gram else 0
         gram_blocks = blocks_for(shape[0], fused.gram, shared, traits) if fused.gram else 0
@@ -83,6 +84,12 @@ class Workspace:
         self.layout = choose_layout(needs, limit, least)
         if kinds and not limit:
             self.layout = choose_layout(needs, None, max(device.transform_bytes(self._fit(*kind)) for kind in kinds))
+
+        audits = self.layout.tree.blocks > 1 or shape != whole
+        kernels = sorted(needed_at_once(fused, method, first, audits))
+        compile_all([self.kernels.module(name) for name in kernels], traits.architecture)
+        for name in kernels:
+            self.kernels.function(name)
 
         regions = {name: size for name, size in self.layout.sizes.items() if name not in self.layout.deferred}
         self.bytes = sum(map(aligned, regions.values()))

@@ -28,7 +28,7 @@ class DaskArrays(HostArrays):
         return self
 
     def read(self, array: object, name: str) -> Any:
-        given, shape, _, _ = describe(array, name)
+        given, shape, _ = describe(array, name)
         chunks = (self._like.array.chunks[0], *[(length,) for length in shape[1:]])
         if isinstance(given, Chunked):
             return Chunked.of(given.array if given.array.chunks == chunks else given.array.rechunk(chunks))

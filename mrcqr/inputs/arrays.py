@@ -94,21 +94,20 @@ def _is_mixed_frame(array: Any) -> bool:
     )
 
 
-def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType, str]:
-    """The array (converted if on the host, `Chunked` if Dask's), its shape, working dtype and device."""
+def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType]:
+    """The array (converted if on the host, `Chunked` if Dask's), its shape and its working dtype."""
     if type(array) is np.ndarray and (usual := _WORKING.get(array.dtype.char)) is not None:
-        return array, array.shape, usual, "cpu"
-    device = device_of(array)
-    if device == "cpu":
+        return array, array.shape, usual
+    if not on_gpu(array):
         if not isinstance(array, Chunked):
             array = chunked(array, name) if is_dask(array) else host_array(array, name)
-        return array, array.shape, working_dtype(array.dtype, name), device
+        return array, array.shape, working_dtype(array.dtype, name)
     untracked(array, name)
     if hasattr(array, "shape") and hasattr(array, "dtype"):
         shape, dtype = array.shape, array.dtype
     else:
         shape, dtype = (array.__cuda_array_interface__[key] for key in ("shape", "typestr"))
-    return array, tuple(shape), working_dtype(dtype, name), device
+    return array, tuple(shape), working_dtype(dtype, name)
 
 
 def working_dtype(dtype: Any, name: str) -> DType:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 from importlib.util import find_spec
 from typing import Any
 
@@ -23,7 +24,9 @@ def refuse_tracers(array: object) -> None:
 
 
 def untracked(array: Any, name: str) -> Any:
-    """The array, unless a gradient would be lost."""
+    """The array, unless a derivative would be lost."""
+    if is_tensor(array):
+        _refuse_tangent(array, name)
     if getattr(array, "requires_grad", False) is not True:
         return array
     if not is_tensor(array) or sys.modules["torch"].is_grad_enabled():
@@ -33,11 +36,22 @@ def untracked(array: Any, name: str) -> Any:
     return array.detach()
 
 
+def _refuse_tangent(tensor: Any, name: str) -> None:
+    if sys.modules["torch"].autograd.forward_ad.unpack_dual(tensor).tangent is not None:
+        raise InputError(f"{name} carries a tangent, which only mrcqr.torch.qr propagates; use that")
+
+
+def note_writes(arrays: Iterable[object]) -> None:
+    """Autograd sees a write through a pointer only by the tensor's version counter."""
+    torch = sys.modules.get("torch")
+    if torch is not None and (tensors := [array for array in arrays if isinstance(array, torch.Tensor)]):
+        torch.autograd.graph.increment_version(tensors)
+
+
 def host_tensor(tensor: Any, name: str) -> Array:
     """A view, unless it is lazily conjugated."""
     torch = sys.modules["torch"]
-    if torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None:
-        raise InputError(f"{name} carries a tangent, which only mrcqr.torch.qr propagates; use that")
+    _refuse_tangent(tensor, name)
     try:
         if tensor.dtype != torch.bfloat16:
             return np.asarray(tensor.resolve_conj().resolve_neg().numpy())

@@ -7,7 +7,7 @@ from typing import Any
 
 from ..errors import InputError
 from ..options import Options
-from .auto import auto, is_squarish, suits_householder
+from .auto import auto, is_squarish
 from .cholqr import cholqr, cholqr2, rand_cholqr, shifted_cholqr3
 from .householder import householder, tsqr
 from .mrcqr import mrcqr
@@ -25,14 +25,14 @@ METHODS: dict[str, Callable[[Run[Any]], Outcome[Any]]] = {
 }
 
 
-def method_for(shape: tuple[int, int], options: Options, compiled: bool = False) -> str:
-    """The method to start with, as far as the shape decides it. `compiled` kernels lower the fixed costs."""
+def method_for(shape: tuple[int, int], options: Options, is_small: bool) -> str:
+    """The method to start with, as far as the shape decides it. `is_small` is what the backend says of it."""
     m, n = shape
     method = options.method
     if m == 0 or n == 0:
         return "householder"
     # Across processes, two reductions cost less than a TSQR tree whenever the matrix is tall.
-    if method == "auto" and (m < 2 * n if options.sharded else suits_householder(m, n, options.judges_rank, compiled)):
+    if method == "auto" and (m < 2 * n if options.sharded else is_small or is_squarish(m, n)):
         return "householder"
     if method == "auto" and options.chunked and is_squarish(m, n):
         return "householder"

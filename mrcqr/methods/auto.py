@@ -10,15 +10,6 @@ from .run import Outcome, Run
 from .sample import from_sample
 
 
-def suits_householder(m: int, n: int, judges_rank: bool, compiled: bool) -> bool:
-    """Small, squarish and wide matrices, where the fixed costs of the other routes outweigh their sweeps."""
-    if judges_rank and m > max(2048, 12 * n) and not (compiled and m * n <= 2**15):
-        return False  # on repeated rows LAPACK's errors grow with m, and would pass for rank
-    if compiled:
-        return is_squarish(m, n) or m * n * (n + 4) < 700_000
-    return is_squarish(m, n) or m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)
-
-
 def is_squarish(m: int, n: int) -> bool:
     """No larger than the sample and the n x n matrices that the other routes hold."""
     return m < 12 * n

@@ -21,6 +21,7 @@ AMPLIFICATION_LIMIT = (PROMISE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 STRETCH_LIMIT = 6.0
+RANK_BY_LAPACK_ROWS = 2048  # on repeated rows its errors grow with m, and beyond this would pass for rank
 
 
 @cache

@@ -11,11 +11,11 @@ import numpy as np
 
 from ..backend import Arrays, DType, Operand
 from ..distributed.agreement import together
-from ..engine import Engine, for_input
+from ..engine import Engine, follow_device, for_input
 from ..errors import InputError
 from ..inputs.arrays import describe, require_matrix
 from ..interrupts import Hold
-from ..options import Keywords, Options, follow_device, parse_options
+from ..options import Keywords, Options, parse_options
 
 
 class Described(NamedTuple):
@@ -27,18 +27,18 @@ class Described(NamedTuple):
 
 def matrix_argument(array: Any, name: str, options: Keywords, stacks: bool = False) -> Described:
     """Also points `options` at the array's device."""
-    array, shape, dtype, device = describe(array, name)
+    array, shape, dtype = describe(array, name)
     require_matrix(shape, name, stacks)
-    follow_device(options, device)
+    follow_device(options, array)
     return Described(array, (shape[-2], shape[-1]), dtype, shape[:-2])
 
 
 def columns_argument(array: Any, name: str, options: Keywords) -> tuple[Any, tuple[int, int], DType, bool]:
     """A matrix, or a vector that counts as one column. The last result says which."""
-    array, shape, dtype, device = describe(array, name)
+    array, shape, dtype = describe(array, name)
     if len(shape) != 1:
         require_matrix(shape, name, stacks=False)
-    follow_device(options, device)
+    follow_device(options, array)
     return array, (shape[0], shape[1] if len(shape) > 1 else 1), dtype, len(shape) == 1
 
 

@@ -14,13 +14,13 @@ from ..backend import Array, Arrays, DType, Operand
 from ..cpu.arrays import HostArrays
 from ..dense import Reflectors, column_maxima, largest_entry, real_type, wide
 from ..distributed.agreement import together
-from ..engine import Engine
+from ..engine import Engine, follow_device
 from ..errors import InputError, InputTypeError, RankWarning
 from ..inputs.arrays import describe
 from ..inputs.weights import lift_for
 from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
-from ..options import Keywords, follow_device
+from ..options import Keywords
 from ..stacks import stacked
 from ..strided import spans
 from .arguments import as_columns, matrix_argument, planned, require_tolerance
@@ -82,14 +82,14 @@ def lstsq(
     with together(comm, "lstsq"):
         require_rule(rcond, scale)
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
-        b, b_shape, b_dtype, b_device = describe(b, "b")
-        follow_device(options, b_device)
+        b, b_shape, b_dtype = describe(b, "b")
+        follow_device(options, b)
         rows, sides = (*stack, m), b_shape[len(stack) + 1 :]
         if b_shape[: len(rows)] != rows or len(sides) > 1:
             wanted = ", ".join(map(str, rows))
             raise InputError(f"b has shape {b_shape} and a has {m} rows; b must have shape {rows} or ({wanted}, k)")
         if weights is not None:
-            weights, weights_shape, weights_dtype, _ = describe(weights, "weights")
+            weights, weights_shape, weights_dtype = describe(weights, "weights")
             if weights_shape not in (rows, (m,)) or weights_dtype.kind == "c":
                 raise InputError(
                     f"weights is {weights_dtype} of shape {weights_shape}; it must be real, of shape {rows}"

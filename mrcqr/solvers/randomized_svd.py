@@ -9,10 +9,11 @@ import numpy as np
 
 from ..backend import Array, DType, Operand
 from ..distributed.agreement import together
+from ..engine import follow_device
 from ..errors import InputError, InputTypeError
 from ..inputs.arrays import is_row_major, require_matrix, working_dtype
 from ..interrupts import Finally, guarded
-from ..options import Keywords, follow_device, parse_seed, require_count
+from ..options import Keywords, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense
 from .svd import SVDResult, decompose, exported, fix_signs
@@ -30,7 +31,8 @@ def _described(a: Any, options: Keywords) -> tuple[Any, tuple[int, int], DType, 
         raise InputTypeError("a needs a shape and a dtype; wrap it in scipy.sparse.linalg.LinearOperator")
     require_matrix(a.shape, "a", stacks=False)
     from_cupy = any(kind.__module__.startswith("cupyx") for kind in type(a).__mro__)
-    follow_device(options, "cuda" if from_cupy else "cpu")
+    if from_cupy:  # a sparse matrix lies where its entries do, and an operator does not say
+        follow_device(options, getattr(a, "data", _ON_GPU))
     return a, a.shape, working_dtype(a.dtype, "a"), _ON_GPU if from_cupy else None
 
 

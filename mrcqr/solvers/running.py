@@ -16,11 +16,12 @@ from numpy.typing import DTypeLike
 from ..backend import Array
 from ..cpu.arrays import HostArrays
 from ..dense import equilibrate, largest_entry, wide
+from ..engine import follow_device
 from ..errors import InputError, InputTypeError
 from ..inputs.arrays import describe, working_dtype
 from ..interrupts import guarded
 from ..methods.limits import safe_size
-from ..options import Keywords, follow_device, require_count
+from ..options import Keywords, require_count
 from .arguments import as_columns, planned
 from .lstsq import in_a_or_b, require_rule, results, rule_for
 from .small_lstsq import solve
@@ -149,10 +150,10 @@ class RunningQR:
     def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], tuple[int, ...] | None]:
         parts = []
         for name, given in (("rows", rows), ("b", b))[: 1 + (b is not None)]:
-            array, _, dtype, device = describe(given, name)
+            array, _, dtype = describe(given, name)
             if dtype.kind == "c" and self._dtype.kind != "c":
                 raise InputTypeError(f"{name} is complex; make the RunningQR with dtype='complex128'")
-            follow_device(options, device)
+            follow_device(options, array)
             parts.append(array)
         if tuple(parts[0].shape) == (self._n,):
             parts = [part[None] if isinstance(part, np.ndarray) or options else part[:][None] for part in parts]

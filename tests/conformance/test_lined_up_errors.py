@@ -63,9 +63,11 @@ def test_heavy_rows_over_tiny_ones(device, share, dtype):
 
 def test_an_unchecked_call_owns_up_to_its_sums(device):
     result = mrcqr.qr(device.put(heavy_rows_apart(64, float)), method="cholqr", check=False)
-    assert orthogonality(device.get(result.Q)) > 64 * np.finfo(float).eps
-    with pytest.raises(mrcqr.AccuracyError, match="rounding errors"):
-        result.verify()
+    is_wrong = orthogonality(device.get(result.Q)) > 64 * np.finfo(float).eps
+    assert is_wrong or not device.adds_in_order
+    if is_wrong:
+        with pytest.raises(mrcqr.AccuracyError, match="rounding errors"):
+            result.verify()
 
 
 def rational_inner(left, right):
@@ -87,8 +89,22 @@ def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, orde
     eps = np.finfo(dtype).eps
     errors = [np.triu((true - np.vectorize(Fraction)(x.astype(float))).astype(float)) / eps for x in (exact, measured)]
     assert np.abs(errors[0]).max() <= 0.51 and np.abs(errors[1].diagonal()).max() <= 0.51
-    assert np.abs(errors[1].diagonal(1)).min() > 1
+    assert np.abs(errors[1].diagonal(1)).min() > 1 or not device.adds_in_order
     assert drift[1, :-1] / eps == pytest.approx(errors[1].diagonal(1), abs=0.1)
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_error_that_no_order_of_the_sums_avoids_is_measured(device, dtype, order):
+    """Each short sum holds one product, which rounds down by a known amount."""
+    eps, a = np.finfo(dtype).eps, np.zeros((1200, 2), dtype, order)
+    a[::300] = 1 + 2.0**-10, 1 + 3 * 2.0**7 * eps
+    with device.plan(a.shape, dtype, method="cholqr") as plan:
+        backend, on_device = plan._engine.backend, device.put(a)
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
+            drift = backend.fetch(backend.gram(Tall(), "measured").drift)
+    assert drift[1, 0] / eps == pytest.approx(4 * 3 / 8, abs=0.01)
 
 
 def test_the_hosts_exact_sums_over_the_whole_range():

@@ -49,7 +49,7 @@ def judge(launch, architecture, folder, edit=lambda ptx: ptx, blocks=None):
     grid = {"grid_dim": [blocks or launch.blocks, 1, 1], "block_dim": [launch.threads, 1, 1]}
     request = {
         "schema": "spverify.kernel-input/v1",
-        "entry": module.symbol(launch.name),
+        "entry": module.symbol,
         "launch": {**grid, "dynamic_shared_bytes": launch.shared},
         "declarations": declarations,
         "arguments": arguments,

@@ -21,7 +21,7 @@ class Exporter:
         self.__cuda_array_interface__ = {**array.__cuda_array_interface__, **changes}
 
 
-def test_another_array_api_library_gets_its_own_arrays(machine, gpu):
+def test_another_array_api_library_gets_its_own_arrays(gpu):
     class Array(Exporter):
         def __array_namespace__(self):
             return SimpleNamespace(from_dlpack=Array)

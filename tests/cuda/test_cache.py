@@ -9,6 +9,7 @@ import mrcqr
 from mrcqr.cuda import cache
 
 from ..matrices import conditioned, gaussian, hard
+from .meter import Meter
 
 pytestmark = pytest.mark.usefixtures("route")
 
@@ -23,8 +24,8 @@ CALLS = {
 }
 
 
-def made(machine):
-    return {kind: machine.made(kind.encode()) for kind in ("cublas", "cusolver", "cufft", "module", "event")}
+def made(meter):
+    return {kind: meter.made(kind.encode()) for kind in ("cublas", "cusolver", "cufft", "module", "event")}
 
 
 @pytest.fixture
@@ -35,16 +36,41 @@ def empty_cache(machine):
 
 
 @pytest.mark.parametrize("name", CALLS)
-def test_a_second_call_makes_nothing_and_leaves_the_device_running(machine, cupy, gpu, name):
-    a, busy, unrelated = gpu.put(A), cupy.cuda.Stream(), cupy.empty((9,))
+def test_a_second_call_makes_nothing_and_never_synchronises_the_device(meter, cupy, gpu, name):
+    a = gpu.put(A)
     CALLS[name](a)
-    before = made(machine), machine.device_waits()
-    with busy:
-        unrelated.set(np.ones(9))
+    before = made(meter), meter.device_waits()
     with cupy.cuda.Stream():
         CALLS[name](a)
-    assert (made(machine), machine.device_waits()) == before and busy.pending == 1
-    busy.synchronize()
+    assert (made(meter), meter.device_waits()) == before
+
+
+def test_a_second_call_leaves_other_streams_running(machine, cupy, gpu):
+    a, busy, unrelated = gpu.put(A), cupy.cuda.Stream(), cupy.empty((9,))
+    for call in CALLS.values():
+        call(a)
+        with busy:
+            unrelated.set(np.ones(9))
+        with cupy.cuda.Stream():
+            call(a)
+        assert busy.pending == 1
+        busy.synchronize()
+
+
+def test_the_meter_for_real_devices_counts_as_the_stand_ins_do(machine, gpu, monkeypatch):
+    a = gpu.put(A[:4096])
+    mrcqr.qr(a, method="mrcqr")
+    mrcqr.clear_cache()
+
+    def readings(meter):
+        return np.array([*made(meter).values(), meter.waits(), meter.device_waits()])
+
+    ours, before = Meter(monkeypatch), readings(machine)
+    with gpu.plan(a.shape, method="mrcqr") as plan:
+        allocations = machine.allocations(), ours.allocations()
+        plan.factor(a)
+        assert (machine.allocations(), ours.allocations()) == (allocations[0] + 2, allocations[1] + 2)
+        assert np.array_equal(readings(machine) - before, readings(ours)) and readings(ours)[:-1].all()
 
 
 def test_no_workspace_is_kept_and_clearing_releases_the_rest(machine, cupy, gpu, empty_cache):
@@ -74,9 +100,10 @@ def test_the_cache_is_bounded(machine, gpu, empty_cache):
     assert (len(device._kits), len(device._transforms)) == (cache.MOST_IDLE_KITS, cache.MOST_IDLE_TRANSFORMS)
 
 
-def test_a_repairs_fft_is_planned_when_it_is_needed(machine, gpu, empty_cache):
-    before = machine.made(b"cufft")
-    assert gpu.factor(A).sketch == "rows" and machine.made(b"cufft") == before
+def test_a_repairs_fft_is_planned_when_it_is_needed(meter, gpu):
+    mrcqr.clear_cache()
+    before = meter.made(b"cufft")
+    assert gpu.factor(A).sketch == "rows" and meter.made(b"cufft") == before
     with gpu.plan((8192, 36), method="mrcqr", precision="half") as plan:
         transforms = plan._engine.backend.work.transforms
         assert list(transforms) == [("half", 8192)]

@@ -49,7 +49,7 @@ def test_the_vendors_route_uses_no_fused_kernel(gpu):
     with gpu.plan(A.shape, kernels="vendor", **SAMPLED) as plan, noting(plan) as calls:
         plan.factor(gpu.put(A))
     assert {"dgeqrf", "dtrsm_64", "dpotrf"} <= set(names(calls))
-    assert {call.function.module.name for call in calls if hasattr(call, "function")} == {"glue"}
+    assert {call.function.module.declaration.is_fused for call in calls if hasattr(call, "function")} == {False}
 
 
 @pytest.mark.parametrize(
@@ -82,52 +82,29 @@ def test_a_limit_that_only_the_vendors_route_meets(gpu):
     assert gpu.factor(a, workspace_limit=least).kernels == "vendor"
 
 
-@pytest.fixture
-def untried(cupy, monkeypatch):
-    monkeypatch.setattr("mrcqr.cuda.trial._outcomes", {})
-
-
-@pytest.mark.parametrize("kernel", ["substitute", "solve_gram", "solve_multiply", "conclude", "factor_members"])
-def test_a_kernel_that_differs_from_cublas_is_not_used(gpu, untried, monkeypatch, kernel):
-    from mrcqr.cuda.kernels.launch import Launch
-
-    enqueue = Launch.__call__
-    monkeypatch.setattr(Launch, "__call__", lambda self: None if self.name == kernel else enqueue(self))
-    a = gaussian(9000, 30)
-    with pytest.warns(RuntimeWarning, match="differ from cuBLAS.*vendor route"):
-        assert gpu.factor(a, kernels="fused").kernels == "vendor"
-    assert gpu.factor(a).kernels == "vendor"  # a second warning would be an error here
-    if kernel == "factor_members":
-        with pytest.warns(RuntimeWarning, match="differ from cuBLAS"):
-            assert mrcqr.qr(gpu.put(gaussian(3, 9, 2))).report.kernels == "vendor"
-
-
-def test_a_slightly_wrong_kernel_is_caught_too(gpu, untried, monkeypatch):
-    from mrcqr.cuda.backend import CudaBackend
-
-    invert = CudaBackend.invert
-
-    def off(self, triangle):
-        inverse = invert(self, triangle)
-        return self.send(self.fetch(inverse) * (1 + 1e-12)) if self.kernels == "fused" else inverse
-
-    monkeypatch.setattr(CudaBackend, "invert", off)
-    with pytest.warns(RuntimeWarning, match="differ from cuBLAS"):
-        assert gpu.factor(A, method="mrcqr").kernels == "vendor"
-
-
-def test_only_the_first_plan_makes_the_trial(machine, gpu, untried):
-    waits = []
-    for _ in range(2):
-        before = machine.waits()
-        plan = gpu.plan(A.shape, **SAMPLED)
-        waits.append(machine.waits() - before)
-        plan.close()
-    assert waits[0] > 0 == waits[1]
+@pytest.mark.parametrize(
+    ("shape", "options", "wanted"),
+    [
+        ((15_000, 16), {}, "fused"),
+        ((10**6, 2), {}, "fused"),
+        ((100, 8), {}, "fused"),
+        ((95, 8), {}, "householder"),  # squarish
+        ((9, 1000, 8), {}, "householder"),  # all members at once
+        ((2, 40_000, 8), {}, "fused"),
+        ((2**13, 16), {"kernels": "vendor"}, "householder"),
+        ((15_000, 16), {"kernels": "vendor"}, "vendor"),
+        ((10**6, 2), {"kernels": "vendor"}, "vendor"),
+    ],
+)
+def test_the_gpu_has_a_crossover_of_its_own(gpu, shape, options, wanted):
+    with gpu.plan(shape, **options) as plan:
+        engine = plan._engine
+        assert (engine.method if engine.method != "auto" else engine.backend.kernels) == wanted
+        assert engine.backend.problem.method == engine.method
 
 
 @pytest.mark.parametrize(("winner", "sweeps"), [(0, 0), (1, 2), (2, 3)])
-def test_tuning_keeps_the_fastest(machine, gpu, monkeypatch, winner, sweeps):
+def test_tuning_keeps_the_fastest(gpu, monkeypatch, winner, sweeps):
     from mrcqr import tuning
 
     timed, measure = [], tuning._milliseconds

@@ -2,8 +2,6 @@
 
 import os
 import re
-import subprocess
-from importlib.metadata import files
 
 import numpy as np
 import pytest
@@ -11,44 +9,50 @@ import pytest
 import mrcqr
 
 from ..matrices import conditioned, gaussian
+from . import compilers
 from .launches import as_model, noting
 
 pytestmark = pytest.mark.no_cover  # the checker is slow under a tracer
 
 MODELS = {80: "a seventh of an A100", 90: "H100 PCIe", 100: "B200"}
 THOROUGH = bool(os.environ.get("MRCQR_THOROUGH"))  # set by scripts/sanitize
+MORE_NVRTC = ("12.8.93", "12.9.86", "13.0.88", "13.1.115")
+# The tensor cores' shape, and a block's shared memory where every build must fit in it.
+ARCHITECTURES = {80: (8, 163 << 10), 89: (0, None), 90: (16, 227 << 10), 100: (8, 227 << 10), 120: (0, None)}
 SWEEPS = ("substitute", "solve_gram", "solve_multiply")
 
 
-def resources(image, folder):
-    (tool,) = (path.locate() for path in files("nvidia-cuda-cuobjdump") if path.name == "cuobjdump")
-    (folder / "kernel.cubin").write_bytes(image)
-    report = subprocess.check_output([tool, "--dump-resource-usage", folder / "kernel.cubin"], text=True)
-    found = re.findall(r"Function (\w+):\s+(.*)", report)
-    return {name: {key: int(value) for key, value in re.findall(r"(\w+):(\d+)", line)} for name, line in found}
-
-
-@pytest.mark.parametrize("dtype", "fdFD")
-@pytest.mark.parametrize("architecture", MODELS)
-def test_all_compile_and_no_sweep_spills_or_outgrows_its_shared_memory(machine, architecture, dtype, tmp_path):
-    from mrcqr.cuda.kernels.module import compiled, signatures
-
-    from .. import standins
+def compile_and_inspect(architecture, dtype):
     from ..standins.product import modules
 
-    room = standins.MODELS[MODELS[architecture]][2]
-    builds = modules(dtype, [16 if architecture == 90 else 8])
+    tensor_shape, room = ARCHITECTURES[architecture]
+    builds = modules(dtype, [tensor_shape])
     if architecture != 80 and not THOROUGH:  # each takes seconds; the widest needs the most registers
-        builds = {module.name: module for module in builds if dtype == "d" or module.variant}.values()
+        builds = {module.name: module for module in builds if module.variant and module.variant.width <= 64}.values()
+    faults = []
     for module in builds:
-        used = resources(compiled(module, architecture), tmp_path)
-        assert set(used) >= set(map(module.symbol, signatures(module.name)))
+        used = compilers.resources(module, architecture)
+        assert not (module.declaration.is_fused and used["smem"]), "all of a block's shared memory is asked for"
         if variant := module.variant:
-            sweep = used[module.symbol(module.name)]
-            assert (sweep["STACK"], sweep["LOCAL"]) == (0, 0), module
-            assert sweep["REG"] * variant.threads * variant.resident <= 2**16
+            faults += [f"{module.symbol} spills: {used}"] if used["stack frame"] or used["spill stores"] else []
+            assert used["registers"] * variant.threads * variant.resident <= 2**16
             most = variant.shared_bytes(module.dtype, variant.width <= 64, module.name == "solve_multiply")
-            assert most <= room and sweep["SHARED"] <= 1024, "the driver's own kilobyte is all that is static"
+            assert room is None or most <= room
+    assert not faults, faults
+
+
+@pytest.mark.parametrize(
+    ("nvrtc", "architecture", "dtype"),
+    [
+        (nvrtc, architecture, dtype)
+        for nvrtc in (None, compilers.OLDEST, *(MORE_NVRTC if THOROUGH else ()))
+        for architecture in ARCHITECTURES
+        for dtype in ("fdFD" if architecture == 80 or THOROUGH else "fd")
+        if architecture < 100 or nvrtc != compilers.OLDEST
+    ],
+)
+def test_all_compile_and_no_sweep_spills_or_outgrows_its_shared_memory(cupy, nvrtc, architecture, dtype):
+    compilers.call_with(nvrtc, compile_and_inspect, architecture, dtype)
 
 
 def launches(machine, gpu, architecture, a, **options):

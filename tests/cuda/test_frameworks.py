@@ -1,6 +1,7 @@
 """Streams and lifetimes with PyTorch and JAX. With --gpu they are the real ones."""
 
 import gc
+from functools import partial
 
 import numpy as np
 import pytest
@@ -97,12 +98,51 @@ def test_two_plans_overlap_on_torch_streams(machine, torch, named):
             assert streams[1 - finishing].raw.pending == queued > 20
 
 
-@pytest.mark.parametrize(("flag", "message"), [("requires_grad", "detach"), ("conjugated", "resolve_conj")])
-def test_torch_tensors_that_are_refused(machine, torch, gpu, flag, message):
-    a = tensor(torch, A)
-    setattr(a, flag, True)
-    with gpu.plan(SHAPE) as plan, pytest.raises(mrcqr.InputError, match=message):
-        plan.factor(a)
+def test_torch_tensors_that_are_refused(torch, gpu):
+    forward, a = torch.autograd.forward_ad, tensor(torch, A + 0j)
+    with gpu.plan(SHAPE, complex) as plan, forward.dual_level():
+        dual = forward.make_dual(tensor(torch, A + 0j), a)
+        for message, given in [
+            ("detach", tensor(torch, A + 0j).requires_grad_()),
+            ("resolve_conj", a.conj()),
+            ("tangent", dual),
+        ]:
+            for call in (plan.factor, mrcqr.qr, mrcqr.svd, partial(mrcqr.lstsq, a), partial(mrcqr.orthogonalize, a)):
+                with pytest.raises(mrcqr.InputError, match=message):
+                    call(given)
+        with pytest.raises(mrcqr.InputError, match=r"out.*tangent"):
+            plan.factor(a, out=(dual, None))
+
+
+@pytest.mark.parametrize("check", [True, False])
+@pytest.mark.parametrize("stack", [(), (2,)])
+def test_autograd_is_told_of_what_we_overwrite(torch, check, stack):
+    a, q, r = (tensor(torch, np.broadcast_to(x, stack + x.shape).copy()) for x in (A, A, np.eye(6)))
+
+    def advanced(call, **options):
+        before = [x._version for x in (a, q, r)]
+        call(a, check=check, **options)
+        return [x._version > version for x, version in zip((a, q, r), before, strict=True)]
+
+    with mrcqr.Plan.like(a) as plan:
+        for call in (plan.factor, mrcqr.qr):
+            assert advanced(call) == [False, False, False]
+            assert (
+                advanced(call, out=(q[...], r)) == advanced(call, out=(q, r), overwrite_a=True) == [False, True, True]
+            )
+            assert advanced(call, overwrite_a=True) == advanced(call, out=(a, None)) == [True, False, False]
+    assert advanced(mrcqr.qr, mode="r", out=r, overwrite_a=True) == [False, False, True]
+
+
+def test_autograd_is_told_after_a_failure_but_not_after_a_refusal(torch):
+    q = tensor(torch, A)
+    before = q._version
+    with pytest.raises(mrcqr.InputError, match="NaN"):
+        mrcqr.qr(tensor(torch, A * np.nan), out=(q, None))
+    assert q._version == before
+    with pytest.raises(mrcqr.AccuracyError):  # which may leave scratch values
+        mrcqr.qr(tensor(torch, np.ones(SHAPE)), out=(q, None), method="cholqr")
+    assert q._version > before
 
 
 def test_devices_as_objects(torch, cupy, gpu):

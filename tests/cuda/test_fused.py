@@ -99,16 +99,24 @@ def test_it_is_true_substitution_with_scales_and_nudge(gpu, n, dtype):
     assert (abs(x @ r - wanted) <= 12 * np.finfo(dtype).eps * (abs(x) @ abs(r))).all()
 
 
-@pytest.mark.parametrize("model", ["a seventh of an A100", "H100 PCIe", "RTX 4090"])
-@pytest.mark.parametrize("n", [1, 8, 9, 17, 47, 49, 64, 65, 97, 129])
-def test_ragged_shapes(machine, gpu, model, n):
+RAGGED = pytest.mark.parametrize("n", [1, 8, 9, 17, 47, 49, 64, 65, 97, 129])
+
+
+@RAGGED
+def test_ragged_shapes(gpu, n):
+    for index, m in enumerate((2 * n + 1, 384 + n)):
+        a = np.asarray(conditioned(m, n, 1e10), order="CF"[index])
+        out = gpu.junk((m + 2, n + 3), order="FC"[n % 2])
+        result = mrcqr.qr(gpu.put(a), out=(out[1:-1, 2:-1], None), **FUSED)
+        assert gpu.check(a, result).kernels == "fused"
+        assert np.isnan(gpu.get(out)).sum() == (m + 2) * (n + 3) - a.size
+
+
+@pytest.mark.parametrize("model", ["H100 PCIe", "RTX 4090"])
+@RAGGED
+def test_ragged_shapes_on_other_gpus(machine, gpu, model, n):
     with as_model(machine, model):
-        for index, m in enumerate((2 * n + 1, 384 + n)):
-            a = np.asarray(conditioned(m, n, 1e10), order="CF"[index])
-            out = gpu.junk((m + 2, n + 3), order="FC"[n % 2])
-            result = mrcqr.qr(gpu.put(a), out=(out[1:-1, 2:-1], None), **FUSED)
-            assert gpu.check(a, result).kernels == "fused"
-            assert np.isnan(gpu.get(out)).sum() == (m + 2) * (n + 3) - a.size
+        test_ragged_shapes(gpu, n)
 
 
 @pytest.mark.parametrize("dtype", "fFD")
@@ -152,13 +160,13 @@ def test_ragged_column_maxima(gpu, shape, order):
 
 
 @pytest.mark.parametrize("shape", [(3, 256, 32), (10_000, 3, 2)])
-def test_a_stack_costs_a_handful_of_calls_and_one_wait(machine, gpu, shape):
+def test_a_stack_costs_a_handful_of_calls_and_one_wait(meter, gpu, shape):
     data = gaussian(*shape)
     a = gpu.put(data)
     with gpu.plan(shape, kernels="fused") as plan, noting(plan) as calls:
-        waits = machine.waits()
+        waits = meter.waits()
         result = plan.factor(a, overwrite_a=True)
-        assert machine.waits() - waits == 1
+        assert meter.waits() - waits == 1
     assert names(calls) == ["_zero", "flag_members", "factor_members", "condition_of_members"]
     assert calls[2].threads == (256 if shape[1] > 3 else 32) and np.allclose(gpu.get(a) @ gpu.get(result.R), data)
 

@@ -52,6 +52,48 @@ def test_a_replay_factors_what_the_buffers_then_hold(cupy, gpu, options, non_blo
     gpu.check(matrix(3), result.verify())
 
 
+def forked(cupy, gpu, between=lambda plan: None):
+    """Three calls of one plan, the second on a branch of its own."""
+    origin, branch = (cupy.cuda.Stream(non_blocking=True) for _ in range(2))
+    operands = [(gpu.put(matrix(seed)), (gpu.junk(SHAPE), gpu.junk((12, 12)))) for seed in range(3)]
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        origin.begin_capture()
+        branch.wait_event(origin.record())
+        results = []
+        for stream, (a, out) in zip((origin, branch, origin), operands, strict=True):
+            with stream:
+                results.append(plan.factor(a, out=out, check=False))
+            between(plan)
+        origin.wait_event(branch.record())
+        origin.end_capture().launch(origin)
+        for seed, result in enumerate(results):
+            gpu.check(matrix(seed), result.verify())
+
+
+def test_calls_on_forked_streams_of_one_graph_take_turns(cupy, gpu):
+    forked(cupy, gpu)
+
+
+def test_and_do_so_while_another_graph_of_the_plan_is_captured(cupy, gpu):
+    other, a, out = cupy.cuda.Stream(non_blocking=True), gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12)))
+    forked(cupy, gpu, lambda plan: capture(other, lambda: plan.factor(a, out=out, stream=other, check=False)))
+
+
+def test_without_that_wait_they_spoil_each_others_workspace(machine, cupy, gpu, monkeypatch):
+    monkeypatch.setattr("mrcqr.cuda.vendor.driver.capture_of", lambda stream: int(stream))
+    with pytest.raises((AssertionError, mrcqr.AccuracyError)):
+        forked(cupy, gpu)
+
+
+def test_a_stream_outside_the_capture_is_not_drawn_into_it(cupy, gpu):
+    a, out = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12)))
+    captured, outside = (cupy.cuda.Stream(non_blocking=True) for _ in range(2))
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        with captured, pytest.raises(mrcqr.InputError, match="stream= is not"):
+            capture(captured, lambda: plan.factor(a, out=out, stream=outside, check=False))
+        gpu.check(matrix(), plan.factor(a))
+
+
 def test_a_graph_does_not_inherit_the_plans_low_precision(cupy, gpu):
     a, out, stream = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12))), cupy.cuda.Stream()
     with gpu.plan(SHAPE, method="mrcqr") as plan, stream:

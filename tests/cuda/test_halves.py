@@ -38,14 +38,14 @@ def test_the_bits_are_those_of_a_float32_copy(gpu, half, n):
     assert all(np.array_equal(gpu.get(x), gpu.get(y)) for x, y in zip(found, wanted, strict=True))
 
 
-def test_a_steady_call_allocates_nothing_and_can_be_captured(machine, cupy, gpu, half):
+def test_a_steady_call_allocates_nothing_and_can_be_captured(meter, cupy, gpu, half):
     a = gaussian(3000, 6).astype(half)
     given, q, r, stream = gpu.put(a), gpu.junk(a.shape, np.float32), gpu.junk((6, 6), np.float32), cupy.cuda.Stream()
     with mrcqr.Plan.like(given) as plan, stream:
         plan.factor(given, out=(q, r))
-        before = machine.allocations()
+        before = meter.allocations()
         plan.factor(given, out=(q, r))
-        assert machine.allocations() == before
+        assert meter.allocations() == before
         stream.begin_capture()
         result = plan.factor(given, out=(q, r), check=False)
         stream.end_capture().launch()

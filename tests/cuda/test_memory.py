@@ -72,7 +72,7 @@ def test_what_no_blocks_can_split_is_refused():
 
 @pytest.mark.parametrize("row_major", [False, True])
 def test_launches_beyond_32_bits(row_major):
-    kernels, launches = Kernels({}, None), []
+    kernels, launches = Kernels(None, None, None), []
     kernels.launch = lambda name, threads, **arguments: launches.append((threads, arguments["a"]))
     a = Matrix.packed(2**40, 2**32 + 5, 40, 8, row_major)
     entries.copy(kernels, a, a._replace(row_major=False))

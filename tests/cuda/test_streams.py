@@ -71,17 +71,17 @@ def test_taking_out_the_wait_in_close_frees_memory_under_queued_work(machine, gp
     + [{"sketch": "sparse"}, {"method": "cholqr2"}, {"method": "householder"}],
     ids=str,
 )
-def test_a_steady_call_allocates_nothing_and_waits_as_stated(machine, cupy, gpu, options, limit, check, monkeypatch):
+def test_a_steady_call_allocates_nothing_and_waits_as_stated(meter, cupy, gpu, options, limit, check, monkeypatch):
     out = (gpu.junk(SHAPE), gpu.junk((12, 12)))
     inputs = [gpu.put(matrix(seed)) for seed in range(3)]
     with gpu.plan(SHAPE, workspace_limit=limit, **{"method": "mrcqr", **options}) as plan:
-        monkeypatch.setattr("mrcqr.cuda.kernels.module.compiled", None)
+        monkeypatch.setattr("mrcqr.cuda.kernels.build.load", None)
         for a in inputs:
-            allocations, waits = machine.allocations(), machine.waits()
+            allocations, waits = meter.allocations(), meter.waits()
             result = plan.factor(a, out=out, check=check)
-            assert machine.allocations() == allocations
+            assert meter.allocations() == allocations
             by_blocks = result.report.method == "tsqr"  # which waits for its audit too
-            assert machine.waits() - waits == check * (1 + by_blocks)
+            assert meter.waits() - waits == check * (1 + by_blocks)
         gpu.check(matrix(2), result.verify())
 
 

@@ -203,3 +203,22 @@ def test_a_bfloat16_tensor_is_not_copied():
     assert r.dtype == np.float32 and peak_bytes(lambda: mrcqr.qr(a, mode="r")) < a.nbytes / 2
     assert mrcqr.inputs.arrays.host_array(a, "a").ctypes.data == a.data_ptr()
     assert np.allclose(r, abs(np.linalg.qr(a.double().numpy(), "r")), rtol=1e-4)
+
+
+def test_autograd_notices_a_tensor_that_was_factored_in_place(tensor):
+    weights, a = tensor(gaussian(50, 3), grad=True), tensor(gaussian(50, 3, seed=1))
+    total = (weights * a).sum()
+    mrcqr.qr(a, overwrite_a=True)
+    assert torch.allclose(a.T @ a, tensor(np.eye(3)))
+    with pytest.raises(RuntimeError, match="modified by an inplace operation"):
+        total.backward()
+    with torch.inference_mode():
+        mrcqr.qr(tensor(gaussian(50, 3)), overwrite_a=True)
+
+
+@pytest.mark.parametrize("tracked", [False, True])
+def test_a_tangent_is_never_dropped(tensor, tracked):
+    with torch.autograd.forward_ad.dual_level():
+        dual = torch.autograd.forward_ad.make_dual(tensor(gaussian(50, 3), tracked), tensor(gaussian(50, 3)))
+        with torch.no_grad(), pytest.raises(mrcqr.InputError, match="tangent"):
+            mrcqr.qr(dual)

@@ -11,13 +11,16 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+from cuda.pathfinder import find_nvidia_header_directory
+
 HERE = Path(__file__).parent
 ROOT = HERE.parents[1]
+CUDA_MAJOR = int(version("cuda-bindings").partition(".")[0])
 LIBRARIES = {
     "libcuda.so.1": ["machine", "driver", "threads", "product*"],
-    "libcublas.so.13": ["cublas"],
-    "libcusolver.so.12": ["cusolver"],
-    "libcufft.so.12": ["cufft"],
+    f"libcublas.so.{CUDA_MAJOR}": ["cublas"],
+    f"libcusolver.so.{CUDA_MAJOR - 1}": ["cusolver"],
+    f"libcufft.so.{CUDA_MAJOR - 1}": ["cufft"],
 }
 # As `Model` in machine.h. The figures are the makers', from memory.
 MODELS = {
@@ -25,6 +28,7 @@ MODELS = {
     "H100 PCIe": (90, 114, 227 << 10, 228 << 10, 1_755_000, 1_593_000, 5120, 2),
     "B200": (100, 148, 227 << 10, 228 << 10, 1_965_000, 3_996_000, 7680, 2),
     "RTX 4090": (89, 128, 99 << 10, 100 << 10, 2_520_000, 10_501_000, 384, 64),
+    "K80": (37, 13, 48 << 10, 112 << 10, 824_000, 2_505_000, 384, 3),
     "T4": (75, 40, 64 << 10, 64 << 10, 1_590_000, 5_001_000, 256, 32),
 }
 USUAL_MODELS = ("a seventh of an A100", "H100 PCIe")
@@ -36,9 +40,9 @@ def _compiler():
 
 
 def _build(folder, units):
-    from cuda.pathfinder import find_nvidia_header_directory
-
-    includes = [f"-isystem{find_nvidia_header_directory(name)}" for name in ("cudart", "cublas", "cusolver", "cufft")]
+    # CUDA 12's wheels each have a folder of their own.
+    wheels = ("cudart", "cublas", "cusolver", "cufft", "cusparse", "cccl", "nvcc")
+    includes = [f"-isystem{found}" for name in wheels if (found := find_nvidia_header_directory(name))]
     flags = [
         "-std=c++17",
         "-O2",
@@ -68,7 +72,9 @@ def _built():
     from .product import sources
 
     units = sources()
-    digest = hashlib.sha256(repr([version("nvidia-cuda-runtime"), _compiler(), units]).encode())
+    digest = hashlib.sha256(
+        repr([find_nvidia_header_directory("cudart"), version("cuda-toolkit"), _compiler(), units]).encode()
+    )
     for path in [*sorted(HERE.glob("*.cpp")), *sorted(HERE.glob("*.h")), Path(__file__)]:
         digest.update(path.read_bytes())
     folder = ROOT / "build" / f"standins-{digest.hexdigest()[:12]}"
@@ -96,7 +102,7 @@ class Machine:
             ),
             **dict.fromkeys(["failed_call", "breaches"], (text,)),
             **dict.fromkeys(["forget_breaches", "run_all"], (None,)),
-            "fail_after": (None, number),
+            **dict.fromkeys(["fail_after", "set_device", "retain", "set_driver_version", "plant"], (None, number)),
             "made": (number, text),
             "new_stream": (pointer, number, number),
             "destroy_stream": (None, pointer),
@@ -136,9 +142,10 @@ def load():
     machine = Machine(libraries[0])
     for device, model in enumerate(USUAL_MODELS):
         machine.become(device, model)
+        machine.retain(device)  # as the CUDA runtime inside CuPy does, for good
     os.environ.setdefault("MRCQR_CACHE_DIR", str(ROOT / "build" / "kernels"))
     for prefix in "sdcz":
-        for name in ("gemm", "trsm", "trmm", "geqrf", "potrf", "orgqr" if prefix in "sd" else "ungqr"):
+        for name in ("trsm", "trmm", "geqrf", "potrf", "orgqr" if prefix in "sd" else "ungqr"):
             machine.bind(f"{prefix}{name}".encode(), function_address(prefix + name))
 
     from mrcqr.cuda.interop import cupy as cupy_seam
@@ -146,5 +153,6 @@ def load():
     from . import fake_cupy
 
     fake_cupy.machine = machine
+    fake_cupy.cuda.driver, fake_cupy.cuda.compiler = cupy_seam.cupy.cuda.driver, cupy_seam.cupy.cuda.compiler
     cupy_seam.cupy = fake_cupy
     return machine

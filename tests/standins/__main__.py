@@ -3,12 +3,11 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from mrcqr.cuda.kernels.module import compiled
-
+from ..cuda.compilers import resources
 from . import MODELS, USUAL_MODELS, load
 from .product import modules
 
 load()
 wanted = [module for dtype in "dfDF" for module in modules(dtype, [8])]
 with ThreadPoolExecutor(os.cpu_count()) as pool:
-    list(pool.map(lambda module: compiled(module, MODELS[USUAL_MODELS[0]][0]), wanted))
+    list(pool.map(lambda module: resources(module, MODELS[USUAL_MODELS[0]][0]), wanted))

@@ -2,6 +2,8 @@
 #include <cublas_v2.h>
 
 #include <climits>
+#include <cmath>
+#include <type_traits>
 
 #include "machine.h"
 
@@ -45,8 +47,47 @@ void submit(cublasHandle_t handle, std::vector<Span> spans, std::function<void()
     });
 }
 
+template <class T> constexpr bool is_real = std::is_floating_point_v<T>;
+
+template <class T> T multiply_add(T x, T y, T z) {
+    if constexpr (is_real<T>) return std::fma(x, y, z);
+    else return {std::fma(-x.y, y.y, std::fma(x.x, y.x, z.x)), std::fma(x.y, y.x, std::fma(x.x, y.y, z.y))};
+}
+
+template <class T> T entry_of(const T *x, char operation, long long leading, long long i, long long j) {
+    T value = operation == 'N' ? x[j * leading + i] : x[i * leading + j];
+    if constexpr (!is_real<T>) value.y = operation == 'C' ? -value.y : value.y;
+    return value;
+}
+
+// cuBLAS states no order for its sums, and the host's BLAS has one for each processor. Here every entry is a single
+// chain of FMAs in ascending k: the least kind order that a GPU is likely to take, and the same on every machine.
 template <class T>
-void gemm(char type, cublasHandle_t handle, cublasOperation_t op_a, cublasOperation_t op_b, int m, int n, int k,
+void product(char ta, char tb, int m, int n, int k, T alpha, const T *a, int lda, const T *b, int ldb, T beta, T *c, int ldc) {
+    constexpr int STRIP = 16;
+    bool reads_c;
+    if constexpr (is_real<T>) reads_c = beta != 0;
+    else reads_c = beta.x != 0 || beta.y != 0;
+    std::vector<T> strip((size_t)STRIP * k);
+    for (long long top = 0; top < m; top += STRIP) {
+        const int height = std::min<long long>(STRIP, m - top);
+        for (long long l = 0; l < k; l++)
+            for (int i = 0; i < height; i++) strip[l * STRIP + i] = entry_of(a, ta, lda, top + i, l);
+        for (long long j = 0; j < n; j++) {
+            T sums[STRIP] = {};
+            for (long long l = 0; l < k; l++) {
+                const T right = entry_of(b, tb, ldb, l, j);
+#pragma GCC unroll 16
+                for (int i = 0; i < STRIP; i++) sums[i] = multiply_add(strip[l * STRIP + i], right, sums[i]);
+            }
+            for (T *out = c + j * ldc + top, *sum = sums; sum < sums + height; out++, sum++)
+                *out = multiply_add(alpha, *sum, reads_c ? multiply_add(beta, *out, T{}) : T{});
+        }
+    }
+}
+
+template <class T>
+void gemm(cublasHandle_t handle, cublasOperation_t op_a, cublasOperation_t op_b, int m, int n, int k,
           const T *alpha_at, const T *a, int lda, long long step_a, const T *b, int ldb, long long step_b,
           const T *beta_at, T *c, int ldc, long long step_c, int count) {
     const char ta = letter(op_a), tb = letter(op_b);
@@ -66,9 +107,8 @@ void gemm(char type, cublasHandle_t handle, cublasOperation_t op_a, cublasOperat
     };
     require(!aliases(a, left, ta == 'N' ? m : k, lda) && !aliases(b, right, tb == 'N' ? k : n, ldb), "C aliases an input");
     submit(handle, {left, right, out}, [=] {
-        const auto routine = (void (*)(...))lapack(type, "gemm");
         for (long long i = 0; i < count; i++)
-            routine(&ta, &tb, &m, &n, &k, &alpha, a + i * step_a, &lda, b + i * step_b, &ldb, &beta, c + i * step_c, &ldc);
+            product(ta, tb, m, n, k, alpha, a + i * step_a, lda, b + i * step_b, ldb, beta, c + i * step_c, ldc);
     });
 }
 
@@ -98,6 +138,10 @@ cublasStatus_t cublasCreate(cublasHandle_t *handle) {
     return blas(__func__, [&] { *handle = (cublasHandle_t)add_handle("cublas", std::make_shared<Handle>()); });
 }
 
+cublasStatus_t cublasGetProperty(libraryPropertyType type, int *value) {
+    return blas(__func__, [&] { require(type == MAJOR_VERSION, "property not implemented"), *value = CUBLAS_VER_MAJOR; });
+}
+
 // The real one synchronises the device. This one does not, so that we cannot come to rely on that.
 cublasStatus_t cublasDestroy(cublasHandle_t handle) {
     return blas(__func__, [&] { remove_handle("cublas", (uintptr_t)handle), waits++, device_waits++; }, true);
@@ -125,7 +169,7 @@ const char *cublasGetStatusString(cublasStatus_t) { return "from the stand-in"; 
                                          int64_t k, const T *alpha, const T *a, int64_t lda, const T *b, int64_t ldb, \
                                          const T *beta, T *c, int64_t ldc) { \
         return blas(__func__, [&] { \
-            gemm(type, h, ta, tb, narrow(m), narrow(n), narrow(k), alpha, a, narrow(lda), 0, b, narrow(ldb), 0, beta, c, \
+            gemm(h, ta, tb, narrow(m), narrow(n), narrow(k), alpha, a, narrow(lda), 0, b, narrow(ldb), 0, beta, c, \
                  narrow(ldc), 0, 1); \
         }); \
     } \
@@ -134,7 +178,7 @@ const char *cublasGetStatusString(cublasStatus_t) { return "from the stand-in"; 
         const T *a, int64_t lda, long long step_a, const T *b, int64_t ldb, long long step_b, const T *beta, T *c, \
         int64_t ldc, long long step_c, int64_t count) { \
         return blas(__func__, [&] { \
-            gemm(type, h, ta, tb, narrow(m), narrow(n), narrow(k), alpha, a, narrow(lda), step_a, b, narrow(ldb), step_b, \
+            gemm(h, ta, tb, narrow(m), narrow(n), narrow(k), alpha, a, narrow(lda), step_a, b, narrow(ldb), step_b, \
                  beta, c, narrow(ldc), step_c, narrow(count)); \
         }); \
     } \

@@ -18,6 +18,7 @@ struct Event {
     std::shared_ptr<Stream> stream;
     uint64_t position = 0;
     std::weak_ptr<Graph> captured_in; // if its last record went into a graph, and so stands for no work
+    std::set<size_t> nodes;
     bool is_captured = false;
     bool happened() const { return !stream || stream->done >= position; }
 };
@@ -53,6 +54,7 @@ void record(CUevent handle, CUstream target) {
     const auto event = find<Event>("event", handle);
     const auto stream = stream_of(target);
     event->captured_in = stream->capture, event->is_captured = bool(stream->capture);
+    event->nodes = stream->last_nodes;
     if (event->is_captured) return;
     enqueue(target, {}, [] {});
     event->stream = stream, event->position = stream->queued;
@@ -60,10 +62,9 @@ void record(CUevent handle, CUstream target) {
 
 void wait_for(CUstream target, CUevent handle) {
     const Event event = *find<Event>("event", handle);
-    const auto capture = stream_of(target)->capture;
-    if (capture || event.is_captured)
-        return require(!event.is_captured ? !event.stream : event.captured_in.lock() == capture && capture,
-                       "a dependency would cross the boundary of a capture");
+    const auto stream = stream_of(target);
+    if (event.is_captured) return stream->join(event.captured_in.lock(), event.nodes);
+    if (stream->capture) return require(!event.stream, "a dependency would cross the boundary of a capture");
     enqueue(target, {}, [event] { if (event.stream) event.stream->run_until(event.position); });
 }
 
@@ -74,9 +75,9 @@ std::shared_ptr<Event> event_for_the_host(CUevent handle) {
     return event;
 }
 
-Graph &graph_of(CUstream stream) {
+Stream &being_captured(CUstream stream) {
     require(bool(stream_of(stream)->capture), "an external event needs a stream that is being captured");
-    return *stream_of(stream)->capture;
+    return *stream_of(stream);
 }
 
 size_t image_size(const void *image) {
@@ -92,7 +93,7 @@ extern "C" {
 CUresult cuInit(unsigned flags) { DRIVER(require(!flags, "flags must be 0")); }
 
 CUresult cuDriverGetVersion(int *version) {
-    *version = CUDA_VERSION;
+    *version = driver_version;
     return CUDA_SUCCESS;
 }
 
@@ -155,6 +156,27 @@ CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
     return implicit ? CUDA_ERROR_STREAM_CAPTURE_IMPLICIT : result;
 }
 
+// CUDA 13 added the argument for the edges.
+static CUresult capture_info(CUstream stream, CUstreamCaptureStatus *status, cuuint64_t *id, CUgraph *graph,
+                             const CUgraphNode **nodes, size_t *count) {
+    return entry("cuStreamGetCaptureInfo", CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
+        const auto capture = stream_of(stream)->capture;
+        *status = capture ? CU_STREAM_CAPTURE_STATUS_ACTIVE : CU_STREAM_CAPTURE_STATUS_NONE;
+        *id = capture ? capture->id : 0, *graph = nullptr, *nodes = nullptr, *count = 0;
+    });
+}
+
+#if CUDA_VERSION >= 13000
+CUresult cuStreamGetCaptureInfo(CUstream stream, CUstreamCaptureStatus *status, cuuint64_t *id, CUgraph *graph,
+                                const CUgraphNode **nodes, const CUgraphEdgeData **edges, size_t *count) {
+    *edges = nullptr;
+#else
+CUresult cuStreamGetCaptureInfo(CUstream stream, CUstreamCaptureStatus *status, cuuint64_t *id, CUgraph *graph,
+                                const CUgraphNode **nodes, size_t *count) {
+#endif
+    return capture_info(stream, status, id, graph, nodes, count);
+}
+
 CUresult cuThreadExchangeStreamCaptureMode(CUstreamCaptureMode *mode) {
     std::swap(*mode, capture_mode());  // only a variable of the thread, so it cannot fail
     return CUDA_SUCCESS;
@@ -171,12 +193,12 @@ CUresult cuEventRecord(CUevent event, CUstream stream) { DRIVER(record(event, st
 // An external event becomes a node, which acts at each launch.
 CUresult cuEventRecordWithFlags(CUevent event, CUstream stream, unsigned flags) {
     DRIVER(find<Event>("event", event); if (flags != CU_EVENT_RECORD_EXTERNAL) record(event, stream);
-           else graph_of(stream).push_back([event](CUstream launched_on) { record(event, launched_on); }));
+           else being_captured(stream).add_node([event](CUstream launched_on) { record(event, launched_on); }));
 }
 
 CUresult cuStreamWaitEvent(CUstream stream, CUevent event, unsigned flags) {
     DRIVER(find<Event>("event", event); if (flags != CU_EVENT_WAIT_EXTERNAL) wait_for(stream, event);
-           else graph_of(stream).push_back([event](CUstream launched_on) { wait_for(launched_on, event); }));
+           else being_captured(stream).add_node([event](CUstream launched_on) { wait_for(launched_on, event); }));
 }
 
 CUresult cuEventSynchronize(CUevent handle) {
@@ -241,6 +263,7 @@ CUresult cuModuleLoadData(CUmodule *module, const void *image) {
     DRIVER(auto loaded = std::make_shared<Module>(); loaded->image.assign((const char *)image, image_size(image));
            const std::string target = "sm_" + std::to_string(models[current_device()].architecture);
            require(loaded->image.find(target) != std::string::npos, "the image is not for this device");
+           require(driver_version / 1000 >= CUDA_VERSION / 1000, "the image is of a newer major version than the driver");
            *module = (CUmodule)add_handle("module", loaded));
 }
 
@@ -305,12 +328,13 @@ CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint
         KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
         KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
         KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent), KNOWN(cuFuncSetAttribute),
-        KNOWN(cuThreadExchangeStreamCaptureMode),
+        KNOWN(cuThreadExchangeStreamCaptureMode), KNOWN(cuStreamGetCaptureInfo),
         KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
     };
     // These later versions take other arguments.
     const std::string key = name;
     const bool changed = (key == "cuStreamGetCtx" && version >= 12050) ||
+                         (key == "cuStreamGetCaptureInfo" && (version >= 12030) != (CUDA_VERSION >= 13000)) ||
                          ((key == "cuCtxGetDevice" || key == "cuCtxSynchronize") && version >= 13000);
     *function = known.count(key) && !changed ? known.at(key) : (void *)not_implemented;
     if (found) *found = CU_GET_PROC_ADDRESS_SUCCESS;

@@ -21,7 +21,22 @@ _local = threading.local()
 
 def _device():
     """As the CUDA runtime does, follow the driver's current context."""
-    return machine.device() if machine.device() >= 0 else getattr(_local, "device", 0)
+    return max(machine.device(), 0)
+
+
+def _ensure_context():
+    """CuPy notes once for each thread and device that a context is current, and never looks again."""
+    noted = vars(_local).setdefault("noted", set())
+    if _device() not in noted:
+        machine.set_device(_device())
+        noted.add(_device())
+
+
+def _launch():
+    """CuPy's kernels go through the driver, which does not find a context by itself."""
+    _ensure_context()
+    if machine.device() < 0:
+        raise RuntimeError("CUDA_ERROR_INVALID_CONTEXT: invalid device context")
 
 
 class Device:
@@ -30,11 +45,16 @@ class Device:
     def __init__(self, index):
         self.id = index
 
+    def use(self):
+        machine.set_device(self.id)
+
     def __enter__(self):
-        self._before, _local.device = getattr(_local, "device", 0), self.id
+        self._before = _device()
+        if self._before != self.id:
+            self.use()
 
     def __exit__(self, *_):
-        _local.device = self._before
+        machine.set_device(self._before)
 
 
 class _Current(threading.local):
@@ -97,6 +117,13 @@ class Stream:
 
     def end_capture(self):
         return Graph(machine.end_capture(self.ptr))
+
+    def record(self):
+        """Only as an argument to `wait_event`, at once."""
+        return self
+
+    def wait_event(self, event):
+        self.wait_for(event)
 
     def wait_for(self, earlier):
         machine.order(self._on, self.ptr, earlier.ptr)
@@ -227,7 +254,7 @@ class ndarray:
 
     def get(self):
         """Waits for the current stream, and for what that waits for."""
-        machine.run_stream(self.device.id, _current_handle())
+        machine.run_stream(self.device.id, _current.streams[self.device.id].ptr)
         return self._view.copy("K")
 
     def set(self, values):
@@ -252,6 +279,7 @@ def _on_host(value):
 
 
 def _by_numpy(function, *arguments, **keywords):
+    _launch()
     result = function(*_on_host(arguments), **keywords)
     return tuple(map(asarray, result)) if isinstance(result, tuple) else asarray(result)
 
@@ -282,6 +310,7 @@ def asarray(source):
         return array
     interface = source.__cuda_array_interface__
     assert interface.get("stream") is None, "CuPy would block the host here"
+    _ensure_context()
     described = {key: interface.get(key) for key in ("shape", "typestr", "strides")}
     host = SimpleNamespace(
         __array_interface__={**described, "version": 3, "data": (interface["data"][0] or 256, False)}
@@ -294,6 +323,7 @@ def asnumpy(array):
 
 
 def copyto(target, source, casting):
+    _launch()
     np.copyto(target._view, source.get(), casting)
 
 

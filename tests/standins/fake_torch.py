@@ -1,7 +1,8 @@
 """As much of PyTorch's CUDA side as we and the tests use. Its streams are non-blocking, but for the default one."""
 
+import threading
 import weakref
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,12 +26,48 @@ class OutOfMemoryError(RuntimeError):
     pass
 
 
+class _Thread(threading.local):
+    """As c10/cuda/CUDAFunctions.cpp has it: a device with no context becomes current by a note, not in the driver."""
+
+    def __init__(self):
+        self.target, self.streams = -1, [ExternalStream(0, 0), ExternalStream(0, 1)]
+
+
+unused_devices = set()  # those that have no context yet
+
+
+def _current_device():
+    return _thread.target if _thread.target >= 0 else fake_cupy._device()
+
+
+def _set_device(index):
+    _thread.target = -1
+    if index != fake_cupy._device():
+        fake_cupy.machine.set_device(index)
+        unused_devices.discard(index)
+
+
+class _DeviceGuard:
+    def __init__(self, index):
+        self._index, self._before = index, -1
+
+    def __enter__(self):
+        self._before = _current_device()
+        _set_device(self._index)
+
+    def __exit__(self, *_):
+        if self._before in unused_devices and self._before != fake_cupy._device():
+            _thread.target = self._before
+        elif self._before >= 0:
+            _set_device(self._before)
+
+
 class ExternalStream:
     def __init__(self, stream_ptr, device=None):
-        self.cuda_stream = stream_ptr
+        self.cuda_stream, self.device_index = stream_ptr, _current_device() if device is None else device
 
     def synchronize(self):
-        fake_cupy.Stream(ptr=self.cuda_stream).synchronize()
+        fake_cupy.machine.run_stream(self.device_index, self.cuda_stream)
 
 
 class Stream(ExternalStream):
@@ -39,16 +76,29 @@ class Stream(ExternalStream):
         super().__init__(self.raw.ptr)
 
 
-_current = [ExternalStream(0)]
+_thread = _Thread()
+
+
+def _current_stream(device=None):
+    return _thread.streams[_current_device() if device is None else device]
+
+
+def _set_stream(stream):
+    if stream.device_index != _current_device():
+        _set_device(stream.device_index)
+    _thread.streams[stream.device_index] = stream
 
 
 @contextmanager
 def _stream(stream):
-    _current.append(stream)
+    """As `torch.cuda.StreamContext`, which ends on the device where it began."""
+    on_current_device, on_its_device = _current_stream(), _current_stream(stream.device_index)
+    _set_stream(stream)
     try:
         yield
     finally:
-        _current.pop()
+        _set_stream(on_its_device)
+        _set_stream(on_current_device)
 
 
 cuda = SimpleNamespace(
@@ -56,8 +106,10 @@ cuda = SimpleNamespace(
     ExternalStream=ExternalStream,
     OutOfMemoryError=OutOfMemoryError,
     stream=_stream,
-    current_stream=lambda device=None: _current[-1],
-    default_stream=lambda device=None: _current[0],
+    device=_DeviceGuard,
+    current_device=_current_device,
+    current_stream=_current_stream,
+    default_stream=lambda device=None: ExternalStream(0, device),
     is_initialized=lambda: bool(blocks),
     memory_allocated=lambda: sum(size for size, _ in blocks.values()),
 )
@@ -70,15 +122,45 @@ def is_grad_enabled():
     return grad_enabled
 
 
+def _increment_version(tensors):
+    for tensor in tensors:
+        tensor.counter[0] += 1
+
+
+autograd = SimpleNamespace(
+    graph=SimpleNamespace(increment_version=_increment_version),
+    forward_ad=SimpleNamespace(
+        dual_level=nullcontext,
+        make_dual=lambda primal, tangent: Tensor(primal.array, primal.counter, tangent),
+        unpack_dual=lambda tensor: SimpleNamespace(tangent=tensor.tangent),
+    ),
+)
+
+
 class Tensor:
     requires_grad = conjugated = False
 
-    def __init__(self, array):
+    def __init__(self, array, counter=None, tangent=None):
+        """Views share their version counter."""
+        self.counter, self.tangent = counter or [0], tangent
         self.array, self.shape, self.dtype = array, array.shape, array.dtype
         self.__cuda_array_interface__ = {**array._interface, "version": 2}
 
     def __dlpack_device__(self):
-        return 2, 0
+        return 2, self.array.device.id
+
+    @property
+    def _version(self):
+        return self.counter[0]
+
+    def requires_grad_(self):
+        self.requires_grad = True
+        return self
+
+    def conj(self):
+        view = Tensor(self.array, self.counter)
+        view.conjugated = self.dtype.kind == "c"
+        return view
 
     def is_conj(self):
         return self.conjugated
@@ -87,36 +169,41 @@ class Tensor:
         return False
 
     def detach(self):
-        return Tensor(self.array)
+        return Tensor(self.array, self.counter)
 
     def __getitem__(self, index):
-        return Tensor(self.array[index])
+        return Tensor(self.array[index], self.counter)
 
     def view(self, dtype):
-        return Tensor(self.array.view(dtype))
+        return Tensor(self.array.view(dtype), self.counter)
 
     def t(self):
-        return Tensor(fake_cupy.ndarray(self.array._view.T, self.array._block, 0))
+        return Tensor(fake_cupy.ndarray(self.array._view.T, self.array._block, self.array.device.id), self.counter)
 
     def copy_(self, values):
         """Only enqueues the write."""
         view = self.array._view
         values = np.asarray(values, self.dtype, "C" if view.flags.c_contiguous else "F")
-        fake_cupy.machine.write_later(0, _current[-1].cuda_stream, view.ctypes.data, values.ctypes.data, values.nbytes)
+        stream = _current_stream(self.array.device.id)
+        fake_cupy.machine.write_later(
+            stream.device_index, stream.cuda_stream, view.ctypes.data, values.ctypes.data, values.nbytes
+        )
         return self
 
     def cpu(self):
-        _current[-1].synchronize()
+        _current_stream(self.array.device.id).synchronize()
         return self.array._view.copy()
 
 
 def empty(size, *, dtype, device):
+    index = getattr(device, "index", None) if not isinstance(device, str) else None
     try:
-        array = _empty(size, dtype)
+        with _DeviceGuard(_current_device() if index is None else index):
+            array = _empty(size, dtype)
     except MemoryError as error:
         raise OutOfMemoryError(*error.args) from None
     if array._block is not None:
-        blocks[array._block] = array._view.nbytes, _current[-1].cuda_stream
+        blocks[array._block] = array._view.nbytes, _current_stream(array.device.id).cuda_stream
     return Tensor(array)
 
 

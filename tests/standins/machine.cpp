@@ -19,6 +19,7 @@ std::recursive_mutex lock;
 long allocations, waits, device_waits, nanoseconds;
 int retained[DEVICES];
 Model models[DEVICES];
+int driver_version = CUDA_VERSION, planted_fault;
 
 namespace {
 
@@ -135,6 +136,16 @@ void Stream::run_until(uint64_t position) {
     }
 }
 
+void Stream::join(std::shared_ptr<Graph> graph, const std::set<size_t> &nodes) {
+    require(graph && !legacy && (!capture || capture == graph), "a dependency would cross the boundary of a capture");
+    capture = graph;
+    last_nodes.insert(nodes.begin(), nodes.end());
+}
+
+void Stream::add_node(std::function<void(CUstream)> run) {
+    capture->nodes.push_back({std::move(run), std::exchange(last_nodes, {capture->nodes.size()})});
+}
+
 std::shared_ptr<Stream> stream_of(CUstream handle) {
     static auto *legacy = new std::shared_ptr<Stream>[DEVICES];
     static thread_local std::shared_ptr<Stream> per_thread[DEVICES];
@@ -161,7 +172,7 @@ void enqueue(CUstream handle, std::vector<Span> spans, std::function<void()> wor
     const auto stream = stream_of(handle);
     require(stream->device == current_device(), "a stream of another device");
     require(!stream->legacy || !is_any_capturing(true), "the legacy stream would depend on a stream that is being captured");
-    if (stream->capture) return stream->capture->push_back([=](CUstream launched_on) { enqueue(launched_on, spans, work); });
+    if (stream->capture) return stream->add_node([=](CUstream launched_on) { enqueue(launched_on, spans, work); });
     // The legacy stream's work waits for all that the blocking streams have been given, and theirs for its.
     std::vector<std::pair<std::shared_ptr<Stream>, uint64_t>> earlier;
     for (const auto &weak : streams) {
@@ -235,6 +246,30 @@ struct AsLibrary {
     explicit AsLibrary(int device) { retained[device]++, context_stack().push_back(device); }
     ~AsLibrary() { retained[context_stack().back()]--, context_stack().pop_back(); }
 };
+
+// Streams that were drawn into the capture leave it too, and their work must have been joined to the first one's.
+Graph *end_capture(Stream &origin) {
+    const auto graph = origin.capture;
+    std::set<size_t> joined = origin.last_nodes;
+    for (size_t i = graph->nodes.size(); i--;)
+        if (joined.count(i)) joined.insert(graph->nodes[i].after.begin(), graph->nodes[i].after.end());
+    if (joined.size() < graph->nodes.size()) log_breach("a capture ended with work on a stream that was not joined");
+    for (const auto &weak : streams)
+        if (const auto stream = weak.lock(); stream && stream->capture == graph) stream->capture = nullptr, stream->last_nodes = {};
+    return new Graph(*graph);
+}
+
+// Branches run side by side on a GPU. Here they take turns node by node, the latest first.
+void replay(const Graph &graph, CUstream stream) {
+    std::vector<std::pair<size_t, long>> order;  // each node's depth, and its number negated
+    for (const Node &node : graph.nodes) {
+        size_t depth = 0;
+        for (size_t earlier : node.after) depth = std::max(depth, order[earlier].first + 1);
+        order.emplace_back(depth, -(long)order.size());
+    }
+    std::sort(order.begin(), order.end());
+    for (const auto &[depth, negated] : order) graph.nodes[-negated].run(stream);
+}
 }  // namespace
 
 CONTROL(void, bind, (const char *name, void *routine), routines[name] = routine)
@@ -243,6 +278,12 @@ CONTROL(void *, allocate, (size_t bytes, int device, int poisoned),
         return should_fail("pool") ? nullptr : allocate(bytes, device, poisoned))
 CONTROL(void, release, (void *pointer), release(pointer))
 CONTROL(long, device, (), return context_stack().empty() ? -1 : context_stack().back())
+// As cudaSetDevice does; -1 leaves the thread with none.
+CONTROL(void, set_device, (int device), if (!context_stack().empty()) context_stack().pop_back();
+        if (device >= 0) context_stack().push_back(device))
+CONTROL(void, retain, (int device), retained[device]++)
+CONTROL(void, set_driver_version, (int version), driver_version = version ? version : CUDA_VERSION)
+CONTROL(void, plant, (int fault), planted_fault = fault)
 CONTROL(long, depth, (), return context_stack().size())
 CONTROL(long, calls, (), return calls)
 CONTROL(long, allocations, (), return allocations)
@@ -258,11 +299,11 @@ CONTROL(long, nanoseconds, (), return nanoseconds)
 CONTROL(long, made, (const char *kind), return made[kind])
 CONTROL(CUstream, new_stream, (int device, int blocking), AsLibrary on(device); return new_stream(blocking))
 CONTROL(void, destroy_stream, (CUstream stream), destroy_stream(stream))
-CONTROL(void, begin_capture, (CUstream stream), stream_of(stream)->capture = std::make_shared<Graph>())
-CONTROL(Graph *, end_capture, (CUstream stream), return new Graph(*std::exchange(stream_of(stream)->capture, nullptr)))
-CONTROL(long, nodes, (Graph *graph), return graph->size())
+CONTROL(void, begin_capture, (CUstream stream), stream_of(stream)->capture = std::make_shared<Graph>(Graph{++last_id}))
+CONTROL(Graph *, end_capture, (CUstream stream), return end_capture(*stream_of(stream)))
+CONTROL(long, nodes, (Graph *graph), return graph->nodes.size())
 CONTROL(void, launch, (Graph *graph, int device, CUstream stream), AsLibrary on(device);
-        try { for (const auto &node : *graph) node(stream); } catch (const Breach &breach) { log_breach(breach.what); })
+        try { replay(*graph, stream); } catch (const Breach &breach) { log_breach(breach.what); })
 CONTROL(void, destroy_graph, (Graph *graph), delete graph)
 CONTROL(long, pending, (int device, CUstream stream), AsLibrary on(device); return stream_of(stream)->work.size())
 CONTROL(void, run_stream, (int device, CUstream handle), AsLibrary on(device); const auto stream = stream_of(handle);
@@ -270,6 +311,7 @@ CONTROL(void, run_stream, (int device, CUstream handle), AsLibrary on(device); c
         enqueue(handle, {}, [] {}); stream->run_until(stream->queued))
 CONTROL(void, order, (int device, CUstream later, CUstream earlier), AsLibrary on(device);
         const auto stream = stream_of(earlier);
+        if (stream->capture) return stream_of(later)->join(stream->capture, stream->last_nodes);
         enqueue(later, {}, [stream, position = stream->queued] { stream->run_until(position); }))
 CONTROL(void, copy_later, (int device, CUstream stream, void *to, const void *from, size_t bytes), AsLibrary on(device);
         enqueue(stream, {span(to, bytes, 1), span(from, bytes, 1)}, [=] { memcpy(to, from, bytes); }))

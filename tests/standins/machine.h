@@ -9,6 +9,7 @@
 #include <functional>
 #include <memory>
 #include <mutex>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -36,6 +37,7 @@ struct Model {
         single_over_double;
 };
 extern Model models[DEVICES];
+extern int driver_version;
 
 // ---- Memory
 
@@ -68,17 +70,29 @@ template <class T> Span matrix(const T *a, int64_t rows, int64_t columns, int64_
 
 // ---- Streams
 
-// What each replay does, given the stream that it is launched on.
-using Graph = std::vector<std::function<void(CUstream)>>;
+// A captured operation, which each replay gives the stream that it is launched on, and the nodes that it waits for.
+struct Node {
+    std::function<void(CUstream)> run;
+    std::set<size_t> after;
+};
+
+struct Graph {
+    uint64_t id;
+    std::vector<Node> nodes;
+};
 
 struct Stream {
     int device;
     bool blocking, legacy;
     std::shared_ptr<Graph> capture;
+    std::set<size_t> last_nodes;  // that the next one captured here waits for
     uint64_t queued = 0, done = 0;
     std::deque<std::function<void()>> work;
     Stream(int device, bool blocking, bool legacy) : device(device), blocking(blocking), legacy(legacy) {}
     void run_until(uint64_t position);
+    // Wait for these nodes. A stream that was not being captured is from now on.
+    void join(std::shared_ptr<Graph> graph, const std::set<size_t> &nodes);
+    void add_node(std::function<void(CUstream)> run);
 };
 
 std::shared_ptr<Stream> stream_of(CUstream handle);
@@ -149,6 +163,7 @@ struct Grid {
 };
 
 extern int running_architecture;
+extern int planted_fault;  // if not 0, kernels that are loaded come from the build of faults.py, where there is one
 const Kernel *find_kernel(const std::string &name);
 void run_grid(const Kernel &kernel, Grid grid, const uint64_t *arguments);
 

@@ -2,18 +2,36 @@
 
 import numpy as np
 
-from mrcqr.cuda.kernels.module import FILES, Module, signatures, text_of
+from mrcqr.cuda.kernels.module import Module, declarations, text_of
 from mrcqr.cuda.kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, Variant
+
+from .faults import FAULTY_BUILD, with_faults
+
+SWEEPS = ("substitute", "solve_gram", "solve_multiply")
 
 
 def modules(dtype, tensor_shapes):
     dtype = np.dtype(dtype)
-    found = [Module(name, dtype) for name in ("glue", "conclude", "members")]
+    found = [Module(name, dtype) for name in declarations() if name not in SWEEPS]
     for mma in tensor_shapes if dtype == np.float64 else (0,):
-        names = ["substitute"] + ["solve_gram", "solve_multiply"] * (dtype.kind == "f")
+        names = SWEEPS if dtype.kind == "f" else ("substitute",)
         found += [Module(name, dtype, Variant(width, mma)) for width in SOLVE_WIDTHS[dtype.kind] for name in names]
         found += [Module("solve_gram", dtype, Variant(width, mma)) for width in GRAM_WIDTHS if dtype.kind == "f"]
     return found
+
+
+def _namespace(members, tag, edit=str):
+    """Of modules that share their macros."""
+    files = dict.fromkeys(name for module in members for name in module.declaration.files)
+    return "\n".join(
+        [
+            *(f"#undef {name}\n#define {name} {value}" for name, value in (members[0].macros | {"TAG": tag}).items()),
+            f"namespace build_{tag} {{",
+            edit(text_of(tuple(name for name in files if name not in ("intrinsics.cuh", "half.cuh")))),
+            *(f"ADD({module.name})" for module in members),
+            "}\n",
+        ]
+    )
 
 
 def sources(count=4):
@@ -21,16 +39,6 @@ def sources(count=4):
     builds = {}
     for module in (module for dtype in "dfDF" for module in modules(dtype, (0, 8, 16))):
         builds.setdefault(module.macros["TAG"], []).append(module)
-    units = ['#include "threads.h"\n'] * count
-    for index, (tag, members) in enumerate(builds.items()):
-        files = dict.fromkeys(name for module in members for name in FILES[module.name] if name != "intrinsics.cuh")
-        units[index % count] += "\n".join(
-            [
-                *(f"#undef {name}\n#define {name} {value}" for name, value in members[0].macros.items()),
-                f"namespace build_{tag} {{",
-                text_of(tuple(files)),
-                *(f"ADD({name})" for module in members for name in signatures(module.name)),
-                "}\n",
-            ]
-        )
-    return units
+    namespaces = [_namespace(members, tag) for tag, members in builds.items()]
+    namespaces.append(_namespace(builds[FAULTY_BUILD], f"{FAULTY_BUILD}_faulty", with_faults))
+    return ['#include "threads.h"\n' + "".join(namespaces[index::count]) for index in range(count)]

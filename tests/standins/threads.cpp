@@ -121,7 +121,10 @@ const Offer *exchange(Offer mine) {
 
 void add_kernel(const char *name, machine::Kernel kernel) { kernels()[name] = kernel; }
 
-const machine::Kernel *machine::find_kernel(const std::string &name) { return kernels().count(name) ? &kernels()[name] : nullptr; }
+const machine::Kernel *machine::find_kernel(const std::string &name) {
+    if (planted_fault && kernels().count(name + "_faulty")) return &kernels()[name + "_faulty"];
+    return kernels().count(name) ? &kernels()[name] : nullptr;
+}
 
 // Blocks, warps and lanes run backwards, so that nothing can rely on their order.
 void machine::run_grid(const Kernel &kernel, Grid grid, const uint64_t *arguments) {

@@ -1,4 +1,4 @@
-// What CUDA C++ offers a kernel, for its host build. This takes the place of the product's intrinsics.cuh.
+// What CUDA C++ offers a kernel, for its host build. This takes the place of the product's intrinsics.cuh and half.cuh.
 #pragma once
 #include <cuda_fp16.h>
 
@@ -52,6 +52,7 @@ inline float __fmul_rn(float a, float b) { return a * b; }
 inline double __fma_rn(double a, double b, double c) { return std::fma(a, b, c); }
 inline float __fmaf_rn(float a, float b, float c) { return std::fma(a, b, c); }
 inline void atomicMax(unsigned long long *target, unsigned long long value) { *target = std::max(*target, value); }
+inline unsigned short to_half(float x) { return bits_as<unsigned short>(__float2half(x)); }
 inline int lane_anew() { return threadIdx.x % 32; }
 
 template <class T> inline T __shfl_xor_sync(unsigned mask, T value, int partner) {

@@ -8,10 +8,10 @@ from typing import Any
 from ...errors import InputError
 from ...inputs.frameworks import untracked
 from .cupy import Cupy, from_dlpack
-from .jax import Jax, is_from_jax
+from .jax import Jax, default_device, is_from_jax
 from .library import Library
 from .streams import stream_address
-from .torch import Torch, is_from_torch, is_in_use, refuse_lazy_views
+from .torch import Torch, current_device, is_from_torch, is_in_use, refuse_lazy_views
 
 CUPY, JAX, TORCH = Cupy(), Jax(), Torch()
 
@@ -23,6 +23,12 @@ def library_of(array: object) -> Library:
 def likely_library(hint: object) -> Library:
     """For a plan that has seen an array, a device object, or nothing."""
     return TORCH if (hint is None or isinstance(hint, str)) and is_in_use() else library_of(hint)
+
+
+def named_device(name: str) -> str:
+    """Plain "cuda" as JAX or PyTorch would take it. It stays plain where the driver's current context decides."""
+    chosen = [index for index in (default_device(), current_device()) if index is not None] if name == "cuda" else []
+    return f"cuda:{chosen[0]}" if chosen else name
 
 
 def take(

@@ -7,6 +7,7 @@ from typing import Any
 import cupy
 
 from ...backend import DType
+from ...errors import BackendError
 from ...interrupts import Hold
 from .library import Pending, no_room
 from .streams import stream_address
@@ -50,6 +51,9 @@ class Cupy:
 
     _advice = "free memory"
 
+    def guard(self, device: int) -> None:
+        """CuPy asks the runtime, which follows the current context."""
+
     def current_stream(self, device: int) -> int:
         return stream_address(int(cupy.cuda.get_current_stream().ptr))
 
@@ -69,10 +73,21 @@ class Cupy:
             return like.__array_namespace__().from_dlpack(array), None
 
 
+def cuda_major() -> int:
+    return int(cupy.cuda.driver.get_build_version()) // 1000
+
+
 def convert(interface: dict[str, Any], owner: object, out: Any, stream: int) -> None:
     with _On(stream):
         target = cupy.asarray(_Ordered(out.__cuda_array_interface__, out))
-        cupy.copyto(target, cupy.asarray(_Ordered(interface, owner)), "unsafe")
+        try:
+            cupy.copyto(target, cupy.asarray(_Ordered(interface, owner)), "unsafe")
+        except (RuntimeError, cupy.cuda.compiler.CompileException) as error:
+            cause = " ".join(str(error).split())[:300]
+            raise BackendError(
+                f"CuPy could not convert the input to {target.dtype} ({cause}). Its kernels need CUDA's headers, which "
+                f'pip install "cupy-cuda{cuda_major()}x[ctk]" brings; or convert the input first'
+            ) from error
 
 
 def from_dlpack(array: object, stream: int) -> tuple[Any, dict[str, Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 from .cupy import Cupy
@@ -10,6 +11,12 @@ from .library import Pending
 
 def is_from_jax(array: object) -> bool:
     return hasattr(type(array), "block_until_ready")
+
+
+def default_device() -> int | None:
+    """The GPU that `jax.default_device` has named, of which the driver knows nothing."""
+    device = getattr(getattr(sys.modules.get("jax"), "config", None), "jax_default_device", None)
+    return int(device.local_hardware_id) if device is not None and getattr(device, "platform", None) == "gpu" else None
 
 
 class Jax(Cupy):

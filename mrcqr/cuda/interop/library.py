@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 from ...backend import DType
 from ...errors import OutOfMemoryError
+from ...interrupts import Hold
 
 
 class Pending(Protocol):
@@ -18,7 +19,10 @@ class Pending(Protocol):
 
 
 class Library(Protocol):
-    """All of this runs with the device's context current. Streams are handles."""
+    """But for `guard`, all of this runs with the device's context current. Streams are handles."""
+
+    def guard(self, device: int) -> Hold[None] | None:
+        """Makes the device the library's current one, if its context alone does not. Taken before that context."""
 
     def current_stream(self, device: int) -> int: ...
 

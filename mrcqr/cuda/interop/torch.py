@@ -7,6 +7,7 @@ from typing import Any
 
 from ...backend import DType
 from ...errors import InputError
+from ...interrupts import Hold
 from .library import Pending, no_room
 from .streams import LEGACY, stream_address
 
@@ -30,7 +31,30 @@ def refuse_lazy_views(tensor: Any, name: str) -> None:
         )
 
 
+def current_device() -> int | None:
+    return int(sys.modules["torch"].cuda.current_device()) if is_in_use() else None
+
+
+class _OnDevice(Hold[None]):
+    """PyTorch's current device may be one that has no context yet, whatever the driver says.
+
+    Its stream guard would then go back to that device in the middle of our call.
+    """
+
+    def __init__(self, device: int) -> None:
+        self._guard = sys.modules["torch"].cuda.device(device)
+
+    def acquire(self) -> None:
+        self._guard.__enter__()
+
+    def release(self) -> None:
+        self._guard.__exit__(None, None, None)  # does nothing if it was not entered
+
+
 class Torch:
+    def guard(self, device: int) -> Hold[None]:
+        return _OnDevice(device)
+
     def current_stream(self, device: int) -> int:
         return stream_address(sys.modules["torch"].cuda.current_stream(device).cuda_stream)
 

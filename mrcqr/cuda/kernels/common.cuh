@@ -8,6 +8,7 @@
 #define PASTE(name, tag) name##_##tag
 #define TAGGED(name, tag) PASTE(name, tag)
 #define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) TAGGED(name, TAG)
+#define LEFT_OUT(name) static __device__ void name  // the other kernels of a file: nothing calls them, so they cost no time
 
 typedef long long i64;
 typedef unsigned long long u64;

@@ -22,7 +22,9 @@ __device__ void cholesky(Upper gram, Upper r2, int n) {
 }
 
 template <class Visit> __device__ void for_square(int n, Visit visit) {
+#pragma unroll 1
     for (int j = warp_index(); j < n; j += THREADS / 32)
+#pragma unroll 1
         for (int i = lane_index(); i < n; i += 32) visit(i, j);
 }
 

@@ -22,7 +22,7 @@ class Factors(NamedTuple):
 
 
 def conclude(kernels: Kernels, gram: Matrix, solves: Sequence[Matrix], drift: int, out: Factors, record: int) -> Call:
-    leading, shared = conclusion_footprint(gram.rows, kernels.functions["conclude"].module.dtype)
+    leading, shared = conclusion_footprint(gram.rows, kernels.module("conclude").dtype)
     return kernels.in_blocks(
         "conclude",
         blocks=6,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,22 +18,28 @@ def folder() -> Path:
     return Path(os.environ.get("MRCQR_CACHE_DIR") or platformdirs.user_cache_dir("mrcqr", appauthor=False))
 
 
-def remembered(key: Sequence[str], build: Callable[[], bytes]) -> bytes:
+def _path(key: Sequence[str]) -> Path:
+    return folder() / f"{hashlib.sha256(repr(tuple(key)).encode()).hexdigest()}.kernel"
+
+
+def _digest(path: Path, image: bytes) -> bytes:
     """A file starts with a digest of its name and the rest, so one that is damaged or misplaced is never loaded."""
-    name = hashlib.sha256(repr(tuple(key)).encode()).hexdigest()
-    path = folder() / f"{name}.kernel"
+    return hashlib.sha256(path.stem.encode() + image).digest()
 
-    def digest(image: bytes) -> bytes:
-        return hashlib.sha256(name.encode() + image).digest()
 
+def recall(key: Sequence[str]) -> bytes | None:
+    path = _path(key)
     with suppress(OSError):
         stored = path.read_bytes()
-        if stored[:_DIGEST_BYTES] == digest(stored[_DIGEST_BYTES:]):
+        if stored[:_DIGEST_BYTES] == _digest(path, stored[_DIGEST_BYTES:]):
             return stored[_DIGEST_BYTES:]
-    image = build()
+    return None
+
+
+def keep(key: Sequence[str], image: bytes) -> None:
+    path = _path(key)
     with suppress(OSError):
-        _write_atomically(path, digest(image) + image)
-    return image
+        _write_atomically(path, _digest(path, image) + image)
 
 
 def _write_atomically(path: Path, content: bytes) -> None:

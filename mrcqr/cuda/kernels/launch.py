@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ...strided import Matrix
 from ..vendor import driver
-from ..vendor.driver import Handle
-from .module import THREADS, Function, signatures
+from ..vendor.driver import Handle, Traits
+from .build import Function
+from .module import THREADS, Module
 
 TILE = 32  # as in common.cuh
 NOTHING = Matrix(0, 0, 0, 0, 0, 0, False)
@@ -33,9 +34,9 @@ class Launch:
     def __init__(
         self, kernels: Kernels, name: str, blocks: int, threads: int, shared: int, arguments: dict[str, Any]
     ) -> None:
-        self._kernels, self.name, self.function = kernels, name, kernels.functions[name]
+        self._kernels, self.name, self.function = kernels, name, kernels.function(name)
         self.blocks, self.threads, self.shared = blocks, threads, shared
-        parameters = signatures(self.function.module.name)[name]
+        parameters = self.function.module.declaration.parameters
         assert arguments.keys() == set(parameters), f"{name} takes {parameters}"
         self.arguments = {parameter: arguments[parameter] for parameter in parameters}
         values: list[int | float] = []
@@ -71,9 +72,14 @@ class Launch:
 class Kernels:
     """One plan's launches, all on its `stream`."""
 
-    def __init__(self, functions: dict[str, Function], traits: driver.Traits) -> None:
-        self.functions, self.traits = functions, traits
+    def __init__(self, module: Callable[[str], Module], load: Callable[[Module], Function], traits: Traits) -> None:
+        """`module` gives this plan's build of a kernel."""
+        self.module, self._load, self.traits = module, load, traits
         self.stream: Handle = None
+
+    def function(self, name: str) -> Function:
+        """One that only a repair needs is compiled now."""
+        return self._load(self.module(name))
 
     def launch(self, name: str, threads: int, /, **arguments: Any) -> Launch:
         """At least so many threads, in blocks of the usual size."""

@@ -45,7 +45,7 @@ def flag_members(
 
 
 def factor_members(kernels: Kernels, count: int, a: Members, last_rows: int, q: Members, r: Members) -> Call:
-    dtype = kernels.functions["factor_members"].module.dtype
+    dtype = kernels.module("factor_members").dtype
     leading, shared = member_footprint(a.first.rows, a.first.columns, dtype)
     return kernels.in_blocks(
         "factor_members",
@@ -61,7 +61,7 @@ def factor_members(kernels: Kernels, count: int, a: Members, last_rows: int, q: 
 
 
 def condition_of_members(kernels: Kernels, count: int, r: Members, worst: int) -> Call:
-    dtype = kernels.functions["condition_of_members"].module.dtype
+    dtype = kernels.module("condition_of_members").dtype
     leading, shared = condition_footprint(r.first.rows, r.first.columns, dtype)
     return kernels.in_blocks(
         "condition_of_members",

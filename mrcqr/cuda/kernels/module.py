@@ -1,31 +1,31 @@
-"""The modules that the kernels are compiled in."""
+"""The kernels' sources. Each kernel is a module of its own, so that a call compiles only what it launches."""
 
 from __future__ import annotations
 
 import re
-from contextlib import ExitStack
 from functools import cache
 from importlib import resources
 from typing import NamedTuple
 
 from ...backend import DType
-from ..vendor import driver, nvrtc
-from ..vendor.driver import Context, Handle
-from . import disk
 from .variants import Variant
 
 THREADS = 256  # in a block, but for the sweeps
 MEMBER_THREADS = 512  # at most: enough to reflect 64 columns at once
 
-_SHARED = ("common.cuh", "warps.cuh")
-_SWEEP = (*_SHARED, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
-_SMALL = (*_SHARED, "intrinsics.cuh", "norms.cuh", "upper.cuh")
-_GLUE = ("entries.cu", "srtt.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu", "norms.cuh", "verdict.cu")
-FILES = {
-    "glue": (*_SHARED, *_GLUE),  # between the vendor's calls; both routes need it
-    "conclude": (*_SMALL, "conclude.cu"),
-    "members": (*_SMALL, "reflectors.cuh", "members.cu"),
-    **{name: (*_SWEEP, f"{name}.cu") for name in ("substitute", "solve_gram", "solve_multiply")},
+_COMMON = ("common.cuh", "warps.cuh")
+_SWEEP = (*_COMMON, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
+_SMALL = (*_COMMON, "intrinsics.cuh", "norms.cuh", "upper.cuh")
+# What each file needs before it. None of NVIDIA's headers is among it, so an install that lacks them works too.
+_GLUE = {  # between the vendor's calls
+    **dict.fromkeys(("entries.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu"), _COMMON),
+    "srtt.cu": (*_COMMON, "half.cuh"),
+    "verdict.cu": (*_COMMON, "norms.cuh"),
+}
+_FUSED = {  # in the place of the vendor's calls
+    **dict.fromkeys(("substitute.cu", "solve_gram.cu", "solve_multiply.cu"), _SWEEP),
+    "conclude.cu": _SMALL,
+    "members.cu": (*_SMALL, "reflectors.cuh"),
 }
 
 
@@ -35,53 +35,50 @@ def text_of(files: tuple[str, ...]) -> str:
     return "".join(f'#line 1 "{name}"\n{folder.joinpath(name).read_text(encoding="utf-8")}' for name in files)
 
 
+class Declaration(NamedTuple):
+    files: tuple[str, ...]  # the kernel's own is the last
+    parameters: list[str]
+
+    @property
+    def is_fused(self) -> bool:
+        return self.files[-1] in _FUSED
+
+
 @cache
-def signatures(module: str) -> dict[str, list[str]]:
-    """Each kernel's parameters, by name."""
-    found = re.findall(r"^KERNEL\((\w+)\)\(([^)]*)\)", text_of(FILES[module]), re.MULTILINE)
-    return {name: re.findall(r"(\w+)(?:,|$)", parameters) for name, parameters in found}
+def declarations() -> dict[str, Declaration]:
+    """Of every kernel, by its name."""
+    return {
+        name: Declaration((*headers, file), re.findall(r"(\w+)(?:,|$)", parameters))
+        for file, headers in (_GLUE | _FUSED).items()
+        for name, parameters in re.findall(r"^KERNEL\((\w+)\)\(([^)]*)\)", text_of((file,)), re.MULTILINE)
+    }
 
 
 class Module(NamedTuple):
-    name: str  # in FILES
+    name: str  # the kernel's
     dtype: DType
-    variant: Variant | None = None
+    variant: Variant | None = None  # of a sweep
+
+    @property
+    def declaration(self) -> Declaration:
+        return declarations()[self.name]
 
     @property
     def source(self) -> str:
-        return text_of(FILES[self.name])
+        others = rf"^KERNEL\((?!{self.name}\))"
+        return re.sub(others, "LEFT_OUT(", text_of(self.declaration.files), flags=re.MULTILINE)
 
     @property
     def macros(self) -> dict[str, str]:
         real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
         macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
-        if self.name == "members":
+        if self.declaration.files[-1] == "members.cu":
             macros |= {"THREADS": MEMBER_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_members"}
         if (variant := self.variant) is not None:
             macros |= {"WIDTH": variant.width, "MMA": variant.mma, "TEAM": variant.team, "THREADS": variant.threads}
             macros |= {"RESIDENT": variant.resident, "TAG": f"{real}{parts}_{variant.width}_{variant.mma}"}
         return {name: str(value) for name, value in macros.items()}
 
-    def symbol(self, kernel: str) -> str:
-        return f"{kernel}_{self.macros['TAG']}"
-
-
-class Function(NamedTuple):
-    handle: Handle
-    module: Module
-
-
-@cache
-def compiled(module: Module, architecture: int) -> bytes:
-    options = nvrtc.options_for(module.macros, architecture)
-    key = (module.source, *options, nvrtc.version())
-    return disk.remembered(key, lambda: nvrtc.compile_source(module.source, options).image)
-
-
-def load(module: Module, context: Context, cleanup: ExitStack) -> dict[str, Function]:
-    loaded = driver.load_module(compiled(module, context.traits.architecture), cleanup)
-    functions = {name: driver.function_of(loaded, module.symbol(name)) for name in signatures(module.name)}
-    if "intrinsics.cuh" in FILES[module.name]:
-        for function in functions.values():
-            driver.allow_shared(function, context.traits.shared_per_block)
-    return {name: Function(function, module) for name, function in functions.items()}
+    @property
+    def symbol(self) -> str:
+        return f"{self.name}_{self.macros['TAG']}"

@@ -18,6 +18,7 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
     __syncthreads();
     reduce_each<GROUP, Larger>(0, n, [&](int j, int member) {
         double size = 0;
+#pragma unroll 1
         for (int i = member; i < height(j); i += GROUP) size = larger(size, magnitude(entry(i, j)));
         return size;
     }, [&](int j, int member, double size) {
@@ -70,6 +71,7 @@ __device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, 
     double *const weights = space.weights;
     reduce_each<GROUP, Larger>(0, n, [&](int j, int member) {
         double size = 0;
+#pragma unroll 1
         for (int i = member; i < height(j); i += GROUP) size = larger(size, magnitude(triangle(i, j)));
         return size;
     }, [&](int j, int member, double size) {
@@ -80,6 +82,7 @@ __device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, 
     reduce_each<GROUP, Add>(0, n, [&](int j, int member) {
         const double scale = 1 / space.maxima[j];
         double squares = 0;
+#pragma unroll 1
         for (int i = member; i < height(j); i += GROUP) squares += square(converted<double>(triangle(i, j), scale));
         return squares;
     }, [&](int j, int member, double squares) {

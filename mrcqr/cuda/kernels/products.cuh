@@ -5,14 +5,15 @@
 template <int H, int W> struct Accumulator {
     Scalar sums[H][W][2];
 
+    // Where a lane's entry number e lies.
+    __device__ static int row(int lane, int e) { return e / 2 / W * 8 + lane / 4; }
+    __device__ static int column(int lane, int e) { return e / 2 % W * 8 + lane % 4 * 2 + e % 2; }
+
     // Calls visit(row, column, entry, the entry's number within the lane).
     template <class Visit> __device__ void each(Visit visit) {
         const int lane = lane_anew();
 #pragma unroll
-        for (int e = 0; e < 2 * H * W; e++) {
-            const int h = e / 2 / W, w = e / 2 % W;
-            visit(8 * h + lane / 4, 8 * w + lane % 4 * 2 + e % 2, sums[h][w][e % 2], e);
-        }
+        for (int e = 0; e < 2 * H * W; e++) visit(row(lane, e), column(lane, e), sums[e / 2 / W][e / 2 % W][e % 2], e);
     }
 
     // Add left(i, k) right(k, j) for k < DEPTH.
@@ -72,7 +73,7 @@ struct Factor {
 
     // By the whole block of threads, which must then meet at a barrier.
     template <class Entry> __device__ void fill(Entry entry) const {
-#pragma unroll 4
+#pragma unroll 2
         for (int e = threadIdx.x; e < WIDTH * WIDTH; e += THREADS) {
             const int k = e % WIDTH, j = e / WIDTH;
             if (k / SIDE < blocks_in(j / SIDE)) block(k / SIDE, j / SIDE)(k % SIDE, j % SIDE) = entry(k, j);

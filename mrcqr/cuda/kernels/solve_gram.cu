@@ -9,6 +9,7 @@ constexpr int CHAIN = WIDTH <= 64 ? 32 : 128;
 constexpr int BAND_LANES = THREADS / WIDTH;  // on each column
 
 using Square = Accumulator<SIDE / 8, SIDE / 8>;
+constexpr int PER_SQUARE = SIDE * SIDE / 32;  // entries that a lane holds
 
 // The first row and column of a warp's k-th square.
 struct Corner {
@@ -26,7 +27,7 @@ KERNEL(solve_gram)(Input input, Solves solves, i64 measured, i64 first, Pair *sh
     const Tile tile = shared_tile();
     const int n = input.columns(), team = warp_index() / TEAM;
     const int band_column = threadIdx.x % WIDTH, band_lane = threadIdx.x / WIDTH;
-    Pair totals[MINE][SIDE * SIDE / 32] = {}, diagonal = {}, beside = {};
+    Pair totals[MINE * PER_SQUARE] = {}, diagonal = {}, beside = {};
 
     sweep(input, solves, [&](i64) {
         __syncthreads();
@@ -41,7 +42,7 @@ KERNEL(solve_gram)(Input input, Solves solves, i64 measured, i64 first, Pair *sh
                     const Tile left = tile.from(row, corner.i);
                     square.add<16>([&](int i, int depth) { return left(depth, i); }, tile.from(row, corner.j));
                 }
-                square.each([&](int, int, Scalar &sum, int e) { totals[k][e].add_term(sum.part[0]); });
+                square.each([&](int, int, Scalar &sum, int e) { totals[k * PER_SQUARE + e].add_term(sum.part[0]); });
             }
         }
         if (measured && band_column < n && band_lane < BAND_LANES) {
@@ -63,18 +64,21 @@ KERNEL(solve_gram)(Input input, Solves solves, i64 measured, i64 first, Pair *sh
     band[2 * threadIdx.x] = diagonal, band[2 * threadIdx.x + 1] = beside;
 #pragma unroll 1
     for (int turn = 0; turn < TEAMS; turn++) {
+#pragma unroll 1
+        for (int index = 0; team == turn && index < MINE * PER_SQUARE; index++) {
+            const Corner corner(index / PER_SQUARE);
+            const int i = corner.i + Square::row(lane_anew(), index % PER_SQUARE);
+            const int j = corner.j + Square::column(lane_anew(), index % PER_SQUARE);
+            if (i <= j && j < n) deposit(j * (j + 1) / 2 + i, totals[0], first && !turn);
+            // Registers cannot be indexed, and unrolling this loop would add a quarter to the time to compile.
 #pragma unroll
-        for (int k = 0; k < MINE; k++) {
-            const Corner corner(k);
-            Square().each([&](int row, int column, Scalar &, int e) {
-                const int i = corner.i + row, j = corner.j + column;
-                if (team == turn && i <= j && j < n) deposit(j * (j + 1) / 2 + i, totals[k][e], first && !turn);
-            });
+            for (int e = 1; e < MINE * PER_SQUARE; e++) totals[e - 1] = totals[e];
         }
         __syncthreads();
     }
     for (int e = threadIdx.x; measured && e < 2 * n; e += THREADS) {
         Pair total = {};
+#pragma unroll 1
         for (int lane = 0; lane < BAND_LANES; lane++) total = Add()(total, band[2 * lane * WIDTH + e]);
         deposit(n * (n + 1) / 2 + e, total, first);
     }

@@ -1,14 +1,12 @@
 // The two ends of the SRTT. `width` is the bytes of one real in the FFT; a complex column goes as two real ones.
 
-#include <cuda_fp16.h>
-
 KERNEL(sign_scale_cast)(Matrix a, i64 lanes, u64 key, const u64 *maxima, i64 headroom, i64 width, void *out, i64 length) {
     for_entries(a, length, lanes, [=](i64 i, i64 j, Scalar x) {
         const double factor = random_sign(key, i) * column_scale(maxima, j, headroom);
         for (int p = 0; p < PARTS; p++) {
             const i64 at = (j * PARTS + p) * length + i;
             const double value = x.part[p] * factor;
-            if (width == 2) ((__half *)out)[at] = __float2half((float)value);
+            if (width == 2) ((unsigned short *)out)[at] = to_half((float)value);
             else if (width == 4) ((float *)out)[at] = (float)value;
             else ((double *)out)[at] = value;
         }
@@ -16,7 +14,7 @@ KERNEL(sign_scale_cast)(Matrix a, i64 lanes, u64 key, const u64 *maxima, i64 hea
 }
 
 __device__ double spectrum_entry(const void *spectrum, i64 width, i64 at) {
-    if (width == 2) return __half2float(((const __half *)spectrum)[at]);
+    if (width == 2) return from_half(((const unsigned short *)spectrum)[at], false).part[0];
     return width == 4 ? ((const float *)spectrum)[at] : ((const double *)spectrum)[at];
 }
 

@@ -102,6 +102,7 @@ KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *drift, Scalar 
     if (j >= n) return;
     const auto total = [=](int index) {
         Pair sum = {};
+#pragma unroll 2
         for (int k = lane_index(); k < count; k += 32) sum = Add()(sum, shares[index * count + k]);
         return across<32, Add>(sum);
     };

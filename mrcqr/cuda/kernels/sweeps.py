@@ -58,7 +58,7 @@ def _sweep(
     /,
     **arguments: Any,
 ) -> Call:
-    _, dtype, variant = kernels.functions[name].module
+    _, dtype, variant = kernels.module(name)
     assert variant is not None
     shared = variant.shared_bytes(dtype, bool(solves) + triangles, squares)
     blocks = blocks or blocks_for(rows.a.rows, variant, shared, kernels.traits)

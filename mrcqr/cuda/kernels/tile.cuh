@@ -47,19 +47,33 @@ struct Strand {
     __device__ Scalar &in(Tile tile, int k) const { return tile(row + k * down, column + k * right); }
 };
 
+constexpr int IN_FLIGHT = WARPS > 8 ? 8 : SIDE;  // loads of one thread; more warps have fewer registers each
+
+// A strand's entries from `start` on, in the working type. All are asked for before the first is used.
+template <class Stored, class Widen>
+__device__ void fetch(const Matrix &m, const Strand &strand, int start, Scalar *values, Widen widen) {
+    const Stored *next = (const Stored *)m.address + strand.offset + start * strand.step;
+    Stored stored[IN_FLIGHT];
+#pragma unroll
+    for (int k = 0; k < IN_FLIGHT; k++, next += strand.step) stored[k] = strand.in_matrix >> start >> k & 1 ? *next : Stored{};
+#pragma unroll
+    for (int k = 0; k < IN_FLIGHT; k++) values[k] = widen(stored[k]);
+}
+
 // Calls put(tile entry, matrix entry) for the tile's columns from `first` to `stop`, with zeros beyond the matrix.
-template <class Stored, class Put> __device__ void read(const Matrix &m, i64 top, int first, int stop, Tile tile, Put put) {
-    constexpr int IN_FLIGHT = WARPS > 8 ? 8 : SIDE;  // more warps have fewer registers each
+template <bool ANY_TYPE, class Put> __device__ void read(const Matrix &m, i64 top, int first, int stop, Tile tile, Put put) {
 #pragma unroll 1
     for (int patch = warp_index(); patch < 4 * SIDES; patch += WARPS) {
         if (patch / 4 * SIDE >= stop || (patch / 4 + 1) * SIDE <= first) continue;
         const Strand strand(m, top, first, stop, patch);
-        const Stored *next = (const Stored *)m.address + strand.offset;
 #pragma unroll 1
         for (int start = 0; start < SIDE; start += IN_FLIGHT) {
-            Stored values[IN_FLIGHT];
-#pragma unroll
-            for (int k = 0; k < IN_FLIGHT; k++, next += strand.step) values[k] = strand.in_matrix >> start >> k & 1 ? *next : Stored{};
+            Scalar values[IN_FLIGHT];
+            if (ANY_TYPE && m.is_narrow())
+                fetch<Number<float>>(m, strand, start, values, [](Number<float> x) { return converted<REAL>(x); });
+            else if (ANY_TYPE && m.is_half())
+                fetch<unsigned short>(m, strand, start, values, [&](unsigned bits) { return from_half(bits, m.is_bfloat16); });
+            else fetch<Scalar>(m, strand, start, values, [](Scalar x) { return x; });
 #pragma unroll
             for (int k = 0; k < IN_FLIGHT; k++)
                 if (strand.in_range >> start >> k & 1) put(strand.in(tile, start + k), values[k]);
@@ -73,11 +87,7 @@ template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile ti
     for (int first = 0; first < in.columns(); first += first ? in.b.columns : in.a.columns) {
         const Matrix part = first ? in.b : in.a;
         const int stop = first + part.columns < in.columns() ? part.columns : WIDTH;
-        const auto assign = [](Scalar &entry, auto value) { entry = converted<REAL>(value); };
-        const auto widen = [&](Scalar &entry, unsigned bits) { entry = from_half(bits, part.is_bfloat16); };
-        if (part.is_narrow()) read<Number<float>>(part, top, first, stop, tile, assign);
-        else if (part.is_half()) read<unsigned short>(part, top, first, stop, tile, widen);
-        else read<Scalar>(part, top, first, stop, tile, assign);
+        read<true>(part, top, first, stop, tile, [](Scalar &entry, Scalar value) { entry = value; });
     }
     __syncwarp();
     if (WARPS != 4) return;
@@ -103,24 +113,26 @@ template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile ti
         __syncwarp();
     }
     if (SUBTRACTS && in.minus.columns) {
-        read<Scalar>(in.minus, top, 0, WIDTH, tile, [](Scalar &entry, Scalar value) { entry = entry + -value; });
+        read<false>(in.minus, top, 0, WIDTH, tile, [](Scalar &entry, Scalar value) { entry = entry + -value; });
         __syncwarp();
     }
 }
 
-template <class Stored> __device__ void write_as(Tile tile, i64 top, const Matrix &out) {
+__device__ void store(Tile tile, i64 top, const Matrix &out) {
 #pragma unroll 1
     for (int patch = warp_index(); patch / 4 * SIDE < out.columns; patch += WARPS) {
         const Strand strand(out, top, 0, WIDTH, patch);
-        Number<Stored> *next = (Number<Stored> *)out.address + strand.offset;
+        if (out.is_narrow()) {
+            Number<float> *const narrow = (Number<float> *)out.address + strand.offset;
+#pragma unroll 1
+            for (int k = 0; k < SIDE; k++)
+                if (strand.in_matrix >> k & 1) narrow[k * strand.step] = converted<float>(strand.in(tile, k));
+            continue;
+        }
+        Scalar *next = (Scalar *)out.address + strand.offset;
 #pragma unroll 4
         for (int k = 0; k < SIDE; k++, next += strand.step)
-            if (strand.in_matrix >> k & 1) *next = converted<Stored>(strand.in(tile, k));
+            if (strand.in_matrix >> k & 1) *next = strand.in(tile, k);
     }
-}
-
-__device__ void store(Tile tile, i64 top, const Matrix &out) {
-    if (out.is_narrow()) write_as<float>(tile, top, out);
-    else write_as<REAL>(tile, top, out);
     __syncwarp();
 }

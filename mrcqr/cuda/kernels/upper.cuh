@@ -21,6 +21,7 @@ __device__ void invert(Upper r, Upper w, int n) {
             sum = across<GROUP, Add>(sum);
             if (j > i && (j - i) % GROUP == member) w(i, j) = over(-sum, r(j, j).part[0]);
         }
+#pragma unroll 1
         for (int j = i + member; j < n; j += GROUP) w(i, j) = over(w(i, j), r(i, i).part[0]);
     }
     __syncthreads();

@@ -32,6 +32,7 @@ template <int LANES, class Combine, class T> __device__ T across(T x) {
 template <int LANES, class Combine, class Share, class Then>
 __device__ void reduce_each(int start, int stop, Share share, Then then) {
     const int member = threadIdx.x % LANES;
+#pragma unroll 1
     for (int first = start + warp_index() * (32 / LANES); first < stop; first += blockDim.x / LANES) {
         const int k = first + lane_index() / LANES;
         const auto result = across<LANES, Combine>(k < stop ? share(k, member) : decltype(share(k, member)){});
@@ -42,6 +43,7 @@ __device__ void reduce_each(int start, int stop, Share share, Then then) {
 // Of term(k) for k < count, starting from 0. Each warp works it out for itself.
 template <class Combine, class Term> __device__ double over_all(int count, Term term) {
     double result = 0;
+#pragma unroll 1
     for (int k = lane_index(); k < count; k += 32) result = Combine()(result, term(k));
     return across<32, Combine>(result);
 }
