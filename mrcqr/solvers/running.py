@@ -86,13 +86,13 @@ class RunningQR:
         Returns this object.
         """
         options: Keywords = {}
-        parts, sides = self._parts(rows, b, options)
-        state, m = self._started(sides), parts[0].shape[0]
+        parts, m, sides = self._parts(rows, b, options)
+        state = self._started(sides)
         assert state.buffer is not None
         is_small = 2 * m <= len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts)
         if is_small and self._keep_waiting(state, parts):
             return self
-        triangle, noise = self._triangle(parts, options, state.buffer.shape[1])
+        triangle, noise = self._triangle(parts, options, (m, state.buffer.shape[1]))
         state = state._replace(rows=state.rows + m, noise=max(state.noise, noise))
         self._state = self._checked(state._replace(levels=self._with_triangles(state.levels, [[triangle]])))
         return self
@@ -147,22 +147,25 @@ class RunningQR:
             state = state._replace(rows=fields["count"], levels=fields["levels"], noise=fields["noise"])
             self._state = self._with_rows(state, fields["waiting"])
 
-    def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], tuple[int, ...] | None]:
-        parts = []
+    def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], int, tuple[int, ...] | None]:
+        """The arrays, how many rows they have, and b's shape after its rows."""
+        parts, shapes = [], []
         for name, given in (("rows", rows), ("b", b))[: 1 + (b is not None)]:
-            array, _, dtype = describe(given, name)
+            array, shape, dtype = describe(given, name)
             if dtype.kind == "c" and self._dtype.kind != "c":
                 raise InputTypeError(f"{name} is complex; make the RunningQR with dtype='complex128'")
             follow_device(options, array)
             parts.append(array)
-        if tuple(parts[0].shape) == (self._n,):
+            shapes.append(shape)
+        if shapes[0] == (self._n,):
             parts = [part[None] if isinstance(part, np.ndarray) or options else part[:][None] for part in parts]
-        shape, b_shape = tuple(parts[0].shape), tuple(parts[-1].shape)
+            shapes = [(1, *shape) for shape in shapes]
+        shape, b_shape = shapes[0], shapes[-1]
         if shape[1:] != (self._n,):
             raise InputError(f"rows has shape {shape}; it must have shape (m, {self._n}), or ({self._n},) for one row")
         if b_shape[:1] != shape[:1] or len(b_shape) > 2:
             raise InputError(f"b has shape {b_shape}; it must have shape ({shape[0]},) or ({shape[0]}, k)")
-        return parts, None if b is None else b_shape[1:]
+        return parts, shape[0], None if b is None else b_shape[1:]
 
     def _started(self, sides: tuple[int, ...] | None) -> _State:
         """The first block decides whether there are right-hand sides, and how many."""
@@ -208,7 +211,7 @@ class RunningQR:
 
     def _with_triangle(self, state: _State, rows: Array) -> _State:
         """Of rows that include all the waiting ones."""
-        triangle, noise = self._triangle([rows], {}, rows.shape[1])
+        triangle, noise = self._triangle([rows], {}, rows.shape)
         levels = self._with_triangles(state.levels, [[triangle]])
         return state._replace(waiting=0, levels=levels, noise=max(state.noise, noise))
 
@@ -223,8 +226,8 @@ class RunningQR:
             merged.append(() if is_full else level)
         return tuple(merged)
 
-    def _triangle(self, parts: Sequence[Any], options: Keywords, width: int) -> tuple[Array, float]:
-        shape, dtype = (parts[0].shape[0], width), wide(self._dtype)
+    def _triangle(self, parts: Sequence[Any], options: Keywords, shape: tuple[int, int]) -> tuple[Array, float]:
+        dtype = wide(self._dtype)
         with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
             operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, ("rows", "b"), strict=False)]
             try:
@@ -235,12 +238,13 @@ class RunningQR:
 
     def _merged(self, triangles: Sequence[Array]) -> Array:
         """Their sums are short, so Householder QR serves; and it needs no nudge."""
-        return self._triangle([np.vstack(triangles)], {"method": "householder"}, triangles[0].shape[1])[0]
+        rows = np.vstack(triangles)
+        return self._triangle([rows], {"method": "householder"}, rows.shape)[0]
 
     def _whole(self, state: _State) -> tuple[Array, float]:
         if state.buffer is None:
             return np.zeros((0, self._n)), 0.0
-        last, noise = self._triangle([state.buffer[: state.waiting]], {}, state.buffer.shape[1])
+        last, noise = self._triangle([state.buffer[: state.waiting]], {}, (state.waiting, state.buffer.shape[1]))
         others = [triangle for level in state.levels for triangle in level]
         return self._merged([*others, last]) if others else last, max(state.noise, noise)
 

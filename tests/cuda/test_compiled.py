@@ -2,6 +2,7 @@
 
 import os
 import re
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -23,8 +24,13 @@ SWEEPS = ("substitute", "solve_gram", "solve_multiply")
 
 
 def compile_and_inspect(architecture, dtype):
+    from mrcqr.cuda.vendor.nvrtc import target_for
+
     from ..standins.product import modules
 
+    if not target_for(architecture).startswith("sm_"):  # this NVRTC leaves the registers to a newer GPU's driver
+        assert architecture >= 100
+        return
     tensor_shape, room = ARCHITECTURES[architecture]
     builds = modules(dtype, [tensor_shape])
     if architecture != 80 and not THOROUGH:  # each takes seconds; the widest needs the most registers
@@ -68,7 +74,8 @@ def sweep_launch(machine, gpu, architecture, name, n, order, dtype=float):
     """Two tiles, so that one block goes round its loop."""
     a = np.asarray(gaussian(max(140, 3 * n // 2), n, dtype=dtype), order=order)
     if name == "substitute":
-        return launches(machine, gpu, architecture, np.linalg.qr(a)[0].copy(order), method="cholqr")[name]
+        with mock.patch("mrcqr.cuda.choice._is_better_solved_twice", return_value=False):
+            return launches(machine, gpu, architecture, np.linalg.qr(a)[0].copy(order), method="cholqr")[name]
     return launches(machine, gpu, architecture, a, method="cholqr2")[name]
 
 

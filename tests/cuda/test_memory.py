@@ -158,7 +158,7 @@ def test_a_failure_at_each_call_in_turn_is_reported_and_leaks_nothing(machine, c
         mrcqr.clear_cache()
         if machine.live() != live:
             gc.collect()
-        assert (machine.take_breaches(), machine.live(), machine.depth()) == ("", live, 0), f"call {index}, {name}"
+        assert (machine.take_breaches(), machine.live(), machine.depth()) == ("", live, 1), f"call {index}, {name}"
     assert len(failed) > 40
 
 

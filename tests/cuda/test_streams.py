@@ -250,6 +250,7 @@ def test_the_second_device_and_the_callers_context(machine, cupy, gpu):
 
     with cupy.cuda.Device(1):
         a, foreign_stream = gpu.put(matrix()), cupy.cuda.Stream()
+    machine.set_device(-1)
     contexts = [driver.call(cu.cuDevicePrimaryCtxRetain, index) for index in (0, 1)]
     for index, context in enumerate(contexts):
         driver.call(cu.cuCtxPushCurrent, context)
