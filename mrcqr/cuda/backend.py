@@ -50,7 +50,7 @@ class CudaBackend(DeviceSteps):
         self.shape, self.dtype = shape, dtype
         self.lowest_precision = lowest_precision(whole[0])
         options = options._replace(kernels=requested(options))
-        self._may_give_way = options.kernels == "auto"
+        self._may_give_way = options.kernels == "auto" and on_trial is None
         self._first: Sequence[Draw] = on_trial.draws if on_trial else ()
         self._opened: Workspace | None = None
         self._has_run, self._is_trial = False, on_trial is not None

@@ -69,7 +69,7 @@ def test_plain_cuda_under_each_librarys_guard(machine, cupy, torch, monkeypatch)
     in_use = torch.as_tensor(A, device=torch.device("cuda", 0))
     with torch.cuda.device(1):
         assert (plain(), plain(torch.device("cuda")), on_a_new_thread(plain), plain("cuda:0")) == (1, 1, 0, 0)
-    assert plain() == in_use.array.device.id == 0
+    assert plain() == 0 and np.array_equal(in_use.cpu(), A)
     default = SimpleNamespace(jax_default_device=SimpleNamespace(platform="gpu", local_hardware_id=1))
     monkeypatch.setitem(sys.modules, "jax", SimpleNamespace(config=default))
     assert plain() == 1

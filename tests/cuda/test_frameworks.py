@@ -131,7 +131,8 @@ def test_autograd_is_told_of_what_we_overwrite(torch, check, stack):
                 advanced(call, out=(q[...], r)) == advanced(call, out=(q, r), overwrite_a=True) == [False, True, True]
             )
             assert advanced(call, overwrite_a=True) == advanced(call, out=(a, None)) == [True, False, False]
-    assert advanced(mrcqr.qr, mode="r", out=r, overwrite_a=True) == [False, False, True]
+    with mrcqr.Plan.like(a, mode="r") as plan:
+        assert advanced(plan.factor, out=r, overwrite_a=True) == [False, False, True]
 
 
 def test_autograd_is_told_after_a_failure_but_not_after_a_refusal(torch):

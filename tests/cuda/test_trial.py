@@ -29,7 +29,7 @@ def spoil(monkeypatch, kernel, stage):
     from mrcqr.cuda.vendor import driver
 
     def refuse(call, status):
-        driver.fail(getattr(driver.cu, call), driver.cu.CUresult[f"CUDA_ERROR_{status}"])
+        driver.fail(getattr(driver.cu, call), getattr(driver.cu.CUresult, f"CUDA_ERROR_{status}"))
 
     if stage == "compile":
         source = module.Module.source.fget
