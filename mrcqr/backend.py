@@ -219,6 +219,9 @@ class Backend(Protocol[S]):
     def triangle(self, sketch: S) -> S:
         """The R factor of a sketch, with a non-negative diagonal."""
 
+    def charge_repeats(self, gram: Gram[S], sample: S) -> None:
+        """Raise the measured errors by what columns that repeat their values, in this sample of rows, may hide."""
+
     def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Verdict]] | None:
         """`cholesky`, the `product` of its R2 and the solves, and `judge`, if a backend has them as one step."""
 
@@ -278,7 +281,8 @@ class Arrays(Protocol):
 
     def download(self, operand: Operand) -> Array: ...
 
-    def copy(self, source: Operand) -> Operand: ...
+    def copy(self, source: Operand, spare: int = 0) -> Operand:
+        """With so many columns of zeros after it."""
 
     def inner(self, left: Operand, right: Operand) -> Array:
         """left^H right on the host, summed exactly."""

@@ -15,6 +15,7 @@ from .backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
 from .options import Options
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
+_SAME_SIZE = 64  # in eps, as in sums.cu
 _DIRECT_ENTRIES = 1024
 _BLOCK = 64  # workspace per column for LAPACK's blocked code
 
@@ -183,6 +184,14 @@ def drift_norm(drift: Array, norms: Array) -> float:
     return float(np.max([abs(np.clip(diagonal, -shared, shared).sum()), 2 * shared, 1.5 * np.abs(beside).sum()]))
 
 
+def repeat_shares(sample: Array, dtype: DType) -> Array:
+    """For each column, the share of neighbouring rows whose entries have one size, to within the rounding of a sum."""
+    sizes = np.abs(sample) if sample.dtype.kind != "c" else np.maximum(np.abs(sample.real), np.abs(sample.imag))
+    with np.errstate(all="ignore"):
+        repeats = np.abs(sizes[1:] - sizes[:-1]) < sizes[1:] * (_SAME_SIZE * float(np.finfo(dtype).eps))
+    return np.asarray(np.add.reduce(repeats) / max(len(repeats), 1))
+
+
 def _measure(r2: Array | None, r: Array, drift: Array | None) -> tuple[float, float, float, float, float, float]:
     sizes = column_maxima(r)
     extremes = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
@@ -211,6 +220,7 @@ class HostSteps:
 
     on_host = True
     is_capturing = is_in_a_graph = False
+    dtype: DType
 
     @property
     def kernels(self) -> str | None:
@@ -227,6 +237,13 @@ class HostSteps:
 
     def factor_members(self, a: Operand, q: Operand | None, r: Operand, check: bool) -> None:
         pass
+
+    def charge_repeats(self, gram: Gram[Array], sample: Array) -> None:
+        if gram.drift is not None and (shares := repeat_shares(sample, self.dtype)[:-1]).any():
+            with np.errstate(all="ignore"):
+                norms = np.sqrt(gram.matrix.diagonal().real)
+                hidden = shares * float(np.finfo(self.dtype).eps) * norms[:-1] * norms[1:]
+                gram.drift[1, :-1] = np.abs(gram.drift[1, :-1]) + hidden
 
     def conclude(self, gram: Gram[Array], solves: Sequence[Array]) -> None:
         pass

@@ -19,7 +19,7 @@ from .inputs.arrays import device_of
 from .inputs.chunked import Chunked
 from .interrupts import Hold, guarded, held
 from .methods import METHODS, method_for
-from .methods.draws import Draws
+from .methods.draws import Draws, require_room
 from .methods.run import Outcome, Run, unchecked
 from .options import Keywords, Options
 from .result import Report
@@ -69,6 +69,7 @@ class Engine:
         elif options.chunked:
             from .distributed.dask import DaskBackend
 
+            require_room(options, shape, dtype)
             self.backend = DaskBackend(shape, dtype)
         else:
             self.backend = _local_backend(shape, dtype, options, shape)
@@ -138,7 +139,7 @@ class Engine:
         """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
         return ALONE if self.comm is None else cast("MpiBackend", self.backend).call()
 
-    def add_up(self, compute: Callable[[], Array]) -> Array:
+    def add_up(self, compute: Callable[[], T]) -> T:
         """The sum, over the ranks, of what each computes from its rows."""
         return compute() if self.comm is None else cast("MpiBackend", self.backend).add_up("sum", compute)
 
@@ -193,6 +194,7 @@ def for_input(options: Options, a: object, comm: Any) -> Options:
 def _local_backend(
     shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]
 ) -> Backend[Any]:
+    require_room(options, whole_shape, dtype)
     if options.device == "cpu":
         return CpuBackend(shape, dtype)
     from .cuda import open_backend

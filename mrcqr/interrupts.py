@@ -2,7 +2,8 @@
 
 Python raises KeyboardInterrupt between any two calls, inside `__enter__` and `__exit__` too, so `with` alone can
 leave a lock taken. A `Hold` is therefore listed before it is acquired, and every public function is `guarded`:
-on its way out with an exception, it releases whatever is still listed.
+on its way out with an exception, it releases whatever is still listed. A guarded call also runs in the default
+floating-point mode, and so do the threads that it starts.
 """
 
 from __future__ import annotations
@@ -13,6 +14,9 @@ from collections.abc import Callable
 from contextvars import copy_context
 from functools import wraps
 from typing import Any, Generic, TypeVar, cast
+
+from . import float_mode
+from .errors import BackendError
 
 Value = TypeVar("Value")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -74,6 +78,20 @@ class Finally(Hold[None]):
         self._action()
 
 
+class _DefaultFloatMode(Hold[None]):
+    _callers: object = None
+
+    def acquire(self) -> None:
+        self._callers = float_mode.current()
+        float_mode.use()
+        if not float_mode.is_default():
+            raise BackendError("this thread flushes subnormal numbers or does not round to nearest; switch that off")
+
+    def release(self) -> None:
+        if self._callers is not None:
+            float_mode.use(self._callers)
+
+
 def held() -> list[Hold[Any]]:
     """What this thread holds now."""
     return _thread.holds
@@ -93,7 +111,11 @@ def guarded(function: Function) -> Function:
         holds = _thread.holds
         depth = len(holds)
         try:
-            return copy_context().run(function, *arguments, **keywords)  # NumPy keeps its error state in the context
+            run = copy_context().run  # NumPy keeps its error state in the context
+            if float_mode.is_default():
+                return run(function, *arguments, **keywords)
+            with _DefaultFloatMode():
+                return run(function, *arguments, **keywords)
         except BaseException:
             while True:
                 try:

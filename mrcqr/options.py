@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import difflib
 import operator
+import os
 import re
+from decimal import Decimal
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
@@ -114,6 +116,16 @@ def require_count(name: str, value: Any, least: int) -> int:
     if count < least:
         raise InputError(f"{name} must be at least {least}, not {count}")
     return count
+
+
+def physical_memory() -> float:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**40
+
+
+def require_memory(needed: int, what: str, fix: str) -> None:
+    if needed > (present := physical_memory()):
+        gigabytes = Decimal(needed) / 10**9  # which may be beyond a float
+        raise InputError(f"{what} needs {gigabytes:.3g} GB of memory and there are {present / 1e9:.3g} GB; {fix}")
 
 
 def parse_seed(seed: object) -> int:

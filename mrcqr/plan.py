@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 import weakref
 from collections.abc import Sequence
 from contextlib import suppress
@@ -79,6 +81,8 @@ class Plan:
             self._shape = tuple(require_count("each length in shape", length, 0) for length in shape)
             require_matrix(self._shape, "a shard", stacks=comm is None)
             self._dtype = working_dtype(dtype, "the plan")
+            if math.prod(max(length, 1) for length in self._shape) * self._dtype.itemsize > sys.maxsize:
+                raise InputError(f"no array can have shape {self._shape}; check the lengths in shape")
             parsed = _parse(self._shape, mode, options)
             if tune:
                 parsed = fastest(self._shape, self._dtype, parsed, like)

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any, Self
 
 from .errors import AccuracyError
+from .interrupts import guarded
 
 
 @dataclass
@@ -40,6 +41,7 @@ class Report:
     kernels: str | None = None
 
     @cached_property
+    @guarded
     def condition(self) -> float:
         """An estimate of A's 2-norm condition number. After `check=False`, its first reading waits for the call."""
         return self._estimate()
@@ -74,6 +76,7 @@ class Result:
         self.report = report
         self._verify = verify
 
+    @guarded
     def verify(self) -> Self:
         """Wait for a `check=False` call, or a captured one's latest replay.
 

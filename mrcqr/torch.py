@@ -6,6 +6,7 @@ import ctypes
 import mmap
 import sys
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 try:
@@ -135,8 +136,37 @@ def _divide(x: torch.Tensor, upper: torch.Tensor) -> torch.Tensor:
     return torch.linalg.solve_triangular(upper, x, upper=True, left=False)
 
 
+def _is_beyond_our_rules() -> bool:
+    """PyTorch would drop a derivative of ours, or fail, with no public way to ask beforehand.
+
+    A compiled graph knows only an operator's plain backward rule, and a Function's `jvp` is hidden from an outer one.
+    """
+    if torch.compiler.is_compiling():
+        return bool(torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0)
+    functorch = torch._C._functorch
+    return sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1
+
+
+def _by_pytorch(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    """With our signs and types. Its Q is formed in any case, as a derivative needs it."""
+    q, r = torch.ops.aten.linalg_qr(a.float() if a.dtype in _HALVES else a)
+    is_negative = r.diagonal(dim1=-2, dim2=-1).real < 0
+    q, r = torch.where(is_negative[..., None, :], -q, q), torch.where(is_negative[..., None], -r, r)
+    return q if with_q else q.new_zeros(0), r
+
+
 def _apply(a: torch.Tensor, with_q: bool) -> Any:
-    return (_factor if torch.compiler.is_compiling() else _Transformable.apply)(a, with_q)
+    if _is_beyond_our_rules():
+        return _by_pytorch(a, with_q)
+    if torch.compiler.is_compiling():
+        return _factor(a, with_q)
+    return (_untraced() if "torch._dynamo" in sys.modules else _Transformable.apply)(a, with_q)
+
+
+@cache
+def _untraced() -> Any:
+    """A transform around a compiled function runs it eagerly, but the compiler still looks into each call below."""
+    return torch.compiler.disable(_Transformable.apply)
 
 
 def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:

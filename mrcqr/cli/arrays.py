@@ -16,7 +16,8 @@ import scipy.sparse
 
 from ..backend import Array, DType
 from ..inputs.arrays import host_array
-from .files import STREAMED_BYTES, require_memory
+from ..options import require_memory
+from .files import STREAMED_BYTES
 
 _MATLAB_NUMBERS = {
     "double",

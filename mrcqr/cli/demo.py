@@ -7,7 +7,7 @@ import time
 import numpy as np
 
 from ..accuracy import orthogonality, residual
-from ..options import require_count
+from ..options import require_count, require_memory
 from ..samples import conditioned
 from ..solvers.qr import qr
 
@@ -16,6 +16,7 @@ _CONDITION = 1e12
 
 def run(rows: int, columns: int) -> None:
     require_count("--rows", rows, require_count("--columns", columns, 1))
+    require_memory(4 * 8 * rows * columns, f"the race on {rows} x {columns}", "lower --rows or --columns")
     print(f"A {rows} x {columns} matrix with condition number {_CONDITION:.0e}, on the CPU\n")
     a = conditioned(rows, columns, _CONDITION)
     print(f"{'':16}{'seconds':>9}{'orthogonality':>15}{'residual':>10}")

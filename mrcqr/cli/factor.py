@@ -14,10 +14,10 @@ from tqdm import tqdm
 from .. import progress
 from ..accuracy import orthogonality, residual
 from ..inputs.arrays import is_row_major
-from ..options import Mode
+from ..options import Mode, require_memory
 from ..plan import Plan
 from ..result import Report
-from .files import STREAMED_BYTES, Hints, require_memory
+from .files import STREAMED_BYTES, Hints
 from .reading import read_matrix
 from .writing import staged_outputs
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import codecs
 import io
-import os
 from collections.abc import Sequence
 from typing import IO, NamedTuple, TextIO
 
@@ -45,11 +44,6 @@ def find_column(names: Sequence[str], wanted: str, flag: str) -> int:
         return int(wanted) - 1
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     raise InputError(f"there is no column {wanted!r}; give {flag} one of {listed}")
-
-
-def require_memory(needed: int, what: str, fix: str) -> None:
-    if hasattr(os, "sysconf") and needed > (present := os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")):
-        raise InputError(f"{what} needs {needed / 1e9:.3g} GB of memory and there are {present / 1e9:.3g} GB; {fix}")
 
 
 def as_text(file: IO[bytes]) -> TextIO:

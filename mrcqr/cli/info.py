@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 from .. import __version__
-from ..cpu.blas_threads import SingleThreadedBlas
+from ..cpu.blas_threads import allowed_threads
 from ..cpu.compiled import vector_bits
 from ..cuda import describe_devices, describe_toolkit
 from ..errors import BackendError
@@ -34,8 +34,7 @@ def environment() -> dict[str, str]:
     packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x", "cuda-toolkit")
     found |= {package: version for package in packages if (version := _version(package))}
     kernels = {512: "AVX-512 kernels", 256: "AVX2 kernels", 0: "SciPy's BLAS, no compiled kernels"}[vector_bits()]
-    with SingleThreadedBlas() as threads:
-        found["cpu"] = f"usable: {threads} threads, {kernels}"
+    found["cpu"] = f"usable: {allowed_threads()} threads, {kernels}"
     found["processor"] = _processor()
     try:
         found["cuda"] = f"usable: {describe_devices()}"

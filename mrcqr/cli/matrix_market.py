@@ -13,7 +13,7 @@ import scipy.io
 import scipy.sparse
 
 from ..backend import Array
-from .files import require_memory
+from ..options import require_memory
 
 BANNER = "%%matrixmarket"
 

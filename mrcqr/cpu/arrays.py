@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import starmap
 from operator import add
@@ -17,9 +18,9 @@ from ..inputs.outputs import host_output
 from ..inputs.streamed import Streamed, weighted
 from ..inputs.weights import host_weights
 from ..strided import spans
-from .blas_threads import SingleThreadedBlas
+from .blas_threads import SingleThreadedBlas, allowed_threads, threads_for
 from .compiled import MOST_COLUMNS, vector_bits
-from .panels import Panels, Span
+from .panels import Panels, Span, Term
 from .simd_stripes import SimdStripes
 from .sweeps import Sweeps
 
@@ -91,12 +92,14 @@ class HostArrays:
     def download(self, operand: Array) -> Array:
         return operand
 
-    def copy(self, source: Array) -> Array:
-        if not isinstance(source, Streamed):
-            return np.array(source, self._dtype, order="C" if is_row_major(source) else "F")
-        out = self.empty(source.shape, True)
-        for start, stop in Panels(source.shape, self._dtype).within((0, len(out))):
-            out[start:stop] = source[start:stop]
+    def copy(self, source: Array, spare: int = 0) -> Array:
+        m, n = source.shape
+        out = self.empty((m, n + spare), is_row_major(source))
+        out[:, n:] = 0
+        for start, stop in (
+            Panels(source.shape, self._dtype).within((0, m)) if isinstance(source, Streamed) else [(0, m)]
+        ):
+            out[start:stop, :n] = source[start:stop]
         return out
 
     def inner(self, left: Array, right: Array) -> Array:
@@ -121,11 +124,13 @@ class HostArrays:
             return reduce(add, map(of_panel, panels.within(stripe) or [stripe]))
 
         panels = Panels((len(right), right.shape[1] + left.shape[1]), self._dtype)
-        with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
-            if compiled and panels.kernels is not None:
+        if compiled and panels.kernels is not None:
+            panels.workers = allowed_threads()
+            with np.errstate(all="ignore"):
                 total = panels.sum("inner product", SimdStripes(panels.kernels, panels, [left, right], Tall()).inner)
-                if np.isfinite(total.high).all():  # its offsets overflow a little before the sums do
-                    return total
+            if np.isfinite(total.high).all():  # its offsets overflow a little before the sums do
+                return total
+        with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
             return panels.sum("inner product", of_stripe)
 
     def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:
@@ -167,9 +172,13 @@ class HostArrays:
         with SingleThreadedBlas() as panels.workers:
             panels.sweep("update", update)
 
+    def over_rows(self, reduce_rows: Callable[[Sequence[Array]], Term], parts: Sequence[Array]) -> Term:
+        """For a function whose values on blocks of rows add up to its value on all."""
+        return reduce_rows(parts)
+
     def substitute(self, target: Array, triangle: Array) -> None:
         panels = Panels(target.shape, self._dtype)
-        with SingleThreadedBlas() as panels.workers:
+        with threads_for(calls_blas=panels.kernels is None) as panels.workers:
             Sweeps(panels, [target], target, False).multiply(Tall(solves=(triangle,)), None, True)
 
 

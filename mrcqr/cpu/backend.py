@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Audit, Draw, DType, Gram, Summation, Tall, Verdict
+from ..backend import Array, Audit, Draw, DType, Gram, Summation, T, Tall, Verdict
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
@@ -21,7 +21,7 @@ from .multisketch import Multisketch
 from .panels import Panels
 from .row_sample import RowSample
 from .scan import magnitudes
-from .small import CompiledSteps
+from .small import CompiledSteps, LapackSteps
 from .sparse_sign import SparseSign
 from .srtt import Srtt
 from .sweeps import Sweeps, repays_keeping
@@ -29,7 +29,6 @@ from .sweeps import Sweeps, repays_keeping
 Sketch = RowSample | SparseSign | Srtt | Multisketch
 _SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}
 _LOADED_ENTRIES = 2**19  # no more than a block of a streamed matrix holds anyway
-_BY_LAPACK = HostSteps()
 
 
 class CpuBackend(HostSteps):
@@ -56,7 +55,7 @@ class CpuBackend(HostSteps):
     @cached_property
     def _steps(self) -> HostSteps:
         kernels = kernels_for(wide(self.dtype), self.shape[1]) if self.is_compiled else None
-        return _BY_LAPACK if kernels is None else CompiledSteps(kernels)
+        return LapackSteps() if kernels is None else CompiledSteps(kernels)
 
     @property
     def is_compiled(self) -> bool:
@@ -116,7 +115,7 @@ class CpuBackend(HostSteps):
 
     def _panels(self, calls_blas: bool = False) -> Panels:
         panels = self._geometry
-        if calls_blas or self._steps is _BY_LAPACK:
+        if calls_blas or panels.kernels is None:
             workers = self._take_threads()
         elif self._allowed:
             workers = self._allowed
@@ -150,7 +149,7 @@ class CpuBackend(HostSteps):
     def sketch(self, x: Tall[Array], draw: Draw) -> Array:
         if not self.shape[0]:
             return np.zeros((draw.rows, self.shape[1]), wide(self.dtype))
-        self._panels(calls_blas=draw.kind != "rows")
+        self._panels(calls_blas=draw.kind not in ("rows", "sparse"))
         self.prepare((draw,), None)
         self._may_write = self._may_write or draw.kind != "rows"  # a sketch of all rows shows what must be refused
         self._sampled = draw.kind == "rows" and self._check
@@ -175,7 +174,10 @@ class CpuBackend(HostSteps):
         elif self._real_kernels is not None and InCache.suits(m, n):
             self._reflected = InCache(self._real_kernels, self._parts, x, self.shape)
         else:
-            if n > 1 and m * n > UNTHREADED_ENTRIES and (m * n * min(m, n) < THREADED_WORK or not self._threaded):
+            may_be_threaded = n > 1 and m * n > UNTHREADED_ENTRIES
+            if may_be_threaded and not (
+                m * n * min(m, n) >= THREADED_WORK and self._threaded and allowed_threads() > 1
+            ):
                 self._take_threads()
             self._reflected = Whole(self._parts, x, self.shape, self.dtype)
         return self._reflected.r
@@ -194,6 +196,10 @@ class CpuBackend(HostSteps):
     def magnitudes(self) -> Array:
         return magnitudes(self._panels(), self._parts)
 
+    def once(self, compute: Callable[[], T]) -> T:
+        is_between_sweeps = self._allowed and self._parts and not self.is_compiled
+        return self._steps.once(compute) if is_between_sweeps else compute()
+
     def triangle(self, sketch: Array) -> Array:
         return self._steps.triangle(sketch)
 
@@ -207,4 +213,6 @@ class CpuBackend(HostSteps):
         return self._steps.product(left, right)
 
     def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
+        if r2 is None:  # the sizes of a Householder R need no BLAS
+            return super().judge(r2, r)
         return self._steps.judge(r2, r, drift)

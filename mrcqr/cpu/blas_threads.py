@@ -1,19 +1,23 @@
-"""The BLAS thread setting, which our sweeps borrow.
+"""How many threads we use, and the BLAS thread setting that we borrow.
 
-A sweep runs single-threaded BLAS on as many threads as the caller allows BLAS to use. That setting belongs to the
-process, so the first call to enter lowers it and the last to leave puts it back.
+Where our threads call BLAS, or LAPACK works between two sweeps, BLAS must stay on one thread. That setting belongs to
+the process, so the first call to enter lowers it and the last to leave puts it back. The compiled kernels need
+none of this.
 """
 
 from __future__ import annotations
 
 import os
 import threading
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
 from threadpoolctl import ThreadpoolController
 
+from ..errors import InputError
 from ..interrupts import Hold
 
 # Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
@@ -27,8 +31,11 @@ def _libraries() -> list[Any]:
 
 
 def _set_threads(library: Any, count: int) -> None:
-    """Newer threadpoolctl obeys only the first thread that asked, but the call that restores may be on another."""
-    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+    """From 3.8 on, threadpoolctl obeys one thread at a time, and the call that restores may be on another."""
+    give_up_control = getattr(library, "clear_controlling_thread", lambda force: None)
+    give_up_control(force=True)
+    library.set_num_threads(count)
+    give_up_control(force=False)
 
 
 def cores() -> int:
@@ -76,10 +83,23 @@ def lower_in_this_thread() -> bool:
         return bool(_borrowed.users)
 
 
+def _ours(blas_settings: Iterable[int]) -> int:
+    if not (wanted := os.environ.get("MRCQR_NUM_THREADS", "").strip()):
+        return min([cores(), *blas_settings])
+    if not wanted.isdecimal() or not int(wanted):
+        raise InputError(f"MRCQR_NUM_THREADS is {wanted!r}; set it to a positive integer, or unset it")
+    return min(cores(), int(wanted))
+
+
 def allowed_threads() -> int:
     """What `SingleThreadedBlas` gives, for a sweep that calls no BLAS."""
     with _borrowed.lock:
-        return min([cores(), *(_borrowed.settings or [library.get_num_threads() or 1 for library in _libraries()])])
+        return _ours(_borrowed.settings or (library.get_num_threads() or 1 for library in _libraries()))
+
+
+def threads_for(calls_blas: bool) -> AbstractContextManager[int]:
+    """Gives the number of threads for a sweep."""
+    return SingleThreadedBlas() if calls_blas else nullcontext(allowed_threads())
 
 
 class SingleThreadedBlas(Hold[int]):
@@ -91,7 +111,7 @@ class SingleThreadedBlas(Hold[int]):
             if _borrowed.settings is None:
                 _borrowed.settings = [library.get_num_threads() or 1 for library in _libraries()]
                 _lower()
-            return min([cores(), *_borrowed.settings])
+            return _ours(_borrowed.settings)
 
     def release(self) -> None:
         with _borrowed.lock:

@@ -1,4 +1,4 @@
-"""The n x n steps on the compiled kernels, for real matrices so small that NumPy's calls would be most of the time."""
+"""The CPU's n x n steps: on LAPACK, or on the compiled kernels where NumPy's calls would be most of the time."""
 
 from __future__ import annotations
 
@@ -7,13 +7,25 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Verdict
+from ..backend import Array, T, Verdict
 from ..dense import HostSteps, condition_number
+from .blas_threads import SingleThreadedBlas
 from .compiled import Kernels
 
 
+class LapackSteps(HostSteps):
+    """Each on one thread: BLAS's own would go on spinning through the next sweep, and make the bits depend on them."""
+
+    def once(self, compute: Callable[[], T]) -> T:
+        with SingleThreadedBlas():
+            return compute()
+
+    def invert(self, triangle: Array) -> Array:
+        return self.once(partial(super().invert, triangle))
+
+
 class CompiledSteps(HostSteps):
-    """The kernels are those for double precision."""
+    """For small real matrices. The kernels are those for double precision."""
 
     def __init__(self, kernels: Kernels) -> None:
         self._reflect, self._small = kernels.reflect, kernels.small
@@ -38,7 +50,5 @@ class CompiledSteps(HostSteps):
         return r
 
     def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
-        if r2 is None:
-            return super().judge(r2, r)
         verdict = Verdict._make((*self._small.judge(r2, r, drift), partial(condition_number, r)))
         return lambda: verdict

@@ -9,7 +9,7 @@ from numpy.linalg import qr  # bound now, as a caller may patch mrcqr.linalg int
 
 from ..backend import Array
 from ..strided import spans
-from .blas_threads import UNTHREADED_ENTRIES, SingleThreadedBlas
+from .blas_threads import UNTHREADED_ENTRIES, threads_for
 from .compiled import kernels_for
 from .threads import ordered_map
 
@@ -46,7 +46,7 @@ def factor_members(a: Array, q: Array | None, r: Array) -> None:
     if count <= batch_size and (kernels is not None or m * n <= UNTHREADED_ENTRIES):
         factor((0, count))
         return
-    with SingleThreadedBlas() as workers:
+    with threads_for(calls_blas=kernels is None) as workers:
         ordered_map(factor, spans(count, batch_size), workers, lambda *_: None)
 
 

@@ -57,8 +57,10 @@ class CudaArrays(Session):
             driver.wait_on_host(stop)
             return driver.milliseconds_between(start, stop)
 
-    def copy(self, source: DeviceArray) -> DeviceArray:
-        out = self.empty(source.shape, source.matrix.row_major)
+    def copy(self, source: DeviceArray, spare: int = 0) -> DeviceArray:
+        out = self.empty((*source.shape[:-1], source.shape[-1] + spare), source.matrix.row_major)
+        if spare and 0 not in out.shape:
+            self._run([self._work.zero(out.view.address, out.view.end - out.view.start)])
         if 0 not in source.shape:
             self._run([copy(self._work.kernels, source.matrix, out.matrix)])
         return out

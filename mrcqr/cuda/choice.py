@@ -63,6 +63,8 @@ def needed_at_once(fused: Fused, method: str, first: Sequence[Draw], audits: boo
     if fused.stacks:
         return kernels
     kernels |= {"copy_triangle"}.union(*(_SKETCHING[draw.kind] for draw in first))
+    if method == "cholqr" or (method == "auto" and len(first) > 1):  # a plan's later calls may skip the solve
+        kernels |= {"charge_repeats"}
     if not fused.recomputes:
         kernels |= {"copy"}
     if not fused.concludes:

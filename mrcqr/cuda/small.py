@@ -13,6 +13,7 @@ from ..strided import Matrix, aligned
 from .householder import signed_triangle
 from .kernels.audit import worst_error
 from .kernels.conclude import Factors, conclude
+from .kernels.sums import charge_repeats
 from .kernels.triangles import copy_triangle, identities
 from .kernels.verdict import judge, verdict_of
 from .members import sketch_triangle
@@ -70,6 +71,10 @@ class DeviceSteps:
         out = self._new()
         self._replay(_sketch_qr, self._work, sketch.matrix, out.matrix)
         return out
+
+    def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
+        if gram.drift is not None:
+            self._replay(_charge_repeats, self._work, sample.matrix, self._live(gram.matrix), gram.drift.matrix)
 
     def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]] | None:
         if not self._work.fused.concludes:
@@ -139,6 +144,11 @@ def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
         yield from sketch_triangle(work, sketch, out)
     else:
         yield from signed_triangle(work, sketch, out, work.at["scratch"])
+
+
+def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, drift: Matrix) -> Steps:
+    yield "small steps"
+    yield charge_repeats(work.kernels, sample, gram, drift)
 
 
 def _conclude(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -66,7 +66,8 @@ class DaskArrays(HostArrays):
             return array.rechunk(chunks) if array.shape == self._like.shape and len(chunks[1]) > 1 else array
         return array.compute()
 
-    def copy(self, source: Any) -> Any:
+    def copy(self, source: Any, spare: int = 0) -> Any:
+        assert not spare, "`orthogonalize` streams a Dask array"
         return Chunked.of(source.array.astype(self._dtype))
 
     def matmul(self, left: Any, right: Any, adjoint: bool) -> Any:
@@ -76,6 +77,13 @@ class DaskArrays(HostArrays):
             return product
         graph = Graph(rows := Rows([left.array, right.array], fuses=False))
         return graph.compute([graph.reduced(tasks.add, [graph.task(tasks.inner, share) for share in rows.shares])])[0]
+
+    def over_rows(self, reduce_rows: Callable[[Sequence[Array]], Any], parts: Sequence[Any]) -> Any:
+        graph = Graph(rows := Rows([part.array for part in parts]))
+        dtype, widths = self._dtype, [part.shape[1] for part in parts]
+        settings = [tasks.Setting(dtype, False, [(stop - start, n) for n in widths]) for start, stop in rows.spans]
+        terms = [graph.task(tasks.on_rows, reduce_rows, *share) for share in zip(rows.shares, settings, strict=True)]
+        return graph.compute([graph.reduced(tasks.add, terms)])[0]
 
     def accumulate(self, target: Any, tall: Any, small: Array, start: Any = None) -> None:
         target.array = (start or target).array + self.matmul(tall, small.astype(self._dtype), False).array

@@ -71,6 +71,7 @@ def _checked(chunk: Any, dtype: DType) -> Array:
     return streamed.as_declared(host_array(chunk, "a chunk"), None, dtype, "the Dask array")
 
 
+@guarded
 def plain(chunk: Any, dtype: DType) -> Array:
     return _checked(chunk, dtype).astype(dtype, copy=False)
 
@@ -120,19 +121,23 @@ def combined(combine: Callable[..., Any], *terms: Marked) -> Marked:
     return combine(*(value for value, _ in terms)), {k: v for _, marks in terms for k, v in marks.items()}
 
 
+@guarded
 def add(*terms: Any) -> Any:
     with np.errstate(all="ignore"):
         return sum(terms[1:], terms[0])
 
 
+@guarded
 def maximum(*terms: Array) -> Array:
     return np.asarray(np.max(terms, axis=0))
 
 
+@guarded
 def pick(pieces: Pieces, setting: Setting, rows: Array) -> Array:
     return np.hstack([part[rows] for part in joined(pieces, setting)])
 
 
+@guarded
 def weighted(rows: Array, weights: Array) -> Array:
     (part,) = joined([[rows]], Setting(np.dtype(complex), False, [(len(weights), rows.shape[1])]))
     return np.asarray(streamed.weighted(part, weights[:, 0])[:])
@@ -150,6 +155,11 @@ def inner(pieces: Pieces) -> Array:
     left, right = joined(pieces)
     with SingleThreadedBlas(), np.errstate(all="ignore"):
         return np.asarray((right.conj().T @ left.astype(right.dtype, copy=False)).conj().T)
+
+
+@guarded
+def on_rows(function: Callable[[Sequence[Array]], Any], pieces: Pieces, setting: Setting) -> Any:
+    return function(joined(pieces, setting))
 
 
 def sketch(chunk: Chunk, x: Tall[Array], draw: Draw) -> Array:
@@ -222,6 +232,7 @@ def _require_same_r(now: Array, before: Array, dtype: DType, name: str) -> None:
     _require_same(now, before, np.abs(before).max(axis=0, initial=0), dtype, name)
 
 
+@guarded
 def root_factor(r: Array, expected: Array, dtype: DType, rotation: Array) -> Array:
     _require_same_r(r, expected, dtype, "the tree of chunks")
     return rotation

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from ..backend import S, Tall
-from .limits import BARE_CONDITION_LIMIT
 from .mrcqr import mrcqr
 from .passes import refine
 from .run import Outcome, Run
@@ -19,8 +18,8 @@ def auto(run: Run[S]) -> Outcome[S]:
     draws = run.draws
     if not run.check:
         return mrcqr(run)
-    # A device cannot look at a sample for free, so it goes by the plan's last matrix.
-    was_easy = draws.last_condition is not None and draws.last_condition < 0.8 * BARE_CONDITION_LIMIT
-    if was_easy and not (run.backend.on_host or draws.requested) and (last := refine(run, Tall())):
+    if not run.backend.on_host and draws.skips_preconditioner() and (last := refine(run, Tall())):
+        if last.exact:
+            draws.remember_exact_sums()
         return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
     return (draws.takes_sample() and from_sample(run, not draws.requested)) or mrcqr(run)

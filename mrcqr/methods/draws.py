@@ -8,15 +8,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..backend import Draw, DType, Verdict
+from ..dense import real_type, wide
 from ..errors import InputError
-from ..options import Options
-from .limits import epsilon
+from ..options import Options, require_memory
+from .limits import BARE_CONDITION_LIMIT, epsilon
 
 PRECISIONS = ("half", "single", "double")
 _PAPER_REGIMES = (1e4, 1e8, math.inf)
 # A decade below where the accuracy benchmark shows one pass ceasing to be enough; columns equilibrated.
 _ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
 _CALLS_AFTER_MISS = 32  # that go straight to a sketch, after a sample has wasted a pass
+_SKETCH_COPIES = 4  # the sum, a term of it, its draw, and the copy that is factored
 _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
 
 
@@ -46,6 +48,20 @@ def suggest_precision(condition: float) -> str:
     return _regime(float(condition), _PAPER_REGIMES)
 
 
+def require_room(options: Options, shape: tuple[int, int], dtype: DType) -> None:
+    """For the sketches that the options ask for, before anything is made for them."""
+    if options.sketch_size is None and options.method != "rand_cholqr":
+        return
+    n, itemsize = shape[1], wide(dtype).itemsize
+    if options.sketch_size is not None:
+        fix = "a few times the number of columns is enough, or leave it out"
+        require_memory(_SKETCH_COPIES * options.sketch_size * (n + 1) * itemsize, "this sketch_size", fix)
+    if options.method == "rand_cholqr" and options.device == "cpu" and shape[0] >= n > 0:
+        draw = Draws(options, shape, dtype, "sparse", "double").multisketch()
+        what = "the Gaussian matrix of method='rand_cholqr'" + " at this sketch_size" * bool(options.sketch_size)
+        require_memory(draw.rows * draw.buckets * real_type(dtype).itemsize, what, "use method='mrcqr'")
+
+
 def _regime(condition: float, bounds: tuple[float, ...]) -> str:
     return next((name for name, bound in zip(PRECISIONS, bounds, strict=True) if condition < bound), "double")
 
@@ -63,7 +79,7 @@ class Draws:
         self.requested = options.sketch != "auto"
         self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
         self.sides = options.sides
-        self._calls_without_sample = 0
+        self._calls_without_sample = self._calls_with_solve = 0
         self.last_condition: float | None = None
         self._options = options
         self._shape = shape
@@ -96,6 +112,16 @@ class Draws:
 
     def remember_miss(self) -> None:
         self._calls_without_sample = _CALLS_AFTER_MISS
+
+    def skips_preconditioner(self) -> bool:
+        """A device cannot look at a sample for free, so it goes by the plan's last matrix."""
+        self._calls_with_solve -= 1
+        was_easy = self.last_condition is not None and self.last_condition < 0.8 * BARE_CONDITION_LIMIT
+        return was_easy and not self.requested and self._calls_with_solve < 0
+
+    def remember_exact_sums(self) -> None:
+        """They cost more than the solve that was skipped."""
+        self._calls_with_solve = _CALLS_AFTER_MISS
 
     def ladder(self, check: bool = True) -> list[Draw]:
         """The draws to try in turn: the cheapest that should do, then two in full precision."""
@@ -137,7 +163,7 @@ class Draws:
         if method in ("householder", "tsqr"):
             return self.repairs()
         if method not in ("auto", "mrcqr"):
-            return []
+            return [self.sample] if method == "cholqr" else []
         first = [self.sample] if method == "auto" and self._options.sketch in ("auto", "rows") else []
         if not self._adapts:
             return first + self.ladder()

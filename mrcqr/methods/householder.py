@@ -6,6 +6,7 @@ R, so its Q is formed and measured before it is handed over.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
@@ -18,6 +19,8 @@ from .ladder import climb
 from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
 from .run import Outcome, Run
 from .scaling import scan
+
+_UNTHREADED_ENTRIES = 2**15  # of a matrix whose Householder QR is sure to run on our own threads
 
 
 def householder(run: Run[S]) -> Outcome[S]:
@@ -46,7 +49,9 @@ def _reflect(run: Run[S], blocked: bool, may_repair: bool) -> Outcome[S]:
 
     on_host = backend.fetch(r)
     if run.zero_columns is None:
-        smallest = float(column_maxima(on_host).min(initial=1)) if blocked else 1.0
+        # LAPACK copes with tiny columns, unless its own threads were started in a mode that flushes them to zero.
+        minds_tiny = blocked or math.prod(backend.shape) > _UNTHREADED_ENTRIES
+        smallest = float(column_maxima(on_host).min(initial=1)) if minds_tiny else 1.0
         if not in_range(smallest, largest_entry(on_host), backend.dtype) and scan(run).scales is not None:
             return _reflect(run, blocked, may_repair)
     if blocked and not (found := _audit(run, r)()) <= AUDIT_LIMIT * epsilon(backend.dtype):

@@ -49,10 +49,17 @@ class Run(Generic[S]):
     sample_missed: bool = False
     a: Tall[S] = field(default_factory=Tall)  # with the scales that the scan chose
 
-    def cholesky_pass(self, x: Tall[S], exact: bool = False) -> Pass[S]:
+    def cholesky_pass(self, x: Tall[S], exact: bool = False, sample: S | None = None) -> Pass[S]:
+        """`sample` is that of X's rows, if it is at hand."""
         backend = self.backend
         self.passes += 1
+        # A solve mixes the columns. Without one, those that are alike may err alike, wherever they stand.
+        may_hide_errors = not (exact or x.solves)
+        if may_hide_errors and sample is None:
+            sample = backend.sketch(x, self.draws.sample)
         gram = backend.gram(x, "exact" if exact else "measured")
+        if may_hide_errors and sample is not None:
+            backend.charge_repeats(gram, sample)
         if concluded := backend.conclude(gram, x.solves):
             return Pass(x, *concluded, exact)
         r = r2 = backend.cholesky(gram.matrix, 0.0)
@@ -76,7 +83,8 @@ class Run(Generic[S]):
         backend, verdict = self.backend, last.verdict
         r = self.restore(last.x, last.r)
         if self.rotate is not None:
-            rotated = backend.fetch(backend.invert(last.r2)) @ self.rotate(backend.fetch(r))
+            inverse, rotation = backend.fetch(backend.invert(last.r2)), self.rotate(backend.fetch(r))
+            rotated = backend.once(partial(np.matmul, inverse, rotation))
             backend.multiply(last.x, backend.send(rotated), False)
         elif self.wants_q and not (self.check or last.x.solves):
             backend.multiply(last.x.solved(last.r2), None, True)  # nothing vouches for this R2

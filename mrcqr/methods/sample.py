@@ -11,12 +11,14 @@ from functools import lru_cache
 import numpy as np
 
 from ..backend import Array, Draw, S, Tall, Verdict
+from ..dense import repeat_shares
 from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, in_range
 from .passes import refine
 from .rank import NUDGE_SIZE, nudged
 from .run import Outcome, Run
 
 _DISTORTION = 1.3  # a sample looks this much worse conditioned than a well-conditioned A, or more
+_MOST_REPEATS = 4  # columns' worth: more would be charged so much that exact sums, dearer than a solve, must follow
 
 
 @lru_cache(maxsize=64)
@@ -39,7 +41,8 @@ def sample_weight(draw: Draw) -> float:
 def from_sample(run: Run[S], may_skip_solve: bool) -> Outcome[S] | None:
     """None after a miss."""
     backend, draw = run.backend, run.draws.sample
-    rs = backend.triangle(backend.sketch(run.a, draw))
+    sample = backend.sketch(run.a, draw)
+    rs = backend.triangle(sample)
     x = run.a.solved(rs)
     if backend.on_host:  # looking first would cost a device a second wait
         seen = backend.judge(rs, rs)()
@@ -47,10 +50,10 @@ def from_sample(run: Run[S], may_skip_solve: bool) -> Outcome[S] | None:
             if not _only_the_sides_depend(run, rs, seen):
                 return None
             x = nudged(run, rs, draw.key)
-        elif may_skip_solve and _needs_no_preconditioner(run, seen):
+        elif may_skip_solve and _needs_no_preconditioner(run, seen, backend.fetch(sample)):
             x = Tall()
 
-    first = run.cholesky_pass(x)
+    first = run.cholesky_pass(x, sample=sample)
     run.sample_missed = not run.accepts(first._replace(exact=True))
     if run.sample_missed and not backend.on_host and not _is_usable(run, backend.judge(rs, rs)()):
         run.draws.learn(None)  # a sketch in low precision would hide dependent columns
@@ -75,9 +78,10 @@ def _only_the_sides_depend(run: Run[S], rs: S, seen: Verdict) -> bool:
     return _is_usable(run, backend.judge(leading, leading)())
 
 
-def _needs_no_preconditioner(run: Run[S], seen: Verdict) -> bool:
+def _needs_no_preconditioner(run: Run[S], seen: Verdict, sample: Array) -> bool:
     return (
         seen.condition <= _DISTORTION * BARE_CONDITION_LIMIT
         and seen.amplification <= _DISTORTION * AMPLIFICATION_LIMIT
         and in_range(seen.smallest / 4, seen.largest * 4, run.backend.dtype, squared=True)
+        and repeat_shares(sample, run.backend.dtype).sum() <= _MOST_REPEATS
     )

@@ -1,4 +1,8 @@
-"""Block Gram-Schmidt, repeated until a round cancels nothing."""
+"""Block Gram-Schmidt, repeated until a round cancels nothing.
+
+A round that removes V c leaves the overlap (I - V^H V) c. So it is the last only if that is rounding error, for which
+the flaw |I - V^H V| is estimated from a few random combinations of V's columns. The first update makes them on its way.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,8 @@ from .operators import Operator
 _MOST_ROUNDS = 6
 _MOST_WEIGHTED_ROUNDS = 60  # a shifted round gains half the digits, and weights may span the whole range
 _SETTLED = 0.25  # a round that removes less than this share of what it leaves cannot amplify the basis's errors
+_LEFT_OVER = 16  # in eps: the overlap that a flawed basis may be estimated to leave
+_PROBES = 4
 _FILL = 4  # in eps: the weight of the random directions that replace those lost in the span
 _NOT_DEFINITE = "inner is not Hermitian positive definite to working precision; pass one that is"
 _NOT_ORTHOGONAL = "the block cannot be made orthogonal to the basis; check that the basis is orthonormal"
@@ -57,6 +63,23 @@ class _Rounds:
 
         return self._engine.add_up(local)
 
+    def _with_room(self, block: Operand, basis: Operand) -> Operand:
+        """A copy of the block, followed by the columns that `_first_update` fills."""
+        return self._locally(self._arrays.copy, block, min(basis.shape[1], _PROBES))
+
+    def _first_update(self, both: Operand, basis: Operand, overlap: Array, metric: Operator | None = None) -> float:
+        """Subtract basis overlap from the block. Returns what a last round may remove, as a share of what it leaves."""
+        k, n = overlap.shape
+        rng = np.random.default_rng([self._engine.options.seed, k])
+        probes = np.eye(k) if k <= _PROBES else rng.choice([-1.0, 1.0], (k, _PROBES)) / math.sqrt(_PROBES)
+        self._locally(self._arrays.accumulate, both, basis, np.hstack([-overlap, probes]))
+        images = both[:, n:] if metric is None else self._locally(self._arrays.copy, both[:, n:])
+        with np.errstate(all="ignore"):
+            flaw = float(np.linalg.norm(self._inner(images, images, metric) - probes.T @ probes))
+        if not math.isfinite(flaw):
+            raise AccuracyError(_NOT_ORTHOGONAL)
+        return _LEFT_OVER * self._eps / max(flaw, _LEFT_OVER * self._eps / _SETTLED)
+
     def _random(self, shape: tuple[int, ...], round_: int) -> Operand:
         engine = self._engine
         rank = 0 if engine.comm is None else engine.comm.Get_rank()
@@ -83,11 +106,15 @@ class Euclidean(_Rounds):
         q = self._locally(arrays.empty, block.shape, is_row_major(block))
         if not len(c):
             return q, self._normalize(block, q), c
-        rest, r = self._locally(arrays.copy, block), np.eye(n)
+        both, r = self._with_room(block, basis), np.eye(n)
+        rest = both[:, :n]
         for round_ in range(_MOST_ROUNDS):
             overlap = self._inner(basis, rest)
             self._refuse_nonfinite(basis, overlap)
-            self._locally(arrays.accumulate, rest, basis, -overlap)
+            if round_:
+                self._locally(arrays.accumulate, rest, basis, -overlap)
+            else:
+                settled = self._first_update(both, basis, overlap)
             step = self._normalize(rest, q)
             removed, left = self._once(partial(_shares, overlap, step))
             if round_ and left < PROMISE * self._eps:
@@ -96,9 +123,9 @@ class Euclidean(_Rounds):
                 self._locally(arrays.accumulate, rest, q, _FILL * self._eps * np.eye(n))
                 step = self._normalize(rest, q)
             c, r = self._once(partial(_combine, c, r, overlap, step))
-            if removed <= _SETTLED * left and left >= PROMISE * self._eps:
+            if removed <= settled * left and left >= PROMISE * self._eps:
                 return q, r, c
-            rest, q = q, rest
+            rest, q = q, rest if round_ else self._locally(arrays.empty, block.shape, is_row_major(block))
         raise AccuracyError(_NOT_ORTHOGONAL)
 
 
@@ -118,13 +145,18 @@ class Weighted(_Rounds):
     def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
         arrays = self._arrays
         q = self._locally(arrays.copy, block)
-        r = self._rescale(q)
+        r, share = self._rescale(q), _SETTLED
         for round_ in range(_MOST_WEIGHTED_ROUNDS):
             overlap = self._product(basis, q) if len(c) else c
             self._refuse_nonfinite(basis, overlap)
-            self._locally(arrays.accumulate, q, basis, -overlap)
+            if round_ or not len(c):
+                self._locally(arrays.accumulate, q, basis, -overlap)
+            else:
+                both = self._with_room(q, basis)
+                share = self._first_update(both, basis, overlap, self._metric)
+                q = self._locally(arrays.copy, both[:, : block.shape[1]])
             gram = self._product(q, q)
-            step, weak, settled = self._once(partial(_weighted_step, gram, overlap, self._eps))
+            step, weak, settled = self._once(partial(_weighted_step, gram, overlap, self._eps, share))
             self._locally(arrays.substitute, q, step)
             vanished = gram.diagonal().real == 0
             c, r = self._once(partial(_combine, c, r, overlap, step * ~vanished[:, None]))
@@ -166,7 +198,7 @@ def _combine(c: Array, r: Array, overlap: Array, step: Array) -> tuple[Array, Ar
     return c + overlap @ r, multiply_triangles(step, r)
 
 
-def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Array, bool]:
+def _weighted_step(gram: Array, overlap: Array, eps: float, share: float) -> tuple[Array, Array, bool]:
     """The factor to divide by, the columns of which next to nothing was left, and whether the result is final."""
     squares = gram.diagonal().real
     if not np.isfinite(gram).all():
@@ -184,7 +216,7 @@ def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Arra
     weak = factor.diagonal().real ** 2 < 4 * len(gram) * shift
     weak |= np.sqrt(squares) < PROMISE * eps * np.abs(overlap).max(axis=0, initial=0)
     removed, left = _shares(overlap, factor * norms)
-    settled = bool(squares.all() and least >= 0.25 and removed <= _SETTLED * left)
+    settled = bool(squares.all() and least >= 0.25 and removed <= share * left)
     if settled and np.abs(unit - unit.conj().T).max() > math.sqrt(eps):
         raise InputError(_NOT_DEFINITE)
     return factor * norms, weak, settled

@@ -6,17 +6,19 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
 from ..backend import Array, Arrays, DType, Operand
-from ..cpu.arrays import HostArrays
+from ..cpu.arrays import HostArrays, file_map
 from ..dense import Reflectors, column_maxima, largest_entry, real_type, wide
 from ..distributed.agreement import together
 from ..engine import Engine, follow_device
 from ..errors import InputError, InputTypeError, RankWarning
 from ..inputs.arrays import describe
+from ..inputs.chunked import Chunked
+from ..inputs.streamed import Streamed
 from ..inputs.weights import lift_for
 from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
@@ -25,10 +27,10 @@ from ..stacks import stacked
 from ..strided import spans
 from .arguments import as_columns, matrix_argument, planned, require_tolerance
 from .batches import Batch, factored, over_stack
+from .projection import LEAST_GROUP, Projection, of_rows
 from .rank import Rule, in_double
 from .small_lstsq import Judged, Solved, is_fitted, solve, solve_members
 
-_LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
 _SHORT_ROWS = 2048
 _TINY_ENTRIES = 1024
 _BATCHED_ENTRIES = 4096
@@ -95,8 +97,12 @@ def lstsq(
                     f"weights is {weights_dtype} of shape {weights_shape}; it must be real, of shape {rows}"
                 )
     dtype, count = np.promote_types(dtype, b_dtype), math.prod(sides)
-    if comm is not None and len(set(shapes := comm.allgather((n, *sides)))) > 1:
-        raise InputError(f"the ranks' column counts of a and b differ: {shapes}; make them agree")
+    is_stored = any(isinstance(x, Chunked | Streamed) or file_map(x) is not None for x in (a, b))
+    if comm is not None:
+        shapes, stored = zip(*comm.allgather(((n, *sides), is_stored)), strict=True)
+        if len(set(shapes)) > 1:
+            raise InputError(f"the ranks' column counts of a and b differ: {list(shapes)}; make them agree")
+        is_stored = any(stored)
     is_plain = comm is None and weights is None and isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
     if (
         is_plain and not (options or stack) and 0 < m * (n + count) <= _TINY_ENTRIES
@@ -105,7 +111,7 @@ def lstsq(
         if fit := _Problem(host, a, as_columns(b), dtype, rule_for(rcond, scale, dtype, m, n)).fit_directly():
             return results(host, [fit], dtype, (m, n), sides, scale)
 
-    groups = max(1, -(-count // max(n, _LEAST_GROUP)))
+    groups = max(1, -(-count // max(n, LEAST_GROUP)))
     width = -(-count // groups)
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
@@ -113,11 +119,14 @@ def lstsq(
         all_rows, lift = engine.backend.shape[0], _Lift(engine)
         roots = None if weights is None else arrays.weights(weights, lift)
         rule = rule_for(rcond, scale, dtype, all_rows, n)
-        is_wide = n > max(m, _LEAST_GROUP) and engine.options.method == "auto"
+        is_wide = n > max(m, LEAST_GROUP) and engine.options.method == "auto"
         is_short = (groups > 1 or is_wide) and m <= _SHORT_ROWS and not engine.options.sharded
+        by_rows = groups > 1 and is_stored and n > 0 and isinstance(arrays, HostArrays)
+        is_short = is_short and not by_rows
 
         def fit_member(left: Operand, right: Operand, own_roots: Operand | None) -> Solved:
-            problem = _Problem(arrays, left, as_columns(right), dtype, rule, roots if own_roots is None else own_roots)
+            weighing = roots if own_roots is None else own_roots
+            problem = _Problem(arrays, left, as_columns(right), dtype, rule, weighing, by_rows)
             if (fit := (is_short and problem.fit_directly()) or problem.fit(engine)) is None:
                 with in_double(engine, a) as (twin, _):
                     fit = replace(problem, a=arrays.read(left, "a")).fit(twin)
@@ -230,19 +239,20 @@ class _Problem:
     dtype: DType
     rule: Rule
     weights: Operand | None = None
+    by_rows: bool = False  # and not by groups of right-hand sides, each of which would read all that is stored again
 
     def _weighted(self, *operands: Operand) -> list[Operand]:
         return [x if self.weights is None else self.arrays.weighted(x, self.weights) for x in operands]
 
     def _may_leave_range(self, engine: Engine) -> bool:
         """Weighted rows are rounded to the working type, and a weight may be any double."""
-        return self.weights is not None and engine.backend.dtype != wide(self.dtype)
+        return self.weights is not None and engine.backend.dtype != wide(self.dtype) and not self.by_rows
 
     def fit(self, engine: Engine) -> Solved | None:
         """None if the engine's precision is too low to tell the rank, or its range too small for the weights."""
         n, count = self.a.shape[1], self.b.shape[1]
         width = engine.backend.shape[1] - n
-        if width == count:
+        if width == count or self.by_rows:
             return self._fit_group(engine, self.b, 0, None)
         x, squares, judged = np.zeros((n, count), wide(self.dtype)), np.zeros(count), None
         for first in range(0, count, width):
@@ -259,7 +269,7 @@ class _Problem:
         a, b = (
             x if isinstance(x, np.ndarray) else arrays.download(arrays.copy(x)) for x in self._weighted(self.a, self.b)
         )
-        if m < n or b.shape[1] <= _LEAST_GROUP:
+        if m < n or b.shape[1] <= LEAST_GROUP:
             r = np.empty((m, n + b.shape[1]), dtype, order="F")
             r[:, :n], r[:, n:] = a, b
             if not largest_entry(r) < safe_size(self.dtype):
@@ -298,12 +308,21 @@ class _Problem:
     def _solve(self, engine: Engine, b: Operand, first: int, judged: Judged | None) -> tuple[Solved | None, Array]:
         backend, n = engine.backend, self.a.shape[1]
         try:
-            outcome = engine.factor(self._weighted(self.a, b), None)
+            r, noise, worked_in = self._triangle(engine, self._weighted(self.a, b))
         except InputError as error:
             if self.weights is None or error._column is None:
                 raise in_a_or_b(error, n, first) from None
             if self._may_leave_range(engine):
                 return None, np.zeros((0, 0))
             raise InputError(f"{in_a_or_b(error, n, first)}; or, if the weights overflow it, scale them down") from None
-        r = np.asarray(backend.fetch(outcome.r), wide(self.dtype))
-        return backend.once(partial(solve, r, n, self.rule, self.dtype, backend.dtype, outcome.noise, judged)), r
+        return backend.once(partial(solve, r, n, self.rule, self.dtype, worked_in, noise, judged)), r
+
+    def _triangle(self, engine: Engine, parts: list[Operand]) -> tuple[Array, float, DType]:
+        """The R of [A b] or its like, its noise, and the type that it was made in."""
+        dtype = wide(self.dtype)
+        if not self.by_rows:
+            outcome = engine.factor(parts, None)
+            return np.asarray(engine.backend.fetch(outcome.r), dtype), outcome.noise, engine.backend.dtype
+        of_all = partial(cast(HostArrays, self.arrays).over_rows, partial(of_rows, dtype=dtype), parts)
+        whole: Projection = engine.add_up(of_all)
+        return whole.r, whole.noise, dtype

@@ -18,17 +18,17 @@ from ..cpu.arrays import HostArrays
 from ..dense import equilibrate, largest_entry, wide
 from ..engine import follow_device
 from ..errors import InputError, InputTypeError
-from ..inputs.arrays import describe, working_dtype
+from ..inputs.arrays import describe, host_array, on_gpu, working_dtype
 from ..interrupts import guarded
 from ..methods.limits import safe_size
-from ..options import Keywords, require_count
+from ..options import Keywords, require_count, require_memory
 from .arguments import as_columns, planned
 from .lstsq import in_a_or_b, require_rule, results, rule_for
+from .projection import block_rows, has_many_sides, of_rows
 from .small_lstsq import solve
 
 _FAN_IN = 16
-_BUFFER_ENTRIES = 2**20
-_BUFFER_ROWS = 4096, 16384  # at least and at most
+_NAMES = ("rows", "b")
 _Levels = tuple[tuple[Array, ...], ...]
 
 
@@ -71,6 +71,7 @@ class RunningQR:
 
     def __init__(self, n: int, dtype: DTypeLike = "float64") -> None:
         self._n, self._dtype = require_count("n", n, 1), working_dtype(dtype, "RunningQR")
+        require_memory(5 * self._n**2 * wide(self._dtype).itemsize, f"n={n}", "n is the number of columns, not of rows")
         self._state = _State()
 
     @property
@@ -171,9 +172,8 @@ class RunningQR:
         """The first block decides whether there are right-hand sides, and how many."""
         state = self._state
         if state.buffer is None:
-            width = self._n + (0 if sides is None else math.prod(sides))
-            height = max(int(np.clip(_BUFFER_ENTRIES // width, *_BUFFER_ROWS)), 4 * width)
-            return _State(0, sides, np.empty((height, width), wide(self._dtype)))
+            count = 0 if sides is None else math.prod(sides)
+            return _State(0, sides, np.empty((block_rows(self._n, count), self._n + count), wide(self._dtype)))
         if sides != state.sides:
             now, before = (
                 "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "") for x in (sides, state.sides)
@@ -227,14 +227,20 @@ class RunningQR:
         return tuple(merged)
 
     def _triangle(self, parts: Sequence[Any], options: Keywords, shape: tuple[int, int]) -> tuple[Array, float]:
-        dtype = wide(self._dtype)
-        with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
-            operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, ("rows", "b"), strict=False)]
-            try:
+        """The R of these blocks of columns, or with many right-hand sides its `Projection`; and its noise."""
+        n, dtype = self._n, wide(self._dtype)
+        try:
+            if has_many_sides(n, shape[1] - n):
+                given = [parts[0][:, :n], parts[0][:, n:]] if len(parts) == 1 else parts
+                operands = [x if on_gpu(x) else host_array(x, name) for x, name in zip(given, _NAMES, strict=True)]
+                projection = of_rows(operands, dtype, options)
+                return projection.r, projection.noise
+            with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
+                operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, _NAMES, strict=False)]
                 outcome = engine.factor(operands, None)
-            except InputError as error:
-                raise in_a_or_b(error, self._n, 0, "rows") from None
-            return np.array(engine.backend.fetch(outcome.r), dtype), outcome.noise
+                return np.array(engine.backend.fetch(outcome.r), dtype), outcome.noise
+        except InputError as error:
+            raise in_a_or_b(error, n, 0, "rows") from None
 
     def _merged(self, triangles: Sequence[Array]) -> Array:
         """Their sums are short, so Householder QR serves; and it needs no nudge."""

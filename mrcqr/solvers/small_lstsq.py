@@ -11,7 +11,7 @@ from numpy.linalg import svd
 
 from ..backend import Array, DType
 from ..dense import equilibrate, routine, singular_values
-from ..methods.limits import epsilon
+from ..methods.limits import PROMISE, epsilon
 from .batches import clearly_regular
 from .rank import Rule, Spectrum, count_above
 
@@ -107,23 +107,33 @@ def _minimiser(spectrum: Spectrum, projected: Array, judged: Judged, scaled: boo
 
 
 def _of_unit_columns(unit: Array, norms: Array, projected: Array, rank: int, eps: float) -> Array:
-    """With y = diag(norms) x, the minimisers are the solutions of V^H y = S^-1 U^H Q^H b."""
+    """With y = diag(norms) x, the minimisers are the solutions of V^H y = S^-1 U^H Q^H b, in V's first `rank` columns.
+
+    The truncated SVD takes the shortest y. A step from there to the shortest x is taken only if A x cannot feel it.
+    """
     u, values, vh = svd(unit, full_matrices=False)
-    u, values, vh = u[:, :rank], values[:rank], vh[:rank]
-    targets = u.conj().T @ projected / values[:, None]
-    shortest = vh.conj().T @ targets
+    targets = u[:, :rank].conj().T @ projected / values[:rank, None]
+    shortest = vh[:rank].conj().T @ targets
     if rank == len(norms):
         return np.asarray(shortest / norms[:, None])
-    y = _least_norm(vh, values, norms, targets, eps)
-    y += vh.conj().T @ (targets - vh @ y)
-
-    # Moving along a dependence changes A x by its rounding error times the distance. The residual must not feel that.
     sizes = np.maximum(np.abs(projected).max(axis=0), np.finfo(float).tiny)
-    distance, length, misfit = (
-        np.linalg.norm(z / sizes, axis=0) for z in (y - shortest, shortest, projected - unit @ shortest)
-    )
-    harmless = distance <= np.maximum(_HARMLESS_GROWTH * length, misfit / (_NOISE * math.sqrt(eps)))
-    return np.asarray(np.where(harmless, y, shortest) / norms[:, None])
+
+    def lengths(columns: Array) -> Array:
+        return np.asarray(np.linalg.norm(columns / sizes, axis=0))
+
+    # A step changes A x by each direction's singular value times the distance, or by its rounding error if that is all.
+    real = max(rank, count_above(values, PROMISE * eps))
+    length, misfit = lengths(shortest), lengths(projected - unit @ shortest)
+    unfelt = np.maximum(_HARMLESS_GROWTH * _NOISE * eps * length, math.sqrt(eps) * misfit)
+    y = shortest
+    for fixed in sorted({rank, real} - {len(norms)}, reverse=True):  # along null directions; then along all cut off
+        wanted = np.vstack([targets, np.zeros((fixed - rank, targets.shape[1]))])
+        moved = _least_norm(vh[:fixed], values[:fixed], norms, wanted, eps)
+        moved += vh[:fixed].conj().T @ (wanted - vh[:fixed] @ moved)
+        step = moved - shortest
+        change = np.maximum(_NOISE * eps * lengths(step), lengths(values[rank:real, None] * (vh[rank:real] @ step)))
+        y = np.where(change <= unfelt, moved, y)
+    return np.asarray(y / norms[:, None])
 
 
 def _least_norm(vh: Array, values: Array, norms: Array, targets: Array, eps: float) -> Array:

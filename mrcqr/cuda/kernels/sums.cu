@@ -113,3 +113,17 @@ KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *drift, Scalar 
     if (on_band) compare(sum, exact, i, j, n, drift);
     out[entry] = real_number<REAL>(sum.high + sum.low);
 }
+
+// As HostSteps.charge_repeats, with a warp for each column but the last. `gram` is packed and column-major.
+KERNEL(charge_repeats)(Matrix sample, const Scalar *gram, Scalar *drift) {
+    constexpr double EPS = sizeof(REAL) == 4 ? 0x1p-23 : 0x1p-52, SAME_SIZE = 64 * EPS;
+    const i64 j = thread_index() / 32, n = sample.columns, pairs = sample.rows - 1;
+    if (j >= n - 1) return;
+    const double repeats = over_all<Add>(pairs, [=](int i) {
+        const double size = magnitude(sample(i + 1, j));
+        return fabs(size - magnitude(sample(i, j))) < size * SAME_SIZE ? 1.0 : 0.0;
+    });
+    if (lane_index() || !repeats) return;
+    const double norms = sqrt((double)gram[j * (n + 1)].part[0]) * sqrt((double)gram[(j + 1) * (n + 1)].part[0]);
+    drift[2 * j + 1] = real_number<REAL>(magnitude(drift[2 * j + 1]) + repeats / pairs * EPS * norms);
+}

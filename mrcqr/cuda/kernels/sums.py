@@ -81,3 +81,7 @@ def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band:
 def finish_gram(kernels: Kernels, shares: int, count: int, drift: int, out: Matrix) -> Call:
     n = out.rows
     return kernels.launch("finish_gram", 32 * n * n, shares=shares, count=count, n=n, drift=drift, out=out.address)
+
+
+def charge_repeats(kernels: Kernels, sample: Matrix, gram: Matrix, drift: Matrix) -> Call:
+    return kernels.launch("charge_repeats", 32 * sample.columns, sample=sample, gram=gram.address, drift=drift.address)

@@ -1,0 +1,81 @@
+"""Least squares with many right-hand sides, in time and memory that are linear in their number.
+
+The R of [A b] would hold a k x k triangle of which only the columns' norms matter. In its place stands one row of those
+norms. That too is a least-squares problem, with the same x and residuals, so such results can be stacked and
+reduced again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, DType
+from ..cpu.panels import PairwiseSum
+from ..dense import column_maxima, equilibrate
+from ..errors import column_error
+from ..inputs.arrays import on_gpu
+from ..interrupts import guarded
+from ..methods.scaling import refuse_nonfinite
+from ..options import Keywords
+from ..strided import spans
+from .arguments import planned
+
+LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work
+_BLOCK_ENTRIES = 2**20
+
+
+def has_many_sides(n: int, sides: int) -> bool:
+    return sides > max(n, LEAST_GROUP)
+
+
+def block_rows(n: int, sides: int) -> int:
+    """As many as fit in a few megabytes, but enough to repay a factorization."""
+    return max(min(_BLOCK_ENTRIES // (n + sides), 16384), min(16 * n, 4096), 4 * n)
+
+
+@dataclass(slots=True)
+class Projection:
+    """R and Q^H b, over the row of residual norms if there are more rows than n."""
+
+    r: Array
+    n: int
+    noise: float = 0.0
+
+    def __add__(self, other: Projection) -> Projection:
+        """Their sums are short, so Householder QR serves; and it needs no nudge."""
+        rows = np.vstack([self.r, other.r])
+        merged = of_a_block(rows[:, : self.n], rows[:, self.n :], rows.dtype, {"method": "householder"})
+        return Projection(merged.r, self.n, max(self.noise, other.noise))
+
+
+@guarded
+def of_a_block(a: Any, b: Any, dtype: DType, options: Keywords) -> Projection:
+    """Of arrays in memory, on the host or a GPU. An error counts b's columns from n."""
+    with planned(a.shape, dtype, options, None, a, judges_rank=True) as (engine, arrays), np.errstate(all="ignore"):
+        m, n = a.shape
+        q, rest = arrays.empty((m, min(m, n)), False), arrays.copy(arrays.read(b, "b"))
+        outcome = engine.factor([arrays.read(a, "a")], q)
+        triangle, projected = np.array(engine.backend.fetch(outcome.r)), arrays.inner(q, rest)
+        arrays.accumulate(rest, q, -projected)
+        r = np.zeros((min(m, n + 1), n + projected.shape[1]), dtype)
+        r[:n, :n], r[:n, n:], r[n:, n:] = triangle, projected, equilibrate(arrays.download(rest))[1]
+        if not np.isfinite(r).all():
+            refuse_nonfinite(np.append(np.zeros(n), column_maxima(arrays.download(arrays.copy(arrays.read(b, "b"))))))
+            column = int(np.flatnonzero(~np.isfinite(r).all(axis=0))[0])
+            raise column_error(f"column {column} of R overflows {dtype}; scale the matrix down", column)
+        return Projection(r, n, outcome.noise)
+
+
+def of_rows(parts: Sequence[Any], dtype: DType, options: Keywords | None = None) -> Projection:
+    """Of A and b. On the host they are read once, a block of rows at a time."""
+    a, b = parts
+    if on_gpu(a) or on_gpu(b):
+        return of_a_block(a, b, dtype, options or {})
+    total: PairwiseSum[Projection] = PairwiseSum()
+    for start, stop in spans(len(a), block_rows(a.shape[1], b.shape[1])) or [(0, 0)]:
+        total.add(of_a_block(a[start:stop], b[start:stop], dtype, options or {}))
+    return total.total()
