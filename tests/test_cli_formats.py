@@ -69,7 +69,7 @@ TABLES = {
 
 @pytest.mark.parametrize("name", TABLES)
 def test_a_table_however_it_was_saved(tmp_path, name):
-    matrix, names = read(tmp_path, TABLES[name])
+    matrix, names, *_ = read(tmp_path, TABLES[name])
     assert matrix.tolist() == VALUES and names == ["x", "caf\u00e9 y", "z"]
 
 

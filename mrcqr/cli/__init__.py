@@ -13,7 +13,12 @@ from .. import __version__
 from ..errors import MrcqrError
 from ..options import KERNELS, Method, Precision, Sketch
 from . import check, demo, factor, info, lstsq
-from .files import Hints
+from .files import STANDARD_INPUT, Hints
+
+
+def _input_path(name: str) -> Path:
+    """Path drops the dot that tells a file "./-" from standard input."""
+    return Path(name).absolute() if Path(name) == STANDARD_INPUT and name != "-" else Path(name)
 
 
 def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> argparse.ArgumentParser:
@@ -22,12 +27,15 @@ def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> ar
 
     command.set_defaults(run=with_hints)
     command.add_argument(
-        "file", type=Path, help="a CSV, TSV or whitespace table, .npy, .npz, .mat or .mtx; may be gzipped"
+        "file",
+        type=_input_path,
+        help="a CSV, TSV or whitespace table, .npy, .npz, .mat or .mtx, gzipped or not; - for standard input",
     )
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")
     # Abbreviations that the flags below would make ambiguous.
     command.add_argument("--d", "--de", dest="device", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+    command.add_argument("--s", dest="seed", type=int, default=argparse.SUPPRESS, help=argparse.SUPPRESS)
     command.add_argument("--h", "--he", action="help", help=argparse.SUPPRESS)
     reading = command.add_argument_group("reading the file")
     reading.add_argument("--array", metavar="NAME", help="in a .npz or .mat file that holds several")
@@ -37,6 +45,8 @@ def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> ar
     reading.add_argument("--delimiter", metavar="CHARACTER", help="or tab, or space (default: detected)")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help=". or , (default: detected)")
     reading.add_argument("--header", action="store_true", help="the first full line names the columns, even by numbers")
+    reading.add_argument("--skip-rows", type=int, default=0, metavar="N", help="pass over so many lines at the top")
+    reading.add_argument("--drop-missing", action="store_true", help="leave out rows with an empty, NA or NaN cell")
     return command
 
 

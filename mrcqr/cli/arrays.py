@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 
 from ..backend import Array, DType
@@ -85,13 +84,15 @@ def read_npz(file: IO[bytes], wanted: str | None) -> Any:
 
 
 def read_mat(file: IO[bytes], wanted: str | None) -> Any:
+    import scipy.io  # here, as it is slow to import
+
     try:
         if scipy.io.matlab.matfile_version(file)[0] == 2:
             return _read_hdf5_mat(file, wanted)
         shapes = {name: shape for name, shape, kind in scipy.io.whosmat(file) if kind in _MATLAB_NUMBERS}
     except (scipy.io.matlab.MatReadError, OSError, TypeError, IndexError) as error:
         raise EOFError(error) from None
-    name = _require_matrix(shapes, wanted)
+    name = chosen_matrix(shapes, wanted)
     try:
         file.seek(0)
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # about the sparse type
@@ -100,7 +101,7 @@ def read_mat(file: IO[bytes], wanted: str | None) -> Any:
         raise EOFError(error) from None
 
 
-def _require_matrix(shapes: Shapes, wanted: str | None) -> str:
+def chosen_matrix(shapes: Shapes, wanted: str | None) -> str:
     if len(shape := shapes[name := _chosen(shapes, wanted)]) != 2:
         raise ValueError(f"{name} has shape {shape}; save a matrix, with two axes")
     return name
@@ -116,7 +117,7 @@ def _read_hdf5_mat(file: IO[bytes], wanted: str | None) -> Array:
         arrays = {name: x for name, x in store.items() if isinstance(x, h5py.Dataset) and "MATLAB_empty" not in x.attrs}
         kinds = {name: np.bytes_(x.attrs.get("MATLAB_class", b"")).decode() for name, x in arrays.items()}
         shapes = {name: x.shape[::-1] for name, x in arrays.items() if kinds[name] in _MATLAB_NUMBERS}
-        stored = arrays[_require_matrix(shapes, wanted)]
+        stored = arrays[chosen_matrix(shapes, wanted)]
         require_memory(stored.nbytes, "the matrix", "save it as .npy, which is streamed")
         values: Array = stored[()].T
     return values["real"] + 1j * values["imag"] if values.dtype.names else values

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import codecs
-import io
 from collections.abc import Sequence
-from typing import IO, NamedTuple, TextIO
+from pathlib import Path
+from typing import NamedTuple
 
 from ..backend import Array
 from ..errors import InputError
 
 STREAMED_BYTES = 64 * 2**20  # a .npy this large is mapped, not loaded
-_SNIFFED_BYTES = 2**16
+STANDARD_INPUT = Path("-")
 
 
 class Hints(NamedTuple):
@@ -22,15 +21,15 @@ class Hints(NamedTuple):
     decimal: str | None = None
     header: bool = False
     ignore: Sequence[str] = ()
+    skip_rows: int = 0
+    drop_missing: bool = False
 
 
 class Loaded(NamedTuple):
     matrix: Array
     names: list[str]  # of the columns; their numbers, from 1, if they have none
-
-    @staticmethod
-    def unnamed(matrix: Array) -> Loaded:
-        return Loaded(matrix, [str(j + 1) for j in range(matrix.shape[1])])
+    notes: Sequence[str] = ()  # on what was guessed or passed over
+    dropped: int = 0  # rows with a missing value
 
 
 def find_column(names: Sequence[str], wanted: str, flag: str) -> int:
@@ -44,23 +43,3 @@ def find_column(names: Sequence[str], wanted: str, flag: str) -> int:
         return int(wanted) - 1
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     raise InputError(f"there is no column {wanted!r}; give {flag} one of {listed}")
-
-
-def as_text(file: IO[bytes]) -> TextIO:
-    head = file.read(_SNIFFED_BYTES)
-    file.seek(0)
-    return io.TextIOWrapper(file, _encoding(head), errors="replace")
-
-
-def _encoding(head: bytes) -> str:
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    if b"\0" in head[:2]:
-        return "utf-16-be" if head[0] == 0 else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"  # another code page would differ only in names and comments
-    return "utf-8-sig"

@@ -7,11 +7,13 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from .numbers import is_number
+from .numbers import is_missing, is_number
 
-_MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "inf", "-inf", "-", "--", "?", "."}
 _FORMULA_ERROR = re.compile(r"#[\w/]+[!?]|#{3,}")
-_AMOUNT = re.compile(r"[-+(]?[$\u20ac\u00a3\u00a5]? ?-?[\d.,]*\d ?[$\u20ac\u00a3\u00a5%]?\)?")
+_AMOUNT = re.compile(
+    r"([<>~\u2264\u2265\u2248]=? ?)?[-+(]?[$\u20ac\u00a3\u00a5]? ?-?[\d.,]*\d(e-?\d+)? ?[$\u20ac\u00a3\u00a5%*]?\)?",
+    re.I,
+)
 _WHOLE = re.compile(r"[0-9]+")
 
 
@@ -22,9 +24,13 @@ class Row(NamedTuple):
     is_labelled: bool  # as R writes a row's name: the first cell is in quotes and the last is not
 
 
+def stands_for_a_value(cell: str) -> bool:
+    """As NA and #REF! do."""
+    return is_missing(cell) or cell.lower() in ("inf", "-inf") or bool(_FORMULA_ERROR.fullmatch(cell))
+
+
 def _is_text(row: Row) -> bool:
-    is_missing = (cell.lower() in _MISSING or _FORMULA_ERROR.fullmatch(cell) for cell in row.cells if cell)
-    return not any(map(is_number, row.cells)) and not all(is_missing)
+    return not any(map(is_number, row.cells)) and not all(map(stands_for_a_value, row.cells))
 
 
 def _is_pandas_header(row: Row) -> bool:
@@ -47,9 +53,9 @@ def _holds_units(row: Row) -> bool:
     return len(set(cells)) < len(cells) or any(cell[0] in "([" or not re.search(r"\w", cell) for cell in cells)
 
 
-def _holds_amounts(row: Row, header: Row) -> bool:
-    """Such as $5 and 8%. Under a header they are data, and refused as such."""
-    return len(row.cells) == len(header.cells) and all(map(_AMOUNT.fullmatch, row.cells))
+def _holds_amounts(row: Row) -> bool:
+    """Such as $5, 8% and <0.1. Under a header they are data, and refused as such."""
+    return all(_AMOUNT.fullmatch(cell) or stands_for_a_value(cell) for cell in row.cells)
 
 
 def find_header(rows: list[Row], has_header: bool, delimiter: str) -> tuple[Row | None, int]:
@@ -81,10 +87,10 @@ def find_header(rows: list[Row], has_header: bool, delimiter: str) -> tuple[Row 
     headers = [row for row in texts if can_be_header(row) and width <= len(row.cells)]
     if delimiter == " ":  # a line of more words is a title
         headers = [row for row in headers if len(row.cells) == width]
-    headers[1:] = [row for row in headers[1:] if not _holds_amounts(row, headers[0])]
+    headers[1:] = [row for row in headers[1:] if not _holds_amounts(row) or len(row.cells) > len(headers[0].cells)]
     if headers:
         return next((row for row in reversed(headers) if not _holds_units(row)), headers[-1]), headers[-1].line + 1
-    titles = itertools.takewhile(lambda row: row.is_comment or _is_text(row), above)
+    titles = itertools.takewhile(lambda row: row.is_comment or (_is_text(row) and not _holds_amounts(row)), above)
     return None, max((row.line + 1 for row in titles), default=1)
 
 
@@ -96,10 +102,27 @@ def holds_row_labels(data: list[Row], column: int) -> bool:
     return all(cells) and not any(map(is_number, cells))
 
 
-def may_be_header(data: list[Row]) -> bool:
+def _may_be_header(data: list[Row]) -> bool:
     """Whether the first row counts upwards, as years do, and is the only one of whole numbers."""
     first, *others = (row.cells for row in data)
     if len(first) < 2 or not others or not all(map(_WHOLE.fullmatch, first)):
         return False
     counts = all(int(right) == int(left) + 1 for left, right in itertools.pairwise(first))
     return counts and not any(all(map(_WHOLE.fullmatch, cells)) for cells in others)
+
+
+def doubts_about(top: list[Row], header: Row | None, data: list[Row], is_declared: bool) -> list[str]:
+    """Notes for the user: every line that is passed over, but for comments, and a first line that may be misread."""
+    notes = []
+    skipped = [row for row in top if row.line < data[0].line and not row.is_comment]
+    lines = [row.line for row in skipped if header is None or row.line != header.line]
+    if lines:
+        runs = [[line for _, line in run] for _, run in itertools.groupby(enumerate(lines), lambda x: x[1] - x[0])]
+        listed = ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs)
+        named = "" if header is None else f"; line {header.line} names the columns"
+        notes.append(f"skipped line{'s' * (len(lines) > 1)} {listed}, as titles or units{named}")
+    if header is None and _may_be_header(data):
+        notes.append(f"line {data[0].line} is read as data; pass --header if it names the columns")
+    if header is not None and not is_declared and _holds_amounts(header) and not _is_pandas_header(header):
+        notes.append(f"line {header.line} is taken for the names of the columns; if it is data, correct or delete it")
+    return notes

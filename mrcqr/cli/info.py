@@ -34,8 +34,8 @@ def environment() -> dict[str, str]:
     packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x", "cuda-toolkit")
     found |= {package: version for package in packages if (version := _version(package))}
     kernels = {512: "AVX-512 kernels", 256: "AVX2 kernels", 0: "SciPy's BLAS, no compiled kernels"}[vector_bits()]
-    found["cpu"] = f"usable: {allowed_threads()} threads, {kernels}"
     found["processor"] = _processor()
+    found["cpu"] = f"usable: {allowed_threads()} threads, {kernels}"
     try:
         found["cuda"] = f"usable: {describe_devices()}"
         found["toolkit"] = describe_toolkit()

@@ -14,21 +14,24 @@ from ..errors import InputError, RankWarning
 from ..inputs.streamed import with_columns
 from ..solvers.lstsq import lstsq
 from .files import Hints, find_column
-from .reading import read_columns
+from .reading import name_of, read_columns
 
 
 def run(file: Path, hints: Hints, target: str, weights: str | None, intercept: bool, **options: Any) -> None:
-    table, names = read_columns(file, hints)
+    table, names, *_ = read_columns(file, hints)
+    source = name_of(file)
     wanted = find_column(names, target, "--target")
     weighing = None if weights is None else find_column(names, weights, "--weights")
     others = [j for j in range(len(names)) if j not in (wanted, weighing)]
     terms = ["(intercept)"] * intercept + [names[j] for j in others]
     if not terms:
-        raise InputError(f"{file} has no column besides {names[wanted]} to fit it with; add some, or pass --intercept")
+        raise InputError(
+            f"{source} has no column besides {names[wanted]} to fit it with; add some, or pass --intercept"
+        )
 
     def in_the_files_terms(message: object) -> str:
-        text = re.sub(r"^a holds(.*?column )(\d+)", lambda x: f"{file} holds{x[1]}{terms[int(x[2])]}", str(message))
-        text = re.sub(r"^b holds(.*?column )\d+", lambda x: f"{file} holds{x[1]}{names[wanted]}", text)
+        text = re.sub(r"^a holds(.*?column )(\d+)", lambda x: f"{source} holds{x[1]}{terms[int(x[2])]}", str(message))
+        text = re.sub(r"^b holds(.*?column )\d+", lambda x: f"{source} holds{x[1]}{names[wanted]}", text)
         small = re.match(r"columns? ([\d, ]+) of a (.*?which would spoil)", text)
         if small is None:
             return text

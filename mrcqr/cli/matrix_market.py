@@ -3,31 +3,37 @@
 from __future__ import annotations
 
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Iterator
-from typing import TextIO
 
 import numpy as np
-import scipy.io
-import scipy.sparse
+from scipy.sparse import issparse
 
 from ..backend import Array
 from ..options import require_memory
+from .numbers import BARE_EXPONENT
+from .text import Text
 
-BANNER = "%%matrixmarket"
+# It may have lost a percent sign, gained a space or a quotation mark, or sunk below other comments.
+BANNER = re.compile(r"\A(?:\s*[%#].*\n)*?[\s%#\"]*matrix ?market\b(?=[\s,;]+(?:matrix|vector)\b)(.*)", re.IGNORECASE)
 
 
-def read_matrix_market(text: TextIO) -> Array:
-    banner = text.read(256).lstrip().partition("\n")[0].lower().split()
-    text.seek(0)
+def read_matrix_market(text: Text, banner: re.Match[str]) -> Array:
+    import scipy.io  # here, as it is slow to import
+
+    words = re.findall(r"[\w-]+", banner[1].lower())
+    if len(words) < 4:
+        raise ValueError("its first line is cut short; it should be like '%%MatrixMarket matrix array real general'")
+    below = itertools.islice(text, banner[0].count("\n") + 1, None)
     # Control-Z ends files from some Windows tools.
-    stripped = ((number, line.strip().rstrip("\x1a")) for number, line in enumerate(text, 1))
-    lines = ((number, line) for number, line in stripped if line and not line.startswith("%"))
+    stripped = ((text.line, line.strip().rstrip("\x1a")) for line in below)
+    lines = ((number, _in_c_notation(line)) for number, line in stripped if line and not line.startswith("%"))
     size = next(lines, (0, ""))[1]
     if not size:
         raise EOFError("there is no size line")
-    header = " ".join(["%%MatrixMarket", *banner[1:]]) + f"\n{size}\n"
+    header = " ".join(["%%MatrixMarket", *words]) + f"\n{size}\n"
     m, n, entries, layout, field, symmetry = scipy.io.mminfo(io.StringIO(header))
     # A, Q and LAPACK's copy.
     needed = 3 * m * n * (16 if field == "complex" else 8)
@@ -42,7 +48,11 @@ def read_matrix_market(text: TextIO) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # about the sparse type, which is discarded
         matrix = scipy.io.mmread(io.StringIO(header + body))
-    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
+    return np.asarray(matrix.toarray() if issparse(matrix) else matrix)
+
+
+def _in_c_notation(line: str) -> str:
+    return BARE_EXPONENT.sub(r"\1e\2", line) if line[-4:-3] in "+-" or line.count(".") > 1 else line
 
 
 def _one_triangle(lines: Iterator[tuple[int, str]], symmetry: str) -> Iterator[tuple[int, str]]:

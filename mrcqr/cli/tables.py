@@ -1,71 +1,30 @@
-"""CSV, TSV and whitespace tables, as spreadsheets save them: the delimiter and the rows."""
+"""CSV, TSV and whitespace tables, as spreadsheets save them.
+
+The top of the file shows the header and the columns. The rest goes to `bulk.py` in blocks, and only a block that is
+not plain is read line by line, which can name a bad cell.
+"""
 
 from __future__ import annotations
 
-import csv
 import itertools
 import re
-import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
-from typing import TextIO
 
-from ..backend import T
+import numpy as np
+
+from ..backend import Array
+from . import bulk
+from .bulk import Columns
+from .dialect import delimiter_of, rows_of, sample_of
 from .files import Hints, Loaded, find_column
-from .headers import Row, find_header, holds_row_labels, may_be_header
-from .numbers import Numbers, is_number
+from .headers import Row, doubts_about, find_header, holds_row_labels
+from .numbers import TRUTHS, Numbers, is_missing, is_value
+from .text import Text
 
-_DELIMITERS = "\t;|, "  # the likeliest first, where several would do; a space stands for any white space
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
-_SAMPLE_LINES = 200
-_MOST_SAMPLE_LINES = 5000
 _BATCH_CELLS = 2**16
-_COMMENT = re.compile(r"\s*[#%](\s|$)")
-
-
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """Empty ones are left out."""
-    is_comment = is_labelled = False
-
-    def prepared() -> Iterator[str]:
-        nonlocal is_comment, is_labelled
-        for line in lines:
-            is_labelled = line.startswith('"') and not line.rstrip().endswith('"')
-            is_comment = bool(comment := _COMMENT.match(line))
-            line = line[comment.end() :].replace('"', "") if comment else line.replace("\x1a", "")
-            yield line.replace("\t", " ").strip() + "\n" if delimiter == " " else line
-
-    reader = csv.reader(prepared(), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for raw in reader:
-            cells = list(map(str.strip, raw))
-            while cells and not cells[-1]:
-                cells.pop()
-            if cells:
-                yield Row(reader.line_num, cells, is_comment, is_labelled)
-    except csv.Error as error:
-        raise ValueError(
-            f"line {reader.line_num} cannot be read ({error}); look for an unclosed quotation mark"
-        ) from None
-
-
-def _delimiter(sample: list[str]) -> str:
-    """The one under which the largest share of the cells are numbers."""
-    if declared := re.fullmatch(r'"?sep=(.)"?\s*', sample[0], re.IGNORECASE):  # as Excel writes it
-        return declared[1]
-
-    sample = sample[max(next((k for k, line in enumerate(sample) if _holds_numbers(line)), 0) - 3, 0) :]
-
-    def score(delimiter: str) -> float:
-        rows = [row.cells for row in _rows(sample, delimiter) if not row.is_comment]
-        rows = rows[len(rows) // 3 :]  # mostly below the titles and the header
-        cells = [cell for row in rows for cell in row if cell]
-        is_used = 2 * sum(len(row) > 1 for row in rows) > len(rows)
-        return is_used * (1 + sum(map(is_number, cells)) / max(len(cells), 1))
-
-    best = max(_DELIMITERS, key=score)
-    return best if score(best) else "\t"
+_BLOCK_CHARACTERS = 2**23
 
 
 def _refuse_lone_commas(rows: list[Row], header: Row | None, start: int) -> None:
@@ -79,31 +38,92 @@ def _refuse_lone_commas(rows: list[Row], header: Row | None, start: int) -> None
         )
 
 
-def _holds_numbers(line: str) -> bool:
-    words = re.findall(r'[^\s;|,"]+', line)
-    return not _COMMENT.match(line) and 2 * sum(map(is_number, words)) >= len(words) > 0
+def _truth_columns(top: list[Row]) -> set[int]:
+    """By the lower rows, since "true" may also be a column's name."""
+    rows = [row for row in top if not row.is_comment]
+    return {j for row in rows[len(rows) // 2 :] for j, cell in enumerate(row.cells) if cell in TRUTHS}
 
 
-def _first(items: Iterator[T], is_data: Callable[[T], bool]) -> list[T]:
-    """Enough to show the table, however long a preamble it has."""
-    taken, count = [], 0
-    for item in itertools.islice(items, _MOST_SAMPLE_LINES):
-        taken.append(item)
-        if (count := count + is_data(item)) >= max(_SAMPLE_LINES, len(taken) * 2 // 3):
-            break
-    return taken
+def _with_digits(row: Row, truths: Iterable[int]) -> Row:
+    for j in truths:
+        if j < len(row.cells) and row.cells[j] in TRUTHS:
+            row.cells[j] = str(TRUTHS[row.cells[j]])
+    return row
 
 
-def read_table(text: TextIO, hints: Hints) -> Loaded:
-    sample = _first(filter(str.strip, text), _holds_numbers) or [""]
-    text.seek(0)
-    delimiter = _DELIMITER_NAMES.get(hints.delimiter or "", hints.delimiter) or _delimiter(sample)
-    if len(delimiter) != 1:
-        raise ValueError(f"--delimiter takes one character, or tab or space, not {delimiter!r}")
-    if hints.decimal == delimiter == "," and not hints.delimiter and '"' not in "".join(sample):
-        delimiter = " "
-    rows = _rows(text, delimiter)
-    top = _first(rows, lambda row: not row.is_comment and any(map(is_number, row.cells)))
+class _Body:
+    """The rows of numbers, as they are read."""
+
+    def __init__(self, columns: Columns, labels: list[str], decimal: str | None, doubtful_line: int | None) -> None:
+        """`doubtful_line` may be a header that was taken for data."""
+        self._columns, self._labels, self._doubtful_line = columns, labels, doubtful_line
+        self.numbers = Numbers(decimal, columns.delimiter != ";")
+        self.dropped = 0
+
+    def add_rows(self, rows: Iterable[Row]) -> None:
+        data = (_with_digits(row, self._columns.truths) for row in rows if row.cells and not row.is_comment)
+        while batch := list(itertools.islice(data, _BATCH_CELLS // self._columns.width + 1)):
+            kept = [(row.line, self._kept_cells(row)) for row in batch]
+            if self._columns.drops_missing:
+                kept = [(line, cells) for line, cells in kept if not any(map(is_missing, cells))]
+                self.dropped += len(batch) - len(kept)
+            lines = [line for line, _ in kept]
+            self.numbers.add([cell for _, cells in kept for cell in cells], partial(self._place, lines))
+
+    def add_rest(self, text: Text) -> None:
+        while block := text.block(_BLOCK_CHARACTERS):
+            lines = block.count("\n") + (not block.endswith("\n"))
+            mark = self.numbers.settled_mark or ("." if "." not in block else None)
+            if mark and (values := bulk.parse(block, lines, self._columns, mark)) is not None:
+                self._add_values(values)
+                text.line += lines
+            else:
+                text.give_back(block)
+                self.add_rows(_up_to(text.line + lines, rows_of(text, self._columns.delimiter, text.line)))
+
+    def _add_values(self, values: Array) -> None:
+        if self._columns.drops_missing:
+            whole = values[~np.isnan(values).any(axis=1)]
+            self.dropped, values = self.dropped + len(values) - len(whole), whole
+        self.numbers.add_values(values)
+
+    def _place(self, lines: list[int], k: int) -> str:
+        kept = self._columns.kept
+        line, j = lines[k // len(kept)], kept[k % len(kept)]
+        label = f" ({self._labels[j]})" if self._labels[j] else ""
+        doubt = " (pass --header if that line names the columns)" if line == self._doubtful_line else ""
+        return f"line {line}, column {j + 1}{label}{doubt}"
+
+    def _kept_cells(self, row: Row) -> list[str]:
+        _, width, kept, blank, *_ = self._columns
+        if len(row.cells) == len(kept) == width:
+            return row.cells
+        cells = row.cells + [""] * (width - len(row.cells))
+        if (stray := next((j for j in [*sorted(blank), *range(width, len(cells))] if cells[j]), None)) is not None:
+            raise ValueError(
+                f"line {row.line}, column {stray + 1} is {cells[stray][:40]!r}, outside the table's columns; delete "
+                "it, name the delimiter by --delimiter, or pass over lines at the top by --skip-rows"
+            )
+        return [cells[j] for j in kept]
+
+
+def _up_to(last_line: int, rows: Iterator[Row]) -> Iterator[Row]:
+    """The last may go on beyond it, inside quotation marks."""
+    for row in rows:
+        yield row
+        if row.line >= last_line:
+            return
+
+
+def read_table(text: Text, hints: Hints) -> Loaded:
+    delimiter = delimiter_of(text, hints)
+    top = sample_of(
+        (row for row in rows_of(text, delimiter, text.line) if row.cells),
+        lambda row: not row.is_comment and any(map(is_value, row.cells)),
+        lambda row: sum(map(len, row.cells)) + len(row.cells),
+    )
+    truths = _truth_columns(top)
+    top = [_with_digits(row, truths) for row in top]
     header, start = find_header(top, hints.header, delimiter)
     if delimiter == "," and not hints.delimiter:
         _refuse_lone_commas(top, header, start)
@@ -111,6 +131,7 @@ def read_table(text: TextIO, hints: Hints) -> Loaded:
     leading = [row for row in top if row.line >= start and not row.is_comment]
     if not leading:
         raise ValueError("has a header and no rows; check that it was saved whole")
+    notes = doubts_about(top, header, leading, hints.header)
     labels = [] if header is None else header.cells
     width = len(labels) or Counter(len(row.cells) for row in leading).most_common(1)[0][0]
     labels += [""] * (width - len(labels))
@@ -119,39 +140,33 @@ def read_table(text: TextIO, hints: Hints) -> Loaded:
     blank = {
         j for j in range(width) if not labels[j] and not any(row.cells[j : j + 1] not in ([], [""]) for row in leading)
     }
-    kept = [j for j in range(width) if j not in ignored | blank]
+    kept = [j for j in range(width) if j not in ignored and j not in blank]
     if not kept:
         raise ValueError("has no column left; give --ignore fewer")
     if len(kept) > 1 and any(labels) and not labels[kept[0]] and holds_row_labels(leading, kept[0]):
-        _say(f"column {kept.pop(0) + 1} has no name and only labels the rows, so it is left out; name it to keep it")
+        first = kept.pop(0) + 1
+        notes.append(f"column {first} has no name and only labels the rows, so it is left out; name it to keep it")
 
-    def place(batch: list[Row], k: int) -> str:
-        line, j = batch[k // len(kept)].line, kept[k % len(kept)]
-        doubt = " (pass --header if that line names the columns)" * (header is None and line == leading[0].line)
-        return f"line {line}, column {j + 1}" + (f" ({labels[j]})" if labels[j] else "") + doubt
-
-    numbers, data = (
-        Numbers(hints.decimal, delimiter != ";"),
-        itertools.chain(leading, (x for x in rows if not x.is_comment)),
-    )
-    while batch := list(itertools.islice(data, _BATCH_CELLS // width + 1)):
-        numbers.add([cell for row in batch for cell in _kept_cells(row, kept, blank, width)], partial(place, batch))
-    if header is None and may_be_header(leading):
-        _say(f"line {leading[0].line} is read as data; pass --header if it names the columns")
-    return Loaded(numbers.finish().reshape(-1, len(kept)), [names[j] for j in kept])
+    columns = Columns(delimiter, width, kept, blank, truths, hints.drop_missing)
+    body = _Body(columns, labels, hints.decimal, leading[0].line if header is None else None)
+    body.add_rows(leading)
+    body.add_rest(text)
+    matrix = body.numbers.finish(len(kept))
+    if header is None and not (hints.delimiter or hints.skip_rows):
+        notes += _look_for_a_size_line(matrix, leading[0].line, delimiter)
+    return Loaded(matrix, [names[j] for j in kept], [*notes, *body.numbers.notes], body.dropped)
 
 
-def _say(note: str) -> None:
-    print("mrcqr:", note, file=sys.stderr)
-
-
-def _kept_cells(row: Row, kept: list[int], blank: set[int], width: int) -> list[str]:
-    if len(row.cells) == len(kept) == width:
-        return row.cells
-    cells = row.cells + [""] * (width - len(row.cells))
-    if (stray := next((j for j in [*sorted(blank), *range(width, len(cells))] if cells[j]), None)) is not None:
-        raise ValueError(
-            f"line {row.line}, column {stray + 1} is {cells[stray][:40]!r}, outside the table's columns; delete it, "
-            "or name the delimiter by --delimiter"
-        )
-    return [cells[j] for j in kept]
+def _look_for_a_size_line(matrix: Array, line: int, delimiter: str) -> list[str]:
+    """Several formats are a table of numbers under one."""
+    sizes, rest = matrix[:1].ravel().tolist(), matrix[1:]
+    if delimiter == " " and len(sizes) == 3 and sizes[2] == len(rest) > 1:
+        places = rest[:, :2]
+        if ((places >= 1) & (places <= sizes[:2]) & (places % 1 == 0)).all():
+            raise ValueError(
+                f"line {line} gives a size, and the rest are entries by row and column: put '%%MatrixMarket matrix "
+                "coordinate real general' above it, or pass --delimiter space if this is a plain table"
+            )
+    if sizes == list(rest.shape):
+        return [f"line {line} is read as data; pass --skip-rows {line} if it gives the size"]
+    return []

@@ -66,7 +66,7 @@ def staged_outputs(directory: Path | None, source: Path) -> Iterator[Outputs | N
     if directory.exists() and not directory.is_dir():
         raise InputError(f"{directory} is a file; -o takes a folder")
     for path in (directory / "Q.npy", directory / "R.npy"):
-        if path.is_dir() or (path.exists() and path.samefile(source)):
+        if path.is_dir() or (path.exists() and source.exists() and path.samefile(source)):
             raise InputError(f"{path} is {'a folder' if path.is_dir() else 'the input'}; choose another folder for -o")
     directory.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=directory, ignore_cleanup_errors=True) as staging:

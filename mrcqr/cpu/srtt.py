@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.fft
+import scipy  # which imports scipy.fft when it is first used
 
 from ..backend import Array, Draw, Tall
 from ..strided import spans
