@@ -36,7 +36,7 @@ def trial(number, put=np.asarray, get=np.asarray):
     route = list(ROUTES)[number % len(ROUTES)]
     a, family = structured(number, *((40 + number % 473, 2 + number % 31) if route == "stack" else ()))
     try:
-        result = mrcqr.qr(put(a[None] if route == "stack" else a), seed=number, **ROUTES[route]).verify()
+        result = mrcqr.qr(put(a[None] if route == "stack" else a), seed=abs(number), **ROUTES[route]).verify()
     except mrcqr.AccuracyError:
         return route, None, None if route in _MAY_REFUSE else f"{number}: {family} was refused by {route}"
     q, r = (get(x).reshape(x.shape[-2:]) for x in result)

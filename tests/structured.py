@@ -1,4 +1,7 @@
-"""Seeded matrices on which rounding errors line up. A number names each one for good."""
+"""Seeded matrices on which rounding errors line up. A number names each one for good.
+
+The negative numbers are all of `interleaved_columns`.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -100,6 +103,21 @@ def waves(rng, m, n, eps):
     return np.sign(wave) * rng.uniform(1, 2) if rng.random() < 0.5 else wave
 
 
+def interleaved_columns(rng, m, n, eps):
+    """Two-valued columns whose neighbours are of another kind."""
+    a, period = rng.normal(size=(m, n)), rng.integers(2, 6)
+    for first in range(period if rng.random() < 0.5 else 1):
+        alike = a[:, first::period]
+        share, count = rng.uniform(0.02, 0.5), max(alike.shape[1], 1)
+        if rng.random() < 0.5:
+            alike[:] = (rng.random(alike.shape) < share) - share + rng.uniform(0, 2) * np.sqrt(share / count)
+        else:
+            agreement = 0.5 + 0.5 * np.sqrt(min(rng.uniform(0, 6) / count, 0.8))
+            alike[:] = _signs(rng, (m, 1)) * np.where(rng.random(alike.shape) < agreement, 1, -1)
+        alike *= rng.uniform(1, 2)
+    return a[:, rng.permutation(n)] if rng.random() < 0.3 else a
+
+
 FAMILIES = [
     *(few_values, correlated_signs, steps, indicators, centred_flags, repeated_rows, heavy_over_tiny),
     *(interleaved_weights, some_structured_columns, low_rank, waves),
@@ -108,9 +126,12 @@ FAMILIES = [
 
 def structured(number, rows=None, columns=None):
     """The matrix, and its family's name."""
-    rng = np.random.default_rng(number)
+    rng = np.random.default_rng(number % 2**64)
     family, dtype = FAMILIES[number % len(FAMILIES)], np.dtype(rng.choice(DTYPES, p=[0.45, 0.25, 0.2, 0.1]))
     n = columns or int(2 ** rng.uniform(1, 6 if rng.random() < 0.985 else 8))
+    if number < 0:
+        family, n = interleaved_columns, columns or int(rng.integers(12, 130))
+        rows = rows or int(2 ** rng.uniform(12, 14))
     m = rows or max(int(2 ** rng.uniform(9, 16) / max(1, n / 16)), 16 * n)
     a = family(rng, m, n, float(np.finfo(dtype).eps))
     if dtype.kind == "c":

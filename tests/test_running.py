@@ -17,7 +17,7 @@ EPS = np.finfo(float).eps
 @pytest.fixture(autouse=True, params=["usual buffer", "small buffer"])
 def buffer_size(request, monkeypatch):
     if request.param == "small buffer":
-        monkeypatch.setattr("mrcqr.solvers.running._BUFFER_ROWS", (4096, 4096))
+        monkeypatch.setattr("mrcqr.solvers.running.block_rows", lambda n, sides: 4096)
 
 
 def fed(a, b=None, edges=(0, 1, 1, 3, 50, 5000, 5001), **options):

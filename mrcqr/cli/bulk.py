@@ -42,7 +42,9 @@ def parse(block: str, lines: int, columns: Columns, decimal: str) -> Array | Non
 
 def _has_plain_lines(block: str, columns: Columns) -> bool:
     """In a column that is left out, a parser would not notice a comment, or quotation marks read another way."""
-    if block.isspace() or (len(columns.kept) < columns.width and ("#" in block or "%" in block)):
+    if block.isspace() or block[0] == "\ufeff":  # Arrow would take that for the file's byte-order mark
+        return False
+    if len(columns.kept) < columns.width and (any(mark in block for mark in "#%\x1a")):
         return False
     return '"' not in block or not (columns.delimiter == " " or ' "' in block or block.count('"') % 2)
 

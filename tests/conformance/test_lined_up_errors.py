@@ -11,6 +11,7 @@ import scipy.linalg
 import mrcqr
 from mrcqr import accuracy
 from mrcqr.backend import Tall
+from mrcqr.dense import drift_norm
 from mrcqr.exact import exact_band, exact_inner
 from mrcqr.methods import limits
 
@@ -42,6 +43,31 @@ def heavy_rows_apart(n, dtype):
 def test_a_slice_of_the_search(device, start):
     found = [trial(number, device.put, device.get) for number in range(start, start + 44)]
     assert [failure for *_, failure in found if failure] == []
+
+
+@EVERY_PATH
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("period", [2, 3, 4])
+def test_no_order_of_the_columns_hides_their_errors(device, period, dtype):
+    """The columns between are short, so that what is measured against a neighbour is next to nothing."""
+    alike = heavy_rows_apart(16 if device.name == "cuda" else 32, dtype)
+    m, n = len(alike), period * alike.shape[1]
+    a = np.eye(m, n, -1, dtype)
+    a[1 : n + 1, ::period], a[:, ::period] = 0, alike
+    with device.plan(a.shape, dtype, method="cholqr") as plan:
+        backend, on_device = plan._engine.backend, device.put(a)
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
+            gram, drift = map(backend.fetch, backend.gram(Tall(), "measured"))
+    errors, norms = np.triu(exact_inner(a, a).minus(gram), 1), np.sqrt(gram.diagonal().real)
+    assert np.linalg.norm((errors + errors.conj().T) / np.outer(norms, norms), 2) <= 2 * drift_norm(drift, norms)
+    for method in ("auto", "cholqr", "mrcqr"):
+        assert_within_64_eps(device, a, method=method)
+
+
+@EVERY_PATH
+def test_two_valued_columns_interleaved_with_others(device):
+    numbers = range(-8 if device.name == "cuda" else -40, 0)
+    assert [failure for *_, failure in (trial(k, device.put, device.get) for k in numbers) if failure] == []
 
 
 @EVERY_PATH

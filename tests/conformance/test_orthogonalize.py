@@ -4,6 +4,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
+from mrcqr.cpu.arrays import HostArrays
 
 from ..matrices import conditioned, gaussian, in_rows, orthonormal
 from ..promise import adjoint, orthogonality, residual, widen
@@ -163,3 +164,49 @@ def test_in_an_inner_product_even_the_rounding_errors_may_lie_in_the_span(device
         basis = run(device, first.astype(dtype), None, inner=inner)[0]
         block = (first @ gaussian(first.shape[1], 1)).astype(dtype)
         assert_orthogonalized(block, basis, *run(device, block, basis, inner=inner), weights)
+
+
+FLAWS = {
+    "scaled by 1.01": lambda v: 1.01 * v,
+    "stored in float32": lambda v: widen(v.astype(np.complex64 if v.dtype.kind == "c" else np.float32)),
+    "one column too long": lambda v: v * (1 + 1e-9 * (np.arange(K) == 7)),
+    "two columns askew": lambda v: v + 1e-5 * np.outer(v[:, 2], np.arange(K) == 11),
+    "a column twice": lambda v: v[:, [*range(K - 1), 0]],
+    "doubled": lambda v: 2 * v,
+}
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("flaw", FLAWS)
+def test_a_flawed_basis_gives_no_overlap_or_an_error(device, flaw, weighted):
+    m, eps = 60 if device.name == "cuda" else 400, np.finfo(float).eps
+    weights = np.linspace(1, 9, m)[:, None] if weighted else np.ones((m, 1))
+    options = {"inner": device.put(np.diag(weights[:, 0]))} if weighted else {}
+    for dtype, inside in ((float, 0), (complex, 1), (float, 1e4)):
+        basis = FLAWS[flaw](orthonormal(m, K, dtype) / np.sqrt(weights))
+        block = gaussian(m, N, dtype=dtype, seed=3) + inside * basis @ gaussian(K, N)
+        try:
+            q, r, c = run(device, block, basis, **options)
+        except mrcqr.AccuracyError as error:
+            assert "check that the basis is orthonormal" in str(error) and flaw != "stored in float32"
+        else:
+            assert np.linalg.norm(adjoint(basis) @ (weights * q), 2) <= 64 * eps
+            assert max(orthogonality(np.sqrt(weights) * q), residual(block, np.c_[basis, q], np.r_[c, r])) <= 64 * eps
+
+
+@pytest.mark.backends("cpu")
+@pytest.mark.parametrize(("inside", "rounds"), [(0, 1), (1e4, 2)])
+def test_a_sound_basis_is_read_twice_a_round_and_no_more(device, monkeypatch, inside, rounds):
+    basis, reads = orthonormal(M, K), []
+
+    def counted(method):
+        def call(self, *operands, **options):
+            reads.extend(x for x in operands if isinstance(x, np.ndarray) and np.may_share_memory(x, basis))
+            return method(self, *operands, **options)
+
+        return call
+
+    for name in ("inner", "accumulate", "copy"):
+        monkeypatch.setattr(HostArrays, name, counted(getattr(HostArrays, name)))
+    mrcqr.orthogonalize(gaussian(M, N, seed=3) + inside * basis[:, :N], basis)
+    assert len(reads) == 2 * rounds

@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import mrcqr
 from mrcqr import progress
-from mrcqr.cpu import panels
+from mrcqr.cpu import blas_threads, panels
+from mrcqr.cpu.compiled import vector_bits
 
 from ..matrices import conditioned
 
@@ -106,3 +107,29 @@ with ThreadPoolExecutor(1) as other:
     assert counts() == before
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.skipif(not vector_bits(), reason="without the kernels, our threads call BLAS")
+@pytest.mark.parametrize("options", [{}, {"mode": "r"}, {"method": "cholqr2"}], ids=str)
+@pytest.mark.parametrize("n", [24, 100])
+def test_the_kernels_leave_other_threads_their_blas(n, options):
+    before, during = settings(), []
+    token = progress.listener.set(lambda *_: during.append(settings()))
+    mrcqr.qr(conditioned(40_000, n, 1e4), **options)
+    progress.listener.reset(token)
+    assert during and all(found == before for found in during)
+
+
+def test_our_own_variable_sets_the_number_of_threads(monkeypatch):
+    expected, before = mrcqr.qr(A).Q, settings()
+    used, original = set(), panels.Panels.borrowed
+    monkeypatch.setattr(panels.Panels, "borrowed", lambda *a: (used.add(threading.get_ident()), original(*a))[1])
+    monkeypatch.setenv("MRCQR_NUM_THREADS", "1")
+    assert np.array_equal(mrcqr.qr(A).Q, expected) and used == {threading.get_ident()} and settings() == before
+    monkeypatch.setenv("MRCQR_NUM_THREADS", "2")
+    with threadpool_limits(1):
+        assert blas_threads.allowed_threads() == min(2, blas_threads.cores())
+    for wrong in ("0", "-1", "two"):
+        monkeypatch.setenv("MRCQR_NUM_THREADS", wrong)
+        with pytest.raises(mrcqr.InputError, match="MRCQR_NUM_THREADS"):
+            mrcqr.qr(A)

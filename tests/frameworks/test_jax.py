@@ -1,4 +1,6 @@
 import doctest
+import subprocess
+import sys
 from types import SimpleNamespace
 
 import jax
@@ -12,6 +14,7 @@ import mrcqr.jax
 from mrcqr.jax import qr
 
 from ..matrices import conditioned, gaussian
+from ..processes import ROOT
 from ..promise import assert_promise
 
 
@@ -114,3 +117,34 @@ def test_on_a_gpu_the_work_goes_on_xlas_stream(request, cupy, gpu):
     mrcqr.jax._fill(SimpleNamespace(stream=stream.ptr), (Buffer(r, True), Buffer(q, True)), Buffer(given, False))
     with cupy.cuda.Device(1), stream:
         assert_promise(a, gpu.get(q), gpu.get(r))
+
+
+TRANSFORMS = {
+    "grad": lambda function, v: lambda x: (jax.grad(function)(x) * v).sum(),
+    "jvp": lambda function, v: lambda x: jax.jvp(function, (x,), (v,))[1],
+    "vmap": lambda function, v: lambda x: jax.vmap(function)(jnp.stack([x, x * x + v])).sum(),
+    "jit": lambda function, v: jax.jit(function),
+}
+
+
+@pytest.mark.parametrize("inner", TRANSFORMS)
+@pytest.mark.parametrize("outer", TRANSFORMS)
+def test_nested_transforms_give_what_jaxs_qr_gives(outer, inner):
+    a, v = jnp.asarray(gaussian(6, 3)), jnp.asarray(gaussian(6, 3, seed=1))
+
+    def nested(factor):
+        return TRANSFORMS[outer](TRANSFORMS[inner](lambda x: sum((y**4).sum() for y in factor(x)), v), v)(a)
+
+    assert float(nested(qr)) == pytest.approx(float(nested(jnp.linalg.qr)), rel=1e-9)
+
+
+def test_xlas_flushing_of_subnormal_numbers_spoils_no_call():
+    """In a new process, so that our threads start inside XLA's callback."""
+    program = """
+import jax.numpy as jnp, numpy as np, mrcqr, mrcqr.jax
+from tests.promise import assert_promise
+a = np.random.default_rng(0).normal(size=(100_000, 8)).astype("f") * np.float32([1, 1e-36] * 4)
+assert_promise(a, *map(np.asarray, mrcqr.jax.qr(jnp.asarray(a))))
+assert_promise(a, *mrcqr.qr(a))
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

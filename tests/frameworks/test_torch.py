@@ -1,4 +1,5 @@
 import doctest
+import itertools
 
 import numpy as np
 import pytest
@@ -222,3 +223,46 @@ def test_a_tangent_is_never_dropped(tensor, tracked):
         dual = torch.autograd.forward_ad.make_dual(tensor(gaussian(50, 3), tracked), tensor(gaussian(50, 3)))
         with torch.no_grad(), pytest.raises(mrcqr.InputError, match="tangent"):
             mrcqr.qr(dual)
+
+
+def transformed(name, function, v):
+    """Each takes a function from a matrix to a number to another such."""
+
+    def dual(x):
+        with torch.autograd.forward_ad.dual_level():
+            return torch.autograd.forward_ad.unpack_dual(function(torch.autograd.forward_ad.make_dual(x, v))).tangent
+
+    return {
+        "grad": lambda x: (torch.func.grad(function)(x) * v).sum(),
+        "jvp": lambda x: torch.func.jvp(function, (x,), (v,))[1],
+        "jacfwd": lambda x: (torch.func.jacfwd(function)(x) * v).sum(),
+        "vmap": lambda x: torch.func.vmap(function)(torch.stack([x, x * x + v])).sum(),
+        "dual": dual,
+    }.get(name) or torch.compile(function, backend="aot_eager")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "names",
+    [
+        *itertools.product(["grad", "jvp", "vmap", "compile"], repeat=2),
+        *[("jacfwd", "jacfwd"), ("compile", "dual"), ("jvp", "grad", "jvp"), ("jvp", "vmap", "jvp")],
+    ],
+    ids="-".join,
+)
+def test_nested_transforms_give_what_pytorchs_qr_gives(tensor, names):
+    a, v, found = tensor(gaussian(6, 3)), tensor(gaussian(6, 3, seed=1)), []
+    for factor in (torch.linalg.qr, qr):
+        torch.compiler.reset()
+
+        def function(x, factor=factor):
+            q, r = factor(x)
+            return (q**4).sum() + (r**4).sum()
+
+        for name in reversed(names):
+            function = transformed(name, function, v)
+        try:
+            found.append(float(function(a)))
+        except RuntimeError as error:  # PyTorch has no such pair
+            found.append(type(error))
+    assert found[1] == (found[0] if isinstance(found[0], type) else pytest.approx(found[0], rel=1e-9))
