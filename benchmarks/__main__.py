@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import mrcqr
 
-from . import accuracy, chunks, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables
+from . import accuracy, chunks, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables, text
 from .bench import Bench, Table
 from .output import write
 
@@ -25,11 +25,13 @@ SUITES = {
     "frameworks": frameworks.run,
     "dask": chunks.run,
     "scale": scale.run,
+    "text": text.run,
     "everyday": everyday.run,
     "overhead": overhead.run,
 }
 _GPU_ONLY = ("everyday", "overhead")
-_CPU_ONLY = ("race", "cliffs", "jobs", "frameworks", "dask", "scale")
+_ON_REQUEST = ("cliffs", "jobs", "frameworks", "dask", "scale", "text")
+_CPU_ONLY = ("race", *_ON_REQUEST)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -48,9 +50,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     device = "cuda" if arguments.standins else arguments.device
     offered = [name for name in SUITES if name not in (_GPU_ONLY if device == "cpu" else _CPU_ONLY)]
-    names = arguments.suites or [
-        name for name in offered if name not in ("cliffs", "jobs", "frameworks", "dask", "scale")
-    ]
+    names = arguments.suites or [name for name in offered if name not in _ON_REQUEST]
     names = offered if names == ["all"] else names
     if unknown := [name for name in names if name not in offered]:
         parser.error(f"no suite {unknown[0]!r} on {device}; choose from {', '.join(offered)}")
