@@ -57,7 +57,7 @@ def test_octaves_variables_are_never_stacked_or_cut_short(tmp_path):
         read(tmp_path, OCTAVE[:-12], array="complex")
 
 
-@pytest.mark.parametrize("cells", ["<0.1,<0.2", ">5,<=3", "~1,~2"])
+@pytest.mark.parametrize("cells", ["<0.1,<0.2", ">5,<=3", "~1,~2", "2.33-,437-", "1.5 kg,2.0m"])
 def test_a_first_row_of_censored_values_is_no_title(tmp_path, capsys, cells):
     with pytest.raises(ValueError, match="line 2, column 1"):
         read(tmp_path, f"x,y\n{cells}\n1,2\n3,4\n")

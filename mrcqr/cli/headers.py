@@ -11,7 +11,8 @@ from .numbers import is_missing, is_number
 
 _FORMULA_ERROR = re.compile(r"#[\w/]+[!?]|#{3,}")
 _AMOUNT = re.compile(
-    r"([<>~\u2264\u2265\u2248]=? ?)?[-+(]?[$\u20ac\u00a3\u00a5]? ?-?[\d.,]*\d(e-?\d+)? ?[$\u20ac\u00a3\u00a5%*]?\)?",
+    r"([<>~\u2264\u2265\u2248]=? ?)?[-+(]?[$\u20ac\u00a3\u00a5]? ?-?[\d.,]*\d(e-?\d+)? ?[$\u20ac\u00a3\u00a5%*-]?\)?"
+    r"|-?\d+[.,]\d+ ?[^\W\d]{1,3}",
     re.I,
 )
 _WHOLE = re.compile(r"[0-9]+")
@@ -54,7 +55,7 @@ def _holds_units(row: Row) -> bool:
 
 
 def _holds_amounts(row: Row) -> bool:
-    """Such as $5, 8% and <0.1. Under a header they are data, and refused as such."""
+    """Such as $5, 8%, <0.1, 3- and 1.5 kg. Under a header they are data, and refused as such."""
     return all(_AMOUNT.fullmatch(cell) or stands_for_a_value(cell) for cell in row.cells)
 
 
