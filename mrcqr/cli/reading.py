@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -86,14 +86,23 @@ def _read(file: IO[bytes], suffixes: list[str], mapped: Path | None, hints: Hint
         return _of_an_array(read_npz(file, hints.array), hints)
     if is_matlabs or (".mat" in suffixes and b"\0\0" in head[:20]):
         return _of_an_array(read_mat(file, hints.array), hints)
-    text = None if head.startswith(np.lib.format.MAGIC_PREFIX) else Text(file)
-    start = "" if text is None else text.start(_SNIFFED_CHARACTERS)
-    if text is not None and SIGNATURE.search(start):
-        return _of_an_array(read_octave(text, hints.array), hints)
+    if head.startswith(np.lib.format.MAGIC_PREFIX):
+        _refuse_a_choice(hints)
+        return _of_an_array(read_npy(file, mapped), hints)
+    with closing(Text(file)) as text:
+        return _read_text(text, hints)
+
+
+def _refuse_a_choice(hints: Hints) -> None:
     if hints.array is not None:
         raise ValueError("holds a single matrix, and --array is for .npz and .mat files; drop it")
-    if text is None:
-        return _of_an_array(read_npy(file, mapped), hints)
+
+
+def _read_text(text: Text, hints: Hints) -> Loaded:
+    start = text.start(_SNIFFED_CHARACTERS)
+    if SIGNATURE.search(start):
+        return _of_an_array(read_octave(text, hints.array), hints)
+    _refuse_a_choice(hints)
     if "\0" in start[:256]:
         raise ValueError("is not a table, nor a .npy, .npz, .mat or Matrix Market file; save it as one of those")
     if banner := BANNER.match(start):

@@ -19,6 +19,9 @@ class Text:
         self._given_back: io.StringIO | None = None
         self._skipped = self.line = 0  # the number of the last one read
 
+    def close(self) -> None:
+        self._file.close()
+
     def skip(self, lines: int) -> None:
         """So many at the top are passed over from now on, though they are counted."""
         self._skipped = lines
