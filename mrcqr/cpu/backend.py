@@ -11,7 +11,7 @@ from ..backend import Array, Audit, Draw, DType, Gram, Summation, T, Tall, Verdi
 from ..dense import HostSteps, wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
-from ..methods.limits import RANK_BY_LAPACK_ROWS
+from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import Options
 from .arrays import HostArrays, file_map
 from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
@@ -79,7 +79,7 @@ class CpuBackend(HostSteps):
             return False
         if self.is_compiled:
             return m * n * (n + 4) < 700_000
-        return m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)
+        return is_small_for_blas(m, n)
 
     def session(self, like: object, stream: object, no_capture: str | None = None) -> HostArrays:
         if stream is not None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import Draw, DType
-from ..methods.limits import RANK_BY_LAPACK_ROWS
+from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
@@ -102,6 +102,8 @@ def is_small(traits: Traits, shape: tuple[int, int], dtype: DType, options: Opti
     m, n = shape
     if options.judges_rank and m > RANK_BY_LAPACK_ROWS:
         return False
+    if options.workspace_limit is not None and is_small_for_blas(m, n):  # a sketch may need more than row blocks do
+        return True
     if _may_fuse(traits, shape, options):  # which takes no more calls than cuSOLVER's QR, and is ahead at any size
         return _goes_all_at_once(traits, shape, dtype, options)
     return m * n <= _VENDOR_CROSSOVER

@@ -64,3 +64,8 @@ def keeps_promise(verdict: Verdict, dtype: DType, preconditioned: bool, exact: b
 def sums_line_up(verdict: Verdict, dtype: DType) -> bool:
     """Whether the sums erred by more than is always charged for them, as they would in a further pass too."""
     return verdict.drift > _ROUNDED_SUMS * epsilon(dtype)
+
+
+def is_small_for_blas(m: int, n: int) -> bool:
+    """Whether LAPACK's QR beats a Cholesky-QR that is made of BLAS calls, on a CPU."""
+    return m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)

@@ -140,3 +140,9 @@ def test_tuning_any_plan_leaves_nothing_behind(machine, gpu, shape, options):
         return machine.live()
 
     assert life() == life()
+
+
+@pytest.mark.parametrize(("shape", "limit"), [((10**6, 2), 2**18), ((15_000, 16), 420_000), ((200, 5), 50_000)])
+def test_a_small_workspace_limit_is_still_met(machine, gpu, shape, limit):
+    with gpu.plan(shape, workspace_limit=limit) as plan:
+        assert plan._engine.method == "householder" and plan.workspace_bytes <= limit
