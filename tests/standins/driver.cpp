@@ -259,10 +259,15 @@ CUresult cuMemcpyDtoHAsync(void *to, CUdeviceptr from, size_t bytes, CUstream st
 
 // ---- Modules: the image must be NVRTC's and name the kernel, whose host build then runs
 
+// A cubin has its architecture in its ELF header's flags, a byte higher from ABI version 8 on. PTX names it.
+static bool is_for(const std::string &image, int architecture) {
+    if (image.compare(1, 3, "ELF")) return image.find("sm_" + std::to_string(architecture)) != std::string::npos;
+    return image[image[8] >= 8 ? 49 : 48] == architecture;
+}
+
 CUresult cuModuleLoadData(CUmodule *module, const void *image) {
     DRIVER(auto loaded = std::make_shared<Module>(); loaded->image.assign((const char *)image, image_size(image));
-           const std::string target = "sm_" + std::to_string(models[current_device()].architecture);
-           require(loaded->image.find(target) != std::string::npos, "the image is not for this device");
+           require(is_for(loaded->image, models[current_device()].architecture), "the image is not for this device");
            require(driver_version / 1000 >= CUDA_VERSION / 1000, "the image is of a newer major version than the driver");
            *module = (CUmodule)add_handle("module", loaded));
 }
