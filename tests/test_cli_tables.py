@@ -140,7 +140,7 @@ def test_the_bulk_parsers_read_what_the_lines_would(tmp_path, monkeypatch, parse
         rows[i][j : j + 1] = [cell]
     content = "".join(delimiter.join(row) + "\n" for row in [["a", "b", "c"], *rows])
     monkeypatch.setattr(dialect, "_SAMPLE_LINES", 8)
-    monkeypatch.setattr(tables, "_BLOCK_CHARACTERS", 40)
+    monkeypatch.setattr(tables, "_BLOCK_BYTES", 40)
     if parser == "numpy":
         monkeypatch.setattr(bulk, "find_spec", lambda name: None)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import importlib
 import signal
 import sys
 from collections.abc import Callable, Sequence
@@ -12,13 +13,21 @@ from typing import Any, get_args
 from .. import __version__
 from ..errors import MrcqrError
 from ..options import KERNELS, Method, Precision, Sketch
-from . import check, demo, factor, info, lstsq
 from .files import STANDARD_INPUT, Hints
 
 
 def _input_path(name: str) -> Path:
     """Path drops the dot that tells a file "./-" from standard input."""
     return Path(name).absolute() if Path(name) == STANDARD_INPUT and name != "-" else Path(name)
+
+
+def _runner(name: str) -> Callable[..., None]:
+    """The command's module is imported when it runs, so that none waits for the others' imports."""
+
+    def run(**given: Any) -> None:
+        importlib.import_module(f".{name}", __package__).run(**given)
+
+    return run
 
 
 def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> argparse.ArgumentParser:
@@ -55,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mrcqr {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    command = _on_a_file(commands.add_parser("factor", help="factor the matrix in a file"), factor.run)
+    command = _on_a_file(commands.add_parser("factor", help="factor the matrix in a file"), _runner("factor"))
     command.add_argument("-o", "--output", type=Path, metavar="DIR", help="write Q.npy and R.npy here")
     command.add_argument("--mode", choices=("reduced", "r"), default="reduced", help="r stores no Q")
     command.add_argument("--method", choices=get_args(Method), default="auto")
@@ -64,24 +73,24 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--sketch-size", type=int, metavar="ROWS")
     command.add_argument("--kernels", choices=KERNELS, default="auto", help="a GPU's route")
 
-    command = _on_a_file(commands.add_parser("lstsq", help="fit one column of a table by the others"), lstsq.run)
+    command = _on_a_file(commands.add_parser("lstsq", help="fit one column of a table by the others"), _runner("lstsq"))
     command.add_argument("--target", required=True, metavar="COLUMN", help="its name, or its number from 1")
     command.add_argument("--intercept", action="store_true", help="also fit a constant")
     command.add_argument("--weights", metavar="COLUMN", help="holds each row's weight")
     command.add_argument("--rcond", type=float, help="singular values below this share of the largest count as zero")
 
     command = commands.add_parser("demo", help="factor a large ill-conditioned matrix beside NumPy")
-    command.set_defaults(run=demo.run)
+    command.set_defaults(run=_runner("demo"))
     command.add_argument("--rows", type=int, default=2**19)
     command.add_argument("--columns", type=int, default=50)
 
     command = commands.add_parser("check", help="test this install on a device, and write a report")
-    command.set_defaults(run=check.run)
+    command.set_defaults(run=_runner("check"))
     command.add_argument("--device", help="cpu, cuda or cuda:N (default: a usable GPU, else the CPU)")
     command.add_argument("-o", "--output", type=Path, metavar="FILE", help="for the report (default: standard output)")
     command.add_argument("--quick", action="store_true", help="fewer and smaller matrices")
 
-    commands.add_parser("info", help="list versions and usable backends").set_defaults(run=info.run)
+    commands.add_parser("info", help="list versions and usable backends").set_defaults(run=_runner("info"))
     return parser
 
 

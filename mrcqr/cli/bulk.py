@@ -5,7 +5,7 @@ Each gives None for a block unless `tables.py` would read the very same numbers 
 
 from __future__ import annotations
 
-import io
+import codecs
 from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ class Columns(NamedTuple):
     drops_missing: bool
 
 
-def parse(block: str, lines: int, columns: Columns, decimal: str) -> Array | None:
+def parse(block: bytes, lines: int, columns: Columns, decimal: str) -> Array | None:
     """A row for each line, with NaN for a missing cell if those are to be dropped."""
     if not _has_plain_lines(block, columns):
         return None
@@ -40,31 +40,31 @@ def parse(block: str, lines: int, columns: Columns, decimal: str) -> Array | Non
     return values if is_sound and len(values) == lines else None
 
 
-def _has_plain_lines(block: str, columns: Columns) -> bool:
+def _has_plain_lines(block: bytes, columns: Columns) -> bool:
     """In a column that is left out, a parser would not notice a comment, or quotation marks read another way."""
-    if block.isspace() or block[0] == "\ufeff":  # Arrow would take that for the file's byte-order mark
+    if block.isspace() or block.startswith(codecs.BOM_UTF8):  # Arrow would take that for the file's byte-order mark
         return False
-    if len(columns.kept) < columns.width and (any(mark in block for mark in "#%\x1a")):
+    if len(columns.kept) < columns.width and any(mark in block for mark in b"#%\x1a"):
         return False
-    return '"' not in block or not (columns.delimiter == " " or ' "' in block or block.count('"') % 2)
+    return b'"' not in block or not (columns.delimiter == " " or b' "' in block or block.count(b'"') % 2)
 
 
-def _by_arrow(block: str, columns: Columns, decimal: str) -> Array:
+def _by_arrow(block: bytes, columns: Columns, decimal: str) -> Array:
     import pyarrow
     import pyarrow.csv
 
     types = {j: pyarrow.bool_() if j in columns.truths else pyarrow.float64() for j in columns.kept}
     types |= {j: pyarrow.binary(0) for j in columns.blank}
     table = pyarrow.csv.read_csv(
-        pyarrow.BufferReader(block.encode()),
+        pyarrow.BufferReader(block),
         read_options=pyarrow.csv.ReadOptions(column_names=list(map(str, range(columns.width)))),
-        parse_options=pyarrow.csv.ParseOptions(delimiter=columns.delimiter, newlines_in_values='"' in block),
+        parse_options=pyarrow.csv.ParseOptions(delimiter=columns.delimiter, newlines_in_values=b'"' in block),
         convert_options=pyarrow.csv.ConvertOptions(
             column_types={str(j): kind for j, kind in types.items()},
             include_columns=list(map(str, types)),
             null_values=MISSING_SPELLINGS if columns.drops_missing else [],
-            true_values=["True", "TRUE", "true"],
-            false_values=["False", "FALSE", "false"],
+            true_values=[word for word, value in TRUTHS.items() if value],
+            false_values=[word for word, value in TRUTHS.items() if not value],
             decimal_point=decimal,
         ),
     )
@@ -87,16 +87,18 @@ def _as_doubles(chunk: Any) -> Array:
     return np.where(bits(validity), values, np.nan) if chunk.null_count else values
 
 
-def _by_numpy(block: str, columns: Columns, decimal: str) -> Array:
+def _by_numpy(block: bytes, columns: Columns, decimal: str) -> Array:
+    if columns.delimiter == " " and not block.isascii():  # NumPy takes a no-break space for a delimiter
+        raise ValueError("a character that may be white space")
     if decimal == ",":
-        if columns.delimiter == "," or "." in block:
+        if columns.delimiter == "," or b"." in block:
             raise ValueError("the commas cannot be made points")
-        block = block.replace(",", ".")
+        block = block.replace(b",", b".")
     # Every column is a field, so that a row with more cells is noticed.
     fields = [(str(j), "f8" if j in columns.kept else "U1") for j in range(columns.width)]
     try:
         rows = np.loadtxt(
-            io.StringIO(block),
+            block.decode().split("\n"),
             fields,
             comments=None,
             delimiter=None if columns.delimiter == " " else columns.delimiter,
@@ -109,6 +111,4 @@ def _by_numpy(block: str, columns: Columns, decimal: str) -> Array:
     values = np.column_stack([rows[str(j)] for j in columns.kept])
     if any(np.strings.str_len(rows[str(j)]).any() for j in columns.blank) or np.isnan(values).any():
         raise ValueError("a cell outside the table, or a missing one")
-    if columns.delimiter == " " and not block.isascii():  # NumPy takes a no-break space for a delimiter
-        raise ValueError("a character that may be white space")
     return values

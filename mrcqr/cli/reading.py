@@ -9,7 +9,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import IO, Any, cast
 
@@ -89,8 +89,7 @@ def _read(file: IO[bytes], suffixes: list[str], mapped: Path | None, hints: Hint
     if head.startswith(np.lib.format.MAGIC_PREFIX):
         _refuse_a_choice(hints)
         return _of_an_array(read_npy(file, mapped), hints)
-    with closing(Text(file)) as text:
-        return _read_text(text, hints)
+    return _read_text(Text(file), hints)
 
 
 def _refuse_a_choice(hints: Hints) -> None:

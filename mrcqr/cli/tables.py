@@ -24,7 +24,7 @@ from .numbers import TRUTHS, Numbers, is_missing, is_value
 from .text import Text
 
 _BATCH_CELLS = 2**16
-_BLOCK_CHARACTERS = 2**23
+_BLOCK_BYTES = 2**22
 
 
 def _refuse_lone_commas(rows: list[Row], header: Row | None, start: int) -> None:
@@ -71,9 +71,9 @@ class _Body:
             self.numbers.add([cell for _, cells in kept for cell in cells], partial(self._place, lines))
 
     def add_rest(self, text: Text) -> None:
-        while block := text.block(_BLOCK_CHARACTERS):
-            lines = block.count("\n") + (not block.endswith("\n"))
-            mark = self.numbers.settled_mark or ("." if "." not in block else None)
+        while block := text.block(_BLOCK_BYTES):
+            lines = _count_lines(block)
+            mark = self.numbers.settled_mark or ("." if b"." not in block else None)
             if mark and (values := bulk.parse(block, lines, self._columns, mark)) is not None:
                 self._add_values(values)
                 text.line += lines
@@ -105,6 +105,11 @@ class _Body:
                 "it, name the delimiter by --delimiter, or pass over lines at the top by --skip-rows"
             )
         return [cells[j] for j in kept]
+
+
+def _count_lines(block: bytes) -> int:
+    newlines = np.count_nonzero(np.frombuffer(block, np.uint8) == ord("\n"))  # several times as fast as bytes.count
+    return int(newlines) if block.endswith(b"\n") else int(newlines) + 1
 
 
 def _up_to(last_line: int, rows: Iterator[Row]) -> Iterator[Row]:

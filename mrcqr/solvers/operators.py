@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import sys
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from ..backend import Arrays, DType, Operand
 from ..errors import InputError
@@ -18,7 +18,10 @@ from ..inputs.chunked import Chunked
 def is_dense(matrix: object) -> bool:
     if isinstance(matrix, Chunked):
         return True
-    if scipy.sparse.issparse(matrix) or isinstance(matrix, LinearOperator):
+    if scipy.sparse.issparse(matrix):
+        return False
+    operators = sys.modules.get("scipy.sparse.linalg")  # slow to import, and already there if this is one
+    if operators is not None and isinstance(matrix, operators.LinearOperator):
         return False
     return on_gpu(matrix) or hasattr(matrix, "__array__") or not (callable(matrix) or hasattr(matrix, "__matmul__"))
 
