@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import mrcqr
-from mrcqr.accuracy import orthogonality, residual
-from mrcqr.samples import conditioned
+from mrcqr.cli.accuracy import orthogonality, residual
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table
 from .output import figure, finite

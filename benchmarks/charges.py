@@ -9,7 +9,7 @@ from dataclasses import astuple
 from functools import cache
 from typing import Any, NamedTuple
 
-from mrcqr import paper
+from mrcqr.cli import paper
 from mrcqr.cuda.kernels.launch import Launch, words_of
 from mrcqr.cuda.kernels.module import Module
 from mrcqr.cuda.vendor import nvrtc

@@ -12,7 +12,7 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 import mrcqr
-from mrcqr.samples import conditioned
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table, against
 

@@ -12,7 +12,7 @@ import scipy.linalg
 
 import mrcqr
 from mrcqr.backend import Array
-from mrcqr.samples import conditioned
+from mrcqr.cli.samples import conditioned
 
 from . import peers
 from .bench import Bench, Cell, Table, against

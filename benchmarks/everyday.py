@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 import mrcqr
-from mrcqr import paper
-from mrcqr.samples import conditioned
+from mrcqr.cli import paper
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table
 

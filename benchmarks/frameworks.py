@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mrcqr.backend import Array
-from mrcqr.samples import conditioned
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table, against
 

@@ -12,7 +12,7 @@ import scipy.sparse
 
 import mrcqr
 from mrcqr.backend import Array
-from mrcqr.samples import conditioned
+from mrcqr.cli.samples import conditioned
 
 from . import peers
 from .bench import Bench, Cell, Entrant, Table, against

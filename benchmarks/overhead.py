@@ -12,8 +12,8 @@ from unittest import mock
 import numpy as np
 
 import mrcqr
-from mrcqr import paper
 from mrcqr.backend import Draw
+from mrcqr.cli import paper
 from mrcqr.options import Options
 
 from .bench import Bench, Cell, Table, against

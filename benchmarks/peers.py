@@ -14,8 +14,8 @@ import scipy.linalg
 from scipy.linalg import blas, lapack
 
 from mrcqr.backend import Array
-from mrcqr.cpu.blas_threads import cores
-from mrcqr.strided import even_spans
+from mrcqr.base.strided import even_spans
+from mrcqr.cpu.runtime.blas_threads import cores
 
 from .bench import Timed
 

@@ -11,9 +11,9 @@ from unittest import mock
 import numpy as np
 
 import mrcqr
-from mrcqr import paper
+from mrcqr.cli import paper
 from mrcqr.cuda.kernels.launch import Launch
-from mrcqr.cuda.tape import Tape
+from mrcqr.cuda.runtime.recording import Tape
 
 from . import charges
 from .bench import Cell, Table, against

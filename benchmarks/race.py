@@ -11,8 +11,8 @@ import numpy as np
 
 import mrcqr
 from mrcqr.backend import Array
-from mrcqr.cpu.blas_threads import cores
-from mrcqr.samples import conditioned
+from mrcqr.cli.samples import conditioned
+from mrcqr.cpu.runtime.blas_threads import cores
 
 from . import peers
 from .bench import Bench, Cell, Entrant, Table, Timed, against

@@ -17,8 +17,8 @@ import numpy as np
 import scipy.sparse
 
 import mrcqr
-from mrcqr.samples import conditioned
-from mrcqr.strided import spans
+from mrcqr.base.strided import spans
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table, against
 

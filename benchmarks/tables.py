@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 import mrcqr
-from mrcqr import paper
 from mrcqr.backend import Tall
-from mrcqr.samples import conditioned
+from mrcqr.cli import paper
+from mrcqr.cli.samples import conditioned
 
 from .bench import Bench, Cell, Table
 from .output import figure

@@ -3,7 +3,7 @@
 Start at `qr`, or at `Plan` for a loop. `mrcqr.linalg`, `mrcqr.torch` and `mrcqr.jax` have those libraries' signatures.
 """
 
-from . import linalg
+from . import _moved, linalg  # noqa: F401
 from .cuda import clear_cache
 from .errors import (
     AccuracyError,
@@ -15,7 +15,7 @@ from .errors import (
     PlanClosedError,
     RankWarning,
 )
-from .methods.draws import suggest_precision
+from .methods.sketch_policy import suggest_precision
 from .plan import Plan
 from .result import Report, Result
 from .solvers.condition import ConditionEstimate, estimate_condition

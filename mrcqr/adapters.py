@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .backend import Array
-from .cpu.arrays import HostArrays
+from .base.interrupts import guarded
+from .cpu.host_arrays import HostArrays
 from .errors import AccuracyError, InputError
-from .interrupts import guarded
 from .plan import factor_once
 
 

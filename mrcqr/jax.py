@@ -16,7 +16,7 @@ except ImportError as error:
     raise ImportError('mrcqr.jax needs a recent JAX; from a checkout of mrcqr run pip install ".[jax]"') from error
 
 from .adapters import factor_into, tangents
-from .inputs.arrays import device_of
+from .inputs.inspection import device_of
 
 __all__ = ["qr"]
 

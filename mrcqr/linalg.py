@@ -17,9 +17,9 @@ from numpy.linalg import qr as _their_qr
 from numpy.linalg import svd as _their_svd
 
 from .backend import DType
-from .dense import real_type, wide
+from .base.dense import real_type, wide
 from .errors import AccuracyError, InputError
-from .inputs.arrays import working_dtype
+from .inputs.inspection import working_dtype
 from .methods.limits import PROMISE, epsilon
 from .solvers.lstsq import lstsq as _our_lstsq
 from .solvers.qr import qr as _our_qr

@@ -12,19 +12,19 @@ from typing import Any, Self, Unpack, cast
 from numpy.typing import DTypeLike
 
 from .backend import Arrays, DType, Operand
+from .base.interrupts import Finally, guarded
 from .distributed.agreement import together
-from .engine import Engine, follow_device, for_input
+from .engine.engine import Engine, follow_device, for_input
+from .engine.stacks import factor_stack
+from .engine.tuning import fastest
 from .errors import InputError, InputTypeError
-from .inputs.arrays import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
 from .inputs.chunked import Chunked
 from .inputs.frameworks import note_writes
+from .inputs.inspection import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
 from .inputs.outputs import take_outputs
 from .inputs.streamed import Streamed
-from .interrupts import Finally, guarded
 from .options import Keywords, Mode, Options, parse_options, require_count
 from .result import Result
-from .stacks import factor_stack
-from .tuning import fastest
 
 _CHECKED = "a checked call waits for its verdict; pass check=False, and call verify() on the result after a replay"
 _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"

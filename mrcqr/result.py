@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, Self
 
+from .base.interrupts import guarded
 from .errors import AccuracyError
-from .interrupts import guarded
 
 
 @dataclass

@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, settings
 from threadpoolctl import ThreadpoolController
 
 import mrcqr
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.cpu.runtime.compiled import vector_bits
 
 from .matrices import M
 from .promise import assert_promise

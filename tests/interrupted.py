@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 import mrcqr
-from mrcqr.interrupts import held
+from mrcqr.base.interrupts import held
 
 from .matrices import conditioned
 

@@ -11,7 +11,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import mrcqr
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.cpu.runtime.compiled import vector_bits
 
 from .promise import assert_promise, orthogonality, residual
 from .structured import structured

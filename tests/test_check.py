@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from mrcqr.cli import check, main
-from mrcqr.cli.check import accuracy, cases, worker
+from mrcqr.cli.check import cases, promise, worker
 from mrcqr.cli.check.judge import judge
 from mrcqr.cli.check.report import anonymous
 
@@ -85,7 +85,7 @@ def test_a_faulty_kernel_fails_the_check(machine, cupy, monkeypatch):
 
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     monkeypatch.setenv("MRCQR_KERNELS", "fused")
-    run = partial(accuracy.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
+    run = partial(promise.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
     assert run() < 64
     try:
         mrcqr.clear_cache()

@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 from mrcqr.cli import main
-from mrcqr.cli.reading import read_matrix
+from mrcqr.cli.formats.reading import read_matrix
 
 from .matrices import conditioned
 from .promise import assert_promise

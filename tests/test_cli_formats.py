@@ -12,8 +12,8 @@ import scipy.io
 import scipy.sparse
 
 from mrcqr.cli import main
-from mrcqr.cli.files import Hints
-from mrcqr.cli.reading import read_columns
+from mrcqr.cli.formats.hints import Hints
+from mrcqr.cli.formats.reading import read_columns
 
 from .matrices import gaussian
 from .promise import assert_promise

@@ -9,7 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mrcqr.cli import bulk, dialect, main, tables, text
+from mrcqr.cli import main
+from mrcqr.cli.formats import bulk, dialect, tables, text
 
 from .memory import peak_bytes
 from .test_cli_formats import CLEAN, NAMED, VALUES, fitted, read

@@ -9,7 +9,7 @@ from numpy.linalg.tests import test_linalg as numpys
 
 import mrcqr
 from mrcqr import linalg
-from mrcqr.engine import Engine
+from mrcqr.engine.engine import Engine
 
 from .matrices import conditioned, gaussian, of_rank
 from .promise import assert_promise

@@ -7,7 +7,7 @@ import zipfile
 
 import pytest
 
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.cpu.runtime.compiled import vector_bits
 
 from .processes import ROOT
 

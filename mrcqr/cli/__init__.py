@@ -13,7 +13,7 @@ from typing import Any, get_args
 from .. import __version__
 from ..errors import MrcqrError
 from ..options import KERNELS, Method, Precision, Sketch
-from .files import STANDARD_INPUT, Hints
+from .formats.hints import STANDARD_INPUT, Hints
 
 
 def _input_path(name: str) -> Path:

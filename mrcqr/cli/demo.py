@@ -6,10 +6,10 @@ import time
 
 import numpy as np
 
-from ..accuracy import orthogonality, residual
 from ..options import require_count, require_memory
-from ..samples import conditioned
 from ..solvers.qr import qr
+from .accuracy import orthogonality, residual
+from .samples import conditioned
 
 _CONDITION = 1e12
 

@@ -11,15 +11,15 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import progress
-from ..accuracy import orthogonality, residual
-from ..inputs.arrays import is_row_major
+from ..base import progress
+from ..inputs.inspection import is_row_major
 from ..options import Mode, require_memory
 from ..plan import Plan
 from ..result import Report
-from .files import STREAMED_BYTES, Hints
-from .reading import read_matrix
-from .writing import staged_outputs
+from .accuracy import orthogonality, residual
+from .formats.hints import STREAMED_BYTES, Hints
+from .formats.reading import read_matrix
+from .formats.writing import staged_outputs
 
 
 def run(file: Path, hints: Hints, output: Path | None, mode: Mode, **options: Any) -> None:

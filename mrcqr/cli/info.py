@@ -8,8 +8,8 @@ from importlib import metadata
 from pathlib import Path
 
 from .. import __version__
-from ..cpu.blas_threads import allowed_threads
-from ..cpu.compiled import vector_bits
+from ..cpu.runtime.blas_threads import allowed_threads
+from ..cpu.runtime.compiled import vector_bits
 from ..cuda import describe_devices, describe_toolkit
 from ..errors import BackendError
 

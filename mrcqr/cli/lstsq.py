@@ -13,8 +13,8 @@ import numpy as np
 from ..errors import InputError, RankWarning
 from ..inputs.streamed import with_columns
 from ..solvers.lstsq import lstsq
-from .files import Hints, find_column
-from .reading import name_of, read_columns
+from .formats.hints import Hints, find_column
+from .formats.reading import name_of, read_columns
 
 
 def run(file: Path, hints: Hints, target: str, weights: str | None, intercept: bool, **options: Any) -> None:

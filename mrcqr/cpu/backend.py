@@ -8,23 +8,23 @@ from functools import cached_property
 import numpy as np
 
 from ..backend import Array, Audit, Draw, DType, Gram, Summation, T, Tall, Verdict
-from ..dense import HostSteps, wide
+from ..base.dense import HostSteps, wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
 from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import Options
-from .arrays import HostArrays, file_map
-from .blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
-from .compiled import SMALL_COLUMNS, kernels_for
+from .host_arrays import HostArrays, file_map
 from .householder import Blocks, InCache, Whole
-from .multisketch import Multisketch
-from .panels import Panels
-from .row_sample import RowSample
-from .scan import magnitudes
-from .small import CompiledSteps, LapackSteps
-from .sparse_sign import SparseSign
-from .srtt import Srtt
-from .sweeps import Sweeps, repays_keeping
+from .runtime.blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
+from .runtime.compiled import SMALL_COLUMNS, kernels_for
+from .sketches.multisketch import Multisketch
+from .sketches.row_sample import RowSample
+from .sketches.sparse_sign import SparseSign
+from .sketches.srtt import Srtt
+from .small_steps import CompiledSteps, LapackSteps
+from .sweeps.panels import Panels
+from .sweeps.scan import magnitudes
+from .sweeps.sweeper import Sweeps, repays_keeping
 
 Sketch = RowSample | SparseSign | Srtt | Multisketch
 _SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}

@@ -11,12 +11,12 @@ from operator import add
 import numpy as np
 
 from ..backend import Array, DType, Tall
-from ..dense import Reflectors, merge_triangles, row_major_product, signed_triangle
-from ..host_sums import AuditSum
-from ..strided import even_spans, spans
-from .blas import blas_for, matrix_of
-from .compiled import Kernels
-from .panels import Panels, Span, load
+from ..base.dense import Reflectors, merge_triangles, row_major_product, signed_triangle
+from ..base.strided import even_spans, spans
+from .host_sums import AuditSum
+from .runtime.blas import blas_for, matrix_of
+from .runtime.compiled import Kernels
+from .sweeps.panels import Panels, Span, load
 
 _CACHED_ENTRIES = 2**17
 _CACHED_COLUMNS = 64  # beyond this LAPACK's blocked code is the faster

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Backend, DType
-from ..interrupts import guarded
+from ..base.interrupts import guarded
 from ..options import Options
 from .vendor.failures import explained
 
@@ -46,7 +46,7 @@ def clear_cache() -> None:
     >>> import mrcqr
     >>> mrcqr.clear_cache()  # does nothing where no GPU has been used
     """
-    if (cache := sys.modules.get("mrcqr.cuda.cache")) is not None:
+    if (cache := sys.modules.get("mrcqr.cuda.runtime.cache")) is not None:
         with explained():
             cache.clear()
 

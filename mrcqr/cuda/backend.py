@@ -10,26 +10,28 @@ from contextlib import ExitStack, nullcontext
 import numpy as np
 
 from ..backend import WAITS, Array, Audit, Draw, DType, Gram, StackVerdict, Summation, Tall, Verdict
+from ..base.strided import Matrix
 from ..errors import BackendError, InputError
 from ..methods import method_for
-from ..methods.draws import Draws
+from ..methods.sketch_policy import Draws
 from ..options import Options
-from ..strided import Matrix
-from . import cache, householder, members, sketches, sweeps, trial
-from .arrays import CudaArrays
+from . import trial
 from .choice import choose, is_small, requested
 from .interop import TORCH, likely_library
 from .interop.device_array import DeviceArray
 from .interop.library import Library
 from .kernels.verdict import verdict_of
-from .layout import lowest_precision
-from .session import not_capturable
-from .small import DeviceSteps, Small
-from .source import Source
-from .sweeps import Route
+from .products import CudaArrays
+from .runtime import cache
+from .runtime.layout import lowest_precision
+from .runtime.session import not_capturable
+from .runtime.workspace import Problem, Workspace
+from .steps import batched, householder, sketches, sweeps
+from .steps.source import Source
+from .steps.sweeps import Route
+from .steps.triangles import DeviceSteps, Small
 from .vendor import driver
 from .vendor.failures import explained
-from .workspace import Problem, Workspace
 
 
 class CudaBackend(DeviceSteps):
@@ -191,11 +193,11 @@ class CudaBackend(DeviceSteps):
             )
 
         self.bind([a], q, check)
-        stack = members.in_series(a, q, r)
-        self._replay(members.scan, work, stack)
+        stack = batched.in_series(a, q, r)
+        self._replay(batched.scan, work, stack)
         if check and (unusual := self._read(interpret)().unusual) is not None:
             return unusual
-        self._replay(members.factor, work, stack)
+        self._replay(batched.factor, work, stack)
         return self._read_later(interpret)
 
     def _source(self, x: Tall[Small]) -> Source:

@@ -14,20 +14,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..backend import Array, DType, Nudge, Tall
-from ..dense import HostSteps, Reflectors, condition_number, wide
+from ..base.dense import HostSteps, Reflectors, condition_number, wide
+from ..base.exact import exact_inner
 from ..errors import BackendError
-from ..exact import exact_inner
-from ..methods.draws import Draws
 from ..methods.limits import PROMISE, epsilon
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
+from ..methods.sketch_policy import Draws
 from ..options import Options
-from .arrays import CudaArrays
 from .choice import Fused
 from .interop.device_array import DeviceArray
 from .interop.library import Library
 from .kernels.variants import TILE_ROWS
-from .workspace import Problem
+from .products import CudaArrays
+from .runtime.workspace import Problem
 
 if TYPE_CHECKING:
     from .backend import CudaBackend

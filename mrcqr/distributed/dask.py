@@ -11,9 +11,9 @@ import dask.array
 import numpy as np
 
 from ..backend import Array, Audit, Draw, DType, Gram, Operand, Summation, Tall
+from ..base.dense import HostSteps, wide
+from ..cpu.host_sums import AuditSum, GramSum
 from ..cpu.householder import Whole
-from ..dense import HostSteps, wide
-from ..host_sums import AuditSum, GramSum
 from ..inputs.chunked import Chunked
 from ..methods.auto import is_squarish
 from ..methods.sample import sample_weight, sampled_rows

@@ -10,9 +10,9 @@ import dask.array
 import numpy as np
 
 from ..backend import Array, DType
-from ..cpu.arrays import HostArrays
-from ..inputs.arrays import describe
+from ..cpu.host_arrays import HostArrays
 from ..inputs.chunked import Chunked
+from ..inputs.inspection import describe
 from ..inputs.streamed import Streamed
 from ..inputs.weights import require_weights
 from . import dask_tasks as tasks

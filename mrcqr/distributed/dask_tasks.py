@@ -15,14 +15,14 @@ import numpy as np
 from dask.hashing import hash_buffer
 
 from ..backend import Array, Draw, DType, Summation, Tall
+from ..base.dense import merge_triangles
+from ..base.interrupts import guarded
 from ..cpu.backend import CpuBackend
-from ..cpu.blas_threads import SingleThreadedBlas
-from ..dense import merge_triangles
+from ..cpu.host_sums import AuditSum, GramSum
+from ..cpu.runtime.blas_threads import SingleThreadedBlas
 from ..errors import AccuracyError, InputError
-from ..host_sums import AuditSum, GramSum
 from ..inputs import streamed
-from ..inputs.arrays import host_array
-from ..interrupts import guarded
+from ..inputs.inspection import host_array
 from ..methods.limits import PROMISE, epsilon
 
 _WITNESS_ROWS = 8

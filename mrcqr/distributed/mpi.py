@@ -14,9 +14,9 @@ from typing import Any, cast
 import numpy as np
 
 from ..backend import Array, Arrays, Audit, Backend, Draw, DType, Gram, Operand, Summation, T, Tall, Verdict
-from ..dense import HostSteps, condition_number, wide
+from ..base.dense import HostSteps, condition_number, wide
+from ..cpu.host_sums import AuditSum, GramSum
 from ..errors import InputError, MrcqrError
-from ..host_sums import AuditSum, GramSum
 from ..options import Options
 from .agreement import Failure, together
 from .mpi_tree import TsqrTree

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
-from ..dense import merge_triangles
+from ..base.dense import merge_triangles
 from .agreement import Failure, together
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array
+from ..base.strided import spans
 from ..errors import InputError
-from ..strided import spans
-from .arrays import host_array
+from .inspection import host_array
 from .streamed import Streamed
 
 _PIECE = 2**16

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from ..backend import Array, S, Tall
-from ..dense import column_maxima, condition_number, wide
+from ..base.dense import column_maxima, condition_number, wide
 from .limits import epsilon, in_range
 from .run import Run
 from .scaling import scan, scanned_sketch

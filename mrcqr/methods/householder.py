@@ -12,10 +12,10 @@ from functools import partial
 from typing import NoReturn
 
 from ..backend import DType, S, Verdict
-from ..dense import column_maxima, condition_number, largest_entry
+from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
-from .ladder import climb
+from .fallbacks import climb
 from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
 from .run import Outcome, Run
 from .scaling import scan

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ..backend import S, Tall
+from .fallbacks import climb
 from .householder import last_rung
-from .ladder import climb
 from .run import Outcome, Run
 
 

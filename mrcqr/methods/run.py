@@ -10,11 +10,11 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..backend import Array, Backend, Draw, DType, S, Tall, Verdict
-from ..dense import column_maxima, condition_number
+from ..base.dense import column_maxima, condition_number
 from ..errors import AccuracyError, column_error
 from ..result import Report
-from .draws import Draws
 from .limits import epsilon, keeps_promise
+from .sketch_policy import Draws
 
 
 @dataclass(slots=True)

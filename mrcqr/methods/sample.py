@@ -11,10 +11,10 @@ from functools import lru_cache
 import numpy as np
 
 from ..backend import Array, Draw, S, Tall, Verdict
-from ..dense import repeat_shares
+from ..base.dense import repeat_shares
 from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, in_range
 from .passes import refine
-from .rank import NUDGE_SIZE, nudged
+from .perturbation import NUDGE_SIZE, nudged
 from .run import Outcome, Run
 
 _DISTORTION = 1.3  # a sample looks this much worse conditioned than a well-conditioned A, or more

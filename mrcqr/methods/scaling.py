@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ..backend import Array, Draw, S, Tall
-from ..dense import column_maxima, powers_of_two
+from ..base.dense import column_maxima, powers_of_two
 from ..errors import column_error
 from .limits import in_range
 from .run import Run, refuse_overflow

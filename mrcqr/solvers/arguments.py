@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Arrays, DType, Operand
+from ..base.interrupts import Hold
 from ..distributed.agreement import together
-from ..engine import Engine, follow_device, for_input
+from ..engine.engine import Engine, follow_device, for_input
 from ..errors import InputError
-from ..inputs.arrays import describe, require_matrix
-from ..interrupts import Hold
+from ..inputs.inspection import describe, require_matrix
 from ..options import Keywords, Options, parse_options
 
 

@@ -14,13 +14,13 @@ import numpy as np
 from numpy.linalg import svd  # bound now, as a caller may patch mrcqr.linalg into NumPy
 
 from ..backend import Array, DType, Operand, T
-from ..cpu.blas_threads import SingleThreadedBlas
-from ..cpu.stacks import factor_members
-from ..cpu.threads import ordered_map
-from ..engine import Engine
+from ..base.strided import spans
+from ..cpu.batched import factor_members
+from ..cpu.runtime.blas_threads import SingleThreadedBlas
+from ..cpu.runtime.threads import ordered_map
+from ..engine.engine import Engine
+from ..engine.stacks import each_member
 from ..methods.limits import epsilon, safe_size
-from ..stacks import each_member
-from ..strided import spans
 
 _MEMBER_ENTRIES = 2**15
 _BATCH_ENTRIES = 2**16

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, Literal, Self
 
-from ..dense import condition_number
-from ..interrupts import guarded
+from ..base.dense import condition_number
+from ..base.interrupts import guarded
 from ..methods import condition
 from ..methods.run import Run
 from ..options import Keywords, Seed, require_choice

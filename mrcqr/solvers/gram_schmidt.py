@@ -13,11 +13,11 @@ from functools import partial
 import numpy as np
 
 from ..backend import Array, Arrays, Operand, T
-from ..dense import cholesky_factor, equilibrate, multiply_triangles, powers_of_two, wide
+from ..base.dense import cholesky_factor, equilibrate, multiply_triangles, powers_of_two, wide
 from ..distributed.agreement import together
-from ..engine import Engine
+from ..engine.engine import Engine
 from ..errors import AccuracyError, InputError
-from ..inputs.arrays import is_row_major
+from ..inputs.inspection import is_row_major
 from ..methods.limits import PROMISE, epsilon
 from ..methods.scaling import refuse_nonfinite
 from .operators import Operator

@@ -11,24 +11,24 @@ from typing import Any, Unpack, cast
 import numpy as np
 
 from ..backend import Array, Arrays, DType, Operand
-from ..cpu.arrays import HostArrays, file_map
-from ..dense import Reflectors, column_maxima, largest_entry, real_type, wide
+from ..base.dense import Reflectors, column_maxima, largest_entry, real_type, wide
+from ..base.interrupts import guarded
+from ..base.strided import spans
+from ..cpu.host_arrays import HostArrays, file_map
 from ..distributed.agreement import together
-from ..engine import Engine, follow_device
+from ..engine.engine import Engine, follow_device
+from ..engine.stacks import stacked
 from ..errors import InputError, InputTypeError, RankWarning
-from ..inputs.arrays import describe
 from ..inputs.chunked import Chunked
+from ..inputs.inspection import describe
 from ..inputs.streamed import Streamed
 from ..inputs.weights import lift_for
-from ..interrupts import guarded
 from ..methods.limits import epsilon, safe_size
 from ..options import Keywords
-from ..stacks import stacked
-from ..strided import spans
 from .arguments import as_columns, matrix_argument, planned, require_tolerance
 from .batches import Batch, factored, over_stack
+from .numerical_rank import Rule, in_double
 from .projection import LEAST_GROUP, Projection, of_rows
-from .rank import Rule, in_double
 from .small_lstsq import Judged, Solved, is_fitted, solve, solve_members
 
 _SHORT_ROWS = 2048

@@ -11,8 +11,8 @@ import scipy.sparse
 
 from ..backend import Arrays, DType, Operand
 from ..errors import InputError
-from ..inputs.arrays import converts, on_gpu
 from ..inputs.chunked import Chunked
+from ..inputs.inspection import converts, on_gpu
 
 
 def is_dense(matrix: object) -> bool:

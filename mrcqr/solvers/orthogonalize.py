@@ -6,10 +6,10 @@ from typing import Any, Unpack
 
 import numpy as np
 
+from ..base.interrupts import guarded
 from ..distributed.agreement import together
 from ..errors import InputError, InputTypeError
-from ..inputs.arrays import require_fit, working_dtype
-from ..interrupts import guarded
+from ..inputs.inspection import require_fit, working_dtype
 from ..options import Keywords
 from ..plan import Plan
 from .arguments import Call, as_columns, columns_argument, naming, new_engine

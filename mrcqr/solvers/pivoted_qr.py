@@ -15,7 +15,7 @@ import scipy.linalg
 from numpy.linalg import svd
 
 from ..backend import Array, DType, Operand
-from ..dense import (
+from ..base.dense import (
     Reflectors,
     condition_number,
     equilibrate,
@@ -25,18 +25,18 @@ from ..dense import (
     singular_values,
     wide,
 )
+from ..base.interrupts import guarded
 from ..distributed.agreement import together
-from ..engine import Engine
+from ..engine.engine import Engine
+from ..engine.stacks import stacked, summary
 from ..errors import InputError
-from ..inputs.arrays import is_row_major
-from ..interrupts import guarded
+from ..inputs.inspection import is_row_major
 from ..methods.limits import PROMISE, epsilon, safe_size
 from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
-from ..stacks import stacked, summary
 from .arguments import matrix_argument, planned, require_tolerance
 from .batches import Batch, clearly_regular, factored, over_stack
-from .rank import Rule, Spectrum, count_above, in_double, is_close_call
+from .numerical_rank import Rule, Spectrum, count_above, in_double, is_close_call
 
 
 class PivotedResult(Result):

@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, DType
-from ..cpu.panels import PairwiseSum
-from ..dense import column_maxima, equilibrate
+from ..base.dense import column_maxima, equilibrate
+from ..base.interrupts import guarded
+from ..base.strided import spans
+from ..cpu.sweeps.panels import PairwiseSum
 from ..errors import column_error
-from ..inputs.arrays import on_gpu
-from ..interrupts import guarded
+from ..inputs.inspection import on_gpu
 from ..methods.scaling import refuse_nonfinite
 from ..options import Keywords
-from ..strided import spans
 from .arguments import planned
 
 LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their own triangle would be most of the work

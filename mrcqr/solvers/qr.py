@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, Literal, Unpack, overload
 
+from ..base.interrupts import guarded
 from ..errors import InputError
-from ..interrupts import guarded
 from ..options import Keywords, Mode
 from ..plan import factor_once
 from ..result import Result

@@ -8,11 +8,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from ..backend import Array, DType, Operand
+from ..base.interrupts import Finally, guarded
 from ..distributed.agreement import together
-from ..engine import follow_device
+from ..engine.engine import follow_device
 from ..errors import InputError, InputTypeError
-from ..inputs.arrays import is_row_major, require_matrix, working_dtype
-from ..interrupts import Finally, guarded
+from ..inputs.inspection import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense

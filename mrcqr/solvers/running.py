@@ -14,12 +14,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from ..backend import Array
-from ..cpu.arrays import HostArrays
-from ..dense import equilibrate, largest_entry, wide
-from ..engine import follow_device
+from ..base.dense import equilibrate, largest_entry, wide
+from ..base.interrupts import guarded
+from ..cpu.host_arrays import HostArrays
+from ..engine.engine import follow_device
 from ..errors import InputError, InputTypeError
-from ..inputs.arrays import describe, host_array, on_gpu, working_dtype
-from ..interrupts import guarded
+from ..inputs.inspection import describe, host_array, on_gpu, working_dtype
 from ..methods.limits import safe_size
 from ..options import Keywords, require_count, require_memory
 from .arguments import as_columns, planned

@@ -10,10 +10,10 @@ import scipy.linalg
 from numpy.linalg import svd
 
 from ..backend import Array, DType
-from ..dense import equilibrate, routine, singular_values
+from ..base.dense import equilibrate, routine, singular_values
 from ..methods.limits import PROMISE, epsilon
 from .batches import clearly_regular
-from .rank import Rule, Spectrum, count_above
+from .numerical_rank import Rule, Spectrum, count_above
 
 _NOISE = 16  # in eps: what a column of R, and so a dependence between columns, is taken to be wrong by
 _HARMLESS_GROWTH = 8

@@ -9,15 +9,15 @@ import numpy as np
 from numpy.linalg import svd as stacked_svd
 
 from ..backend import Array, Arrays, Operand
-from ..dense import largest_entry, real_type, singular_values, thin_svd
+from ..base.dense import largest_entry, real_type, singular_values, thin_svd
+from ..base.interrupts import guarded
 from ..distributed.agreement import together
-from ..engine import Engine
+from ..engine.engine import Engine
+from ..engine.stacks import is_ordinary, stacked
 from ..errors import InputError
-from ..inputs.arrays import is_row_major
-from ..interrupts import guarded
+from ..inputs.inspection import is_row_major
 from ..methods.limits import safe_size
 from ..options import Keywords
-from ..stacks import is_ordinary, stacked
 from .arguments import matrix_argument, planned
 from .batches import Batch, factored, over_stack
 

@@ -9,10 +9,10 @@ import pytest
 import scipy.linalg
 
 import mrcqr
-from mrcqr import accuracy
 from mrcqr.backend import Tall
-from mrcqr.dense import drift_norm
-from mrcqr.exact import exact_band, exact_inner
+from mrcqr.base.dense import drift_norm
+from mrcqr.base.exact import exact_band, exact_inner
+from mrcqr.cli import accuracy
 from mrcqr.methods import limits
 
 from ..matrices import conditioned, gaussian

@@ -210,8 +210,10 @@ def test_heavily_weighted_rows(device, m, weight, where):
 
 
 def test_refinement_is_taken_only_where_it_gains(device, monkeypatch):
-    factored, factor = [], mrcqr.engine.Engine.factor
-    monkeypatch.setattr(mrcqr.engine.Engine, "factor", lambda *arguments: factored.append(1) or factor(*arguments))
+    factored, factor = [], mrcqr.engine.engine.Engine.factor
+    monkeypatch.setattr(
+        mrcqr.engine.engine.Engine, "factor", lambda *arguments: factored.append(1) or factor(*arguments)
+    )
     easy, hard = gaussian(5000, 6), conditioned(5000, 6, 1e10)
     for a, b in [(easy, easy.sum(axis=1)), (easy, gaussian(5000, seed=1)), (hard, gaussian(5000, seed=1))]:
         solve(device, a, b)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrcqr
-from mrcqr.methods.draws import Draws
+from mrcqr.methods.sketch_policy import Draws
 from mrcqr.options import Options
 
 from ..matrices import HARD, conditioned, gaussian, hard, orthonormal

@@ -4,7 +4,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
-from mrcqr.cpu.arrays import HostArrays
+from mrcqr.cpu.host_arrays import HostArrays
 
 from ..matrices import conditioned, gaussian, in_rows, orthonormal
 from ..promise import adjoint, orthogonality, residual, widen

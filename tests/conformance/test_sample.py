@@ -122,8 +122,8 @@ def test_every_backend_takes_the_same_rows(device, m):
 @pytest.mark.backends("cpu", "cpu-blas")
 @pytest.mark.parametrize("noise", [0, 1])
 def test_lstsq_reads_a_once(device, noise, monkeypatch):
-    sweeps, sweep = [], mrcqr.cpu.panels.Panels.sum
-    monkeypatch.setattr(mrcqr.cpu.panels.Panels, "sum", lambda *args: sweeps.append(args[1]) or sweep(*args))
+    sweeps, sweep = [], mrcqr.cpu.sweeps.panels.Panels.sum
+    monkeypatch.setattr(mrcqr.cpu.sweeps.panels.Panels, "sum", lambda *args: sweeps.append(args[1]) or sweep(*args))
     a = conditioned(M, N, 30)
     b = a.sum(axis=1) + noise * gaussian(M, seed=3)
     assert np.allclose(mrcqr.lstsq(a, b)[0], np.linalg.lstsq(a, b)[0], rtol=1e-11)
@@ -135,10 +135,10 @@ def test_lstsq_reads_a_once(device, noise, monkeypatch):
 def test_a_hopeless_pass_is_given_up(device, row):
     a, reached = conditioned(2**16, 60, 1e4), []
     a[row] = 1e12
-    token = mrcqr.progress.listener.set(lambda name, done, _: reached.append((name, done)))
+    token = mrcqr.base.progress.listener.set(lambda name, done, _: reached.append((name, done)))
     try:
         report = device.factor(a, out=(np.empty_like(a), None))
     finally:
-        mrcqr.progress.listener.reset(token)
+        mrcqr.base.progress.listener.reset(token)
     assert (report.sketch, report.passes) == ("sparse", 2)
     assert reached.count(("solve and Gram", len(a))) == 1

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import mrcqr
-from mrcqr import progress
-from mrcqr.cli import arrays, factor, main
-from mrcqr.cpu.panels import Panels
+from mrcqr.base import progress
+from mrcqr.cli import factor, main
+from mrcqr.cli.formats import binary
+from mrcqr.cpu.sweeps.panels import Panels
 from mrcqr.methods import limits
 
 from ..promise import assert_promise
@@ -17,7 +18,7 @@ from ..promise import assert_promise
 @pytest.fixture
 def path(tmp_path, monkeypatch):
     """A rank-deficient file that the command streams."""
-    monkeypatch.setattr(arrays, "STREAMED_BYTES", 1)
+    monkeypatch.setattr(binary, "STREAMED_BYTES", 1)
     monkeypatch.setattr(factor, "STREAMED_BYTES", 1)
     a = np.random.default_rng(0).random((300_000, 24))
     a[:, 3], a[:, 9] = 0, a[:, 1]

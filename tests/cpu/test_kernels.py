@@ -7,9 +7,10 @@ import scipy.fft
 
 import mrcqr
 from mrcqr.backend import Draw, Tall
-from mrcqr.cpu import compiled, sparse_sign
+from mrcqr.base.dense import HostSteps
 from mrcqr.cpu.backend import CpuBackend
-from mrcqr.dense import HostSteps
+from mrcqr.cpu.runtime import compiled
+from mrcqr.cpu.sketches import sparse_sign
 
 from ..matrices import conditioned, gaussian, orthonormal
 from ..promise import assert_promise

@@ -9,9 +9,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mrcqr
-from mrcqr import progress
-from mrcqr.cpu import blas_threads, panels
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.base import progress
+from mrcqr.cpu.runtime import blas_threads
+from mrcqr.cpu.runtime.compiled import vector_bits
+from mrcqr.cpu.sweeps import panels
 
 from ..matrices import conditioned
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mrcqr
-from mrcqr.cuda import cache
+from mrcqr.cuda.runtime import cache
 
 from ..matrices import conditioned, gaussian, hard
 from .meter import Meter

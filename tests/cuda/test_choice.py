@@ -105,7 +105,7 @@ def test_the_gpu_has_a_crossover_of_its_own(gpu, shape, options, wanted):
 
 @pytest.mark.parametrize(("winner", "sweeps"), [(0, 0), (1, 2), (2, 3)])
 def test_tuning_keeps_the_fastest(gpu, monkeypatch, winner, sweeps):
-    from mrcqr import tuning
+    from mrcqr.engine import tuning
 
     timed, measure = [], tuning._milliseconds
 

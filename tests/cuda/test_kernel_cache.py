@@ -83,7 +83,7 @@ def test_kernels_are_compiled_side_by_side(built, monkeypatch):
 
 
 def test_a_first_call_compiles_what_it_launches_and_no_more(machine, gpu, monkeypatch):
-    from mrcqr.cuda import cache
+    from mrcqr.cuda.runtime import cache
 
     monkeypatch.delenv("MRCQR_KERNELS", raising=False)
     monkeypatch.setattr("mrcqr.cuda.trial._passed", set())

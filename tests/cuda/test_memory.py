@@ -5,14 +5,14 @@ import numpy as np
 import pytest
 
 import mrcqr
-from mrcqr.cuda import layout
+from mrcqr.base.strided import Matrix
 from mrcqr.cuda.kernels import entries
 from mrcqr.cuda.kernels.launch import Kernels
 from mrcqr.cuda.kernels.module import THREADS
+from mrcqr.cuda.runtime import layout
 from mrcqr.methods import limits
-from mrcqr.methods.draws import Draws
+from mrcqr.methods.sketch_policy import Draws
 from mrcqr.options import Options
-from mrcqr.strided import Matrix
 
 from ..matrices import conditioned, gaussian, hard
 

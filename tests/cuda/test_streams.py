@@ -273,7 +273,7 @@ def test_the_second_device_and_the_callers_context(machine, cupy, gpu):
 def test_each_stage_has_an_nvtx_range(gpu, route, monkeypatch):
     ranges = []
     mrcqr.qr(gpu.put(matrix()), method="mrcqr")  # the first call in a process tries the kernels
-    monkeypatch.setattr("mrcqr.cuda.tape._PROFILED", True)
+    monkeypatch.setattr("mrcqr.cuda.runtime.recording._PROFILED", True)
     monkeypatch.setattr("nvtx.push_range", lambda name, domain: ranges.append(name))
     monkeypatch.setattr("nvtx.pop_range", lambda domain: ranges.append(None))
     mrcqr.qr(gpu.put(matrix()), method="mrcqr", precision="half")

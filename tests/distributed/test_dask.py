@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster, Reschedule
 
 import mrcqr
 from mrcqr.backend import Tall
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.cpu.runtime.compiled import vector_bits
 from mrcqr.distributed import dask_tasks
 from mrcqr.methods import limits
 

@@ -202,7 +202,7 @@ def test_a_bfloat16_tensor_is_not_copied():
     a = torch.rand(2**19, 20).bfloat16()
     r = mrcqr.qr(a, mode="r")
     assert r.dtype == np.float32 and peak_bytes(lambda: mrcqr.qr(a, mode="r")) < a.nbytes / 2
-    assert mrcqr.inputs.arrays.host_array(a, "a").ctypes.data == a.data_ptr()
+    assert mrcqr.inputs.inspection.host_array(a, "a").ctypes.data == a.data_ptr()
     assert np.allclose(r, abs(np.linalg.qr(a.double().numpy(), "r")), rtol=1e-4)
 
 

@@ -135,7 +135,7 @@ class Machine:
 @cache
 def load():
     """Build and load the libraries, and put the stand-in CuPy behind the seam. Lasts for the process."""
-    from mrcqr.cpu.blas import function_address
+    from mrcqr.cpu.runtime.blas import function_address
 
     folder = _built()
     libraries = [ctypes.CDLL(str(folder / soname), ctypes.RTLD_GLOBAL) for soname in LIBRARIES]

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.linalg
 
 from ...backend import Array
-from ...dense import column_maxima, powers_of_two, wide
-from ...exact import exact_inner
+from ...base.dense import column_maxima, powers_of_two, wide
+from ...base.exact import exact_inner
 from ...methods.limits import PROMISE
 from .worker import Failed
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ... import paper
 from ...plan import Plan
+from .. import paper
 from .matrices import graded
 from .target import Target
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import Array
-from ...cpu.compiled import vector_bits
+from ...cpu.runtime.compiled import vector_bits
 
 _VECTOR_BITS = {"AVX-512": 512, "AVX2": 256, "BLAS": 0}
 

@@ -7,8 +7,8 @@ from typing import Any
 import cupy
 
 from ...backend import DType
+from ...base.interrupts import Hold
 from ...errors import BackendError
-from ...interrupts import Hold
 from .library import Pending, no_room
 from .streams import stream_address
 

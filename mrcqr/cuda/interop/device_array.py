@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, DType
-from ...strided import Matrix
+from ...base.strided import Matrix
 
 
 class View:

@@ -6,8 +6,8 @@ import math
 from typing import Any, Protocol
 
 from ...backend import DType
+from ...base.interrupts import Hold
 from ...errors import OutOfMemoryError
-from ...interrupts import Hold
 
 
 class Pending(Protocol):

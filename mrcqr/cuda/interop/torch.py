@@ -6,8 +6,8 @@ import sys
 from typing import Any
 
 from ...backend import DType
+from ...base.interrupts import Hold
 from ...errors import InputError
-from ...interrupts import Hold
 from .library import Pending, no_room
 from .streams import LEGACY, stream_address
 

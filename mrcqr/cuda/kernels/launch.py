@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...strided import Matrix
+from ...base.strided import Matrix
 from ..vendor import driver
 from ..vendor.driver import Handle, Traits
 from .build import Function

@@ -25,7 +25,7 @@ _GLUE = {  # between the vendor's calls
 _FUSED = {  # in the place of the vendor's calls
     **dict.fromkeys(("substitute.cu", "solve_gram.cu", "solve_multiply.cu"), _SWEEP),
     "conclude.cu": _SMALL,
-    "members.cu": (*_SMALL, "reflectors.cuh"),
+    "batched.cu": (*_SMALL, "reflectors.cuh"),
 }
 
 
@@ -72,7 +72,7 @@ class Module(NamedTuple):
     def macros(self) -> dict[str, str]:
         real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
         macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
-        if self.declaration.files[-1] == "members.cu":
+        if self.declaration.files[-1] == "batched.cu":
             macros |= {"THREADS": MEMBER_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_members"}
         if (variant := self.variant) is not None:
             macros |= {"WIDTH": variant.width, "MMA": variant.mma, "TEAM": variant.team, "THREADS": variant.threads}

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from ...backend import Draw
+from ...base.strided import Matrix
 from ...methods.sample import sample_weight
-from ...strided import Matrix
 from ..vendor.driver import Call
 from .launch import Kernels
 

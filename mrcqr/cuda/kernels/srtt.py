@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...backend import Draw
-from ...strided import Matrix
+from ...base.strided import Matrix
 from ..vendor.cufft import Transform
 from ..vendor.driver import Call
 from .launch import Kernels

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...strided import Matrix
-from ..layout import BAND_SHARE_BYTES
+from ...base.strided import Matrix
+from ..runtime.layout import BAND_SHARE_BYTES
 from ..vendor.driver import Call
 from .launch import Kernels, ceil_div
 from .module import THREADS

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ...strided import Matrix
+from ...base.strided import Matrix
 from ..vendor.driver import Call, Traits
 from .launch import NOTHING, Kernels, ceil_div
 from .variants import TILE_ROWS, Variant

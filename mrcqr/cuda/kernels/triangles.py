@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...strided import Matrix
+from ...base.strided import Matrix
 from ..vendor.driver import Call
 from .launch import Kernels
 

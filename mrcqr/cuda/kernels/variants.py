@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...backend import DType
-from ...dense import wide
+from ...base.dense import wide
 
 TILE_ROWS = 128  # as in tile.cuh
 SOLVE_WIDTHS = {"f": (8, 16, 32, 48, 64), "c": (8, 16, 32)}  # by the kind of type

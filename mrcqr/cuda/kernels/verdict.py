@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from ...backend import Verdict
-from ...strided import Matrix
+from ...base.strided import Matrix
 from ..vendor.driver import Call
 from .launch import Kernels
 from .module import THREADS

@@ -1,0 +1,89 @@
+"""Sums whose rounding error is far below eps, whatever their length and however their terms line up."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array
+from .dense import column_maxima, wide
+from .strided import spans
+
+_LEADING_BITS = 20
+_MOST_ROWS = 2**12  # complex products of leading parts then add up within 53 bits
+
+
+@dataclass(slots=True)
+class Exact:
+    """high + low, to twice the precision of a double. The caller silences warnings about Inf."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(value: Array) -> Exact:
+        return Exact(value, np.zeros_like(value))
+
+    def __add__(self, other: Exact) -> Exact:
+        high = self.high + other.high
+        taken = high - self.high
+        lost = (self.high - (high - taken)) + (other.high - taken)  # Knuth's two-sum
+        return Exact(high, lost + self.low + other.low)
+
+    def rounded(self) -> Array:
+        value: Array = self.high + self.low
+        return value
+
+    def minus(self, nearby: Array) -> Array:
+        difference: Array = (self.high - nearby) + self.low
+        return difference
+
+
+def _split(rows: Array) -> tuple[Array, Array]:
+    """Each column's leading bits, on one grid so that their products add up with no rounding; and the rest."""
+    exponents = np.clip(np.frexp(column_maxima(rows))[1] - _LEADING_BITS, -1020, 1020)
+    leading = rows * np.ldexp(1.0, -exponents)
+    np.rint(leading, out=leading)
+    leading *= np.ldexp(1.0, exponents)
+    return leading, rows - leading
+
+
+def exact_inner(left: Array, right: Array) -> Exact:
+    """left^H right, for three times the flops (Ozaki, Ogita, Oishi and Rump's splitting)."""
+    dtype = wide(np.result_type(left, right))
+    narrow = np.finfo(np.result_type(left, right)).bits < 64
+    total = Exact.of(np.zeros((left.shape[1], right.shape[1]), dtype))
+    length = min(max(2**15 // max(left.shape[1], 1), 256), _MOST_ROWS)
+    with np.errstate(all="ignore"):
+        for start, stop in spans(len(left), length):
+            x, y = left[start:stop], right[start:stop].astype(dtype, copy=False)
+            if narrow:  # double precision has bits enough to spare
+                total += Exact.of(x.astype(dtype).conj().T @ y)
+                continue
+            y_leading, y_rest = _split(y)
+            x_leading, x_rest = (y_leading, y_rest) if left is right else _split(x.astype(dtype, copy=False))
+            adjoint = x_leading.conj().T
+            total += Exact(adjoint @ y_leading, adjoint @ y_rest + x_rest.conj().T @ y)
+    return total
+
+
+def exact_band(rows: Array) -> Exact:
+    """The real parts of the diagonal and the superdiagonal of rows^H rows, as 2 x n with a last zero."""
+    total = Exact.of(np.zeros((2, rows.shape[1])))
+    for start, stop in spans(len(rows), _MOST_ROWS):
+        x = rows[start:stop].astype(wide(rows.dtype), copy=False)
+        if x.dtype != rows.dtype:
+            total += Exact.of(_band(x, x))
+        else:
+            leading, rest = _split(x)
+            total += Exact(_band(leading, leading), _band(leading, rest) + _band(rest, x))
+    return total
+
+
+def _band(left: Array, right: Array) -> Array:
+    band = np.zeros((2, left.shape[1]))
+    for x, y in ((left.real, right.real), (left.imag, right.imag)) if left.dtype.kind == "c" else ((left, right),):
+        band[0] += np.einsum("ij,ij->j", x, y)
+        band[1, :-1] += np.einsum("ij,ij->j", x[:, :-1], y[:, 1:])
+    return band

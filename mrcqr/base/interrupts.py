@@ -1,0 +1,129 @@
+"""Giving back what a call holds, wherever Ctrl-C lands.
+
+Python raises KeyboardInterrupt between any two calls, inside `__enter__` and `__exit__` too, so `with` alone can
+leave a lock taken. A `Hold` is therefore listed before it is acquired, and every public function is `guarded`:
+on its way out with an exception, it releases whatever is still listed. A guarded call also runs in the default
+floating-point mode, and so do the threads that it starts.
+"""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import copy_context
+from functools import wraps
+from typing import Any, Generic, TypeVar, cast
+
+from ..errors import BackendError
+from . import float_mode
+
+Value = TypeVar("Value")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Thread(threading.local):
+    def __init__(self) -> None:
+        self.holds: list[Hold[Any]] = []
+
+
+_thread = _Thread()
+
+
+class Hold(Generic[Value]):
+    """For one `with` block. `release` must be harmless after half an `acquire`, and after half a `release`."""
+
+    _listed_in: list[Hold[Any]] = []  # noqa: RUF012 - stays empty; an entered hold has its thread's
+
+    def acquire(self) -> Value:
+        raise NotImplementedError
+
+    def release(self) -> None:
+        raise NotImplementedError
+
+    def __enter__(self) -> Value:
+        self._listed_in = _thread.holds
+        self._listed_in.append(self)
+        try:
+            return self.acquire()
+        except Exception:
+            self.let_go()
+            raise
+
+    def __exit__(self, *_: object) -> None:
+        self.let_go()
+
+    def let_go(self) -> None:
+        if self in self._listed_in:  # a generator that was cut off leaves its `with` only when it is collected
+            while self._listed_in[-1] is not self:
+                self._listed_in[-1].let_go()
+            try:
+                self.release()
+            except Exception:
+                self._listed_in.remove(self)  # it failed by itself, and would again
+                raise
+            self._listed_in.remove(self)
+
+
+class Finally(Hold[None]):
+    """Run this at the end of the block, and again if an interrupt cuts it short."""
+
+    def __init__(self, action: Callable[[], None]) -> None:
+        self._action = action
+
+    def acquire(self) -> None:
+        pass
+
+    def release(self) -> None:
+        self._action()
+
+
+class _DefaultFloatMode(Hold[None]):
+    _callers: object = None
+
+    def acquire(self) -> None:
+        self._callers = float_mode.current()
+        float_mode.use()
+        if not float_mode.is_default():
+            raise BackendError("this thread flushes subnormal numbers or does not round to nearest; switch that off")
+
+    def release(self) -> None:
+        if self._callers is not None:
+            float_mode.use(self._callers)
+
+
+def held() -> list[Hold[Any]]:
+    """What this thread holds now."""
+    return _thread.holds
+
+
+def _compiler() -> Any:
+    """`torch.compile` would trace into our NumPy code, and fail."""
+    return getattr(sys.modules.get("torch"), "compiler", None)
+
+
+def guarded(function: Function) -> Function:
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if "torch._dynamo" in sys.modules and (compiler := _compiler()) and compiler.is_dynamo_compiling():
+            untraced: Any = compiler.disable(call, reason="in a compiled graph, use mrcqr.torch.qr")
+            return untraced(*arguments, **keywords)
+        holds = _thread.holds
+        depth = len(holds)
+        try:
+            run = copy_context().run  # NumPy keeps its error state in the context
+            if float_mode.is_default():
+                return run(function, *arguments, **keywords)
+            with _DefaultFloatMode():
+                return run(function, *arguments, **keywords)
+        except BaseException:
+            while True:
+                try:
+                    while len(holds) > depth:
+                        holds[-1].let_go()
+                    break
+                except BaseException:  # Ctrl-C again, or a release that failed: the first exception is the one to see
+                    continue
+            raise
+
+    return cast(Function, call)

@@ -1,0 +1,59 @@
+"""Stacks of small matrices, where a Python loop over the members would cost more than factoring them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numpy.linalg import qr  # bound now, as a caller may patch mrcqr.linalg into NumPy
+
+from ..backend import Array
+from ..base.strided import spans
+from .runtime.blas_threads import UNTHREADED_ENTRIES, threads_for
+from .runtime.compiled import kernels_for
+from .runtime.threads import ordered_map
+
+_BATCH_BYTES = 2**19
+# The compiled kernel keeps one member in each lane: they must fit the L2 cache, and its sums must stay short.
+_KERNEL_ENTRIES = 2**14
+_KERNEL_ROWS = 512
+
+
+def factor_members(a: Array, q: Array | None, r: Array) -> None:
+    """Householder QR of every member of a finite stack, in cache-sized batches across the threads."""
+    if a.size == 0:
+        return
+    if a.ndim > 3:
+        merged: list[Any] = [None if x is None else x.reshape(-1, *x.shape[-2:]) for x in (a, q, r)]
+        if all(x is None or np.may_share_memory(x, y) for x, y in zip((a, q, r), merged, strict=True)):
+            return factor_members(*merged)
+        for i in range(len(a)):  # the leading axes do not merge without a copy
+            factor_members(a[i], None if q is None else q[i], r[i])
+        return
+
+    count, m, n = a.shape
+    kernels = kernels_for(r.dtype, n) if m * n <= _KERNEL_ENTRIES and m <= _KERNEL_ROWS else None
+    if r.dtype.kind == "c" or not (r.flags.aligned and (q is None or q.flags.aligned)):
+        kernels = None
+
+    def factor(span: tuple[int, int]) -> None:
+        batch = slice(*span)
+        source = a[batch] if a.dtype == r.dtype and a.flags.aligned else a[batch].astype(r.dtype)
+        (_by_lapack if kernels is None else kernels.factor_stack)(source, None if q is None else q[batch], r[batch])
+
+    lanes = 1 if kernels is None else kernels.lanes
+    batch_size = lanes * max(1, _BATCH_BYTES // (lanes * m * n * r.itemsize))
+    if count <= batch_size and (kernels is not None or m * n <= UNTHREADED_ENTRIES):
+        factor((0, count))
+        return
+    with threads_for(calls_blas=kernels is None) as workers:
+        ordered_map(factor, spans(count, batch_size), workers, lambda *_: None)
+
+
+def _by_lapack(a: Array, q: Array | None, r: Array) -> None:
+    factors: Any = (None, qr(a, "r")) if q is None else qr(a)
+    basis, triangle = factors
+    signs = np.copysign(1, triangle.diagonal(0, 1, 2).real)
+    np.multiply(triangle, signs[:, :, None], out=r)
+    if basis is not None:
+        np.multiply(basis, signs[:, None, :], out=q)

@@ -1,0 +1,71 @@
+"""The sums over rows that a verdict rests on, as blocks of rows contribute to them on the host."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..backend import Array, Audit, Gram
+from ..base.dense import equilibrate, wide
+from ..base.exact import Exact, exact_inner
+
+
+@dataclass(slots=True)
+class GramSum:
+    """Blocks are added with no error, so that `drift` samples all the error there is."""
+
+    total: Exact
+    drift: Array | None
+
+    @staticmethod
+    def of(gram: Gram[Array]) -> GramSum:
+        return GramSum(Exact.of(gram.matrix), gram.drift)
+
+    @staticmethod
+    def measured(rounded: Array, band: Exact | None) -> GramSum:
+        """From a block's ordinary sums and, if they were measured, its exact band, which also mends the diagonal."""
+        total = Exact.of(rounded)
+        if band is None:
+            return GramSum(total, None)
+        seen = np.zeros(band.high.shape)
+        seen[0], seen[1, :-1] = rounded.diagonal().real, rounded.diagonal(1).real
+        drift = band.minus(seen)
+        np.fill_diagonal(total.low, drift[0])
+        return GramSum(total, drift)
+
+    def __add__(self, other: GramSum) -> GramSum:
+        with np.errstate(all="ignore"):
+            drifts = [drift for drift in (self.drift, other.drift) if drift is not None]
+            return GramSum(self.total + other.total, sum(drifts[1:], drifts[0]) if drifts else None)
+
+    def finish(self) -> Gram[Array]:
+        with np.errstate(all="ignore"):
+            return Gram(self.total.rounded(), self.drift)
+
+
+@dataclass(slots=True)
+class AuditSum:
+    gram: Exact
+    residuals: Array
+
+    @staticmethod
+    def of(audit: Audit[Array]) -> AuditSum:
+        return AuditSum(Exact.of(audit.gram), audit.residuals)
+
+    @staticmethod
+    def of_rows(a: Array, q: Array, r: Array) -> AuditSum:
+        """From the same rows of A and Q."""
+        dtype = wide(q.dtype)
+        unit, norms = equilibrate(r.astype(q.dtype))
+        with np.errstate(all="ignore"):
+            error = a / np.maximum(norms, np.finfo(float).tiny) - q.astype(dtype, copy=False) @ unit
+            return AuditSum(exact_inner(q, q), (np.abs(error) ** 2).sum(axis=0, keepdims=True))
+
+    def __add__(self, other: AuditSum) -> AuditSum:
+        with np.errstate(all="ignore"):
+            return AuditSum(self.gram + other.gram, self.residuals + other.residuals)
+
+    def finish(self) -> Audit[Array]:
+        with np.errstate(all="ignore"):
+            return Audit(self.gram.rounded(), self.residuals)

@@ -1,0 +1,1 @@
+"""A class for each kind of sketch. Making one draws its random numbers, and calling it sketches a matrix."""

@@ -1,0 +1,45 @@
+"""The sketch of rand_cholqr: a CountSketch, then a Gaussian matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backend import Array, Draw, Tall
+from ...base.strided import even_spans
+from ..runtime.blas_threads import cores
+from ..sweeps.panels import Panels, Span
+from .sparse_sign import add_product, row_major_panels
+
+
+class Multisketch:
+    def __init__(self, draw: Draw, panels: Panels) -> None:
+        self._panels = panels
+        m = panels.m
+        real = np.finfo(panels.dtype).dtype
+        rng = np.random.default_rng(draw.key)
+        buckets = min(draw.buckets, m)
+        self._buckets = rng.permutation(m) if buckets == m else rng.integers(0, buckets, m)
+        self._starts = np.arange(m + 1)
+        self._signs = (rng.choice([-1.0, 1.0], m) / draw.rows**0.5).astype(real)
+        self._gaussian = rng.standard_normal((buckets, draw.rows), real)
+        self.nbytes = sum(part.nbytes for part in (self._buckets, self._starts, self._signs, self._gaussian))
+
+    def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:
+        panels, gaussian = self._panels, self._gaussian
+
+        def count(stripe: Span) -> Array:
+            total = np.zeros((len(gaussian), panels.n), panels.dtype)
+            for (start, stop), rows in row_major_panels(panels, parts, x, stripe):
+                used = slice(start, stop)
+                add_product(self._starts[: len(rows) + 1], self._buckets[used], self._signs[used], rows, total)
+            return total
+
+        counted = panels.sum("CountSketch", count, even_spans(panels.m, min(cores(), 4))).view(gaussian.dtype)
+
+        def project(span: Span) -> Array:
+            product: Array = gaussian[span[0] : span[1]].T @ counted[span[0] : span[1]]
+            return product.view(panels.dtype)
+
+        return panels.sum("Gaussian sketch", project, even_spans(len(gaussian), cores()))

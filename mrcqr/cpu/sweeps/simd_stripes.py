@@ -1,0 +1,103 @@
+"""A stripe's solve, Gram and multiply on the compiled kernels.
+
+They know only reals. A complex matrix is the real one with the parts of each column side by side, and a complex
+triangle with a real diagonal is then a real triangle.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...backend import Array, Summation, Tall
+from ...base.exact import Exact
+from ...inputs.inspection import is_row_major
+from ..host_sums import GramSum
+from ..runtime.compiled import DEPTH, SUMMATIONS, Kernels
+from .panels import Panels, Span
+
+_PANEL_BYTES = 256 * 1024
+_MOST_STRIPS = 16  # the length of a lane's sum, over DEPTH
+
+
+def _as_reals(small: Array) -> Array:
+    doubled = np.empty((2 * len(small), 2 * len(small)))
+    doubled[::2, ::2] = doubled[1::2, 1::2] = small.real
+    doubled[::2, 1::2], doubled[1::2, ::2] = small.imag, -small.imag
+    return doubled
+
+
+def _as_complex(products: Exact) -> Exact:
+    """left^H right, from the products of the real columns. The upper triangle needs only the upper triangle."""
+
+    def part(row: int, column: int, factor: complex) -> Exact:
+        return Exact(factor * products.high[row::2, column::2], factor * products.low[row::2, column::2])
+
+    return part(0, 0, 1 + 0j) + part(1, 1, 1 + 0j) + part(0, 1, 1j) + part(1, 0, -1j)
+
+
+class SimdStripes:
+    def __init__(
+        self, kernels: Kernels, panels: Panels, parts: Sequence[Array], x: Tall[Array], shares: int = 1
+    ) -> None:
+        """With several `shares`, the one stripe is the whole matrix."""
+        self._kernels, self._panels, self._parts, self._x = kernels, panels, parts, x
+        self._solves = tuple(map(self.prepare, x.solves))
+        self._columns = columns = panels.n * kernels.reals
+        strip = DEPTH * kernels.lanes
+        # An even number of strips makes the padded columns an odd number of cache lines long.
+        strips = _PANEL_BYTES // (columns * strip * kernels.real.itemsize) // 2 * 2
+        self._rows = strip * min(max(strips, 8), _MOST_STRIPS)
+        self._shares = shares
+
+    def prepare(self, factor: Array) -> Array:
+        return _as_reals(factor) if self._kernels.reals == 2 else np.asarray(factor, float)
+
+    def _run(
+        self,
+        stripe: Span,
+        factor: Array | None,
+        triangular: bool,
+        q: Array | None,
+        summation: Summation | None = None,
+        sums: Array | None = None,
+        split: int = 0,
+    ) -> None:
+        """`q` holds the stripe's rows."""
+        kernels, panels = self._kernels, self._panels
+        direct = q is None or kernels.takes(q)
+        length = self._rows
+        if summation is None and length * self._columns * kernels.real.itemsize <= _PANEL_BYTES * 5 // 8:
+            length *= (
+                1 if q is None or is_row_major(q) else 2
+            )  # no sum limits it, and columns are written in longer runs
+        size = kernels.sweep_bytes(self._columns, length, len(self._solves) + 1, self._shares)
+        with panels.borrowed((1, size // panels.dtype.itemsize + 1)) as work:
+            rest = (SUMMATIONS[summation], sums, kernels.reals, split, work, length, self._shares, panels.workers)
+            longest = panels.m if direct else panels.rows
+            for (start, stop), rows in panels.pieces(self._parts, self._x, stripe, kernels.takes, longest):
+                target = None if q is None else q[start - stripe[0] : stop - stripe[0]]
+                written = target if direct else np.empty((stop - start, panels.n), panels.dtype)
+                kernels.sweep(rows, self._solves, factor, triangular, written, *rest)
+                if target is not None and not direct:
+                    target[...] = written
+
+    def gram(self, stripe: Span, keep_in: Array | None, summation: Summation) -> GramSum:
+        n = self._columns
+        sums = np.zeros((2 * n + 2, n))
+        self._run(stripe, None, True, keep_in, summation, sums)
+        total, drift = Exact(sums[:n], sums[n:-2]), sums[-2:]
+        if self._kernels.reals == 2:
+            total, drift = _as_complex(total), drift[:, ::2] + drift[:, 1::2]
+        return GramSum(total, drift if summation == "measured" else None)
+
+    def inner(self, stripe: Span) -> Exact:
+        """The first part's adjoint times the second."""
+        split = self._parts[0].shape[1] * self._kernels.reals
+        sums = np.zeros((2, split, self._columns - split))
+        self._run(stripe, None, True, None, "exact", sums, split)
+        return _as_complex(Exact(*sums)) if self._kernels.reals == 2 else Exact(*sums)
+
+    def multiply(self, stripe: Span, factor: Array | None, triangular: bool, q: Array) -> None:
+        self._run(stripe, factor, triangular, q)

@@ -1,0 +1,93 @@
+"""The tall products that the solvers need, on the plan's handles."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Draw
+from ..base.strided import Matrix
+from .interop.device_array import DeviceArray
+from .kernels.entries import copy
+from .kernels.sketches import fill_gaussian
+from .runtime.layout import exact_lanes, total_bytes
+from .runtime.session import Session
+from .steps.sums import ExactSums
+from .vendor import driver
+from .vendor.driver import Call
+
+
+class CudaArrays(Session):
+    def _run(self, calls: Iterable[Call | str]) -> None:
+        self._work.tapes.run(["solver", *calls])
+
+    def _for_blas(self, operand: DeviceArray) -> Matrix:
+        is_fit = operand.matrix.suits_blas and operand.dtype == self._work.dtype
+        return operand.matrix if is_fit else self.copy(operand).matrix
+
+    def read(self, array: object, name: str) -> Any:
+        if not isinstance(array, DeviceArray):
+            return super().read(array, name)
+        return array if array.dtype == self._work.dtype else self.copy(array)
+
+    def _small(self, array: Array) -> Matrix:
+        address = self.upload(np.asfortranarray(array)).view.address
+        return Matrix.packed(address, array.shape[0], array.shape[1], self._work.dtype.itemsize)
+
+    def _bytes(self, size: int) -> int:
+        return self.empty((size,), True, np.dtype(np.uint8)).view.address
+
+    def gaussian(self, shape: tuple[int, ...], row_major: bool) -> DeviceArray:
+        out = self.empty(shape, row_major)
+        self._run([fill_gaussian(self._work.kernels, out.view.address, math.prod(shape), Draw("rows", None, 1, 0))])
+        return out
+
+    def milliseconds(self, enqueue: Callable[[], object]) -> float:
+        """On the device's clock, with any gaps that the host leaves."""
+        stream = self._work.timeline.stream
+        with ExitStack() as cleanup:
+            start, stop = (driver.new_event(cleanup, timed=True) for _ in range(2))
+            driver.record(start, stream)
+            enqueue()
+            driver.record(stop, stream)
+            driver.wait_on_host(stop)
+            return driver.milliseconds_between(start, stop)
+
+    def copy(self, source: DeviceArray, spare: int = 0) -> DeviceArray:
+        out = self.empty((*source.shape[:-1], source.shape[-1] + spare), source.matrix.row_major)
+        if spare and 0 not in out.shape:
+            self._run([self._work.zero(out.view.address, out.view.end - out.view.start)])
+        if 0 not in source.shape:
+            self._run([copy(self._work.kernels, source.matrix, out.matrix)])
+        return out
+
+    def inner(self, left: DeviceArray, right: DeviceArray) -> Array:
+        work = self._work
+        m, rows, columns = left.shape[0], left.shape[1], right.shape[1]
+        if not m * rows * columns:
+            return np.zeros((rows, columns), work.dtype)
+        lanes = exact_lanes(m, rows * columns, work.dtype)
+        sums = ExactSums(work, rows, columns, self._bytes(total_bytes(lanes, rows * columns, work.dtype)), lanes)
+        out = self._bytes(rows * columns * work.dtype.itemsize)
+        self._run([*sums.add_inner(left.matrix, right.matrix), *sums.finish(out, gram=False)])
+        return work.download(out, (rows, columns), work.dtype)
+
+    def matmul(self, left: DeviceArray, right: DeviceArray, adjoint: bool) -> DeviceArray:
+        first = self._for_blas(left)
+        shape = (left.shape[adjoint], right.shape[1])
+        out = self.empty(shape, adjoint and first.row_major)
+        target = Matrix.packed(out.view.address, *shape, first.itemsize, adjoint and first.row_major)
+        self._run([self._work.blas.gemm(first, self._for_blas(right), target, adjoint)])
+        return out
+
+    def accumulate(self, target: DeviceArray, tall: DeviceArray, small: Array) -> None:
+        if small.size and target.shape[0]:
+            self._run([self._work.blas.gemm(self._for_blas(tall), self._small(small), target.matrix, add=1)])
+
+    def substitute(self, target: DeviceArray, triangle: Array) -> None:
+        if 0 not in target.shape:
+            self._run([self._work.blas.trsm(target.matrix, self._small(triangle))])

@@ -1,0 +1,1 @@
+"""What a plan keeps on its device, and the order of its calls there."""

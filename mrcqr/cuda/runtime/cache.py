@@ -1,0 +1,164 @@
+"""What is slow to make and synchronises the device when destroyed, kept for each device and lent to one plan at a time.
+
+A plan gives its loans back once its work has finished, so the next may use them on any stream and thread. No
+workspace is kept here.
+"""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+
+from ...errors import BackendError
+from .. import interop
+from ..kernels import build
+from ..kernels.build import Function
+from ..kernels.module import Module
+from ..vendor import cublas, cusolver, driver
+from ..vendor.cufft import Transform
+from ..vendor.driver import Context
+from .signals import Signals
+from .toolkit import require_usable
+
+MOST_IDLE_KITS = 4
+MOST_IDLE_TRANSFORMS = 16
+_MOST_SIZES = 256
+
+TransformKey = tuple[str, int, int]  # precision, length and batch
+
+
+class Kit:
+    """One plan's handles, events and pinned memory."""
+
+    def __init__(self) -> None:
+        with ExitStack() as cleanup:
+            self.blas, self.solver = cublas.new_handle(cleanup), cusolver.new_handle(cleanup)
+            self.signals = Signals(cleanup)
+            self.close = cleanup.pop_all().close
+
+
+class Device:
+    """`join` gives one, and `leave` ends that use. Its context must be current for all else."""
+
+    def __init__(self, index: int) -> None:
+        self.process = os.getpid()
+        self._retained, self._modules = ExitStack(), ExitStack()
+        self.context = Context(index, self._retained)
+        self._functions: dict[Module, Function] = {}
+        self._kits: list[Kit] = []
+        self._transforms: list[Transform] = []  # the most recently used last
+        self._sizes: dict[TransformKey, int] = {}
+        self._users, self._kept = 0, True
+
+    def require_same_process(self) -> None:
+        if self.process != os.getpid():
+            raise BackendError("CUDA does not survive a fork; start worker processes with the 'spawn' method")
+
+    def function(self, module: Module) -> Function:
+        if module not in self._functions:
+            build.image(module, self.context.traits.architecture)  # takes seconds, so not under the lock
+            with _lock, driver.sparing_captures(), ExitStack() as cleanup:
+                if module not in self._functions:
+                    self._functions[module] = build.load(module, self.context, cleanup)
+                    self._modules.push(cleanup.pop_all())
+        return self._functions[module]
+
+    def borrow_kit(self) -> Kit:
+        with _lock:
+            kit = self._kits.pop() if self._kits else None
+        return kit or Kit()
+
+    def return_kit(self, kit: Kit, reusable: bool) -> None:
+        with _lock:
+            if reusable and self._kept and len(self._kits) < MOST_IDLE_KITS and not kit.signals.has_grown:
+                self._kits.append(kit)
+                return
+        kit.close()
+
+    def borrow_transform(self, key: TransformKey) -> Transform:
+        with _lock:
+            for fft in reversed(self._transforms):
+                if (fft.precision, fft.length, fft.batch) == key:
+                    self._transforms.remove(fft)
+                    return fft
+        return Transform(*key)
+
+    def return_transform(self, fft: Transform) -> None:
+        with _lock:
+            self._transforms.append(fft)
+            is_full = len(self._transforms) > MOST_IDLE_TRANSFORMS * self._kept
+            surplus = self._transforms.pop(0) if is_full else None
+        if surplus is not None:
+            surplus.close()
+
+    def transform_bytes(self, key: TransformKey) -> int:
+        """Only planning tells, so the answer is remembered."""
+        size = self._sizes.get(key)
+        if size is None:
+            fft = self.borrow_transform(key)
+            self.return_transform(fft)
+            if len(self._sizes) >= _MOST_SIZES:
+                self._sizes.clear()
+            size = self._sizes[key] = fft.bytes
+        return size
+
+    def leave(self) -> None:
+        with _lock:
+            self._users -= 1
+            is_last = not self._users and not self._kept
+        if is_last:
+            with self._retained:
+                self.context.release_in(self._modules.close)
+
+    def _forget(self) -> None:
+        """The caller has joined, and leaves afterwards."""
+        with _lock:
+            self._kept = False
+            idle: list[Callable[[], None]] = [loan.close for loans in (self._kits, self._transforms) for loan in loans]
+            self._kits, self._transforms = [], []
+        cleanup = ExitStack()
+        for close in idle:
+            cleanup.callback(close)
+        self.context.release_in(cleanup.close)
+
+
+_lock = threading.RLock()  # a plan's finalizer may run, and give back its loans, at any moment
+_devices: dict[int, Device] = {}
+_inherited: list[Device] = []
+
+
+def join(name: str) -> Device:
+    if _inherited:
+        _inherited[0].require_same_process()
+    index = driver.device_index(interop.named_device(name))
+    with _lock:
+        if index not in _devices:
+            require_usable(index)
+            _devices[index] = Device(index)
+        _devices[index]._users += 1
+        return _devices[index]
+
+
+def clear() -> None:
+    """What open plans have borrowed is released when they close."""
+    with ExitStack() as cleanup, _lock:
+        devices = list(_devices.values())
+        _devices.clear()
+        for device in devices:
+            device._users += 1
+            cleanup.callback(device.leave)
+            cleanup.callback(device._forget)
+
+
+def _after_fork() -> None:
+    """The handles are the parent's. The child must neither use nor destroy them."""
+    global _lock
+    _lock = threading.RLock()
+    _inherited.extend(_devices.values())
+    _devices.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -1,0 +1,224 @@
+"""Ordering a plan's calls by events, across streams and graphs, and keeping what each needs until it has run."""
+
+from __future__ import annotations
+
+import ctypes
+import threading
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+
+from ...base.interrupts import guarded
+from ...errors import AccuracyError, InputError
+from ..interop.library import Pending
+from ..interop.streams import LEGACY
+from ..vendor import driver
+from ..vendor.driver import Context, Handle
+from .layout import RECORD_WORDS
+from .signals import RECORD_BYTES, Signals
+
+_Words = ctypes.c_double * RECORD_WORDS
+_NOT_WRITTEN = -1.0  # a record starts with a norm
+
+
+class _Record:
+    """One verdict on its way to the host."""
+
+    __slots__ = ("address", "words")
+
+    def __init__(self, address: int) -> None:
+        self.address = address
+        self.words: list[float] | None = None
+
+    def read(self) -> list[float]:
+        return _Words.from_address(self.address)[:]
+
+
+class _Flight:
+    """One call: an event at its end, the arrays that it uses and its verdicts. A captured call has no event."""
+
+    __slots__ = ("arrays", "event", "readers", "records")
+
+    def __init__(self, event: Handle | None) -> None:
+        self.event = event
+        self.arrays: list[object] = []
+        self.records: list[_Record] = []
+        self.readers: list[Pending] = []
+
+
+class Timeline:
+    """All calls share one workspace, so each waits on the device for the one before it."""
+
+    def __init__(self, context: Context, signals: Signals) -> None:
+        self._context, self._signals = context, signals
+        self._lock = threading.Lock()  # a result may be verified from another thread
+        self._draining = threading.Lock()  # keeps `close` from giving away an event that is being waited for
+        self._flights: deque[_Flight] = deque()
+        self.captured: list[_Flight] = []
+        self._links: dict[int, Handle] = {}  # for each capture, an event at the end of the last call in it
+        self._link: Handle = None
+        self._current: _Flight | None = None
+        self._has_called = self._follows_legacy = False
+        self.capturing = False
+        self.address = -1
+        self.stream: Handle = None
+
+    def after_allocation(self, stream: int) -> None:
+        """A pool may hand us memory that earlier work on this stream still uses, so the first call waits for it."""
+        if stream == LEGACY:  # an event there would chain all blocking streams
+            self._follows_legacy = True
+        else:
+            driver.record(self._signals.called, driver.stream_of(stream))
+            self._has_called = True
+
+    def begin(self, address: int, capturing: bool) -> None:
+        stream = self.stream if address == self.address else driver.stream_of(address)
+        if address != self.address and not self._context.owns(stream):
+            raise InputError(f"the stream does not belong to {self._context.name}; use one made on that device")
+        self.address, self.stream, self.capturing = address, stream, capturing
+        with self._lock:
+            if not capturing:  # which forbids asking about events
+                self._retire()
+            self._current = _Flight(None if capturing else self._signals.take_event())
+        self.hold = self._current.arrays.append
+        if capturing:
+            return
+        # Even on the same handle: it may name another thread's default stream, or a new stream.
+        if self._has_called:
+            driver.wait_on_device(stream, self._signals.called)
+        if self.captured:
+            driver.wait_on_device(stream, self._signals.replayed)
+        if self._follows_legacy:
+            self.follow(LEGACY)
+            self._follows_legacy = False
+
+    def enter_graph(self) -> None:
+        """Before a captured call's first step. Until then a refusal leaves the graph as it was."""
+        assert self._current is not None
+        if self._current not in self.captured[-1:]:
+            capture = driver.capture_of(self.stream)
+            if capture in self._links:  # that call may have been captured on another branch of the graph
+                driver.wait_on_device(self.stream, self._links[capture])
+            else:
+                with self._lock:
+                    self._links[capture] = self._signals.take_event()
+            self._link = self._links[capture]
+            self.captured.append(self._current)
+            if self._follows_legacy and not driver.is_blocking(self.stream):
+                driver.record(self._signals.called, driver.stream_of(LEGACY))
+            driver.wait_in_graph(self.stream, self._signals.called)
+
+    def end(self) -> None:
+        """Harmless if the call never began, or has ended."""
+        flight = self._current
+        if flight is None:
+            return
+        if flight.event is None:
+            self._current = None
+            if flight in self.captured[-1:]:
+                driver.record_in_graph(self._signals.replayed, self.stream)
+                driver.record(self._link, self.stream)
+            return
+        try:
+            self._has_called = True
+            driver.record(self._signals.called, self.stream)
+            driver.record(flight.event, self.stream)
+        except BaseException:
+            driver.wait_for_everything()  # with no event, nothing later could be ordered after this call
+            raise
+        finally:
+            with self._lock:
+                self._current = None
+                self._flights.append(flight)
+
+    def follow(self, producer: int) -> None:
+        """Order this call after the work now queued on another stream."""
+        if producer == self.address:
+            return
+        stream = driver.stream_of(producer)
+        if self.capturing:
+            if producer == LEGACY or not driver.is_capturing(stream):
+                return  # what precedes a replay is for its launch to say
+        elif producer != LEGACY and driver.is_capturing(stream):  # waiting for it would draw our stream in
+            raise InputError(
+                "the array's current stream is being captured into a CUDA graph, and stream= is not; "
+                "make it wait for an event of the captured stream first, or leave it out"
+            )
+        elif LEGACY in (producer, self.address) and driver.is_blocking(self.stream if producer == LEGACY else stream):
+            return  # they are ordered already, and an event on the legacy stream would chain all blocking streams
+        driver.record(self._signals.marker, stream)
+        driver.wait_on_device(self.stream, self._signals.marker)
+
+    def hold_for(self, reader: Pending) -> None:
+        """Keep this call's arrays until another library has finished reading them, too."""
+        assert self._current is not None
+        self._current.readers.append(reader)
+
+    def wait(self) -> None:
+        """Block the host until this call's work so far is done."""
+        driver.record(self._signals.marker, self.stream)
+        driver.wait_on_host(self._signals.marker)
+
+    def read_now(self, source: int) -> list[float]:
+        record = _Record(self._signals.immediate)
+        driver.to_host(record.address, source, RECORD_BYTES, self.stream)
+        self.wait()
+        return record.read()
+
+    def read_later(self, source: int) -> Callable[[], list[float]]:
+        """The returned function waits for this call, or its latest replay, and works after the plan is closed."""
+        assert self._current is not None
+        with self._lock:
+            record = _Record(self._signals.take_record())
+        self._current.records.append(record)
+        _Words.from_address(record.address)[0] = _NOT_WRITTEN
+        driver.to_host(record.address, source, RECORD_BYTES, self.stream)
+        return partial(self._read, record, self._current.event)
+
+    @guarded
+    def _read(self, record: _Record, event: Handle | None) -> list[float]:
+        with self._draining:
+            words = record.words
+            if words is None:
+                with self._context.current():
+                    driver.wait_on_host(self._signals.replayed if event is None else event)
+                    with self._lock:
+                        words = record.words or record.read()
+                        self._retire()
+        if words[0] == _NOT_WRITTEN:
+            raise AccuracyError("the captured call has not run yet; launch its graph before asking for the verdict")
+        return words
+
+    def _retire(self, everything: bool = False) -> None:
+        flights = self._flights
+        while flights and (everything or self._has_landed(flights[0])):
+            flight = flights[0]
+            for record in flight.records:  # before the flight is dropped, which an interrupt may follow
+                record.words = record.read()
+            flights.popleft()
+            flight.arrays.clear()
+            self._signals.give_back(flight.event, [record.address for record in flight.records])
+
+    @staticmethod
+    def _has_landed(flight: _Flight) -> bool:
+        return driver.has_happened(flight.event) and all(reader.is_ready() for reader in flight.readers)
+
+    def drain(self) -> None:
+        with self._draining, self._lock:
+            try:
+                if self._flights:
+                    driver.wait_on_host(self._flights[-1].event)
+                if self.captured:
+                    driver.wait_on_host(self._signals.replayed)
+                for flight in self._flights:
+                    for reader in flight.readers:
+                        reader.block_until_ready()
+            except BaseException:
+                driver.wait_for_everything()
+                raise
+            finally:
+                self._flights += self.captured
+                self.captured = []
+                self._retire(everything=True)
+                while self._links:
+                    self._signals.give_back(self._links.popitem()[1], [])

@@ -1,0 +1,1 @@
+"""The backend's operations, each as a generator of prepared library calls and launches."""

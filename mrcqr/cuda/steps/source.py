@@ -1,0 +1,62 @@
+"""A on the device, and loading it with its scales and nudge."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ...base.strided import Matrix
+from ..kernels.entries import add_nudge, column_maxima, copy
+from ..kernels.launch import NOTHING
+from ..kernels.sweeps import Input
+from ..runtime.recording import Steps
+from ..runtime.workspace import Workspace
+
+
+class Source(NamedTuple):
+    """The scales and the nudge lie in the workspace."""
+
+    parts: tuple[Matrix, ...]
+    scaled: bool
+    nudges: int
+
+    def columns(self, start: int, stop: int) -> Iterator[tuple[int, Matrix]]:
+        """These columns in pieces, each with the number of its first."""
+        offset = 0
+        for part in self.parts:
+            first, last = max(start, offset), min(stop, offset + part.columns)
+            if first < last and part.rows:
+                yield first, part.column_block(first - offset, last - offset)
+            offset += part.columns
+
+    def scales(self, work: Workspace, column: int) -> int:
+        return work.at["scales"] + column * work.dtype.itemsize if self.scaled else 0
+
+    def plain(self, work: Workspace) -> Matrix | None:
+        """A itself, if cuBLAS can read it as it is."""
+        a, *others = self.parts
+        is_changed = others or self.scaled or self.nudges or a.weights or a.itemsize != work.dtype.itemsize
+        return a if a.suits_blas and not is_changed else None
+
+    def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
+        """Copy the rows from `start` on to `out`."""
+        for column, piece in self.columns(0, out.columns):
+            target = out.column_block(column, column + piece.columns)
+            yield copy(work.kernels, piece.row_block(start, start + out.rows), target, self.scales(work, column))
+        if self.nudges:
+            yield add_nudge(work.kernels, work.at["nudge"], self.nudges, start, out)
+
+    def input(self, work: Workspace, start: int, rows: int, columns: tuple[int, int] | None = None) -> Input:
+        """The same, for a kernel that loads it itself. There are at most two parts."""
+        first, stop = columns or (0, work.shape[1])
+        a, *rest = [piece.row_block(start, start + rows) for _, piece in self.columns(first, stop)]
+        (b,) = rest or [NOTHING]
+        nudge = work.at["nudge"] if self.nudges else 0
+        return Input(a, b, NOTHING, self.scales(work, first), nudge, self.nudges, start, first)
+
+    def maxima(self, work: Workspace) -> Steps:
+        n = work.shape[1]
+        yield "column scales"
+        yield work.zero(work.at["maxima"], 8 * n)
+        for column, piece in self.columns(0, n):
+            yield column_maxima(work.kernels, piece, work.at["maxima"] + 8 * column)

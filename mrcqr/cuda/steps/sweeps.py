@@ -1,0 +1,121 @@
+"""Solve-and-Gram and multiply on the device."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from ...backend import Summation
+from ...base.strided import Matrix, spans
+from ..kernels.entries import copy
+from ..kernels.sums import finish_gram
+from ..kernels.sweeps import Input, solve_gram, solve_multiply
+from ..runtime.recording import Steps
+from ..runtime.workspace import Workspace
+from .source import Source
+from .substitution import solve
+from .sums import Band, ExactSums, Sums
+
+
+class Route(NamedTuple):
+    """How to get X: load `source` if there is one, and apply `solves`, in `home` or in panels of the arena.
+
+    A panel that is solved again goes through the very same calls, and so gets the same bits.
+    """
+
+    source: Source | None
+    solves: tuple[Matrix, ...]
+    home: Matrix | None
+
+
+def _each_panel(work: Workspace, route: Route, then: Callable[[int, Matrix], Steps]) -> Steps:
+    m, n = work.shape
+    for start, stop in spans(m, max(m if route.home else work.layout.panel_rows, 1)):
+        panel = route.home or work.panel(stop - start, n)
+        if work.fused.solver and route.solves:
+            yield "solve"
+            yield from solve(work, route.source, start, route.solves, panel)
+        else:
+            if route.source is not None:
+                yield "load"
+                yield from route.source.load(work, start, panel)
+            yield "solve"
+            for triangle in route.solves:
+                yield work.blas.trsm(panel, triangle)
+        yield from then(start, panel)
+
+
+def _in_one_sweep(work: Workspace, route: Route) -> Input | None:
+    """A, if X is to be solved on the way and stored nowhere."""
+    return route.source.input(work, 0, work.shape[0]) if work.fused.recomputes and route.source else None
+
+
+def _fused_gram(work: Workspace, route: Route, measured: bool, out: Matrix) -> Steps:
+    shares, count = work.at["scratch"], work.layout.gram_blocks
+
+    def add(start: int, panel: Matrix) -> Steps:
+        yield "gram"
+        yield solve_gram(work.kernels, Input(panel), (), measured, not start, shares, count)
+
+    if a := _in_one_sweep(work, route):
+        yield "solve and gram"
+        yield solve_gram(work.kernels, a, route.solves, measured, True, shares, count)
+    else:
+        yield from _each_panel(work, route, add)
+    yield finish_gram(work.kernels, shares, count, work.at["drift"] if measured else 0, out)
+
+
+def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> Steps:
+    if work.fused.gram and summation != "exact":
+        yield from _fused_gram(work, route, summation == "measured", out)
+        return
+    n = out.rows
+    sums = ExactSums.in_workspace(work, n) if summation == "exact" else Sums(work, n, n)
+    band = Band(work)
+
+    def add(_: int, panel: Matrix) -> Steps:
+        yield "gram"
+        yield from sums.add_inner(panel, panel)
+        if summation == "measured":
+            yield from band.add(panel, work.at["scratch"], work.layout.sizes["scratch"])
+
+    yield "gram"
+    yield from _each_panel(work, route, add)
+    yield from sums.finish(out.address, True, band.address, work.at["drift"])
+
+
+def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
+    """out = left right. A narrower `out` is filled through the scratch space."""
+    if out.itemsize == left.itemsize:
+        yield work.blas.gemm(left, right, out)
+        return
+    for start, stop in spans(out.rows, work.layout.sizes["scratch"] // (out.columns * left.itemsize)):
+        piece = work.matrix("scratch", stop - start, out.columns)
+        yield work.blas.gemm(left.row_block(start, stop), right, piece)
+        yield copy(work.kernels, piece, out.row_block(start, stop))
+
+
+def multiply(work: Workspace, route: Route, factor: Matrix | None, triangular: bool, q: Matrix) -> Steps:
+    """Where X already lies in Q, the factor is triangular."""
+
+    def write(start: int, panel: Matrix) -> Steps:
+        target = q.row_block(start, start + panel.rows)
+        yield "finish"
+        if factor is not None and work.fused.multiplies:
+            yield solve_multiply(work.kernels, Input(panel), (), factor, triangular, target)
+        elif panel.address == target.address:
+            if factor is not None:
+                yield work.blas.trmm(panel, factor, panel)
+        elif factor is None:
+            yield copy(work.kernels, panel, target)
+        else:
+            yield from product(work, panel, factor, target)
+
+    if not (a := _in_one_sweep(work, route)):
+        yield from _each_panel(work, route, write)
+        return
+    yield "solve and multiply"
+    if factor is None:
+        yield from solve(work, route.source, 0, route.solves, q)
+    else:
+        yield solve_multiply(work.kernels, a, route.solves, factor, triangular, q)

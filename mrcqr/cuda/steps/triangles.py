@@ -1,0 +1,205 @@
+"""The n x n steps on the device, and the verdict."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ...backend import Array, Audit, Gram, Operand, T, Verdict
+from ...base.strided import Matrix, aligned
+from ..kernels.audit import worst_error
+from ..kernels.conclude import Factors, conclude
+from ..kernels.sums import charge_repeats
+from ..kernels.triangles import copy_triangle, identities
+from ..kernels.verdict import judge, verdict_of
+from ..runtime.recording import Steps
+from ..runtime.workspace import Workspace
+from .batched import sketch_triangle
+from .householder import signed_triangle
+
+
+class Small:
+    """A column-major matrix in the workspace."""
+
+    __slots__ = ("matrix", "serial")
+
+    def __init__(self, matrix: Matrix, serial: float = math.inf) -> None:
+        self.matrix = matrix
+        self.serial = serial
+
+
+class DeviceSteps:
+    """The small steps of `Backend`. Results take the workspace's slots in turn; no method needs more at once."""
+
+    on_host = False
+
+    _check = True
+
+    def _use(self, work: Workspace, whole: tuple[int, int]) -> None:
+        self._work = work
+        self._replay = work.tapes.replay
+        k, n, itemsize = min(whole), whole[1], work.dtype.itemsize
+        starts = [work.at["slots"] + i * aligned(k * n * itemsize) for i in range(work.layout.slots)]
+        self._slots = [Matrix.packed(start, k, n, itemsize) for start in starts]
+        self._inverse_step = aligned(k * k * itemsize)
+        self._inverse = Small(work.matrix("inverses", k, k))
+        self._restart()
+
+    def _restart(self) -> None:
+        self._work.tapes.drop_notes()
+        self._taken = 0
+        self._inverted: Small | None = None
+
+    def _new(self, shape: tuple[int, ...] | None = None) -> Small:
+        matrix = self._slots[self._taken % len(self._slots)]
+        if shape is not None:
+            matrix = Matrix.packed(matrix.address, shape[0], shape[1], matrix.itemsize)
+        self._taken += 1
+        return Small(matrix, self._taken)
+
+    def _live(self, small: Small) -> Matrix:
+        assert self._taken - small.serial < len(self._slots), "this matrix's slot has been reused"
+        return small.matrix
+
+    def once(self, compute: Callable[[], T]) -> T:
+        return compute()
+
+    def triangle(self, sketch: Small) -> Small:
+        out = self._new()
+        self._replay(_sketch_qr, self._work, sketch.matrix, out.matrix)
+        return out
+
+    def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
+        if gram.drift is not None:
+            self._replay(_charge_repeats, self._work, sample.matrix, self._live(gram.matrix), gram.drift.matrix)
+
+    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]] | None:
+        if not self._work.fused.concludes:
+            return None
+        r2, r = self._new(), self._new()
+        triangles, drift = tuple([self._live(x) for x in solves]), gram.drift and gram.drift.matrix
+        self._replay(_conclude, self._work, self._live(gram.matrix), triangles, drift, r2.matrix, r.matrix)
+        self._inverted = r2
+        return r2, r, self._read(verdict_of)
+
+    def cholesky(self, gram: Small, shift: float) -> Small:
+        self._replay(_cholesky, self._work, self._live(gram), shift)
+        return gram
+
+    def invert(self, triangle: Small) -> Small:
+        if triangle is not self._inverted:
+            self._replay(_invert, self._work, self._live(triangle), None, self._inverse_step)
+            self._inverted = triangle
+        return self._inverse
+
+    def product(self, left: Small, right: Small) -> Small:
+        out = self._new()
+        self._replay(_product, self._work, self._live(left), self._live(right), out.matrix)
+        return out
+
+    def judge(self, r2: Small | None, r: Small, drift: Small | None = None) -> Callable[[], Verdict]:
+        work = self._work
+        if not r.matrix.rows:
+            return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda _: 1.0)
+        self._replay(_judge, work, r2 and self._live(r2), self._live(r), drift and drift.matrix, self._inverse_step)
+        self._inverted = r2
+        return self._read(verdict_of)
+
+    def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
+        self._replay(_worst_error, self._work, self._live(audit.gram), self._live(audit.residuals))
+        return self._read(lambda words: float(np.max(words[:2])))
+
+    def _read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+        if not self._check:
+            return self._read_later(interpret)
+        value = interpret(self._work.timeline.read_now(self._work.at["record"]))
+        return lambda: value
+
+    def _read_later(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+        read = self._work.timeline.read_later(self._work.at["record"])
+        return lambda: interpret(read())
+
+    def store(self, small: Small, out: Operand) -> None:
+        if small.matrix.rows:
+            self._replay(_store, self._work, self._live(small), out.matrix)
+        self._work.tapes.keep()
+
+    def fetch(self, small: Small) -> Array:
+        matrix = self._live(small)
+        return self._work.download(matrix.address, (matrix.rows, matrix.columns), self._work.dtype)
+
+    def send(self, array: Array) -> Small:
+        out = self._new(array.shape)
+        with np.errstate(all="ignore"):
+            self._work.upload(out.matrix.address, np.asfortranarray(array, self._work.dtype))
+        return out
+
+
+def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
+    yield "sketch qr"
+    if work.fused.reflects:
+        yield from sketch_triangle(work, sketch, out)
+    else:
+        yield from signed_triangle(work, sketch, out, work.at["scratch"])
+
+
+def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, drift: Matrix) -> Steps:
+    yield "small steps"
+    yield charge_repeats(work.kernels, sample, gram, drift)
+
+
+def _conclude(
+    work: Workspace, gram: Matrix, solves: Sequence[Matrix], drift: Matrix | None, r2: Matrix, r: Matrix
+) -> Steps:
+    yield "small steps"
+    out = Factors(r2.address, work.at["inverses"], r.address)
+    yield conclude(work.kernels, gram, solves, drift.address if drift else 0, out, work.at["record"])
+
+
+def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
+    yield "small steps"
+    if shift:
+        yield copy_triangle(work.kernels, gram, gram, boost=1 + shift)
+    yield work.solver.potrf(gram, work.at["scratch"], work.at["info"])
+    yield copy_triangle(work.kernels, gram, gram, info=work.at["info"])
+
+
+def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> Steps:
+    """The inverses lie `step` bytes apart, R2's first.
+
+    Solving W R2 = I keeps (X W) R2 close to X. But it forms the ratios of columns, which for R may overflow.
+    """
+    yield "small steps"
+    triangles = [x for x in (r2, r) if x is not None]
+    if triangles:
+        n, start = triangles[0].rows, work.at["inverses"]
+        yield identities(work.kernels, start, n, len(triangles), step // work.dtype.itemsize)
+        if r2 is not None:
+            yield work.blas.trsm(r2._replace(address=start), r2)
+        if r is not None:
+            yield work.blas.left_solve(r, r._replace(address=start + (r2 is not None) * step))
+
+
+def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
+    yield "small steps"
+    yield work.blas.trmm(left, right, out)
+
+
+def _judge(work: Workspace, r2: Matrix | None, r: Matrix, drift: Matrix | None, step: int) -> Steps:
+    inverted = r if r.rows == r.columns and r != r2 else None
+    yield from _invert(work, r2, inverted, step)
+    inverse = {x: work.at["inverses"] + index * step for index, x in enumerate(filter(None, (r2, inverted)))}
+    yield judge(work.kernels, r2, r, inverse, drift.address if drift else 0, work.at["judge"], work.at["record"])
+
+
+def _worst_error(work: Workspace, gram: Matrix, residuals: Matrix) -> Steps:
+    yield "audit"
+    yield worst_error(work.kernels, gram, residuals, work.at["judge"], work.at["record"])
+
+
+def _store(work: Workspace, triangle: Matrix, out: Matrix) -> Steps:
+    yield "small steps"
+    yield copy_triangle(work.kernels, triangle, out)

@@ -1,0 +1,138 @@
+"""Stacks of matrices through one plan."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, DType, Operand, StackVerdict, T
+from ..base.dense import condition_number
+from ..cpu.batched import factor_members
+from ..errors import AccuracyError, InputError
+from ..methods.householder import untrusted
+from ..methods.limits import ordinary_size
+from ..methods.run import Run
+from ..methods.scaling import scan
+from ..result import Report
+from .engine import Engine
+
+Index = tuple[int, ...]
+
+
+def factor_stack(
+    engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
+) -> tuple[Report, Callable[[], None] | None]:
+    """Factor each member on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
+    if engine.method == "householder" and isinstance(a, np.ndarray) and is_ordinary(a, r.dtype):
+        factor_members(a, q, r)
+        return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
+
+    at_once = engine.backend.factor_members(a, q, r, check)
+    if callable(at_once):
+        report = Report("householder", None, None, 0, lambda: at_once().condition, kernels="fused")
+        return report, None if check else partial(_verify_ordinary, at_once, a.shape)
+    suspects = [] if at_once is None else [_index_of(at_once, a.shape[:-2])]
+
+    members = list(np.ndindex(a.shape[:-2]))
+    reports: list[Report] = []
+    pending: list[tuple[Index, Callable[[], None]]] = []
+    index: Index = ()
+    try:
+        for index in suspects + members * (check and guarded):
+            with engine.backend.bind([a[index]], None, True):
+                scan(Run(engine.backend, engine.draws, True, False))
+        for index in members:
+            outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)
+            reports.append(outcome.report)
+            if outcome.verify is not None:
+                pending.append((index, outcome.verify))
+    except (InputError, AccuracyError) as error:
+        raise _naming(index, error, _already_written(members, len(reports)) if guarded else "") from None
+    except BaseException as error:
+        if guarded:
+            error.add_note(f"This was at member {list(index)} of the stack{_already_written(members, len(reports))}")
+        raise
+
+    report = summary(reports)
+    report.kernels = report.kernels or engine.backend.kernels
+    return report, partial(_verify_all, pending) if pending else None
+
+
+def summary(reports: Sequence[Report]) -> Report:
+    """That of the member with the most passes, with the worst member's condition."""
+
+    def worst_condition() -> float:
+        return float(np.max([report.condition for report in reports], initial=1))
+
+    hardest = max(reports, key=lambda report: report.passes, default=Report("householder", None, None, 0, float))
+    return replace(hardest, _estimate=worst_condition)
+
+
+def each_member(
+    job: Callable[..., T], stack: tuple[int, ...], operands: Sequence[Operand | None], numbers: list[int] | None = None
+) -> list[T]:
+    """`job` on each member of the operands in turn, or on those with these numbers. A matrix is its own only member."""
+    if not stack:
+        return [job(*operands)]
+    results = []
+    for index in np.ndindex(stack) if numbers is None else (_index_of(number, stack) for number in numbers):
+        try:
+            results.append(job(*[None if operand is None else operand[index] for operand in operands]))
+        except (InputError, AccuracyError) as error:
+            raise _naming(index, error) from None
+    return results
+
+
+def stacked(members: Sequence[Any], stack: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Their results, each of this shape, as one array on the host."""
+    return np.array(members).reshape(*stack, *shape) if stack else np.asarray(members[0])
+
+
+def is_ordinary(a: Array, dtype: DType) -> bool:
+    """Finite, with no column's norm near overflow."""
+    limit = ordinary_size(a.shape[-2], dtype)
+    parts = (a.real, a.imag) if a.dtype.kind == "c" else (a,)
+    return all(float(part.max(initial=0)) <= limit and float(part.min(initial=0)) >= -limit for part in parts)
+
+
+def _worst_condition(r: Array) -> float:
+    """Pickles of the first format name this function."""
+    return max((condition_number(r[index]) for index in np.ndindex(r.shape[:-2])), default=1.0)
+
+
+def _index_of(number: int, stack: tuple[int, ...]) -> Index:
+    return tuple(map(int, np.unravel_index(number, stack)))
+
+
+def _verify_ordinary(read: Callable[[], StackVerdict], shape: tuple[int, ...]) -> None:
+    if (unusual := read().unusual) is not None:
+        raise _naming(_index_of(unusual, shape[:-2]), untrusted())
+
+
+def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
+    for index, verify in pending:
+        try:
+            verify()
+        except AccuracyError as error:
+            raise _naming(index, error) from None
+
+
+def _already_written(members: list[Index], count: int) -> str:
+    if not count:
+        return ". No other member has been overwritten"
+    which = (
+        f"Members {list(members[0])} to {list(members[count - 1])} are"
+        if count > 1
+        else f"Member {list(members[0])} is"
+    )
+    return f". {which} already overwritten with the results, and no later one is"
+
+
+def _naming(index: Index, error: Exception, rest: str = "") -> Exception:
+    named = type(error)(f"member {list(index)} of the stack: {error}{rest}")
+    vars(named).update(vars(error))
+    return named

@@ -1,0 +1,59 @@
+"""`Plan(..., tune=True)`: time each of a GPU's routes on a random matrix, and keep the fastest."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from typing import TYPE_CHECKING, cast
+
+from ..backend import DType
+from ..errors import InputError
+from ..inputs.inspection import is_row_major, on_gpu
+from ..options import Options
+from .engine import Engine
+from .stacks import factor_stack
+
+if TYPE_CHECKING:
+    from ..cuda.backend import CudaBackend
+
+_TRIALS = 4  # of which the first also warms up
+_MOST_MEMBERS = 256
+
+
+def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object) -> Options:
+    """The options that pin it. `like` is as for `Backend.prepare`."""
+    if options.device == "cpu" or 0 in shape:
+        return options
+    from ..cuda.choice import requested
+
+    kernels = requested(options)
+    routes = [options._replace(kernels="vendor")] * (kernels != "fused")
+    routes += [options._replace(kernels="fused", recomputes=twice) for twice in (True, False)] * (kernels != "vendor")
+    times: dict[object, tuple[float, Options]] = {}
+    for route in routes if len(routes) > 1 else ():
+        with closing(Engine((shape[-2], shape[-1]), dtype, route)) as engine:
+            try:
+                engine.prepare(like)
+            except InputError:  # over the limit; if all are, the plan itself says so
+                continue
+            backend = cast("CudaBackend", engine.backend)
+            if backend.problem.fused not in times:
+                times[backend.problem.fused] = _milliseconds(engine, backend, shape, like), route
+    return min(times.values(), key=lambda timed: timed[0], default=(0, options))[1]
+
+
+def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], like: object) -> float:
+    (m, n), k, library = backend.shape, min(backend.shape), backend.work.library
+    stack = (min(math.prod(shape[:-2]), _MOST_MEMBERS),) if len(shape) > 2 else ()
+    with backend.device.context.current():
+        stream = library.current_stream(backend.device.context.index)
+    with backend.own_session(library, stream) as arrays:
+        row_major = not (hasattr(like, "shape") and on_gpu(like)) or is_row_major(arrays.read(like, "a"))
+        a, r = arrays.gaussian((*stack, m, n), row_major), arrays.empty((*stack, k, n), True)
+        q = arrays.empty((*stack, m, k), row_major) if engine.options.mode == "reduced" else None
+
+        def factor() -> object:
+            engine.draws.last_condition = None  # or the solve would be skipped, as a Gaussian matrix allows
+            return factor_stack(engine, a, q, r, True, False) if stack else engine.factor([a], q, r)
+
+        return float(min(arrays.milliseconds(factor) for _ in range(_TRIALS)))

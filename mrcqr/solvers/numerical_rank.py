@@ -1,0 +1,108 @@
+"""Numerical rank, judged from R."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend import Array, DType
+from ..base.dense import equilibrate, invert_triangle, singular_values, wide
+from ..engine.engine import Engine
+from ..methods.limits import PROMISE, epsilon
+from ..plan import factor_once
+from ..result import Result
+from .arguments import Call
+
+# In eps of single precision. Rounding a dependent column to that precision leaves a tenth of this.
+_SINGLE_TOLERANCE = 2
+
+
+class Rule(NamedTuple):
+    """Singular values up to `tolerance` times the largest count as zero."""
+
+    tolerance: float
+    scaled: bool = True  # whether they are those of the matrix with unit columns
+
+    @staticmethod
+    def default(dtype: DType) -> Rule:
+        """R errs by the promise at most, however many rows A has. Single precision can be judged in double."""
+        return Rule((PROMISE if dtype == wide(dtype) else _SINGLE_TOLERANCE) * epsilon(dtype))
+
+
+class Spectrum:
+    """The singular values of an R in double precision, with unit columns and as it is. Each is found when needed."""
+
+    def __init__(self, r: Array) -> None:
+        self.r = r
+        self._plain: Array | None = None
+
+    @cached_property
+    def _equilibrated(self) -> tuple[Array, Array]:
+        return equilibrate(self.r)
+
+    @property
+    def unit(self) -> Array:
+        return self._equilibrated[0]
+
+    @property
+    def norms(self) -> Array:
+        return self._equilibrated[1]
+
+    @cached_property
+    def of_unit(self) -> Array:
+        return singular_values(self.unit)
+
+    @cached_property
+    def of_adjoint(self) -> Result:
+        """A wide R's adjoint is tall."""
+        return factor_once(self.r.conj().T, "reduced", None, False, None, True, None, {})
+
+    @property
+    def plain(self) -> Array:
+        if self._plain is None:
+            k, n = self.r.shape
+            self._plain = singular_values(self.of_adjoint.R if 0 < k < n else self.r)
+        return self._plain
+
+    def is_clearly_full(self, tolerance: float) -> bool:
+        """Whether all singular values, with unit columns too, are sure to exceed `tolerance` times the largest."""
+        k, n = self.r.shape
+        if not k:
+            return False
+        if self._plain is not None or k < n:  # scaling the columns worsens the ratio by sqrt(n) at most
+            plain = self.plain
+            return bool(plain.item(-1) > math.sqrt(n) * tolerance * plain.item(0))
+        with np.errstate(all="ignore"):
+            return bool(np.linalg.norm(invert_triangle(self.unit)) * math.sqrt(n) * tolerance < 1)
+
+    def rank(self, rule: Rule, worked_in: DType, noise: float = 0.0) -> int | None:
+        """None if the rounding of a factorization in single precision could decide it.
+
+        A direction no larger than the noise in R may be that noise, whatever the rule.
+        """
+        if (rule.scaled or self._plain is not None) and self.is_clearly_full(
+            rule.tolerance + PROMISE * epsilon(worked_in)
+        ):
+            return len(self.r)
+        values = (self.of_unit if rule.scaled else self.plain)[: np.count_nonzero(self.norms)]
+        if worked_in != wide(worked_in) and is_close_call(values, rule.tolerance, worked_in):
+            return None
+        counted = count_above(values, rule.tolerance)
+        return min(counted, int(np.count_nonzero(self.of_unit > 2 * noise))) if noise else counted
+
+
+def count_above(values: Array, tolerance: float) -> int:
+    return int(np.count_nonzero(values > tolerance * values.max(initial=0)))
+
+
+def is_close_call(values: Array, tolerance: float, dtype: DType) -> bool:
+    largest = values.max(initial=0)
+    return bool((np.abs(values - tolerance * largest) < PROMISE * epsilon(dtype) * largest).any())
+
+
+def in_double(engine: Engine, like: object) -> Call:
+    """An engine in double precision that reads, a panel at a time, the operands of this one's session."""
+    return Call(Engine(engine.local_shape, wide(engine.backend.dtype), engine.options, engine.comm), like, owned=True)
