@@ -11,21 +11,24 @@ from tqdm import tqdm
 
 import mrcqr
 
-from . import accuracy, chunks, cliffs, everyday, frameworks, jobs, model, overhead, race, scale, tables, text
 from .bench import Bench, Table
+from .cpu import cliffs, csv_file, dask_arrays, frameworks, jobs, race, scale
+from .gpu import everyday, overhead
+from .gpu.model import launcher
 from .output import write
+from .paper import accuracy, tables
 
 SUITES = {
     "accuracy": accuracy.run,
     "tables": tables.run,
-    "model": model.run,
+    "model": launcher.run,
     "race": race.run,
     "cliffs": cliffs.run,
     "jobs": jobs.run,
     "frameworks": frameworks.run,
-    "dask": chunks.run,
+    "dask": dask_arrays.run,
     "scale": scale.run,
-    "text": text.run,
+    "text": csv_file.run,
     "everyday": everyday.run,
     "overhead": overhead.run,
 }

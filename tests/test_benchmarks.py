@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_info
 import mrcqr
 from benchmarks.__main__ import SUITES, main
 from benchmarks.bench import Bench
-from benchmarks.published import as_published
+from benchmarks.paper.published import as_published
 
 from .matrices import conditioned
 from .processes import ROOT

@@ -5,7 +5,7 @@ import re
 
 import sentryward
 
-from benchmarks.charges import ptx_of
+from benchmarks.gpu.model.charges import ptx_of
 from mrcqr.cuda.kernels.launch import words_of
 
 _ADDRESSES = 2**32  # no count in these launches is as large, and no address as small

@@ -14,8 +14,8 @@ import mrcqr
 from mrcqr.backend import Array
 from mrcqr.cli.samples import conditioned
 
+from ..bench import Bench, Cell, Entrant, Table, against
 from . import peers
-from .bench import Bench, Cell, Entrant, Table, against
 
 Contest = tuple[str, str, Entrant, Entrant, float]  # job, peer's name, peer, ours, target
 

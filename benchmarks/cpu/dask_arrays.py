@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 import mrcqr
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table, against
+from ..bench import Bench, Cell, Table, against
 
 _TARGET, _LEAST = 3.0, 1 / 1.5
 _OTHERS = [

@@ -11,8 +11,8 @@ import mrcqr
 from mrcqr.cli.accuracy import orthogonality, residual
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table
-from .output import figure, finite
+from ..bench import Bench, Cell, Table
+from ..output import figure, finite
 
 PROMISE = 64 * float(np.finfo(float).eps)
 DEFAULT = "default (with repair)"

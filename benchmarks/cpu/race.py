@@ -14,8 +14,8 @@ from mrcqr.backend import Array
 from mrcqr.cli.samples import conditioned
 from mrcqr.cpu.runtime.blas_threads import cores
 
+from ..bench import Bench, Cell, Entrant, Table, Timed, against
 from . import peers
-from .bench import Bench, Cell, Entrant, Table, Timed, against
 
 _LAYOUTS = {"row-major": np.ascontiguousarray, "column-major": np.asfortranarray}
 _TITLES = ("Q and R", "R alone, and least squares", "Costs around the race")

@@ -13,8 +13,8 @@ from mrcqr.backend import Tall
 from mrcqr.cli import paper
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table
-from .output import figure
+from ..bench import Bench, Cell, Table
+from ..output import figure
 from .published import as_published
 
 _CONDITION = 100  # within every precision's reach, so that no route repairs

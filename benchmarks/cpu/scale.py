@@ -20,7 +20,7 @@ import mrcqr
 from mrcqr.base.strided import spans
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table, against
+from ..bench import Bench, Cell, Table, against
 
 _ON_RANKS = """
 import sys, time, numpy as np, mrcqr, threadpoolctl

@@ -13,7 +13,7 @@ import numpy as np
 from mrcqr.backend import Array
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table, against
+from ..bench import Bench, Cell, Table, against
 
 _TARGET = 3
 _Calls = dict[str, Callable[[], object]]

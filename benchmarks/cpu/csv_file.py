@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .bench import Bench, Cell, Table, against
+from ..bench import Bench, Cell, Table, against
 
 _HIDING_ARROW = "import sys; sys.modules['pyarrow'] = None\n"
 _OURS = "import sys, mrcqr.cli; sys.exit(mrcqr.cli.main(['lstsq', sys.argv[1], '--target', 'y']))"

@@ -11,7 +11,7 @@ import mrcqr
 from mrcqr.cli import paper
 from mrcqr.cli.samples import conditioned
 
-from .bench import Bench, Cell, Table
+from ..bench import Bench, Cell, Table
 
 
 def run(bench: Bench) -> None:

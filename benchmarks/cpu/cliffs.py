@@ -14,8 +14,8 @@ import mrcqr
 from mrcqr.backend import Array
 from mrcqr.cli.samples import conditioned
 
+from ..bench import Bench, Cell, Table, against
 from . import peers
-from .bench import Bench, Cell, Table, against
 
 Contest = tuple[str, Callable[[], object], Callable[[], object]]  # job, peer, ours
 _ROUNDS = 15  # short calls are the most at the mercy of a slow spell

@@ -16,7 +16,7 @@ from mrcqr.backend import Draw
 from mrcqr.cli import paper
 from mrcqr.options import Options
 
-from .bench import Bench, Cell, Table, against
+from ..bench import Bench, Cell, Table, against
 
 _TARGET_MICROSECONDS = 100
 _SAMPLE = Draw("rows", None, 1, 0)

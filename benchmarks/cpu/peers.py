@@ -17,7 +17,7 @@ from mrcqr.backend import Array
 from mrcqr.base.strided import even_spans
 from mrcqr.cpu.runtime.blas_threads import cores
 
-from .bench import Timed
+from ..bench import Timed
 
 
 def scipy_qr(a: Array, scratch: Array, pivoting: bool = False) -> Timed:

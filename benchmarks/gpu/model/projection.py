@@ -15,8 +15,8 @@ from mrcqr.cli import paper
 from mrcqr.cuda.kernels.launch import Launch
 from mrcqr.cuda.runtime.recording import Tape
 
+from ...bench import Cell, Table, against
 from . import charges
-from .bench import Cell, Table, against
 from .charges import ASSUMPTIONS, Charge
 
 _TARGETS = {16: 3.0, 32: 3.0, 64: 4.0, 128: 2.5}

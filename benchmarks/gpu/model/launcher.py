@@ -7,12 +7,12 @@ import subprocess
 import sys
 from pathlib import Path
 
-from .bench import Bench, Table
+from ...bench import Bench, Table
 
 
 def run(bench: Bench) -> None:
-    command = [sys.executable, "-m", "benchmarks.projection", *["--quick"] * bench.quick]
-    done = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
+    command = [sys.executable, "-m", "benchmarks.gpu.model.projection", *["--quick"] * bench.quick]
+    done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
     if done.returncode:
         cause = done.stderr.strip().rpartition("\n")[2]
         note = f'Nothing is PROJECTED ({cause}). It needs Linux, a C++ compiler and ".[standins]".'

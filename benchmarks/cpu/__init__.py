@@ -1,0 +1,1 @@
+"""Races on the CPU, against SciPy, MKL, the frameworks, Dask and pandas."""

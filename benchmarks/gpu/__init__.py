@@ -1,0 +1,1 @@
+"""Times on a device, and the host's overhead."""

@@ -1,0 +1,1 @@
+"""Times projected for a GPU from the kernels' PTX."""

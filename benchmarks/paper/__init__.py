@@ -1,0 +1,1 @@
+"""The paper's accuracy figure and timing tables, and its algorithm as published."""
