@@ -12,8 +12,8 @@ from threadpoolctl import ThreadpoolController
 import mrcqr
 from mrcqr.cpu.runtime.compiled import vector_bits
 
-from .matrices import M
-from .promise import assert_promise
+from .support.matrices import M
+from .support.promise import assert_promise
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)

@@ -13,9 +13,9 @@ from benchmarks.__main__ import SUITES, main
 from benchmarks.bench import Bench
 from benchmarks.paper.published import as_published
 
-from .matrices import conditioned
-from .processes import ROOT
-from .promise import assert_promise
+from .support.matrices import conditioned
+from .support.processes import ROOT
+from .support.promise import assert_promise
 
 
 def run(tmp_path, *arguments):

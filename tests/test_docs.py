@@ -10,7 +10,7 @@ import pytest
 import mrcqr
 from mrcqr.options import Keywords
 
-from .processes import ROOT, run_on_ranks
+from .support.processes import ROOT, run_on_ranks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 

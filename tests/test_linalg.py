@@ -11,8 +11,8 @@ import mrcqr
 from mrcqr import linalg
 from mrcqr.engine.engine import Engine
 
-from .matrices import conditioned, gaussian, of_rank
-from .promise import assert_promise
+from .support.matrices import conditioned, gaussian, of_rank
+from .support.promise import assert_promise
 
 TALL = conditioned(20_000, 12, 1e6)
 

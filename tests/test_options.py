@@ -3,8 +3,8 @@ import pytest
 
 import mrcqr
 
-from .matrices import gaussian
-from .memory import peak_bytes
+from .support.matrices import gaussian
+from .support.memory import peak_bytes
 
 
 @pytest.mark.parametrize(

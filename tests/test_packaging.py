@@ -9,7 +9,7 @@ import pytest
 
 from mrcqr.cpu.runtime.compiled import vector_bits
 
-from .processes import ROOT
+from .support.processes import ROOT
 
 PROGRAM = """
 import sys, numpy, mrcqr, mrcqr.cli

@@ -7,7 +7,7 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian, hard, of_rank
+from ..support.matrices import conditioned, gaussian, hard, of_rank
 
 METHODS = ["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder"]
 

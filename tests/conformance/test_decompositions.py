@@ -6,8 +6,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian, hard, of_rank, with_singular_values
-from ..promise import adjoint, assert_promise, orthogonality, residual
+from ..support.matrices import conditioned, gaussian, hard, of_rank, with_singular_values
+from ..support.promise import adjoint, assert_promise, orthogonality, residual
 
 CASES = {
     "tall": lambda: conditioned(5000, 70, 1e10),

@@ -15,9 +15,9 @@ from mrcqr.base.exact import exact_band, exact_inner
 from mrcqr.cli import accuracy
 from mrcqr.methods import limits
 
-from ..matrices import conditioned, gaussian
-from ..promise import orthogonality, residual
-from ..search import trial
+from ..support.matrices import conditioned, gaussian
+from ..support.promise import orthogonality, residual
+from ..support.search import trial
 
 EVERY_PATH = pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]

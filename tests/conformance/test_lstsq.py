@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import mrcqr
 
-from ..matrices import conditioned, dummies, gaussian, of_rank, with_singular_values
+from ..support.matrices import conditioned, dummies, gaussian, of_rank, with_singular_values
 
 
 def solve(device, a, b, *arguments, **options):

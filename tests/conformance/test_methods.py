@@ -7,8 +7,8 @@ import mrcqr
 from mrcqr.methods.sketch_policy import Draws
 from mrcqr.options import Options
 
-from ..matrices import HARD, conditioned, gaussian, hard, orthonormal
-from ..promise import orthogonality, residual
+from ..support.matrices import HARD, conditioned, gaussian, hard, orthonormal
+from ..support.promise import orthogonality, residual
 
 REACH = {"cholqr": 2, "cholqr2": 1e7, "shifted_cholqr3": 1e13, "rand_cholqr": 1e15, "tsqr": 1e20, "householder": 1e20}
 PASSES = {"cholqr": 1, "cholqr2": 2, "shifted_cholqr3": 3, "rand_cholqr": 1, "tsqr": 0, "householder": 0}

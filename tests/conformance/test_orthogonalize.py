@@ -6,8 +6,8 @@ from scipy.sparse.linalg import aslinearoperator
 import mrcqr
 from mrcqr.cpu.host_arrays import HostArrays
 
-from ..matrices import conditioned, gaussian, in_rows, orthonormal
-from ..promise import adjoint, orthogonality, residual, widen
+from ..support.matrices import conditioned, gaussian, in_rows, orthonormal
+from ..support.promise import adjoint, orthogonality, residual, widen
 
 M, K, N = 3000, 20, 6
 

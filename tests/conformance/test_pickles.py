@@ -8,8 +8,8 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian, hard
-from ..promise import assert_promise
+from ..support.matrices import conditioned, gaussian, hard
+from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.backends("cpu", "cuda")
 TALL = conditioned(20_000, 24, 1e6)

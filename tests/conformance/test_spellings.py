@@ -7,9 +7,9 @@ import scipy.linalg
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian
-from ..memory import peak_bytes
-from ..promise import assert_promise
+from ..support.matrices import conditioned, gaussian
+from ..support.memory import peak_bytes
+from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.backends("cpu", "cuda")
 A = conditioned(9000, 9, 1e5)

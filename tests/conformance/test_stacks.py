@@ -3,8 +3,8 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian
-from ..promise import adjoint, assert_promise, assert_same_gram
+from ..support.matrices import conditioned, gaussian
+from ..support.promise import adjoint, assert_promise, assert_same_gram
 
 
 def check_members(device, a, result):

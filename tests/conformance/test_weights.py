@@ -3,9 +3,9 @@ import pytest
 
 import mrcqr
 
-from ..jobs import JOBS, Kind
-from ..matrices import conditioned, gaussian, of_rank
-from ..memory import peak_bytes
+from ..support.jobs import JOBS, Kind
+from ..support.matrices import conditioned, gaussian, of_rank
+from ..support.memory import peak_bytes
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from mrcqr.cli.formats import binary
 from mrcqr.cpu.sweeps.panels import Panels
 from mrcqr.methods import limits
 
-from ..promise import assert_promise
+from ..support.promise import assert_promise
 
 
 @pytest.fixture

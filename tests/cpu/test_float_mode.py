@@ -10,8 +10,8 @@ import pytest
 
 import mrcqr
 
-from ..matrices import gaussian
-from ..promise import assert_promise
+from ..support.matrices import gaussian
+from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="sets MXCSR")
 MODES = {"flush to zero": 0x8000, "denormals are zero": 0x40, "down": 0x2000, "up": 0x4000, "truncate": 0xE040}

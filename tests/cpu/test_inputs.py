@@ -4,8 +4,8 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned
-from ..promise import assert_promise
+from ..support.matrices import conditioned
+from ..support.promise import assert_promise
 
 A = conditioned(3000, 6, 1e6)
 

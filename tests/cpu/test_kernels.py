@@ -12,8 +12,8 @@ from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
 from mrcqr.cpu.sketches import sparse_sign
 
-from ..matrices import conditioned, gaussian, orthonormal
-from ..promise import assert_promise
+from ..support.matrices import conditioned, gaussian, orthonormal
+from ..support.promise import assert_promise
 
 
 def sketch(a, draw):

@@ -5,7 +5,7 @@ import pytest
 
 import mrcqr
 
-from ..memory import peak_bytes
+from ..support.memory import peak_bytes
 
 
 @pytest.fixture(scope="module")

@@ -14,7 +14,7 @@ from mrcqr.cpu.runtime import blas_threads
 from mrcqr.cpu.runtime.compiled import vector_bits
 from mrcqr.cpu.sweeps import panels
 
-from ..matrices import conditioned
+from ..support.matrices import conditioned
 
 A = conditioned(40_000, 24, 1e10)
 

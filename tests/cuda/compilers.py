@@ -6,7 +6,7 @@ import re
 import subprocess
 import sys
 
-from ..processes import ROOT
+from ..support.processes import ROOT
 
 OLDEST = "12.0.76"  # that the cu12 extra allows
 OLDER_13 = ("13.0.48", "13.1.115")  # the oldest that cu13 allows, of PyTorch's 13.0; and the paper's toolkit

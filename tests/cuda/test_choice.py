@@ -7,7 +7,7 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian
+from ..support.matrices import conditioned, gaussian
 from .launches import as_model, names, noting
 
 A = conditioned(3000, 20, 1e8)

@@ -7,8 +7,8 @@ import pytest
 
 import mrcqr
 
-from ..matrices import conditioned, gaussian
 from ..standins.faults import FAULTS
+from ..support.matrices import conditioned, gaussian
 
 A = conditioned(3000, 7, 1e8)
 FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_members"]

@@ -10,9 +10,9 @@ from mpi4py import MPI
 import mrcqr
 from mrcqr.methods import limits
 
-from ..jobs import JOBS, Kind
-from ..matrices import conditioned, dummies, gaussian, hard, in_rows, of_rank, orthonormal
-from ..promise import assert_promise, orthogonality
+from ..support.jobs import JOBS, Kind
+from ..support.matrices import conditioned, dummies, gaussian, hard, in_rows, of_rank, orthonormal
+from ..support.promise import assert_promise, orthogonality
 
 world = MPI.COMM_WORLD
 RANK, SIZE, LAST = world.Get_rank(), world.Get_size(), world.Get_size() - 1

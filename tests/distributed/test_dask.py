@@ -16,8 +16,8 @@ from mrcqr.cpu.runtime.compiled import vector_bits
 from mrcqr.distributed import dask_tasks
 from mrcqr.methods import limits
 
-from ..matrices import HARD, conditioned, gaussian, hard
-from ..promise import assert_promise, assert_same_gram
+from ..support.matrices import HARD, conditioned, gaussian, hard
+from ..support.promise import assert_promise, assert_same_gram
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,6 @@
 import pytest
 
-from ..processes import run_on_ranks
+from ..support.processes import run_on_ranks
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4])

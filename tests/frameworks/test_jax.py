@@ -13,9 +13,9 @@ import mrcqr
 import mrcqr.jax
 from mrcqr.jax import qr
 
-from ..matrices import conditioned, gaussian
-from ..processes import ROOT
-from ..promise import assert_promise
+from ..support.matrices import conditioned, gaussian
+from ..support.processes import ROOT
+from ..support.promise import assert_promise
 
 
 @pytest.fixture(autouse=True)

@@ -9,9 +9,9 @@ import mrcqr
 import mrcqr.torch
 from mrcqr.torch import qr
 
-from ..matrices import conditioned, gaussian
-from ..memory import peak_bytes
-from ..promise import assert_promise
+from ..support.matrices import conditioned, gaussian
+from ..support.memory import peak_bytes
+from ..support.promise import assert_promise
 
 SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2)]
 

@@ -1,0 +1,29 @@
+"""Starting MPI ranks, with a time limit."""
+
+import contextlib
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def run_on_ranks(ranks, *arguments):
+    """Under `-m mpi4py`, an exception on one rank ends them all."""
+    mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]))
+    assert mpiexec, "mpiexec is missing; pip install mpich supplies one"
+    command = [mpiexec, "-n", str(ranks), sys.executable, "-m", "mpi4py", *map(str, arguments)]
+    environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "HYDRA_IFACE": "lo" if sys.platform == "linux" else "lo0"}
+    environment["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"  # there may be more ranks than cores, and MPICH's would spin
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
+    with subprocess.Popen(command, cwd=ROOT, env=environment, stdin=subprocess.DEVNULL, **options) as process:
+        try:
+            output = process.communicate(timeout=1400)[0]
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGTERM)
+    assert process.returncode == 0, output
+    return output
