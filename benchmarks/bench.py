@@ -103,8 +103,8 @@ class Bench:
             spent, best = spent + elapsed, min(best, elapsed)
         return best
 
-    def gpu_milliseconds(self, run: Callable[[], object], tapes: Any = None) -> dict[str, float]:
-        """The mean by CUDA events after a warm-up: "total", and each stage's if a plan's tapes are given."""
+    def gpu_milliseconds(self, run: Callable[[], object], recorder: Any = None) -> dict[str, float]:
+        """The mean by CUDA events after a warm-up: "total", and each stage's if a plan's recorder is given."""
         from mrcqr.cuda.vendor import driver
 
         trials = 1 if self.standins else GPU_TRIALS
@@ -122,9 +122,9 @@ class Bench:
                 driver.record(marks[-1][1], stream)
 
             run()
-            if tapes is not None:
-                tapes.observer = mark
-                events.callback(setattr, tapes, "observer", None)
+            if recorder is not None:
+                recorder.observer = mark
+                events.callback(setattr, recorder, "observer", None)
             for _ in range(trials):
                 mark("start")
                 run()

@@ -1,9 +1,11 @@
-"""The modules that pickles from earlier releases name, and where their contents are now."""
+"""The names that pickles from earlier releases use, for what has since been moved or renamed."""
 
 import sys
 
+from . import backend
 from .base import dense
 from .engine import stacks
 from .methods import sketch_policy
 
 sys.modules.update({"mrcqr.dense": dense, "mrcqr.stacks": stacks, "mrcqr.methods.draws": sketch_policy})
+vars(backend)["Nudge"] = backend.Perturbation

@@ -19,7 +19,7 @@ from .options import Options
 
 Array = NDArray[Any]
 DType = np.dtype[Any]
-# A NumPy array, or its counterpart on a device: `shape`, `strides`, `dtype` and indexing of stack members.
+# A NumPy array, or its counterpart on a device: `shape`, `strides`, `dtype` and indexing of a stack's matrices.
 Operand = Any
 S = TypeVar("S")
 T = TypeVar("T")
@@ -29,8 +29,8 @@ Summation = Literal["plain", "measured", "exact"]
 WAITS = "this call waits for the GPU; only plan.factor(a, out=..., check=False) can be captured"
 
 
-class Draw(NamedTuple):
-    """One random sketching operator. Equal draws give equal bits."""
+class SketchSpec(NamedTuple):
+    """Names one random sketching operator. Equal specs give equal bits."""
 
     kind: str  # "rows", "srtt", "sparse" or "multisketch"
     precision: str | None  # of the SRTT
@@ -41,53 +41,53 @@ class Draw(NamedTuple):
     total_rows: int = 0  # that a sample is taken from
     first_row: int = 0  # of those, the first that this shard holds
 
-    def for_shard(self, index: int, first_row: int) -> Draw:
-        """The draw for one block of rows; the sum of the blocks' sketches is a sketch of the whole."""
+    def for_shard(self, index: int, first_row: int) -> SketchSpec:
+        """The spec for one block of rows; the sum of the blocks' sketches is a sketch of the whole."""
         if self.kind == "rows":
             return self._replace(first_row=first_row)
         return self._replace(key=int(np.random.SeedSequence([self.key, index]).generate_state(1, np.uint64)[0] >> 1))
 
 
-class Nudge(NamedTuple):
+class Perturbation(NamedTuple):
     """A few entries to add to the matrix, sorted by row, no two in one row."""
 
     rows: Array
     columns: Array
     values: Array
 
-    def within(self, start: int, stop: int) -> Nudge:
+    def within(self, start: int, stop: int) -> Perturbation:
         """The entries in these rows, counted from `start`."""
         first, last = self.rows.searchsorted((start, stop))
-        return Nudge(self.rows[first:last] - start, self.columns[first:last], self.values[first:last])
+        return Perturbation(self.rows[first:last] - start, self.columns[first:last], self.values[first:last])
 
 
 @dataclass(slots=True, eq=False)
 class Tall(Generic[S]):
-    """The matrix X = (A diag(scales) + nudge) solves[0]^-1 solves[1]^-1 ..., described and not stored.
+    """The matrix X = (A diag(scales) + perturbation) solves[0]^-1 solves[1]^-1 ..., described and not stored.
 
     A backend may keep X between sweeps or recompute it, to the same bits. A stays intact until Q is written, so
-    every rung of the ladder can start again from it, in place too.
+    every fallback can start again from it, in place too.
     """
 
     scales: Array | None = None
-    nudge: Nudge | None = None
+    perturbation: Perturbation | None = None
     solves: tuple[S, ...] = ()
 
     def __setstate__(self, state: dict[str, Any] | tuple[None, dict[str, Any]]) -> None:
-        """A pickled lazy Q holds one; in the first format it had no slots."""
+        """A pickled lazy Q holds one; earlier ones had another name for a field, and at first no slots."""
         for name, value in (state[1] if isinstance(state, tuple) else state).items():
-            setattr(self, name, value)
+            setattr(self, "perturbation" if name == "nudge" else name, value)
 
     def solved(self, triangle: S) -> Tall[S]:
         """X triangle^-1."""
-        return Tall(self.scales, self.nudge, (*self.solves, triangle))
+        return Tall(self.scales, self.perturbation, (*self.solves, triangle))
 
     def unsolved(self) -> Tall[S]:
-        return Tall(self.scales, self.nudge)
+        return Tall(self.scales, self.perturbation)
 
     def steps_after(self, earlier: Tall[S] | None) -> tuple[S, ...] | None:
         """The solves that turn `earlier` into this matrix, or None if none do."""
-        if earlier is None or earlier.scales is not self.scales or earlier.nudge is not self.nudge:
+        if earlier is None or earlier.scales is not self.scales or earlier.perturbation is not self.perturbation:
             return None
         done = len(earlier.solves)
         if done > len(self.solves) or any(a is not b for a, b in zip(earlier.solves, self.solves, strict=False)):
@@ -95,12 +95,12 @@ class Tall(Generic[S]):
         return self.solves[done:]
 
     def for_rows(self, start: int, stop: int) -> Tall[S]:
-        return Tall(self.scales, self.nudge and self.nudge.within(start, stop), self.solves)
+        return Tall(self.scales, self.perturbation and self.perturbation.within(start, stop), self.solves)
 
 
 class Gram(NamedTuple, Generic[S]):
     matrix: S  # of which the upper triangle counts
-    drift: S | None  # if measured: 2 x n, the errors that the sums made on the diagonal and next to it
+    sum_error: S | None  # if measured: 2 x n, the errors that the sums made on the diagonal and next to it
 
 
 class Audit(NamedTuple, Generic[S]):
@@ -115,16 +115,16 @@ class Verdict(NamedTuple):
 
     condition: float  # of R2 with equilibrated columns
     amplification: float  # the square of that R2's inverse's norm: what the Gram matrix's errors grow by in Q^H Q
-    drift: float  # the norm of those errors, as far as they were measured
-    stretch: float  # R2's largest column norm, over its smallest if that is below 1: decides the residual
+    sum_error: float  # the norm of those errors, as far as they were measured
+    norm_ratio: float  # R2's largest column norm, over its smallest if that is below 1: decides the residual
     smallest: float  # the extremes among the largest entries of R's columns: reveal underflow and overflow
     largest: float
     condition_of_a: Callable[[bool], float]  # the argument asks for equilibrated columns
 
 
 class StackVerdict(NamedTuple):
-    condition: float  # the worst member's
-    unusual: int | None  # the number of the first member that holds NaN, Inf or entries close to overflow
+    condition: float  # the worst matrix's
+    unusual: int | None  # the number of the first matrix that holds NaN, Inf or entries close to overflow
 
 
 class Backend(Protocol[S]):
@@ -166,7 +166,7 @@ class Backend(Protocol[S]):
         A call that is refused leaves `q` as it was, unless that is new and so holds nothing of the caller's.
         """
 
-    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
         """Make now what the first call would make. It starts with one of these draws, the likeliest first.
 
         `like` is an array or a device of the caller's library, if one is known.
@@ -174,24 +174,24 @@ class Backend(Protocol[S]):
 
     def close(self) -> None: ...
 
-    def repeat(self, draw: Draw, r: Operand) -> Callable[[], Verdict] | None:
+    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Verdict] | None:
         """An unchecked call's steps depend on its draw and its operands alone.
 
         Run them again, up to storing R, if a backend remembers them; otherwise return None, and it may take note.
         """
 
-    def factor_members(
+    def factor_batched(
         self, a: Operand, q: Operand | None, r: Operand, check: bool
     ) -> Callable[[], StackVerdict] | int | None:
         """Start on a whole stack at once, if a backend can; calling the result waits for it.
 
-        A checked call that finds an unusual member returns its number instead, and has written nothing.
+        A checked call that finds an unusual matrix returns its number instead, and has written nothing.
         """
 
     # Sweeps over the tall matrix.
 
-    def sketch(self, x: Tall[S], draw: Draw) -> S:
-        """The sketch of X, which has no nudge and no solves. Norms are kept in expectation."""
+    def sketch(self, x: Tall[S], spec: SketchSpec) -> S:
+        """The sketch of X, which has no perturbation and no solves. Norms are kept in expectation."""
 
     def gram(self, x: Tall[S], summation: Summation = "plain") -> Gram[S]:
         """X^H X."""
@@ -233,7 +233,7 @@ class Backend(Protocol[S]):
     def product(self, left: S, right: S) -> S:
         """The product of two upper triangles with real diagonals, exactly such a triangle itself."""
 
-    def judge(self, r2: S | None, r: S, drift: S | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: S | None, r: S, sum_error: S | None = None) -> Callable[[], Verdict]:
         """Start the verdict; calling the result waits for it."""
 
     def worst_error(self, audit: Audit[S]) -> Callable[[], float]:
@@ -261,7 +261,7 @@ class Arrays(Protocol):
     def writable(self, array: object, name: str) -> Operand: ...
 
     def weights(self, array: object, lift: Callable[[Array], Array]) -> Operand:
-        """Row weights, checked and times 2^lift(each member's largest), in the form that `weighted` takes."""
+        """Row weights, checked and times 2^lift(each matrix's largest), in the form that `weighted` takes."""
 
     def weighted(self, operand: Operand, weights: Operand) -> Operand:
         """For `bind` alone: each row times the root of its weight, with no copy."""

@@ -60,7 +60,7 @@ class Options(NamedTuple):
     stacked: bool = False
     recomputes: bool | None = None  # whether a GPU solves twice rather than store X, if that has been timed
     judges_rank: bool = False
-    sides: int = 0  # the last columns, which are right-hand sides
+    rhs_count: int = 0  # the last columns, which are right-hand sides
     sharded: bool = False
     chunked: bool = False  # by Dask
 
@@ -129,7 +129,7 @@ def require_memory(needed: int, what: str, fix: str) -> None:
 
 
 def parse_seed(seed: object) -> int:
-    """The integer that all draws derive from. A Generator or RandomState is advanced once; None is fresh entropy."""
+    """The integer that all random numbers derive from. A Generator or RandomState is advanced once; None is fresh entropy."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**63, dtype=np.int64))
     if seed is None or isinstance(seed, np.random.Generator):

@@ -67,15 +67,15 @@ def _contests(quick: bool) -> Iterator[Contest]:
 
     for m, n in _ONE_OFF[: 2 if quick else None]:
         yield qr(f"{m} x {n}", rng.random((m, n)))
-    for m, n, sides in [
+    for m, n, count in [
         (50, 3, 1),
         (3000, 3, 1),
         (100, 5000 // shrink, 1),
         (2100 // shrink, 1000 // shrink, 1),
         (40, 2, 200_000 // shrink),
     ]:
-        a, b = rng.standard_normal((m, n)), rng.standard_normal((m, sides))
-        job = f"lstsq, {m} x {n}" + (f" with {sides} sides" if sides > 1 else "")
+        a, b = rng.standard_normal((m, n)), rng.standard_normal((m, count))
+        job = f"lstsq, {m} x {n}" + (f" with {count} right-hand sides" if count > 1 else "")
         yield job, partial(np.linalg.lstsq, a, b), partial(mrcqr.lstsq, a, b)
     for m, n in [(10, 3), (50, 3), (200, 20)]:
         a = rng.standard_normal((m, n))

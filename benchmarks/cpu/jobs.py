@@ -51,9 +51,9 @@ def _contests(quick: bool) -> Iterator[Contest]:
         yield f"stack {shape}", "numpy.linalg.qr", partial(np.linalg.qr, stack), partial(mrcqr.qr, stack), 1
 
     for shape in [(20, 8, 3)] if quick else [(20_000, 8, 3), (2000, 256, 32)]:
-        stack, sides = rng.standard_normal(shape), rng.standard_normal(shape[:2])
-        looped = partial(_each, np.linalg.lstsq, stack, sides)
-        yield f"lstsq, stack {shape}", "a loop of NumPy's", looped, partial(mrcqr.lstsq, stack, sides), 1
+        stack, rhs = rng.standard_normal(shape), rng.standard_normal(shape[:2])
+        looped = partial(_each, np.linalg.lstsq, stack, rhs)
+        yield f"lstsq, stack {shape}", "a loop of NumPy's", looped, partial(mrcqr.lstsq, stack, rhs), 1
         thin = partial(np.linalg.svd, stack, full_matrices=False)
         yield f"svd, stack {shape}", "numpy.linalg.svd", thin, partial(mrcqr.svd, stack), 1
         pivoted = partial(_each, partial(scipy.linalg.qr, mode="economic", pivoting=True, check_finite=False), stack)

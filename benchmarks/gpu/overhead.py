@@ -12,14 +12,14 @@ from unittest import mock
 import numpy as np
 
 import mrcqr
-from mrcqr.backend import Draw
+from mrcqr.backend import SketchSpec
 from mrcqr.cli import paper
 from mrcqr.options import Options
 
 from ..bench import Bench, Cell, Table, against
 
 _TARGET_MICROSECONDS = 100
-_SAMPLE = Draw("rows", None, 1, 0)
+_SAMPLE = SketchSpec("rows", None, 1, 0)
 _BURST = 8  # calls between waits: few enough that a real device's launch queue never fills
 
 

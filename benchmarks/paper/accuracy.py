@@ -72,11 +72,11 @@ def run(bench: Bench) -> None:
         ]
         bench.tables.append(Table(title, "A dash marks a breakdown.", sweep))
 
-    def draw(*axes: Any) -> None:
+    def spec(*axes: Any) -> None:
         for which, (axis, title) in enumerate(zip(axes, titles, strict=True)):
             _plot(axis, title, exponents, {name: [e[which] for e in found] for name, found in errors.items()})
 
-    figure(bench, "accuracy.png", f"Accuracy against condition number, m = {m}, n = {n}", draw)
+    figure(bench, "accuracy.png", f"Accuracy against condition number, m = {m}, n = {n}", spec)
 
 
 def _verifies(result: mrcqr.Result) -> bool:

@@ -12,12 +12,12 @@ def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
     """Overwrite `a` with Q. The plan names a precision. Bins are drawn as ours are, one from each of c ranges."""
     engine = plan._engine
     backend = engine.backend
-    draw = engine.draws.ladder()[0]._replace(as_published=True)
+    spec = engine.policy.attempts()[0]._replace(as_published=True)
     with engine.turn(), backend.session(a, None) as arrays:
         matrix = arrays.writable(a, "a")
         with backend.bind([matrix], matrix, False):
             plain: Tall[Any] = Tall()
-            rs = backend.triangle(backend.sketch(plain, draw))
+            rs = backend.triangle(backend.sketch(plain, spec))
             preconditioned = plain.solved(rs)
             r2 = backend.cholesky(backend.gram(preconditioned).matrix, 0.0)
             backend.multiply(preconditioned.solved(r2), None, True)

@@ -79,17 +79,17 @@ def _stages(bench: Bench, n: int, precision: str) -> dict[str, float]:
     with mrcqr.Plan.like(a, **_OPTIONS[precision], **_route(bench)) as plan:
         backend: Any = plan._engine.backend
         if bench.on_gpu:
-            found = bench.gpu_milliseconds(partial(plan.factor, a, out=(q, r)), backend.work.tapes)
+            found = bench.gpu_milliseconds(partial(plan.factor, a, out=(q, r)), backend.work.recorder)
             found["sign and cast"] += found.get("column scales", 0)
             found["two solves"] = found["load"] + found["solve"] + found["finish"]
             found["total"] = found["sign and cast"] + found["fft"] + found["sketch qr"]
             return found
-        draw, plain = plan._engine.draws.ladder()[0], Tall[Any]()
+        spec, plain = plan._engine.policy.attempts()[0], Tall[Any]()
         with backend.bind([a], None, True):
-            sketch = backend.sketch(plain, draw)
+            sketch = backend.sketch(plain, spec)
             x = plain.solved(backend.triangle(sketch))
             steps = {
-                "sign, cast and fft": partial(backend.sketch, plain, draw),
+                "sign, cast and fft": partial(backend.sketch, plain, spec),
                 "sketch qr": partial(backend.triangle, sketch),
                 "solve and gram": partial(backend.gram, x),
             }
@@ -142,7 +142,7 @@ def _plot(bench: Bench, totals: dict[int, dict[str, float]]) -> None:
         theirs = dict(zip(paper.TOTAL_COLUMNS[:4], np.array([paper.TOTAL[n] for n in sizes]).T, strict=False))
         sources.append((" (the paper's, H100)", ":", paper.ROWS, theirs))
 
-    def draw(speedup: Any, rate: Any) -> None:
+    def spec(speedup: Any, rate: Any) -> None:
         for suffix, line, m, times in sources:
             for color, name in enumerate(names):
                 if name in times:
@@ -153,4 +153,4 @@ def _plot(bench: Bench, totals: dict[int, dict[str, float]]) -> None:
         speedup.set(title="Speed-up over rand_cholqr", xlabel="n", ylim=(0, None))
         rate.set(title="GFlop/s, counting 3mn² for every method", xlabel="n", ylim=(0, None))
 
-    figure(bench, "speed.png", f"mrcqr against rand_cholqr, m = {_rows(bench)}", draw)
+    figure(bench, "speed.png", f"mrcqr against rand_cholqr, m = {_rows(bench)}", spec)

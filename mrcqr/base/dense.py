@@ -11,7 +11,7 @@ import numpy as np
 from numpy.linalg import svd
 from scipy.linalg import blas, lapack
 
-from ..backend import Array, Audit, Draw, DType, Gram, Operand, T, Verdict
+from ..backend import Array, Audit, DType, Gram, Operand, SketchSpec, T, Verdict
 from ..options import Options
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
@@ -175,9 +175,9 @@ def cholesky_factor(gram: Array, shift: float) -> Array:
     return np.full_like(gram, np.nan) if broke else np.asarray(factor)
 
 
-def drift_norm(drift: Array, norms: Array) -> float:
+def sum_error_norm(sum_error: Array, norms: Array) -> float:
     """The norm of a Gram matrix's errors, from those on its band. docs/algorithm.md gives the reasoning."""
-    diagonal, beside = drift[0] / norms / norms, drift[1, :-1] / norms[:-1] / norms[1:]
+    diagonal, beside = sum_error[0] / norms / norms, sum_error[1, :-1] / norms[:-1] / norms[1:]
     # The diagonal has been mended, and only stands witness for the entries that two columns share.
     runner_up, largest = np.sort(np.append(np.abs(diagonal), 0))[-2:]
     shared = math.sqrt(runner_up * largest)
@@ -192,20 +192,20 @@ def repeat_shares(sample: Array, dtype: DType) -> Array:
     return np.asarray(np.add.reduce(repeats) / max(len(repeats), 1))
 
 
-def _measure(r2: Array | None, r: Array, drift: Array | None) -> tuple[float, float, float, float, float, float]:
+def _measure(r2: Array | None, r: Array, sum_error: Array | None) -> tuple[float, float, float, float, float, float]:
     sizes = column_maxima(r)
     extremes = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
     if r2 is None:
         return 1.0, 1.0, 0.0, 1.0, *extremes
     unit, norms = equilibrate(r2)
     with np.errstate(all="ignore"):
-        error = 0.0 if drift is None else drift_norm(drift.real, norms)
-        stretch = float(norms.max() / min(norms.min(), 1))
+        error = 0.0 if sum_error is None else sum_error_norm(sum_error.real, norms)
+        norm_ratio = float(norms.max() / min(norms.min(), 1))
         amplification = float(np.linalg.norm(invert_triangle(unit)) ** 2)  # at most n times too high
     if not amplification < _RESOLVED:
-        return math.sqrt(amplification), amplification, error, stretch, *extremes
+        return math.sqrt(amplification), amplification, error, norm_ratio, *extremes
     least, largest = np.linalg.eigvalsh(unit.conj().T @ unit)[[0, -1]].tolist()
-    return math.sqrt(largest / least), 1 / least, error, stretch, *extremes
+    return math.sqrt(largest / least), 1 / least, error, norm_ratio, *extremes
 
 
 def _worst_error(audit: Audit[Array]) -> float:
@@ -232,18 +232,18 @@ class HostSteps:
     def once(self, compute: Callable[[], T]) -> T:
         return compute()
 
-    def repeat(self, draw: Draw, r: Operand) -> None:
+    def repeat(self, spec: SketchSpec, r: Operand) -> None:
         pass
 
-    def factor_members(self, a: Operand, q: Operand | None, r: Operand, check: bool) -> None:
+    def factor_batched(self, a: Operand, q: Operand | None, r: Operand, check: bool) -> None:
         pass
 
     def charge_repeats(self, gram: Gram[Array], sample: Array) -> None:
-        if gram.drift is not None and (shares := repeat_shares(sample, self.dtype)[:-1]).any():
+        if gram.sum_error is not None and (shares := repeat_shares(sample, self.dtype)[:-1]).any():
             with np.errstate(all="ignore"):
                 norms = np.sqrt(gram.matrix.diagonal().real)
                 hidden = shares * float(np.finfo(self.dtype).eps) * norms[:-1] * norms[1:]
-                gram.drift[1, :-1] = np.abs(gram.drift[1, :-1]) + hidden
+                gram.sum_error[1, :-1] = np.abs(gram.sum_error[1, :-1]) + hidden
 
     def conclude(self, gram: Gram[Array], solves: Sequence[Array]) -> None:
         pass
@@ -260,8 +260,8 @@ class HostSteps:
     def product(self, left: Array, right: Array) -> Array:
         return self.once(lambda: multiply_triangles(left, right))
 
-    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
-        verdict = Verdict(*self.once(lambda: _measure(r2, r, drift)), partial(condition_number, r))
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+        verdict = Verdict(*self.once(lambda: _measure(r2, r, sum_error)), partial(condition_number, r))
         return lambda: verdict
 
     def worst_error(self, audit: Audit[Array]) -> Callable[[], float]:

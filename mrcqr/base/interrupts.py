@@ -1,7 +1,7 @@
 """Giving back what a call holds, wherever Ctrl-C lands.
 
 Python raises KeyboardInterrupt between any two calls, inside `__enter__` and `__exit__` too, so `with` alone can
-leave a lock taken. A `Hold` is therefore listed before it is acquired, and every public function is `guarded`:
+leave a lock taken. A `Resource` is therefore listed before it is acquired, and every public function is `guarded`:
 on its way out with an exception, it releases whatever is still listed. A guarded call also runs in the default
 floating-point mode, and so do the threads that it starts.
 """
@@ -24,16 +24,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 class _Thread(threading.local):
     def __init__(self) -> None:
-        self.holds: list[Hold[Any]] = []
+        self.resources: list[Resource[Any]] = []
 
 
 _thread = _Thread()
 
 
-class Hold(Generic[Value]):
+class Resource(Generic[Value]):
     """For one `with` block. `release` must be harmless after half an `acquire`, and after half a `release`."""
 
-    _listed_in: list[Hold[Any]] = []  # noqa: RUF012 - stays empty; an entered hold has its thread's
+    _listed_in: list[Resource[Any]] = []  # noqa: RUF012 - stays empty; an entered one has its thread's
 
     def acquire(self) -> Value:
         raise NotImplementedError
@@ -42,21 +42,21 @@ class Hold(Generic[Value]):
         raise NotImplementedError
 
     def __enter__(self) -> Value:
-        self._listed_in = _thread.holds
+        self._listed_in = _thread.resources
         self._listed_in.append(self)
         try:
             return self.acquire()
         except Exception:
-            self.let_go()
+            self.give_back()
             raise
 
     def __exit__(self, *_: object) -> None:
-        self.let_go()
+        self.give_back()
 
-    def let_go(self) -> None:
+    def give_back(self) -> None:
         if self in self._listed_in:  # a generator that was cut off leaves its `with` only when it is collected
             while self._listed_in[-1] is not self:
-                self._listed_in[-1].let_go()
+                self._listed_in[-1].give_back()
             try:
                 self.release()
             except Exception:
@@ -65,7 +65,7 @@ class Hold(Generic[Value]):
             self._listed_in.remove(self)
 
 
-class Finally(Hold[None]):
+class Finally(Resource[None]):
     """Run this at the end of the block, and again if an interrupt cuts it short."""
 
     def __init__(self, action: Callable[[], None]) -> None:
@@ -78,7 +78,7 @@ class Finally(Hold[None]):
         self._action()
 
 
-class _DefaultFloatMode(Hold[None]):
+class _DefaultFloatMode(Resource[None]):
     _callers: object = None
 
     def acquire(self) -> None:
@@ -92,9 +92,9 @@ class _DefaultFloatMode(Hold[None]):
             float_mode.use(self._callers)
 
 
-def held() -> list[Hold[Any]]:
+def acquired() -> list[Resource[Any]]:
     """What this thread holds now."""
-    return _thread.holds
+    return _thread.resources
 
 
 def _compiler() -> Any:
@@ -108,8 +108,8 @@ def guarded(function: Function) -> Function:
         if "torch._dynamo" in sys.modules and (compiler := _compiler()) and compiler.is_dynamo_compiling():
             untraced: Any = compiler.disable(call, reason="in a compiled graph, use mrcqr.torch.qr")
             return untraced(*arguments, **keywords)
-        holds = _thread.holds
-        depth = len(holds)
+        resources = _thread.resources
+        depth = len(resources)
         try:
             run = copy_context().run  # NumPy keeps its error state in the context
             if float_mode.is_default():
@@ -119,8 +119,8 @@ def guarded(function: Function) -> Function:
         except BaseException:
             while True:
                 try:
-                    while len(holds) > depth:
-                        holds[-1].let_go()
+                    while len(resources) > depth:
+                        resources[-1].give_back()
                     break
                 except BaseException:  # Ctrl-C again, or a release that failed: the first exception is the one to see
                     continue

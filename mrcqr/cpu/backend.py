@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Audit, Draw, DType, Gram, Summation, T, Tall, Verdict
+from ..backend import Array, Audit, DType, Gram, SketchSpec, Summation, T, Tall, Verdict
 from ..base.dense import HostSteps, wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
@@ -45,7 +45,7 @@ class CpuBackend(HostSteps):
     def __init__(self, shape: tuple[int, int], dtype: DType, threaded: bool = True) -> None:
         self.shape, self.dtype = shape, dtype
         self._threaded = threaded
-        self._sketches: dict[Draw, Sketch] = {}
+        self._sketches: dict[SketchSpec, Sketch] = {}
         self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
 
     @cached_property
@@ -98,7 +98,7 @@ class CpuBackend(HostSteps):
 
     def __exit__(self, *_: object) -> None:
         if self._threads is not None:
-            self._threads.let_go()
+            self._threads.give_back()
         self._quiet.__exit__(None, None, None)
         self._parts, self._q, self._sweeps, self._reflected = (), None, None, None
 
@@ -142,18 +142,18 @@ class CpuBackend(HostSteps):
         self._sweeps.may_write = self._may_write or self._sweeps.may_write
         return self._sweeps
 
-    def prepare(self, draws: Sequence[Draw], like: object) -> None:
-        if draws and self.shape[0] and draws[0] not in self._sketches:
-            self._sketches[draws[0]] = _SKETCHES[draws[0].kind](draws[0], self._geometry)
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
+        if specs and self.shape[0] and specs[0] not in self._sketches:
+            self._sketches[specs[0]] = _SKETCHES[specs[0].kind](specs[0], self._geometry)
 
-    def sketch(self, x: Tall[Array], draw: Draw) -> Array:
+    def sketch(self, x: Tall[Array], spec: SketchSpec) -> Array:
         if not self.shape[0]:
-            return np.zeros((draw.rows, self.shape[1]), wide(self.dtype))
-        self._panels(calls_blas=draw.kind not in ("rows", "sparse"))
-        self.prepare((draw,), None)
-        self._may_write = self._may_write or draw.kind != "rows"  # a sketch of all rows shows what must be refused
-        self._sampled = draw.kind == "rows" and self._check
-        return self._sketches[draw](self._parts, x)
+            return np.zeros((spec.rows, self.shape[1]), wide(self.dtype))
+        self._panels(calls_blas=spec.kind not in ("rows", "sparse"))
+        self.prepare((spec,), None)
+        self._may_write = self._may_write or spec.kind != "rows"  # a sketch of all rows shows what must be refused
+        self._sampled = spec.kind == "rows" and self._check
+        return self._sketches[spec](self._parts, x)
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         if not self.shape[0]:
@@ -212,7 +212,7 @@ class CpuBackend(HostSteps):
     def product(self, left: Array, right: Array) -> Array:
         return self._steps.product(left, right)
 
-    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
         if r2 is None:  # the sizes of a Householder R need no BLAS
             return super().judge(r2, r)
-        return self._steps.judge(r2, r, drift)
+        return self._steps.judge(r2, r, sum_error)

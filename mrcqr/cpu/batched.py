@@ -1,4 +1,4 @@
-"""Stacks of small matrices, where a Python loop over the members would cost more than factoring them."""
+"""Stacks of small matrices, where a Python loop would cost more than factoring them."""
 
 from __future__ import annotations
 
@@ -14,21 +14,21 @@ from .runtime.compiled import kernels_for
 from .runtime.threads import ordered_map
 
 _BATCH_BYTES = 2**19
-# The compiled kernel keeps one member in each lane: they must fit the L2 cache, and its sums must stay short.
+# The compiled kernel keeps one matrix in each lane: they must fit the L2 cache, and its sums must stay short.
 _KERNEL_ENTRIES = 2**14
 _KERNEL_ROWS = 512
 
 
-def factor_members(a: Array, q: Array | None, r: Array) -> None:
-    """Householder QR of every member of a finite stack, in cache-sized batches across the threads."""
+def factor_batched(a: Array, q: Array | None, r: Array) -> None:
+    """Householder QR of every matrix of a finite stack, in cache-sized batches across the threads."""
     if a.size == 0:
         return
     if a.ndim > 3:
         merged: list[Any] = [None if x is None else x.reshape(-1, *x.shape[-2:]) for x in (a, q, r)]
         if all(x is None or np.may_share_memory(x, y) for x, y in zip((a, q, r), merged, strict=True)):
-            return factor_members(*merged)
+            return factor_batched(*merged)
         for i in range(len(a)):  # the leading axes do not merge without a copy
-            factor_members(a[i], None if q is None else q[i], r[i])
+            factor_batched(a[i], None if q is None else q[i], r[i])
         return
 
     count, m, n = a.shape

@@ -13,14 +13,14 @@ from ..base.exact import Exact, exact_inner
 
 @dataclass(slots=True)
 class GramSum:
-    """Blocks are added with no error, so that `drift` samples all the error there is."""
+    """Blocks are added with no error, so that `sum_error` samples all the error there is."""
 
     total: Exact
-    drift: Array | None
+    sum_error: Array | None
 
     @staticmethod
     def of(gram: Gram[Array]) -> GramSum:
-        return GramSum(Exact.of(gram.matrix), gram.drift)
+        return GramSum(Exact.of(gram.matrix), gram.sum_error)
 
     @staticmethod
     def measured(rounded: Array, band: Exact | None) -> GramSum:
@@ -30,18 +30,18 @@ class GramSum:
             return GramSum(total, None)
         seen = np.zeros(band.high.shape)
         seen[0], seen[1, :-1] = rounded.diagonal().real, rounded.diagonal(1).real
-        drift = band.minus(seen)
-        np.fill_diagonal(total.low, drift[0])
-        return GramSum(total, drift)
+        sum_error = band.minus(seen)
+        np.fill_diagonal(total.low, sum_error[0])
+        return GramSum(total, sum_error)
 
     def __add__(self, other: GramSum) -> GramSum:
         with np.errstate(all="ignore"):
-            drifts = [drift for drift in (self.drift, other.drift) if drift is not None]
-            return GramSum(self.total + other.total, sum(drifts[1:], drifts[0]) if drifts else None)
+            sum_errors = [sum_error for sum_error in (self.sum_error, other.sum_error) if sum_error is not None]
+            return GramSum(self.total + other.total, sum(sum_errors[1:], sum_errors[0]) if sum_errors else None)
 
     def finish(self) -> Gram[Array]:
         with np.errstate(all="ignore"):
-            return Gram(self.total.rounded(), self.drift)
+            return Gram(self.total.rounded(), self.sum_error)
 
 
 @dataclass(slots=True)

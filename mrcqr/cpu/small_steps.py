@@ -49,6 +49,6 @@ class CompiledSteps(HostSteps):
         self._small.product(left, right, r)
         return r
 
-    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
-        verdict = Verdict._make((*self._small.judge(r2, r, drift), partial(condition_number, r)))
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+        verdict = Verdict._make((*self._small.judge(r2, r, sum_error), partial(condition_number, r)))
         return lambda: verdict

@@ -9,11 +9,11 @@ from contextlib import ExitStack, nullcontext
 
 import numpy as np
 
-from ..backend import WAITS, Array, Audit, Draw, DType, Gram, StackVerdict, Summation, Tall, Verdict
+from ..backend import WAITS, Array, Audit, DType, Gram, SketchSpec, StackVerdict, Summation, Tall, Verdict
 from ..base.strided import Matrix
 from ..errors import BackendError, InputError
 from ..methods import method_for
-from ..methods.sketch_policy import Draws
+from ..methods.sketch_policy import SketchPolicy
 from ..options import Options
 from . import trial
 from .choice import choose, is_small, requested
@@ -53,7 +53,7 @@ class CudaBackend(DeviceSteps):
         self.lowest_precision = lowest_precision(whole[0])
         options = options._replace(kernels=requested(options))
         self._may_give_way = options.kernels == "auto" and on_trial is None
-        self._first: Sequence[Draw] = on_trial.draws if on_trial else ()
+        self._first: Sequence[SketchSpec] = on_trial.specs if on_trial else ()
         self._opened: Workspace | None = None
         self._has_run, self._is_trial = False, on_trial is not None
         self.device = cache.join(options.device)
@@ -67,8 +67,8 @@ class CudaBackend(DeviceSteps):
         # with a limit may yet have to take the vendor's route.
         is_lean = fused is not None and method == "auto" and not (options.sharded or options.workspace_limit)
         self.default_sketch = "sparse" if is_lean else "srtt"
-        draws = Draws(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
-        self.problem = on_trial or Problem(shape, whole, dtype, method, draws, options.workspace_limit, fused)
+        specs = SketchPolicy(options, whole, dtype, self.default_sketch, self.lowest_precision).possible(method)
+        self.problem = on_trial or Problem(shape, whole, dtype, method, specs, options.workspace_limit, fused)
 
     def is_small(self, options: Options) -> bool:
         return is_small(self.device.context.traits, self.shape, self.dtype, options)
@@ -77,9 +77,9 @@ class CudaBackend(DeviceSteps):
     def kernels(self) -> str:
         return "vendor" if self.problem.fused is None else "fused"
 
-    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
         library, context = likely_library(like), self.device.context
-        self._first = draws
+        self._first = specs
         with explained(), library.guard(context.index) or nullcontext(), context.current():
             stream = library.current_stream(context.index)
             if driver.is_capturing(driver.stream_of(stream)):
@@ -109,7 +109,7 @@ class CudaBackend(DeviceSteps):
         self._use(work, self.problem.whole)
         holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes
         self._arena = work.panel(*self.shape) if holds_x else None
-        self._gaussian: Draw | None = None
+        self._gaussian: SketchSpec | None = None
         self._opened = work
 
     def _trial(self, problem: Problem) -> CudaBackend:
@@ -153,7 +153,7 @@ class CudaBackend(DeviceSteps):
         self._check = check
         self._a = Source(tuple([part.matrix for part in parts]), False, 0)
         self._q = None if q is None else q.matrix
-        self._held: Tall[Small] | None = None
+        self._stored_x: Tall[Small] | None = None
         self._uploaded: tuple[object, object] = (None, None)
         # A checked call reads its verdict before Q is written, so X waits in the arena. An unchecked call makes no
         # such promise: X goes straight to Q where that saves a copy or a second solve.
@@ -176,10 +176,10 @@ class CudaBackend(DeviceSteps):
             if work is not None:
                 self.device.context.release_in(work.close)
 
-    def repeat(self, draw: Draw, r: DeviceArray) -> Callable[[], Verdict] | None:
-        return self._read(verdict_of) if self.work.tapes.repeat((draw, self._a, self._q, r.matrix)) else None
+    def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Verdict] | None:
+        return self._read(verdict_of) if self.work.recorder.repeat((spec, self._a, self._q, r.matrix)) else None
 
-    def factor_members(
+    def factor_batched(
         self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray, check: bool
     ) -> Callable[[], StackVerdict] | int | None:
         work, count = self.work, math.prod(a.shape[:-2])
@@ -201,20 +201,20 @@ class CudaBackend(DeviceSteps):
         return self._read_later(interpret)
 
     def _source(self, x: Tall[Small]) -> Source:
-        if x.scales is None and x.nudge is None:
+        if x.scales is None and x.perturbation is None:
             return self._a
         work = self.work
         if x.scales is not None and x.scales is not self._uploaded[0]:
             work.upload(work.at["scales"], x.scales.astype(self.dtype))
-        if x.nudge is not None and x.nudge is not self._uploaded[1]:
-            rows, columns, values = x.nudge
-            work.upload(work.at["nudge"], np.concatenate([rows, columns, values.view(np.int64)], dtype=np.int64))
-        self._uploaded = x.scales, x.nudge
-        return Source(self._a.parts, x.scales is not None, 0 if x.nudge is None else len(x.nudge.rows))
+        if x.perturbation is not None and x.perturbation is not self._uploaded[1]:
+            rows, columns, values = x.perturbation
+            work.upload(work.at["perturbation"], np.concatenate([rows, columns, values.view(np.int64)], dtype=np.int64))
+        self._uploaded = x.scales, x.perturbation
+        return Source(self._a.parts, x.scales is not None, 0 if x.perturbation is None else len(x.perturbation.rows))
 
     def _route(self, x: Tall[Small], avoid: Matrix | None = None) -> Route:
         """X is read from A itself when there is nothing to apply, unless A is the matrix to avoid."""
-        remaining = x.steps_after(self._held)
+        remaining = x.steps_after(self._stored_x)
         source = None
         if remaining is None:
             source, remaining = self._source(x), x.solves
@@ -223,22 +223,22 @@ class CudaBackend(DeviceSteps):
                 return Route(None, (), plain)
             if plain is not None and plain == self._home:
                 source = None
-        self._held = x if self._home is not None else None
+        self._stored_x = x if self._home is not None else None
         return Route(source, tuple([self._live(triangle) for triangle in remaining]), self._home)
 
-    def sketch(self, x: Tall[Small], draw: Draw) -> Small:
+    def sketch(self, x: Tall[Small], spec: SketchSpec) -> Small:
         work = self.work
-        self._held = None
-        if draw.kind == "multisketch" and (draw != self._gaussian or self.is_capturing):
-            work.tapes.run(sketches.gaussian(work, draw))
-            self._gaussian = self._gaussian if self.is_capturing else draw
-        self._replay(sketches.SKETCHES[draw.kind], work, self._source(x), draw)
-        return Small(work.matrix("sketch", draw.rows, self.shape[1]))
+        self._stored_x = None
+        if spec.kind == "multisketch" and (spec != self._gaussian or self.is_capturing):
+            work.recorder.run(sketches.gaussian(work, spec))
+            self._gaussian = self._gaussian if self.is_capturing else spec
+        self._replay(sketches.SKETCHES[spec.kind], work, self._source(x), spec)
+        return Small(work.matrix("sketch", spec.rows, self.shape[1]))
 
     def gram(self, x: Tall[Small], summation: Summation = "plain") -> Gram[Small]:
         out, (m, n) = self._new(), self.shape
         self._replay(sweeps.gram, self.work, self._route(x), summation, out.matrix)
-        return Gram(out, Small(self.work.matrix("drift", 2, n)) if summation == "measured" and m else None)
+        return Gram(out, Small(self.work.matrix("sum_error", 2, n)) if summation == "measured" and m else None)
 
     def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool) -> None:
         route = self._route(x, None if triangular else self._q)
@@ -246,7 +246,7 @@ class CudaBackend(DeviceSteps):
 
     def reflect(self, x: Tall[Small], blocked: bool) -> Small:
         m, n = self.shape
-        self._held = None
+        self._stored_x = None
         self._blocks = self.work.layout.tree.blocks
         self._reflected, self._top_formed = x, False
         r = self._new((min(m, n), n))
@@ -280,5 +280,5 @@ class CudaBackend(DeviceSteps):
     def magnitudes(self) -> Array:
         work, n = self.work, self.shape[1]
         if n:
-            work.tapes.run(self._a.maxima(work))
+            work.recorder.run(self._a.maxima(work))
         return work.download(work.at["maxima"], (n,), np.dtype(float))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Draw, DType
+from ..backend import DType, SketchSpec
 from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
@@ -50,19 +50,19 @@ class Fused(NamedTuple):
             "solve_gram": self.gram is not None,
             "solve_multiply": self.multiplies,
             "conclude": self.concludes,
-            "factor_members": self.reflects or self.stacks,
-            "flag_members": self.stacks,
-            "condition_of_members": self.stacks,
+            "factor_batched": self.reflects or self.stacks,
+            "flag_unusual": self.stacks,
+            "worst_condition": self.stacks,
         }
         return [kernel for kernel, is_wanted in wanted.items() if is_wanted]
 
 
-def needed_at_once(fused: Fused, method: str, first: Sequence[Draw], audits: bool) -> set[str]:
+def needed_at_once(fused: Fused, method: str, first: Sequence[SketchSpec], audits: bool) -> set[str]:
     """The kernels that a plan loads when it is made: all that a call with no repair launches, and the fused ones."""
     kernels = set(fused.kernels())
     if fused.stacks:
         return kernels
-    kernels |= {"copy_triangle"}.union(*(_SKETCHING[draw.kind] for draw in first))
+    kernels |= {"copy_triangle"}.union(*(_SKETCHING[spec.kind] for spec in first))
     if method == "cholqr" or (method == "auto" and len(first) > 1):  # a plan's later calls may skip the solve
         kernels |= {"charge_repeats"}
     if not fused.recomputes:
@@ -91,9 +91,9 @@ def _may_fuse(traits: Traits, shape: tuple[int, int], options: Options) -> bool:
 
 
 def _goes_all_at_once(traits: Traits, shape: tuple[int, int], dtype: DType, options: Options) -> bool:
-    """A stack whose members each fit in a block's shared memory."""
+    """A stack whose matrices each fit in a block's shared memory."""
     m, n = shape
-    needed = variants.member_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
+    needed = variants.qr_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
     return options.stacked and all(footprint.bytes <= traits.shared_per_block for footprint in needed)
 
 
@@ -134,7 +134,7 @@ def choose(traits: Traits, shape: tuple[int, int], dtype: DType, method: str, op
         multiplies=multiplies,
         recomputes=recomputes and _is_better_solved_twice(traits, shape, dtype, solver, options),
         concludes=variants.conclusion_footprint(n, dtype).bytes <= room,
-        reflects=variants.tallest_member(n, dtype, room) >= 2 * n,
+        reflects=variants.tallest_in_shared(n, dtype, room) >= 2 * n,
     )
 
 
@@ -152,7 +152,7 @@ def _is_better_solved_twice(
     (m, n), limit = shape, options.workspace_limit
     if options.recomputes is not None:
         return options.recomputes
-    if options.mode == "r" or options.sides or (limit is not None and limit < m * n * dtype.itemsize):
+    if options.mode == "r" or options.rhs_count or (limit is not None and limit < m * n * dtype.itemsize):
         return True
     lanes = 64 if traits.architecture <= 80 else 128  # of single precision, on a multiprocessor
     rate = 2 * lanes * traits.multiprocessors * traits.hertz / (traits.single_over_double if dtype.char == "d" else 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, Draw
+from ..backend import Array, SketchSpec
 from ..base.strided import Matrix
 from .interop.device_array import DeviceArray
 from .kernels.entries import copy
@@ -23,7 +23,7 @@ from .vendor.driver import Call
 
 class CudaArrays(Session):
     def _run(self, calls: Iterable[Call | str]) -> None:
-        self._work.tapes.run(["solver", *calls])
+        self._work.recorder.run(["solver", *calls])
 
     def _for_blas(self, operand: DeviceArray) -> Matrix:
         is_fit = operand.matrix.suits_blas and operand.dtype == self._work.dtype
@@ -43,7 +43,9 @@ class CudaArrays(Session):
 
     def gaussian(self, shape: tuple[int, ...], row_major: bool) -> DeviceArray:
         out = self.empty(shape, row_major)
-        self._run([fill_gaussian(self._work.kernels, out.view.address, math.prod(shape), Draw("rows", None, 1, 0))])
+        self._run(
+            [fill_gaussian(self._work.kernels, out.view.address, math.prod(shape), SketchSpec("rows", None, 1, 0))]
+        )
         return out
 
     def milliseconds(self, enqueue: Callable[[], object]) -> float:

@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, DType, Nudge, Tall
+from ..backend import Array, DType, Perturbation, Tall
 from ..base.dense import HostSteps, Reflectors, condition_number, wide
 from ..base.exact import exact_inner
 from ..errors import BackendError
 from ..methods.limits import PROMISE, epsilon
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
-from ..methods.sketch_policy import Draws
+from ..methods.sketch_policy import SketchPolicy
 from ..options import Options
 from .choice import Fused
 from .interop.device_array import DeviceArray
@@ -75,7 +75,7 @@ def require_passed(
         run(_of_a_stack, Problem(shape, shape, dtype, "householder", [], None, fused))
     else:
         shape = (_ROWS, min(n, _MOST_COLUMNS))
-        small = Problem(shape, shape, dtype, "auto", [_draws(shape, dtype).sample], None, fused)
+        small = Problem(shape, shape, dtype, "auto", [_policy(shape, dtype).sample], None, fused)
         run(_of_long_loops, small._replace(multiprocessors=1))
         run(_of_many_blocks, small)
     _passed.add(key)
@@ -102,8 +102,8 @@ def _judge(findings: Iterator[_Finding], dtype: DType) -> None:
                 raise WrongResult(f"{what} differs from the host's by {gap / epsilon(dtype):.3g} eps")
 
 
-def _draws(shape: tuple[int, int], dtype: DType) -> Draws:
-    return Draws(Options(), shape, dtype, "sparse", "double")
+def _policy(shape: tuple[int, int], dtype: DType) -> SketchPolicy:
+    return SketchPolicy(Options(), shape, dtype, "sparse", "double")
 
 
 def _noise(shape: tuple[int, ...], dtype: DType) -> Array:
@@ -129,14 +129,14 @@ def _of_long_loops(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Findin
     parts = [arrays.upload(a)]
     if n > 1:  # a right-hand side, in the other layout and where there is one a narrower type
         narrower = np.dtype({"d": "f", "D": "F", "f": "e"}.get(dtype.char, dtype.char))
-        side = np.asfortranarray(a[:, n // 2 :], narrower)
-        a[:, n // 2 :] = side
-        parts = [arrays.upload(np.ascontiguousarray(a[:, : n // 2])), arrays.upload(side, narrower)]
+        rhs = np.asfortranarray(a[:, n // 2 :], narrower)
+        a[:, n // 2 :] = rhs
+        parts = [arrays.upload(np.ascontiguousarray(a[:, : n // 2])), arrays.upload(rhs, narrower)]
     roots, scales = rng.uniform(0.5, 2, m), 2.0 ** rng.integers(-3, 0, n)
     weights = arrays.upload(roots, roots.dtype)
     rows = np.array([0, m // 3, m // 2, m - 1])
-    nudge = Nudge(rows, rng.integers(0, n, len(rows)), rng.uniform(1, 2, len(rows)))
-    x = Tall[Any](scales, nudge)
+    perturbation = Perturbation(rows, rng.integers(0, n, len(rows)), rng.uniform(1, 2, len(rows)))
+    x = Tall[Any](scales, perturbation)
     weighted = [arrays.weighted(part, weights) for part in parts]
     yield from _of_a_pass(backend, arrays, weighted, x, a * roots[:, None] * scales, row_major_q=False)
     if backend.work.fused.gram:
@@ -146,23 +146,25 @@ def _of_long_loops(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Findin
 def _of_a_pass(
     backend: CudaBackend, arrays: CudaArrays, parts: list[DeviceArray], x: Tall[Any], loaded: Array, row_major_q: bool
 ) -> Iterator[_Finding]:
-    """Every step of a call. `loaded` is X without its nudge."""
-    draws, close = _draws(backend.shape, backend.dtype), _FACTORS * epsilon(backend.dtype)
-    sample = loaded[sampled_rows(draws.sample)] * sample_weight(draws.sample)
-    if x.nudge is not None:
-        loaded[x.nudge.rows, x.nudge.columns] += x.nudge.values
+    """Every step of a call. `loaded` is X without its perturbation."""
+    policy, close = _policy(backend.shape, backend.dtype), _FACTORS * epsilon(backend.dtype)
+    sample = loaded[sampled_rows(policy.sample)] * sample_weight(policy.sample)
+    if x.perturbation is not None:
+        loaded[x.perturbation.rows, x.perturbation.columns] += x.perturbation.values
     (host_q, host_r), q = _host_qr(loaded), arrays.empty(backend.shape, row_major_q)
     with backend.bind(parts, q, True):
-        rs = backend.triangle(backend.sketch(Tall(x.scales), draws.sample))
+        rs = backend.triangle(backend.sketch(Tall(x.scales), policy.sample))
         yield _Finding("the sample's R", backend.fetch(rs), _host_qr(sample)[1], close)
-        last = Run(backend, draws, True, True).cholesky_pass(x.solved(rs))
+        last = Run(backend, policy, True, True).cholesky_pass(x.solved(rs))
         r2, seen = backend.fetch(last.r2), last.verdict()
         yield _Finding("R", backend.fetch(last.r), host_r, close)
 
         true = HostSteps().judge(r2, host_r)()
-        sizes = np.divide([seen.stretch, seen.smallest, seen.largest], [true.stretch, true.smallest, true.largest])
+        sizes = np.divide(
+            [seen.norm_ratio, seen.smallest, seen.largest], [true.norm_ratio, true.smallest, true.largest]
+        )
         estimates = np.divide([seen.condition, seen.amplification], [true.condition, true.amplification])
-        yield _Finding("the verdict", np.append(sizes, 1 + seen.drift), np.ones(4), close)
+        yield _Finding("the verdict", np.append(sizes, 1 + seen.sum_error), np.ones(4), close)
         yield _Finding("the verdict", estimates, np.ones(2), _ESTIMATES)
 
         backend.multiply(last.x, None, True)
@@ -180,12 +182,14 @@ def _of_the_sums(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]
         true = exact_inner(a[:, :1], a[:, :1]).rounded()
         with backend.bind([arrays.upload(a)], None, True):
             measured = backend.gram(Tall(), "measured")
-            assert measured.drift is not None
-            gram, drift = backend.fetch(measured.matrix), backend.fetch(measured.drift)
+            assert measured.sum_error is not None
+            gram, sum_error = backend.fetch(measured.matrix), backend.fetch(measured.sum_error)
         if heavy_rows == TILE_ROWS:  # only the sums across tiles can lose them, and those are exact
             yield _Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
         # A short sum does lose some, which the band must show.
-        yield _Finding("the exact band", np.append(gram.diagonal(), gram.diagonal(1) + drift[1, :-1]), true, 2 * eps)
+        yield _Finding(
+            "the exact band", np.append(gram.diagonal(), gram.diagonal(1) + sum_error[1, :-1]), true, 2 * eps
+        )
 
 
 def _of_a_stack(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
@@ -193,12 +197,12 @@ def _of_a_stack(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
     a = _noise((3, m, n), backend.dtype)
     a += 8 * np.eye(m, n)  # well conditioned, even if square
     q, r = arrays.empty((3, m, k), True), arrays.empty((3, k, n), True)
-    backend.factor_members(arrays.upload(a), q, r, True)
+    backend.factor_batched(arrays.upload(a), q, r, True)
     host_q, host_r = map(np.array, zip(*map(_host_qr, a), strict=True))
     yield _Finding("Q", arrays.download(q), host_q, close)
     yield _Finding("R", arrays.download(r), host_r, close)
     condition = backend.work.download(backend.work.at["record"], (1,), np.dtype(float))
     yield _Finding("the condition number", condition, np.array(max(map(condition_number, host_r))), _ESTIMATES)
     a[1, -1, -1] = np.nan
-    is_found = backend.factor_members(arrays.upload(a), q, r, True) == 1
+    is_found = backend.factor_batched(arrays.upload(a), q, r, True) == 1
     yield _Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)

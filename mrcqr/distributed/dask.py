@@ -10,7 +10,7 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..backend import Array, Audit, Draw, DType, Gram, Operand, Summation, Tall
+from ..backend import Array, Audit, DType, Gram, Operand, SketchSpec, Summation, Tall
 from ..base.dense import HostSteps, wide
 from ..cpu.host_sums import AuditSum, GramSum
 from ..cpu.householder import Whole
@@ -45,10 +45,10 @@ class DaskBackend(HostSteps):
             for start, stop in spans
         ]
         call = ExitStack()
-        call.callback(self._rows.let_go)
+        call.callback(self._rows.give_back)
         return call
 
-    def prepare(self, draws: Sequence[Draw], like: object) -> None:
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
         pass
 
     def close(self) -> None:
@@ -60,7 +60,9 @@ class DaskBackend(HostSteps):
 
     def _shares(self, graph: Graph, x: Tall[Array]) -> list[Lazy]:
         whole = graph.shared(x)
-        return [whole if x.nudge is None else graph.task(Tall.for_rows, whole, *span) for span in self._rows.spans]
+        return [
+            whole if x.perturbation is None else graph.task(Tall.for_rows, whole, *span) for span in self._rows.spans
+        ]
 
     def _for_all(self, graph: Graph, value: object) -> list[Lazy]:
         return [graph.shared(value) if isinstance(value, np.ndarray) else value] * len(self._rows.spans)
@@ -83,18 +85,18 @@ class DaskBackend(HostSteps):
         graph = Graph(self._rows)
         return self._reduce(graph, combine, self._each(graph, task, x, *rest))
 
-    def sketch(self, x: Tall[Array], draw: Draw) -> Array:
-        if draw.kind == "rows":
-            return self._sample(draw)
-        draws = [draw.for_shard(index, start) for index, (start, _) in enumerate(self._rows.spans)]
-        return np.asarray(self._sum(tasks.add, tasks.sketch, x, draws))
+    def sketch(self, x: Tall[Array], spec: SketchSpec) -> Array:
+        if spec.kind == "rows":
+            return self._sample(spec)
+        specs = [spec.for_shard(index, start) for index, (start, _) in enumerate(self._rows.spans)]
+        return np.asarray(self._sum(tasks.add, tasks.sketch, x, specs))
 
-    def _sample(self, draw: Draw) -> Array:
+    def _sample(self, spec: SketchSpec) -> Array:
         """Only a preconditioner comes of it, so the chunks need not be hashed, nor all computed."""
         self._rows.keep_a_lone_share()
-        graph, numbers = Graph(self._rows), self._rows.worth_sampling(draw.rows)
+        graph, numbers = Graph(self._rows), self._rows.worth_sampling(spec.rows)
         edges = np.cumsum([0, *(self._rows.spans[k][1] - self._rows.spans[k][0] for k in numbers)])
-        rows = sampled_rows(draw._replace(total_rows=int(edges[-1])))
+        rows = sampled_rows(spec._replace(total_rows=int(edges[-1])))
         wanted = [rows[slice(*rows.searchsorted(span))] - span[0] for span in itertools.pairwise(edges)]
         picked = [
             graph.task(tasks.pick, self._rows.shares[k], self._settings[k], some)
@@ -102,7 +104,7 @@ class DaskBackend(HostSteps):
             if len(some)
         ]
         with np.errstate(all="ignore"):
-            return np.asarray(np.concatenate(graph.compute(picked), dtype=wide(self.dtype)) * sample_weight(draw))
+            return np.asarray(np.concatenate(graph.compute(picked), dtype=wide(self.dtype)) * sample_weight(spec))
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         count = len(self._rows.spans)

@@ -39,10 +39,10 @@ class Rows:
         self.starts = np.cumsum([0, *self.heights]).tolist()
         # Each chunk's share. An empty one at the end belongs to the last.
         self.owners = np.minimum(np.searchsorted(edges, self.starts[:-1], "right"), len(self.spans)) - 1
-        members = np.split(np.arange(len(self.heights)), self.owners.searchsorted(range(1, len(self.spans))))
+        matrices = np.split(np.arange(len(self.heights)), self.owners.searchsorted(range(1, len(self.spans))))
         self.shares = [
             List(*[List(*[TaskRef((array.name, k, 0)) for k in chunks.tolist()]) for array in arrays])
-            for chunks in members
+            for chunks in matrices
         ]
         self.arrays, self.scheduler = arrays, get_scheduler(collections=arrays)
         # Once, for all passes.
@@ -60,7 +60,7 @@ class Rows:
             chunks = self.scheduler(self.graph, keys)
             self.kept = {key: DataNode(key, chunk) for key, chunk in zip(keys, chunks, strict=True)}
 
-    def let_go(self) -> None:
+    def give_back(self) -> None:
         self.kept = {}
 
     def worth_sampling(self, rows: int) -> list[int]:
@@ -120,7 +120,7 @@ class Graph:
         return values
 
     def array(self, marked_shares: Sequence[Lazy], columns: int, dtype: DType) -> Any:
-        """From tasks that give pairs, whose first member is a share's rows. It has the input's row chunks."""
+        """From tasks that give pairs, whose first item is a share's rows. It has the input's row chunks."""
         rows, name = self._rows, f"mrcqr-q-{self._token}"
         counts = np.bincount(rows.owners)
         for k, owner in enumerate(rows.owners.tolist()):

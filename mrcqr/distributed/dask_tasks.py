@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dask.hashing import hash_buffer
 
-from ..backend import Array, Draw, DType, Summation, Tall
+from ..backend import Array, DType, SketchSpec, Summation, Tall
 from ..base.dense import merge_triangles
 from ..base.interrupts import guarded
 from ..cpu.backend import CpuBackend
@@ -162,9 +162,9 @@ def on_rows(function: Callable[[Sequence[Array]], Any], pieces: Pieces, setting:
     return function(joined(pieces, setting))
 
 
-def sketch(chunk: Chunk, x: Tall[Array], draw: Draw) -> Array:
+def sketch(chunk: Chunk, x: Tall[Array], spec: SketchSpec) -> Array:
     with chunk.backend() as backend:
-        return backend.sketch(x, draw)
+        return backend.sketch(x, spec)
 
 
 def magnitudes(chunk: Chunk, _: Tall[Array]) -> Array:

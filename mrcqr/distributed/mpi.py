@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..backend import Array, Arrays, Audit, Backend, Draw, DType, Gram, Operand, Summation, T, Tall, Verdict
+from ..backend import Array, Arrays, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, T, Tall, Verdict
 from ..base.dense import HostSteps, condition_number, wide
 from ..cpu.host_sums import AuditSum, GramSum
 from ..errors import InputError, MrcqrError
@@ -60,7 +60,7 @@ class MpiBackend(HostSteps):
         self._kernels: str | None = routes[0] if routes else self._local.kernels
         self._communicated = self._check = True
         self._sent: list[tuple[Array, Any]] = []
-        self._nudges: tuple[Any, Any] = (None, None)
+        self._perturbations: tuple[Any, Any] = (None, None)
         self._tree: TsqrTree | None = None
 
     @property
@@ -75,8 +75,8 @@ class MpiBackend(HostSteps):
     def close(self) -> None:
         self._local.close()
 
-    def prepare(self, draws: Sequence[Draw], like: object) -> None:
-        self._local.prepare([draw.for_shard(self.rank, self._rows[0]) for draw in draws], like)
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
+        self._local.prepare([spec.for_shard(self.rank, self._rows[0]) for spec in specs], like)
 
     def session(self, like: object, stream: object, no_capture: str | None = None) -> AbstractContextManager[Arrays]:
         return self._local.session(like, stream, "a call across MPI ranks sends its sums through the host")
@@ -138,26 +138,26 @@ class MpiBackend(HostSteps):
 
     def _share(self, x: Tall[Array]) -> Tall[Any]:
         """This rank's rows of X. Equal parts stay the same objects, so that the local backend can keep X."""
-        if x.nudge is not self._nudges[0]:
-            self._nudges = (x.nudge, x.nudge and x.nudge.within(*self._rows))
+        if x.perturbation is not self._perturbations[0]:
+            self._perturbations = (x.perturbation, x.perturbation and x.perturbation.within(*self._rows))
         sent = []
         for triangle in x.solves:
             known = next((pair for pair in self._sent if pair[0] is triangle), None)
             sent.append(known or (triangle, self._local.send(triangle)))
         self._sent = sent
-        return Tall(x.scales, self._nudges[1], tuple(small for _, small in sent))
+        return Tall(x.scales, self._perturbations[1], tuple(small for _, small in sent))
 
     def _fetched(self, small: Any) -> Array:
         return self._local.fetch(small).astype(wide(self.dtype), copy=False)
 
-    def sketch(self, x: Tall[Array], draw: Draw) -> Array:
-        mine = draw.for_shard(self.rank, self._rows[0])
-        return np.asarray(self.add_up(draw, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
+    def sketch(self, x: Tall[Array], spec: SketchSpec) -> Array:
+        mine = spec.for_shard(self.rank, self._rows[0])
+        return np.asarray(self.add_up(spec, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         def mine() -> GramSum:
-            matrix, drift = self._local.gram(self._share(x), summation)
-            return GramSum.of(Gram(self._fetched(matrix), None if drift is None else self._fetched(drift)))
+            matrix, sum_error = self._local.gram(self._share(x), summation)
+            return GramSum.of(Gram(self._fetched(matrix), None if sum_error is None else self._fetched(sum_error)))
 
         total: GramSum = self.add_up(("gram", self.shape[1]), mine, operator.add)
         return total.finish()
@@ -165,8 +165,8 @@ class MpiBackend(HostSteps):
     def magnitudes(self) -> Array:
         return np.asarray(self.add_up("scan", self._local.magnitudes, np.maximum))
 
-    def judge(self, r2: Array | None, r: Array, drift: Array | None = None) -> Callable[[], Verdict]:
-        read = super().judge(r2, r, drift)
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+        read = super().judge(r2, r, sum_error)
         if "srtt" not in (self.default_sketch, self.options.sketch):
             return read
         equilibrated = self.once(lambda: condition_number(r, True))  # it decides the next call's precision

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..backend import Array, Backend, DType, Operand, T
 from ..base.dense import wide
-from ..base.interrupts import Hold, guarded, held
+from ..base.interrupts import Resource, acquired, guarded
 from ..cpu.backend import CpuBackend
 from ..distributed.agreement import ALONE
 from ..errors import InputError, PlanClosedError
@@ -20,7 +20,7 @@ from ..inputs.chunked import Chunked
 from ..inputs.inspection import device_of
 from ..methods import METHODS, method_for
 from ..methods.run import Outcome, Run, unchecked
-from ..methods.sketch_policy import Draws, require_room
+from ..methods.sketch_policy import SketchPolicy, require_room
 from ..options import Keywords, Options
 from ..result import Report
 
@@ -28,11 +28,13 @@ if TYPE_CHECKING:
     from ..distributed.mpi import MpiBackend
 
 
-class _Turn(Hold[None]):
+class _Turn(Resource[None]):
     engine: Engine
 
     def __init__(self, engine: Engine, closing: bool) -> None:
-        if (holds := held()) and any(isinstance(hold, _Turn) and hold.engine is engine for hold in holds):
+        if (resources := acquired()) and any(
+            isinstance(resource, _Turn) and resource.engine is engine for resource in resources
+        ):
             fix = "close it once that call has returned" if closing else "use a second Plan"
             raise InputError(f"this plan is in the middle of a call, which has called back into it; {fix}")
         if engine.process != os.getpid():  # the thread that held the lock did not survive the fork
@@ -75,11 +77,11 @@ class Engine:
             self.backend = _local_backend(shape, dtype, options, shape)
         backend = self.backend
         self.method = method_for(backend.shape, options, backend.is_small(options))
-        self.draws = Draws(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
+        self.policy = SketchPolicy(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
     def prepare(self, like: object) -> None:
         """Make now what the first call would make."""
-        self.backend.prepare(self.draws.first(self.method), like)
+        self.backend.prepare(self.policy.first(self.method), like)
 
     def turn(self) -> AbstractContextManager[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""
@@ -97,15 +99,15 @@ class Engine:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
         if backend.is_capturing:  # a graph is replayed on matrices that the plan never sees
-            self.draws.last_condition = None
+            self.policy.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
             outcome = None
             if not check and r is not None and self.method in ("auto", "mrcqr"):
-                draw = self.draws.ladder(check)[0]
-                if (verdict := backend.repeat(draw, r)) is not None:
-                    outcome = unchecked(None, verdict, self.draws, "mrcqr", draw, passes=1, solved=True)
+                spec = self.policy.attempts(check)[0]
+                if (verdict := backend.repeat(spec, r)) is not None:
+                    outcome = unchecked(None, verdict, self.policy, "mrcqr", spec, passes=1, solved=True)
             if outcome is None:
-                outcome = METHODS[self.method](Run(backend, self.draws, check, q is not None, rotate))
+                outcome = METHODS[self.method](Run(backend, self.policy, check, q is not None, rotate))
                 if r is not None:
                     backend.store(outcome.r, r)
         if kernels := backend.kernels:

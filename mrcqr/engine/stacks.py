@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import Array, DType, Operand, StackVerdict, T
 from ..base.dense import condition_number
-from ..cpu.batched import factor_members
+from ..cpu.batched import factor_batched
 from ..errors import AccuracyError, InputError
 from ..methods.householder import untrusted
 from ..methods.limits import ordinary_size
@@ -26,35 +26,35 @@ Index = tuple[int, ...]
 def factor_stack(
     engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
 ) -> tuple[Report, Callable[[], None] | None]:
-    """Factor each member on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
+    """Factor each matrix on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
     if engine.method == "householder" and isinstance(a, np.ndarray) and is_ordinary(a, r.dtype):
-        factor_members(a, q, r)
+        factor_batched(a, q, r)
         return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
 
-    at_once = engine.backend.factor_members(a, q, r, check)
+    at_once = engine.backend.factor_batched(a, q, r, check)
     if callable(at_once):
         report = Report("householder", None, None, 0, lambda: at_once().condition, kernels="fused")
         return report, None if check else partial(_verify_ordinary, at_once, a.shape)
     suspects = [] if at_once is None else [_index_of(at_once, a.shape[:-2])]
 
-    members = list(np.ndindex(a.shape[:-2]))
+    indices = list(np.ndindex(a.shape[:-2]))
     reports: list[Report] = []
     pending: list[tuple[Index, Callable[[], None]]] = []
     index: Index = ()
     try:
-        for index in suspects + members * (check and guarded):
+        for index in suspects + indices * (check and guarded):
             with engine.backend.bind([a[index]], None, True):
-                scan(Run(engine.backend, engine.draws, True, False))
-        for index in members:
+                scan(Run(engine.backend, engine.policy, True, False))
+        for index in indices:
             outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)
             reports.append(outcome.report)
             if outcome.verify is not None:
                 pending.append((index, outcome.verify))
     except (InputError, AccuracyError) as error:
-        raise _naming(index, error, _already_written(members, len(reports)) if guarded else "") from None
+        raise _naming(index, error, _already_written(indices, len(reports)) if guarded else "") from None
     except BaseException as error:
         if guarded:
-            error.add_note(f"This was at member {list(index)} of the stack{_already_written(members, len(reports))}")
+            error.add_note(f"This was at member {list(index)} of the stack{_already_written(indices, len(reports))}")
         raise
 
     report = summary(reports)
@@ -63,7 +63,7 @@ def factor_stack(
 
 
 def summary(reports: Sequence[Report]) -> Report:
-    """That of the member with the most passes, with the worst member's condition."""
+    """That of the matrix with the most passes, with the worst condition number of any."""
 
     def worst_condition() -> float:
         return float(np.max([report.condition for report in reports], initial=1))
@@ -72,10 +72,10 @@ def summary(reports: Sequence[Report]) -> Report:
     return replace(hardest, _estimate=worst_condition)
 
 
-def each_member(
+def each_matrix(
     job: Callable[..., T], stack: tuple[int, ...], operands: Sequence[Operand | None], numbers: list[int] | None = None
 ) -> list[T]:
-    """`job` on each member of the operands in turn, or on those with these numbers. A matrix is its own only member."""
+    """`job` on each matrix of the operands in turn, or on those with these numbers. `stack` is () for a single one."""
     if not stack:
         return [job(*operands)]
     results = []
@@ -87,9 +87,9 @@ def each_member(
     return results
 
 
-def stacked(members: Sequence[Any], stack: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+def stacked(indices: Sequence[Any], stack: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     """Their results, each of this shape, as one array on the host."""
-    return np.array(members).reshape(*stack, *shape) if stack else np.asarray(members[0])
+    return np.array(indices).reshape(*stack, *shape) if stack else np.asarray(indices[0])
 
 
 def is_ordinary(a: Array, dtype: DType) -> bool:
@@ -121,13 +121,13 @@ def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
             raise _naming(index, error) from None
 
 
-def _already_written(members: list[Index], count: int) -> str:
+def _already_written(indices: list[Index], count: int) -> str:
     if not count:
         return ". No other member has been overwritten"
     which = (
-        f"Members {list(members[0])} to {list(members[count - 1])} are"
+        f"Members {list(indices[0])} to {list(indices[count - 1])} are"
         if count > 1
-        else f"Member {list(members[0])} is"
+        else f"Member {list(indices[0])} is"
     )
     return f". {which} already overwritten with the results, and no later one is"
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..cuda.backend import CudaBackend
 
 _TRIALS = 4  # of which the first also warms up
-_MOST_MEMBERS = 256
+_MOST_MATRICES = 256
 
 
 def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object) -> Options:
@@ -44,7 +44,7 @@ def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object
 
 def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], like: object) -> float:
     (m, n), k, library = backend.shape, min(backend.shape), backend.work.library
-    stack = (min(math.prod(shape[:-2]), _MOST_MEMBERS),) if len(shape) > 2 else ()
+    stack = (min(math.prod(shape[:-2]), _MOST_MATRICES),) if len(shape) > 2 else ()
     with backend.device.context.current():
         stream = library.current_stream(backend.device.context.index)
     with backend.own_session(library, stream) as arrays:
@@ -53,7 +53,7 @@ def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], 
         q = arrays.empty((*stack, m, k), row_major) if engine.options.mode == "reduced" else None
 
         def factor() -> object:
-            engine.draws.last_condition = None  # or the solve would be skipped, as a Gaussian matrix allows
+            engine.policy.last_condition = None  # or the solve would be skipped, as a Gaussian matrix allows
             return factor_stack(engine, a, q, r, True, False) if stack else engine.factor([a], q, r)
 
         return float(min(arrays.milliseconds(factor) for _ in range(_TRIALS)))

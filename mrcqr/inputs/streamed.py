@@ -33,12 +33,12 @@ class Streamed:
         shape: tuple[int, ...],
         dtype: DType,
         read: Callable[[Rows], Array],
-        member: Callable[[tuple[int, ...]], Array | Streamed] | None = None,
+        matrix: Callable[[tuple[int, ...]], Array | Streamed] | None = None,
     ) -> None:
-        """Only a stack has a `member`, and it is not `read` itself."""
+        """Only a stack has a `matrix`, and it is not `read` itself."""
         self.shape, self.dtype, self.ndim, self.size = shape, dtype, len(shape), math.prod(shape)
         self.strides = tuple(math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape)))
-        self._read, self._member = read, member
+        self._read, self._matrix = read, matrix
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -47,13 +47,13 @@ class Streamed:
         raise InputTypeError("this would load a sparse or lazy matrix whole; pass it as a NumPy array if you want that")
 
     def __getitem__(self, index: Any) -> Any:
-        """Rows are read. A large member of a stack, or `[:, columns]`, stays unread."""
+        """Rows are read. A large matrix of a stack, or `[:, columns]`, stays unread."""
         if not isinstance(index, tuple):
             return self._read(slice(*index.indices(len(self))[:2]) if isinstance(index, slice) else index)
         if isinstance(index[0], slice):
             return self.mapped(lambda rows: rows[index])
-        assert self._member is not None
-        return self._member(index)
+        assert self._matrix is not None
+        return self._matrix(index)
 
     def mapped(self, change: Callable[[Array], Array]) -> Streamed:
         """By a function that works row by row."""
@@ -118,7 +118,7 @@ def of_stored(store: Any, name: str, prefix: tuple[int, ...] = ()) -> Streamed:
     def part(number: int) -> Streamed:
         return of_stored(store, name, (*prefix, number))
 
-    def member(index: tuple[int, ...]) -> Array | Streamed:
+    def matrix(index: tuple[int, ...]) -> Array | Streamed:
         """Small ones share a chunk, and are read together."""
         is_small = math.prod(shape[1:]) * dtype.itemsize <= _LEAST_BLOCK_BYTES
         found: Array | Streamed = blocks.read(slice(index[0], index[0] + 1))[0] if is_small else part(index[0])
@@ -126,7 +126,7 @@ def of_stored(store: Any, name: str, prefix: tuple[int, ...] = ()) -> Streamed:
 
     edges = _block_edges(getattr(store, "chunks", None), len(prefix), shape, dtype) if shape else []
     blocks = _Blocks(fetch, edges, np.empty((0, *shape[1:]), dtype), name)
-    return Streamed(shape, dtype, blocks.read, member)
+    return Streamed(shape, dtype, blocks.read, matrix)
 
 
 def as_declared(rows: Array, shape: tuple[int, ...] | None, dtype: DType, name: str) -> Array:

@@ -15,11 +15,11 @@ def is_squarish(m: int, n: int) -> bool:
 
 
 def auto(run: Run[S]) -> Outcome[S]:
-    draws = run.draws
+    policy = run.policy
     if not run.check:
         return mrcqr(run)
-    if not run.backend.on_host and draws.skips_preconditioner() and (last := refine(run, Tall())):
+    if not run.backend.on_host and policy.skips_preconditioner() and (last := refine(run, Tall())):
         if last.exact:
-            draws.remember_exact_sums()
+            policy.remember_exact_sums()
         return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
-    return (draws.takes_sample() and from_sample(run, not draws.requested)) or mrcqr(run)
+    return (policy.takes_sample() and from_sample(run, not policy.requested)) or mrcqr(run)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from ..backend import Draw, S, Tall
+from ..backend import S, SketchSpec, Tall
 from ..errors import AccuracyError
 from .limits import epsilon, in_range
 from .run import Outcome, Run, explain
@@ -38,25 +38,25 @@ def shifted_cholqr3(run: Run[S]) -> Outcome[S]:
 
 def rand_cholqr(run: Run[S]) -> Outcome[S]:
     """Higgins, Szyld, Boman and Yamazaki."""
-    backend, draw = run.backend, run.draws.multisketch()
+    backend, spec = run.backend, run.policy.multisketch()
 
     def precondition(a: Tall[S]) -> Tall[S]:
-        rs = backend.triangle(backend.sketch(a, draw))
+        rs = backend.triangle(backend.sketch(a, spec))
         if run.check and backend.on_host:  # the solve may use Q as scratch, so NaN must be refused first
-            rs = scanned_sketch(run, rs, draw)
+            rs = scanned_sketch(run, rs, spec)
         return run.a.solved(rs)
 
-    return _fixed(run, "rand_cholqr", "'mrcqr' or 'auto'", precondition, draw)
+    return _fixed(run, "rand_cholqr", "'mrcqr' or 'auto'", precondition, spec)
 
 
 def _fixed(
-    run: Run[S], method: str, better: str, precondition: Callable[[Tall[S]], Tall[S]], draw: Draw | None = None
+    run: Run[S], method: str, better: str, precondition: Callable[[Tall[S]], Tall[S]], spec: SketchSpec | None = None
 ) -> Outcome[S]:
     last = run.cholesky_pass(precondition(Tall()))
     if not run.check:
-        return run.finish(last, method, draw)
+        return run.finish(last, method, spec)
     verdict = last.verdict()
-    squared = draw is None
+    squared = spec is None
     if not in_range(verdict.smallest, verdict.largest, run.backend.dtype, squared):
         a = scan(run, squared)
         if a.scales is not None:
@@ -65,4 +65,4 @@ def _fixed(
         last = run.cholesky_pass(last.x, exact=True)
     if not run.accepts(last):
         raise AccuracyError(f"method={method!r} cannot factor this matrix: {explain(last.verdict())}. Use {better}")
-    return run.finish(last, method, draw)
+    return run.finish(last, method, spec)

@@ -29,8 +29,8 @@ def _unscaled(run: Run[S], a: Tall[S], r: S) -> Array:
 
 def from_sketch(run: Run[S]) -> tuple[float, bool]:
     """A sketch keeps every singular value to within a small factor."""
-    backend, draw = run.backend, run.draws.in_full_precision()
-    rs = scanned_sketch(run, backend.triangle(backend.sketch(Tall(), draw)), draw)
+    backend, spec = run.backend, run.policy.in_full_precision()
+    rs = scanned_sketch(run, backend.triangle(backend.sketch(Tall(), spec)), spec)
     estimate = condition_number(_unscaled(run, run.a, rs))
     return estimate, condition_number(backend.fetch(rs), equilibrated=True) * epsilon(backend.dtype) > 1
 
@@ -70,7 +70,7 @@ def from_one_norm(run: Run[S]) -> tuple[float, bool]:
     if (factored := _gram_factor(run)) is None:
         return _saturation(run), True
     r = _unscaled(run, *factored)
-    rng = np.random.default_rng(run.draws.in_full_precision().key)
+    rng = np.random.default_rng(run.policy.in_full_precision().key)
     with np.errstate(all="ignore"):
         inverse_norm = _one_norm(lambda x: scipy.linalg.cho_solve((r, False), x, check_finite=False), len(r), rng)
     if not math.isfinite(inverse_norm):  # the columns' scales alone put the square out of range

@@ -15,7 +15,7 @@ from ..backend import DType, S, Verdict
 from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
-from .fallbacks import climb
+from .fallbacks import try_sketches
 from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
 from .run import Outcome, Run
 from .scaling import scan
@@ -31,7 +31,7 @@ def tsqr(run: Run[S]) -> Outcome[S]:
     return _reflect(run, True, may_repair=True)
 
 
-def last_rung(run: Run[S]) -> Outcome[S]:
+def last_resort(run: Run[S]) -> Outcome[S]:
     return _reflect(run, run.backend.needs_blocks, may_repair=False)
 
 
@@ -55,7 +55,7 @@ def _reflect(run: Run[S], blocked: bool, may_repair: bool) -> Outcome[S]:
         if not in_range(smallest, largest_entry(on_host), backend.dtype) and scan(run).scales is not None:
             return _reflect(run, blocked, may_repair)
     if blocked and not (found := _audit(run, r)()) <= AUDIT_LIMIT * epsilon(backend.dtype):
-        return (may_repair and climb(run, run.draws.repairs())) or _give_up(found / epsilon(backend.dtype))
+        return (may_repair and try_sketches(run, run.policy.repairs())) or _give_up(found / epsilon(backend.dtype))
     if a.scales is not None:
         r = run.restore(a, r)
         on_host = backend.fetch(r)

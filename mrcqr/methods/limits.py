@@ -20,7 +20,7 @@ AUDIT_LIMIT = PROMISE - _FINISH  # a rotation may follow the audit
 AMPLIFICATION_LIMIT = (PROMISE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
-STRETCH_LIMIT = 6.0
+NORM_RATIO_LIMIT = 6.0
 RANK_BY_LAPACK_ROWS = 2048  # on repeated rows its errors grow with m, and beyond this would pass for rank
 
 
@@ -53,17 +53,17 @@ def is_sound(verdict: Verdict, dtype: DType, preconditioned: bool) -> bool:
 def keeps_promise(verdict: Verdict, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:
     if not is_sound(verdict, dtype, preconditioned):
         return False
-    sums = _EXACT_SUMS if exact else max(verdict.drift / epsilon(dtype), _ROUNDED_SUMS)
+    sums = _EXACT_SUMS if exact else max(verdict.sum_error / epsilon(dtype), _ROUNDED_SUMS)
     if not verdict.amplification * (sums + _CHOLESKY) + _FINISH <= PROMISE:
         return False
     if preconditioned:
-        return verdict.condition <= CONDITION_LIMIT and verdict.stretch <= STRETCH_LIMIT
+        return verdict.condition <= CONDITION_LIMIT and verdict.norm_ratio <= NORM_RATIO_LIMIT
     return verdict.condition <= BARE_CONDITION_LIMIT
 
 
 def sums_line_up(verdict: Verdict, dtype: DType) -> bool:
     """Whether the sums erred by more than is always charged for them, as they would in a further pass too."""
-    return verdict.drift > _ROUNDED_SUMS * epsilon(dtype)
+    return verdict.sum_error > _ROUNDED_SUMS * epsilon(dtype)
 
 
 def is_small_for_blas(m: int, n: int) -> bool:

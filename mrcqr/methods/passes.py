@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..backend import S, Tall
-from .limits import STRETCH_LIMIT, epsilon, is_sound, sums_line_up
+from .limits import NORM_RATIO_LIMIT, epsilon, is_sound, sums_line_up
 from .run import Pass, Run
 
 
@@ -18,7 +18,7 @@ def refine(run: Run[S], x: Tall[S], done: Pass[S] | None = None, most: int = 3) 
         if not is_sound(verdict, dtype, bool(x.solves)) or verdict.amplification * epsilon(dtype) > 1:
             break  # the Gram matrix is singular, or as good as
         exact = exact or sums_line_up(verdict, dtype)
-        if x.solves and verdict.stretch > STRETCH_LIMIT:
+        if x.solves and verdict.norm_ratio > NORM_RATIO_LIMIT:
             # Long columns in X mean that the solve cancelled and lost the residual: solve A again, by the better R.
             x = x.unsolved().solved(last.r)
         elif not (exact and run.needs_only_exact_sums(last)):

@@ -9,24 +9,24 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Nudge, S, Tall
+from ..backend import Array, Perturbation, S, Tall
 from ..base.dense import Reflectors, equilibrate, invert_triangle
 from .limits import epsilon
 from .run import Run
 
-NUDGE_SIZE = 8  # in eps times the column's norm: above the rounding errors of a solve, well below the promise
+PERTURBATION_SIZE = 8  # in eps times the column's norm: above the rounding errors of a solve, well below the promise
 _MOST_SIZE = 24
 _ENTRIES = 4  # for each column
 
 
-def nudged(run: Run[S], rs: S, key: int) -> Tall[S]:
+def perturbed(run: Run[S], rs: S, key: int) -> Tall[S]:
     """A Rs^-1, with A and Rs adjusted if Rs shows dependent columns."""
     backend = run.backend
     triangle = backend.fetch(rs)
-    found = backend.once(lambda: _regularize(triangle, run.zero_columns, NUDGE_SIZE * epsilon(backend.dtype)))
+    found = backend.once(lambda: _regularize(triangle, run.zero_columns, PERTURBATION_SIZE * epsilon(backend.dtype)))
     if found is None:
         return run.a.solved(rs)
-    sizes, regular, run.nudge = found
+    sizes, regular, run.perturbation = found
     return Tall(run.a.scales, _scatter(sizes, backend.shape[0], key), (backend.send(regular),))
 
 
@@ -40,10 +40,10 @@ def _regularize(rs: Array, zero_columns: Array | None, size: float) -> tuple[Arr
     unit, norms = equilibrate(rs)
     if not _is_singular(unit, size):
         return None
-    # Below a clear gap, the diagonal shows the sketch's own rounding, which the nudge must stand out from.
+    # Below a clear gap, the diagonal shows the sketch's own rounding, which the perturbation must stand out from.
     noise = unit.diagonal().real
     rounding = noise * (noise < 4 * size) * (noise[noise >= 4 * size].min(initial=1) > 1000 * size)
-    shares = np.clip(3 * rounding, size, _MOST_SIZE / NUDGE_SIZE * size)
+    shares = np.clip(3 * rounding, size, _MOST_SIZE / PERTURBATION_SIZE * size)
     # Touching only the columns that the diagonal gives away keeps the others' accuracy, which lstsq relies on.
     for chosen in (noise < 4 * size, np.ones(len(norms), bool)):
         sizes = np.where(chosen, shares * norms, 0)
@@ -60,10 +60,10 @@ def _is_singular(unit: Array, size: float) -> bool:
         return not np.linalg.norm(invert_triangle(unit), axis=0).max() * size < 1
 
 
-def _scatter(sizes: Array, m: int, key: int) -> Nudge:
+def _scatter(sizes: Array, m: int, key: int) -> Perturbation:
     rng = np.random.default_rng(key)
     chosen = np.flatnonzero(sizes)
     entries = min(_ENTRIES, m // len(chosen))
     columns = rng.permutation(np.repeat(chosen, entries))
     rows = np.sort(rng.choice(m, len(columns), replace=False))
-    return Nudge(rows, columns, sizes[columns] * rng.choice([-1.0, 1.0], len(columns)) / np.sqrt(entries))
+    return Perturbation(rows, columns, sizes[columns] * rng.choice([-1.0, 1.0], len(columns)) / np.sqrt(entries))

@@ -9,12 +9,12 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Backend, Draw, DType, S, Tall, Verdict
+from ..backend import Array, Backend, DType, S, SketchSpec, Tall, Verdict
 from ..base.dense import column_maxima, condition_number
 from ..errors import AccuracyError, column_error
 from ..result import Report
 from .limits import epsilon, keeps_promise
-from .sketch_policy import Draws
+from .sketch_policy import SketchPolicy
 
 
 @dataclass(slots=True)
@@ -22,7 +22,7 @@ class Outcome(Generic[S]):
     r: S
     report: Report
     verify: Callable[[], None] | None = None
-    noise: float = 0.0  # what a nudge or a solve leaves of a dependent column, over its norm
+    noise: float = 0.0  # what a perturbation or a solve leaves of a dependent column, over its norm
 
 
 class Pass(NamedTuple, Generic[S]):
@@ -38,14 +38,14 @@ class Pass(NamedTuple, Generic[S]):
 @dataclass(slots=True)
 class Run(Generic[S]):
     backend: Backend[S]
-    draws: Draws
+    policy: SketchPolicy
     check: bool
     wants_q: bool
     # Given R, returns a unitary U; Q U is then written in place of Q, at no further sweep.
     rotate: Callable[[Array], Array] | None = None
     passes: int = 0
     zero_columns: Array | None = None  # known once A has been scanned
-    nudge: float = 0.0
+    perturbation: float = 0.0
     sample_missed: bool = False
     a: Tall[S] = field(default_factory=Tall)  # with the scales that the scan chose
 
@@ -56,7 +56,7 @@ class Run(Generic[S]):
         # A solve mixes the columns. Without one, those that are alike may err alike, wherever they stand.
         may_hide_errors = not (exact or x.solves)
         if may_hide_errors and sample is None:
-            sample = backend.sketch(x, self.draws.sample)
+            sample = backend.sketch(x, self.policy.sample)
         gram = backend.gram(x, "exact" if exact else "measured")
         if may_hide_errors and sample is not None:
             backend.charge_repeats(gram, sample)
@@ -65,7 +65,7 @@ class Run(Generic[S]):
         r = r2 = backend.cholesky(gram.matrix, 0.0)
         for triangle in reversed(x.solves):
             r = backend.product(r, triangle)
-        return Pass(x, r2, r, backend.judge(r2, r, gram.drift), exact)
+        return Pass(x, r2, r, backend.judge(r2, r, gram.sum_error), exact)
 
     def gram_factor(self, x: Tall[S], shift: float = 0.0) -> S:
         """For a preconditioner, which needs no verdict."""
@@ -78,7 +78,7 @@ class Run(Generic[S]):
     def needs_only_exact_sums(self, last: Pass[S]) -> bool:
         return not self.accepts(last) and self.accepts(last._replace(exact=True))
 
-    def finish(self, last: Pass[S], method: str, draw: Draw | None = None) -> Outcome[S]:
+    def finish(self, last: Pass[S], method: str, spec: SketchSpec | None = None) -> Outcome[S]:
         """Write Q. R2 is well conditioned, so its explicit inverse costs no accuracy."""
         backend, verdict = self.backend, last.verdict
         r = self.restore(last.x, last.r)
@@ -91,19 +91,19 @@ class Run(Generic[S]):
         elif self.wants_q:
             backend.multiply(last.x, backend.invert(last.r2), True)
         if not self.check:
-            return unchecked(r, verdict, self.draws, method, draw, self.passes, bool(last.x.solves))
+            return unchecked(r, verdict, self.policy, method, spec, self.passes, bool(last.x.solves))
         estimate = (
             partial(_condition_from, verdict) if r is last.r else partial(condition_number, backend.fetch(r), False)
         )
-        self.draws.learn(verdict())
+        self.policy.learn(verdict())
         if self.sample_missed:
-            self.draws.remember_miss()
-        noise = max(2 * epsilon(backend.dtype), self.nudge if last.x.nudge else 0)
-        return Outcome(r, _report(method, draw, self.passes, estimate), None, noise)
+            self.policy.remember_miss()
+        noise = max(2 * epsilon(backend.dtype), self.perturbation if last.x.perturbation else 0)
+        return Outcome(r, _report(method, spec, self.passes, estimate), None, noise)
 
     def restore(self, x: Tall[S], r: S) -> S:
-        """The R of A, from that of the scaled and nudged matrix."""
-        if x.scales is None and x.nudge is None:
+        """The R of A, from that of the scaled and perturbed matrix."""
+        if x.scales is None and x.perturbation is None:
             return r
         restored = self.backend.fetch(r).copy()
         if x.scales is not None:
@@ -114,16 +114,22 @@ class Run(Generic[S]):
         return self.backend.send(restored)
 
 
-def _report(method: str, draw: Draw | None, passes: int, estimate: Callable[[], float]) -> Report:
-    return Report(method, draw.kind if draw else None, draw.precision if draw else None, passes, estimate)
+def _report(method: str, spec: SketchSpec | None, passes: int, estimate: Callable[[], float]) -> Report:
+    return Report(method, spec.kind if spec else None, spec.precision if spec else None, passes, estimate)
 
 
 def unchecked(
-    r: S, verdict: Callable[[], Verdict], draws: Draws, method: str, draw: Draw | None, passes: int, solved: bool
+    r: S,
+    verdict: Callable[[], Verdict],
+    policy: SketchPolicy,
+    method: str,
+    spec: SketchSpec | None,
+    passes: int,
+    solved: bool,
 ) -> Outcome[S]:
     """The outcome of Cholesky-QR passes whose verdict has not been read."""
-    report = _report(method, draw, passes, partial(_condition_from, verdict))
-    return Outcome(r, report, partial(_verify, verdict, draws, solved, method))
+    report = _report(method, spec, passes, partial(_condition_from, verdict))
+    return Outcome(r, report, partial(_verify, verdict, policy, solved, method))
 
 
 def refuse_overflow(scaled_sizes: Array, scales: Array, dtype: DType) -> None:
@@ -136,10 +142,10 @@ def _condition_from(verdict: Callable[[], Verdict]) -> float:
     return verdict().condition_of_a(False)
 
 
-def _verify(read: Callable[[], Verdict], draws: Draws, preconditioned: bool, method: str) -> None:
+def _verify(read: Callable[[], Verdict], policy: SketchPolicy, preconditioned: bool, method: str) -> None:
     verdict = read()
-    kept = keeps_promise(verdict, draws.dtype, preconditioned)
-    draws.learn(verdict if kept else None)
+    kept = keeps_promise(verdict, policy.dtype, preconditioned)
+    policy.learn(verdict if kept else None)
     if not kept:
         raise AccuracyError(
             f"Q cannot be trusted: {explain(verdict)}. Factor the original matrix with check=True"
@@ -152,7 +158,7 @@ def explain(verdict: Verdict) -> str:
     if not np.isfinite(verdict.condition):
         return "the Cholesky factorization broke down (ill-conditioned or rank-deficient input, or NaN or Inf)"
     return (
-        f"the last Cholesky factor has condition number {verdict.condition:.3g} and norm {verdict.stretch:.3g}, "
-        f"and amplifies the Gram matrix's rounding errors of {verdict.drift:.1e} by {verdict.amplification:.3g}, "
+        f"the last Cholesky factor has condition number {verdict.condition:.3g} and norm {verdict.norm_ratio:.3g}, "
+        f"and amplifies the Gram matrix's rounding errors of {verdict.sum_error:.1e} by {verdict.amplification:.3g}, "
         f"with columns of size {verdict.smallest:.1e} to {verdict.largest:.1e} in R"
     )

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..backend import Array, Draw, S, Tall
+from ..backend import Array, S, SketchSpec, Tall
 from ..base.dense import column_maxima, powers_of_two
 from ..errors import column_error
 from .limits import in_range
@@ -43,7 +43,7 @@ def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     return run.a
 
 
-def scanned_sketch(run: Run[S], rs: S, draw: Draw) -> S:
+def scanned_sketch(run: Run[S], rs: S, spec: SketchSpec) -> S:
     """Rs as it is if it looks ordinary; otherwise A is scanned, and scaled and sketched again if need be."""
     backend = run.backend
     if run.zero_columns is not None:
@@ -51,4 +51,4 @@ def scanned_sketch(run: Run[S], rs: S, draw: Draw) -> S:
     sizes = column_maxima(backend.fetch(rs))
     if in_range(float(sizes.min()) / 4, float(sizes.max()) * 4, backend.dtype) or scan(run).scales is None:
         return rs
-    return backend.triangle(backend.sketch(run.a, draw))
+    return backend.triangle(backend.sketch(run.a, spec))

@@ -1,4 +1,4 @@
-"""Which sketches a plan draws, and how `precision="auto"` follows the matrices it has seen."""
+"""Which sketches a plan takes, and how `precision="auto"` follows the matrices it has seen."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..backend import Draw, DType, Verdict
+from ..backend import DType, SketchSpec, Verdict
 from ..base.dense import real_type, wide
 from ..errors import InputError
 from ..options import Options, require_memory
@@ -18,7 +18,7 @@ _PAPER_REGIMES = (1e4, 1e8, math.inf)
 # A decade below where the accuracy benchmark shows one pass ceasing to be enough; columns equilibrated.
 _ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
 _CALLS_AFTER_MISS = 32  # that go straight to a sketch, after a sample has wasted a pass
-_SKETCH_COPIES = 4  # the sum, a term of it, its draw, and the copy that is factored
+_SKETCH_COPIES = 4  # the sum, a term of it, its random numbers, and the copy that is factored
 _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
 
 
@@ -57,9 +57,9 @@ def require_room(options: Options, shape: tuple[int, int], dtype: DType) -> None
         fix = "a few times the number of columns is enough, or leave it out"
         require_memory(_SKETCH_COPIES * options.sketch_size * (n + 1) * itemsize, "this sketch_size", fix)
     if options.method == "rand_cholqr" and options.device == "cpu" and shape[0] >= n > 0:
-        draw = Draws(options, shape, dtype, "sparse", "double").multisketch()
+        spec = SketchPolicy(options, shape, dtype, "sparse", "double").multisketch()
         what = "the Gaussian matrix of method='rand_cholqr'" + " at this sketch_size" * bool(options.sketch_size)
-        require_memory(draw.rows * draw.buckets * real_type(dtype).itemsize, what, "use method='mrcqr'")
+        require_memory(spec.rows * spec.buckets * real_type(dtype).itemsize, what, "use method='mrcqr'")
 
 
 def _regime(condition: float, bounds: tuple[float, ...]) -> str:
@@ -71,20 +71,20 @@ def _key(*words: int) -> int:
     return int(np.random.SeedSequence(words).generate_state(1, np.uint64)[0] >> 1)
 
 
-class Draws:
-    """A plan's sketches. Each depends on the seed and its rung alone, so repeating a call repeats its bits."""
+class SketchPolicy:
+    """A plan's sketches. Each depends on the seed and its place among the attempts alone, so repeating a call repeats its bits."""
 
     def __init__(self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str) -> None:
         self.dtype = dtype
         self.requested = options.sketch != "auto"
         self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
-        self.sides = options.sides
+        self.rhs_count = options.rhs_count
         self._calls_without_sample = self._calls_with_solve = 0
         self.last_condition: float | None = None
         self._options = options
         self._shape = shape
         self._lowest = lowest
-        self._ladders: dict[str | None, list[Draw]] = {}
+        self._attempts: dict[str | None, list[SketchSpec]] = {}
 
     @cached_property
     def _full(self) -> str:
@@ -95,13 +95,13 @@ class Draws:
         return self.kind == "srtt" and self._options.precision == "auto"
 
     @cached_property
-    def sample(self) -> Draw:
+    def sample(self) -> SketchSpec:
         """8n rows suit most matrices. 16n, where they are cheap, suit heavier tails; 4n spare a short matrix."""
         (m, n), options = self._shape, self._options
         rows = (options.sketch == "rows" and options.sketch_size) or max(
             4 * n, min(m // 16, 8 * n), min(m // 128, 16 * n)
         ) + 32
-        return Draw("rows", None, min(rows, m), _key(options.seed, 3), total_rows=m)
+        return SketchSpec("rows", None, min(rows, m), _key(options.seed, 3), total_rows=m)
 
     def takes_sample(self) -> bool:
         """Whether this call starts from a sample of rows."""
@@ -123,41 +123,41 @@ class Draws:
         """They cost more than the solve that was skipped."""
         self._calls_with_solve = _CALLS_AFTER_MISS
 
-    def ladder(self, check: bool = True) -> list[Draw]:
-        """The draws to try in turn: the cheapest that should do, then two in full precision."""
+    def attempts(self, check: bool = True) -> list[SketchSpec]:
+        """The sketches to try in turn: the cheapest that should do, then two in full precision."""
         if not check and self._options.sketch == "rows":
             return [self.sample]
         if self.kind != "srtt":
-            return self._ladder_from(None)
+            return self._attempts_from(None)
         if not self._adapts:
-            return self._ladder_from(self._options.precision)
+            return self._attempts_from(self._options.precision)
         if self.last_condition is None:
             # An unchecked call has no repair to fall back on, so it starts low only on evidence.
-            return self._ladder_from(self._lowest if check else self._full)
+            return self._attempts_from(self._lowest if check else self._full)
         wanted = max(self._lowest, _regime(self.last_condition, _ONE_PASS_REGIMES), key=PRECISIONS.index)
-        return self._ladder_from(min(wanted, self._full, key=PRECISIONS.index))
+        return self._attempts_from(min(wanted, self._full, key=PRECISIONS.index))
 
     @property
     def last_was_singular(self) -> bool:
         return self.last_condition is not None and self.last_condition * epsilon(self.dtype) > 1 / 32
 
-    def in_full_precision(self) -> Draw:
-        return self.ladder()[-2]
+    def in_full_precision(self) -> SketchSpec:
+        return self.attempts()[-2]
 
-    def repairs(self) -> list[Draw]:
+    def repairs(self) -> list[SketchSpec]:
         """For a tree of row blocks that fails its audit. They are sparse, so a device needs no FFT plan for them."""
         m, n = self._shape
         rows = 6 * n + _EXTRA_ROWS
-        return [Draw("sparse", None, rows, _key(self._options.seed, rung)) for rung in (1, 2) if m >= n > 0]
+        return [SketchSpec("sparse", None, rows, _key(self._options.seed, attempt)) for attempt in (1, 2) if m >= n > 0]
 
-    def first(self, method: str) -> list[Draw]:
-        """The draws that a new plan's first call may start with, checked or not. The others are for repairs."""
+    def first(self, method: str) -> list[SketchSpec]:
+        """The sketches that a new plan's first call may start with, checked or not. The others are for repairs."""
         if method in ("householder", "tsqr"):
             return []
-        return self.possible(method)[:1] + (self.ladder(check=False)[:1] if method in ("auto", "mrcqr") else [])
+        return self.possible(method)[:1] + (self.attempts(check=False)[:1] if method in ("auto", "mrcqr") else [])
 
-    def possible(self, method: str) -> list[Draw]:
-        """Every draw that the method may ask for, so that a device can prepare them all."""
+    def possible(self, method: str) -> list[SketchSpec]:
+        """Every sketch that the method may ask for, so that a device can prepare them all."""
         if method == "rand_cholqr":
             return [self.multisketch()]
         if method in ("householder", "tsqr"):
@@ -166,9 +166,9 @@ class Draws:
             return [self.sample] if method == "cholqr" else []
         first = [self.sample] if method == "auto" and self._options.sketch in ("auto", "rows") else []
         if not self._adapts:
-            return first + self.ladder()
+            return first + self.attempts()
         starts = PRECISIONS[PRECISIONS.index(self._lowest) : PRECISIONS.index(self._full) + 1]
-        return first + [draw for start in starts for draw in self._ladder_from(start)]
+        return first + [spec for start in starts for spec in self._attempts_from(start)]
 
     def learn(self, verdict: Verdict | None) -> None:
         """Note what the last R showed; None for a failure."""
@@ -176,23 +176,23 @@ class Draws:
             condition = verdict.condition_of_a(True) if verdict else math.inf
             self.last_condition = condition if condition >= 0 else math.inf
 
-    def multisketch(self) -> Draw:
+    def multisketch(self) -> SketchSpec:
         """CountSketch to p1 rows, then Gaussian to p2, as Higgins, Szyld, Boman and Yamazaki size them."""
         m, n = self._shape
         p1 = math.ceil(8.24 * (n * n + n))
         p2 = self._options.sketch_size or max(math.ceil(74.3 * math.log(p1)), 3 * n)
         # With as many buckets as rows there is nothing left to compress, and the CountSketch only permutes.
-        return Draw("multisketch", None, p2, _key(self._options.seed), min(p1, m))
+        return SketchSpec("multisketch", None, p2, _key(self._options.seed), min(p1, m))
 
-    def _ladder_from(self, precision: str | None) -> list[Draw]:
-        if precision not in self._ladders:
+    def _attempts_from(self, precision: str | None) -> list[SketchSpec]:
+        if precision not in self._attempts:
             n = self._shape[1]
             usual = max(3 * n, 2 * n + _EXTRA_ROWS) if self.kind == "srtt" else 4 * n + _EXTRA_ROWS
             rows = self._options.sketch_size or usual
             full = precision and max(precision, self._full, key=PRECISIONS.index)
             seed = self._options.seed
-            rungs = [Draw(self.kind, precision, rows, _key(seed, 0))] if precision != full else []
-            rungs.append(Draw(self.kind, full, rows, _key(seed, 1)))
-            rungs.append(Draw(self.kind, full, max(rows, 6 * n + _EXTRA_ROWS), _key(seed, 2)))
-            self._ladders[precision] = rungs
-        return self._ladders[precision]
+            attempts = [SketchSpec(self.kind, precision, rows, _key(seed, 0))] if precision != full else []
+            attempts.append(SketchSpec(self.kind, full, rows, _key(seed, 1)))
+            attempts.append(SketchSpec(self.kind, full, max(rows, 6 * n + _EXTRA_ROWS), _key(seed, 2)))
+            self._attempts[precision] = attempts
+        return self._attempts[precision]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..backend import Arrays, DType, Operand
-from ..base.interrupts import Hold
+from ..base.interrupts import Resource
 from ..distributed.agreement import together
 from ..engine.engine import Engine, follow_device, for_input
 from ..errors import InputError
@@ -51,7 +51,7 @@ def require_tolerance(name: str, value: object) -> None:
         raise InputError(f"{name} must be a finite number or None, not {value!r}")
 
 
-class Call(Hold[tuple[Engine, Arrays]]):
+class Call(Resource[tuple[Engine, Arrays]]):
     """One solver call on an engine: its turn, its session, and its end if the engine was made for this call."""
 
     def __init__(self, engine: Engine, like: object, owned: bool) -> None:
@@ -70,7 +70,7 @@ class Call(Hold[tuple[Engine, Arrays]]):
         try:
             self._bracket.__exit__(*raised)
         finally:
-            self.let_go()
+            self.give_back()
 
     def release(self) -> None:
         if self._owned:

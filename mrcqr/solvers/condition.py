@@ -77,4 +77,4 @@ def estimate_condition(
         if engine.method == "householder":  # wide or empty
             return ConditionEstimate(condition_number(engine.triangle(parts, None)))
         with engine.backend.bind(parts, None, True):
-            return ConditionEstimate(*_ESTIMATORS[method](Run(engine.backend, engine.draws, True, False)))
+            return ConditionEstimate(*_ESTIMATORS[method](Run(engine.backend, engine.policy, True, False)))

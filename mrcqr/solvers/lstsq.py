@@ -29,7 +29,7 @@ from .arguments import as_columns, matrix_argument, planned, require_tolerance
 from .batches import Batch, factored, over_stack
 from .numerical_rank import Rule, in_double
 from .projection import LEAST_GROUP, Projection, of_rows
-from .small_lstsq import Judged, Solved, is_fitted, solve, solve_members
+from .small_lstsq import Judged, Solved, is_fitted, solve, solve_batched
 
 _SHORT_ROWS = 2048
 _TINY_ENTRIES = 1024
@@ -55,7 +55,7 @@ def lstsq(
     a : a matrix (m, n), or a stack of them.
     b : a vector (m,), or right-hand sides (m, k); for a stack, with the same leading axes.
     rcond : singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
-    weights : non-negative w of shape (m,), or one for each member: minimises the sum of w[i] |a[i] x - b[i]|^2. The
+    weights : non-negative w of shape (m,), or one for each matrix: minimises the sum of w[i] |a[i] x - b[i]|^2. The
         residuals, rank and s are then those of the weighted problem.
     scale : True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself,
         with NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
@@ -86,8 +86,8 @@ def lstsq(
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
         b, b_shape, b_dtype = describe(b, "b")
         follow_device(options, b)
-        rows, sides = (*stack, m), b_shape[len(stack) + 1 :]
-        if b_shape[: len(rows)] != rows or len(sides) > 1:
+        rows, rhs_shape = (*stack, m), b_shape[len(stack) + 1 :]
+        if b_shape[: len(rows)] != rows or len(rhs_shape) > 1:
             wanted = ", ".join(map(str, rows))
             raise InputError(f"b has shape {b_shape} and a has {m} rows; b must have shape {rows} or ({wanted}, k)")
         if weights is not None:
@@ -96,10 +96,10 @@ def lstsq(
                 raise InputError(
                     f"weights is {weights_dtype} of shape {weights_shape}; it must be real, of shape {rows}"
                 )
-    dtype, count = np.promote_types(dtype, b_dtype), math.prod(sides)
+    dtype, count = np.promote_types(dtype, b_dtype), math.prod(rhs_shape)
     is_stored = any(isinstance(x, Chunked | Streamed) or file_map(x) is not None for x in (a, b))
     if comm is not None:
-        shapes, stored = zip(*comm.allgather(((n, *sides), is_stored)), strict=True)
+        shapes, stored = zip(*comm.allgather(((n, *rhs_shape), is_stored)), strict=True)
         if len(set(shapes)) > 1:
             raise InputError(f"the ranks' column counts of a and b differ: {list(shapes)}; make them agree")
         is_stored = any(stored)
@@ -109,13 +109,13 @@ def lstsq(
     ):  # an engine would be most of the time
         host = HostArrays(dtype)
         if fit := _Problem(host, a, as_columns(b), dtype, rule_for(rcond, scale, dtype, m, n)).fit_directly():
-            return results(host, [fit], dtype, (m, n), sides, scale)
+            return results(host, [fit], dtype, (m, n), rhs_shape, scale)
 
     groups = max(1, -(-count // max(n, LEAST_GROUP)))
     width = -(-count // groups)
     if (size := options.get("sketch_size")) is not None and isinstance(size, int) and size >= n:
         options["sketch_size"] = size * (n + width) // max(n, 1)  # the same margin for the wider matrix
-    with planned((m, n + width), dtype, options, comm, a, judges_rank=True, sides=width) as (engine, arrays):
+    with planned((m, n + width), dtype, options, comm, a, judges_rank=True, rhs_count=width) as (engine, arrays):
         all_rows, lift = engine.backend.shape[0], _Lift(engine)
         roots = None if weights is None else arrays.weights(weights, lift)
         rule = rule_for(rcond, scale, dtype, all_rows, n)
@@ -124,7 +124,7 @@ def lstsq(
         by_rows = groups > 1 and is_stored and n > 0 and isinstance(arrays, HostArrays)
         is_short = is_short and not by_rows
 
-        def fit_member(left: Operand, right: Operand, own_roots: Operand | None) -> Solved:
+        def fit_matrix(left: Operand, right: Operand, own_roots: Operand | None) -> Solved:
             weighing = roots if own_roots is None else own_roots
             problem = _Problem(arrays, left, as_columns(right), dtype, rule, weighing, by_rows)
             if (fit := (is_short and problem.fit_directly()) or problem.fit(engine)) is None:
@@ -137,17 +137,17 @@ def lstsq(
             rows = np.concatenate([left, right.reshape(len(left), m, count)], axis=2, dtype=wide(dtype))
             if roots is not None:
                 rows *= np.sqrt(roots[:] if own_roots is None else own_roots, dtype=float)[..., None]
-            return Batch(solve_members(factored(rows, False)[1], n, rule, dtype))
+            return Batch(solve_batched(factored(rows, False)[1], n, rule, dtype))
 
         own_roots = roots if roots is not None and len(roots.shape) > 1 and stack else None
         inputs = (arrays.source(a, "a"), arrays.read(b, "b"), own_roots)
         suits_batches = m >= n > 0 and groups == 1 and m * (n + count) <= _BATCHED_ENTRIES
-        fits = over_stack(engine, fit_member, fit_batch if suits_batches else None, stack, inputs)
-        return results(arrays, lift.undone(fits), dtype, (*stack, all_rows, n), sides, scale)
+        fits = over_stack(engine, fit_matrix, fit_batch if suits_batches else None, stack, inputs)
+        return results(arrays, lift.undone(fits), dtype, (*stack, all_rows, n), rhs_shape, scale)
 
 
 class _Lift:
-    """The power of two that each member's weights are multiplied by, the same on all ranks."""
+    """The power of two that each matrix's weights are multiplied by, the same on all ranks."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -185,7 +185,12 @@ def rule_for(rcond: float | None, scale: bool | None, dtype: DType, m: int, n: i
 
 
 def results(
-    arrays: Arrays, fits: list[Solved], dtype: DType, shape: tuple[int, ...], sides: tuple[int, ...], scale: bool | None
+    arrays: Arrays,
+    fits: list[Solved],
+    dtype: DType,
+    shape: tuple[int, ...],
+    rhs_shape: tuple[int, ...],
+    scale: bool | None,
 ) -> tuple[Any, Any, Any, Any]:
     """As NumPy has them, for an `a` of this shape. `sides` is b's shape after its rows."""
     stack, (m, n), real = shape[:-2], shape[-2:], real_type(dtype)
@@ -195,13 +200,13 @@ def results(
             message = f"{fit.judged.suspects}, and may be rounding noise, which would spoil x. {advice}"
             warnings.warn(message, RankWarning, 4)
             break
-    x = stacked([fit.x if sides else fit.x[:, 0] for fit in fits], stack, (n, *sides))
+    x = stacked([fit.x if rhs_shape else fit.x[:, 0] for fit in fits], stack, (n, *rhs_shape))
     values = stacked([fit.judged.values for fit in fits], stack, (min(m, n),))
     rank: Any
-    if stack:  # one member's residuals cannot be empty
+    if stack:  # one matrix's residuals cannot be empty
         rank = arrays.export(arrays.upload(stacked([fit.judged.rank for fit in fits], stack, ()), np.dtype(int)))
         known = [fit.squares * (1 if fit.judged.rank == n < m else np.nan) for fit in fits]
-        squares = stacked(known, stack, (math.prod(sides),))
+        squares = stacked(known, stack, (math.prod(rhs_shape),))
     else:
         rank = fits[0].judged.rank
         squares = fits[0].squares[: None if rank == n < m else 0]

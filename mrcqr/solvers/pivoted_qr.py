@@ -110,19 +110,19 @@ def pivoted_qr(
         source, k = arrays.source(a, "a"), min(engine.backend.shape)
         q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))
 
-        def factor(member: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
-            if (found := _factor(engine, member, its_q, dtype, rtol)) is None:
+        def factor(matrix: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
+            if (found := _factor(engine, matrix, its_q, dtype, rtol)) is None:
                 with in_double(engine, a) as (twin, _):
-                    found = _factor(twin, arrays.read(member, "a"), its_q, dtype, rtol)
+                    found = _factor(twin, arrays.read(matrix, "a"), its_q, dtype, rtol)
             assert found is not None
             return found
 
         factor_batch = partial(_of_batch, dtype, rtol, q is not None) if m >= n else None
-        members = over_stack(engine, factor, factor_batch, stack, [source], q)
+        matrices = over_stack(engine, factor, factor_batch, stack, [source], q)
         r, order, ranks = (
-            stacked([x[i] for _, x in members], stack, shape) for i, shape in enumerate([(k, n), (n,), ()])
+            stacked([x[i] for _, x in matrices], stack, shape) for i, shape in enumerate([(k, n), (n,), ()])
         )
-        report = summary([report for report, _ in members]) if stack else members[0][0]
+        report = summary([report for report, _ in matrices]) if stack else matrices[0][0]
         report.rank = ranks.astype(int) if stack else int(ranks)
         r, order = map(arrays.export, (arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
         return PivotedResult(None if q is None else arrays.export(q), r, order, report)
@@ -150,13 +150,13 @@ def _factor(
     return Report("householder", None, None, 0, partial(condition_number, found[1].r.copy())), found[1]
 
 
-def _of_batch(dtype: DType, rtol: float | None, wants_q: bool, members: Array) -> Batch[tuple[Report, _Pivoted]]:
-    count, m, n = members.shape
-    q, members = (None, members) if m < 2 * n else factored(members, wants_q)
-    r, orders, rotations = np.empty((count, n, n), members.dtype), np.empty((count, n), int), np.empty_like(members)
+def _of_batch(dtype: DType, rtol: float | None, wants_q: bool, matrices: Array) -> Batch[tuple[Report, _Pivoted]]:
+    count, m, n = matrices.shape
+    q, matrices = (None, matrices) if m < 2 * n else factored(matrices, wants_q)
+    r, orders, rotations = np.empty((count, n, n), matrices.dtype), np.empty((count, n), int), np.empty_like(matrices)
     pivot, expand = routine("geqp3", r.dtype), routine("orgqr", r.dtype)
-    for k, member in enumerate(members):
-        packed, orders[k], tau = pivot(member)[:3]
+    for k, matrix in enumerate(matrices):
+        packed, orders[k], tau = pivot(matrix)[:3]
         r[k] = packed[:n]
         if wants_q:
             rotations[k] = expand(packed, tau)[0]

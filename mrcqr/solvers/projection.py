@@ -28,13 +28,13 @@ LEAST_GROUP = 32  # right-hand sides factored with A at once; beyond n, their ow
 _BLOCK_ENTRIES = 2**20
 
 
-def has_many_sides(n: int, sides: int) -> bool:
-    return sides > max(n, LEAST_GROUP)
+def has_many_rhs(n: int, rhs_count: int) -> bool:
+    return rhs_count > max(n, LEAST_GROUP)
 
 
-def block_rows(n: int, sides: int) -> int:
+def block_rows(n: int, rhs_count: int) -> int:
     """As many as fit in a few megabytes, but enough to repay a factorization."""
-    return max(min(_BLOCK_ENTRIES // (n + sides), 16384), min(16 * n, 4096), 4 * n)
+    return max(min(_BLOCK_ENTRIES // (n + rhs_count), 16384), min(16 * n, 4096), 4 * n)
 
 
 @dataclass(slots=True)
@@ -46,7 +46,7 @@ class Projection:
     noise: float = 0.0
 
     def __add__(self, other: Projection) -> Projection:
-        """Their sums are short, so Householder QR serves; and it needs no nudge."""
+        """Their sums are short, so Householder QR serves; and it needs no perturbation."""
         rows = np.vstack([self.r, other.r])
         merged = of_a_block(rows[:, : self.n], rows[:, self.n :], rows.dtype, {"method": "householder"})
         return Projection(merged.r, self.n, max(self.noise, other.noise))

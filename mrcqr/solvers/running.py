@@ -24,7 +24,7 @@ from ..methods.limits import safe_size
 from ..options import Keywords, require_count, require_memory
 from .arguments import as_columns, planned
 from .lstsq import in_a_or_b, require_rule, results, rule_for
-from .projection import block_rows, has_many_sides, of_rows
+from .projection import block_rows, has_many_rhs, of_rows
 from .small_lstsq import solve
 
 _FAN_IN = 16
@@ -36,7 +36,7 @@ class _State(NamedTuple):
     """Replaced in one assignment, so that an update happens whole or not at all."""
 
     rows: int = 0
-    sides: tuple[int, ...] | None = None  # b's shape after its rows, if there is a b
+    rhs_shape: tuple[int, ...] | None = None  # b's shape after its rows, if there is a b
     buffer: Array | None = None  # once the first block has come
     waiting: int = 0  # rows of the buffer
     levels: _Levels = ()
@@ -87,8 +87,8 @@ class RunningQR:
         Returns this object.
         """
         options: Keywords = {}
-        parts, m, sides = self._parts(rows, b, options)
-        state = self._started(sides)
+        parts, m, rhs_shape = self._parts(rows, b, options)
+        state = self._started(rhs_shape)
         assert state.buffer is not None
         is_small = 2 * m <= len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts)
         if is_small and self._keep_waiting(state, parts):
@@ -107,7 +107,7 @@ class RunningQR:
             raise InputError(f"{other!r} cannot be merged into {self!r}; make both with the same n and dtype")
         theirs = other._state
         if theirs.buffer is not None:
-            state = self._started(theirs.sides)
+            state = self._started(theirs.rhs_shape)
             levels = self._with_triangles(state.levels, theirs.levels)
             state = state._replace(rows=state.rows + theirs.rows, levels=levels, noise=max(state.noise, theirs.noise))
             self._state = self._checked(self._with_rows(state, theirs.buffer[: theirs.waiting].copy()))
@@ -124,21 +124,21 @@ class RunningQR:
         """`x, residuals, rank, s` for all rows so far, as `mrcqr.lstsq` gives them. More rows may follow."""
         require_rule(rcond, scale)
         state, n, dtype = self._state, self._n, self._dtype
-        if state.sides is None:
+        if state.rhs_shape is None:
             raise InputError("no right-hand side has been given; pass one with every block: update(rows, b)")
         r, noise = self._whole(state)
         fit = solve(r, n, rule_for(rcond, scale, dtype, state.rows, n), dtype, wide(dtype), noise, None)
         assert fit is not None
-        return results(HostArrays(dtype), [fit], dtype, (state.rows, n), state.sides, scale)
+        return results(HostArrays(dtype), [fit], dtype, (state.rows, n), state.rhs_shape, scale)
 
     def __repr__(self) -> str:
         return f"RunningQR({self._n}, dtype='{self._dtype}')"
 
     def __getstate__(self) -> dict[str, Any]:
         """Arrays and numbers alone."""
-        rows, sides, buffer, waiting, levels, noise = self._state
+        rows, rhs_shape, buffer, waiting, levels, noise = self._state
         pending = None if buffer is None else buffer[:waiting].copy()
-        fields = {"count": rows, "sides": sides, "waiting": pending, "levels": levels, "noise": noise}
+        fields = {"count": rows, "sides": rhs_shape, "waiting": pending, "levels": levels, "noise": noise}
         return {"n": self._n, "dtype": self._dtype.name, **fields}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -168,28 +168,29 @@ class RunningQR:
             raise InputError(f"b has shape {b_shape}; it must have shape ({shape[0]},) or ({shape[0]}, k)")
         return parts, shape[0], None if b is None else b_shape[1:]
 
-    def _started(self, sides: tuple[int, ...] | None) -> _State:
+    def _started(self, rhs_shape: tuple[int, ...] | None) -> _State:
         """The first block decides whether there are right-hand sides, and how many."""
         state = self._state
         if state.buffer is None:
-            count = 0 if sides is None else math.prod(sides)
-            return _State(0, sides, np.empty((block_rows(self._n, count), self._n + count), wide(self._dtype)))
-        if sides != state.sides:
+            count = 0 if rhs_shape is None else math.prod(rhs_shape)
+            return _State(0, rhs_shape, np.empty((block_rows(self._n, count), self._n + count), wide(self._dtype)))
+        if rhs_shape != state.rhs_shape:
             now, before = (
-                "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "") for x in (sides, state.sides)
+                "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "")
+                for x in (rhs_shape, state.rhs_shape)
             )
             raise InputError(f"these rows come with {now} and the earlier ones with {before}; make them agree")
         return state
 
     def _keep_waiting(self, state: _State, parts: Sequence[Array]) -> bool:
         """False, with nothing changed, if the rows are too large to wait unchecked, or not finite."""
-        rows, sides, buffer, start, levels, noise = state
+        rows, rhs_shape, buffer, start, levels, noise = state
         assert buffer is not None
         m = len(parts[0])
         fits = start + m <= len(buffer)
         block = buffer[start : start + m] if fits else np.empty_like(buffer[:m])
         block[:, : self._n] = parts[0]
-        if sides is not None:
+        if rhs_shape is not None:
             block[:, self._n :] = as_columns(parts[1])
         if not largest_entry(block) < safe_size(self._dtype):
             return False
@@ -197,7 +198,7 @@ class RunningQR:
             self._state = state = self._with_triangle(state, buffer[:start])
             _, _, _, start, levels, noise = state
             buffer[:m] = block
-        self._state = _State(rows + m, sides, buffer, start + m, levels, noise)
+        self._state = _State(rows + m, rhs_shape, buffer, start + m, levels, noise)
         return True
 
     def _with_rows(self, state: _State, block: Array) -> _State:
@@ -230,7 +231,7 @@ class RunningQR:
         """The R of these blocks of columns, or with many right-hand sides its `Projection`; and its noise."""
         n, dtype = self._n, wide(self._dtype)
         try:
-            if has_many_sides(n, shape[1] - n):
+            if has_many_rhs(n, shape[1] - n):
                 given = [parts[0][:, :n], parts[0][:, n:]] if len(parts) == 1 else parts
                 operands = [x if on_gpu(x) else host_array(x, name) for x, name in zip(given, _NAMES, strict=True)]
                 projection = of_rows(operands, dtype, options)
@@ -243,7 +244,7 @@ class RunningQR:
             raise in_a_or_b(error, n, 0, "rows") from None
 
     def _merged(self, triangles: Sequence[Array]) -> Array:
-        """Their sums are short, so Householder QR serves; and it needs no nudge."""
+        """Their sums are short, so Householder QR serves; and it needs no perturbation."""
         rows = np.vstack(triangles)
         return self._triangle([rows], {"method": "householder"}, rows.shape)[0]
 

@@ -157,13 +157,13 @@ def _least_norm(vh: Array, values: Array, norms: Array, targets: Array, eps: flo
     return np.asarray(x * norms[:, None])
 
 
-def solve_members(r: Array, n: int, rule: Rule, dtype: DType) -> list[Solved | None]:
-    """`solve` for a stack of them at once. None for a member of doubtful rank, or that may gain by refinement."""
+def solve_batched(r: Array, n: int, rule: Rule, dtype: DType) -> list[Solved | None]:
+    """`solve` for a stack of them at once. None for a matrix of doubtful rank, or that may gain by refinement."""
     values, is_easy = clearly_regular(r[:, :n, :n], rule.tolerance, dtype)
     with np.errstate(all="ignore"):
-        sides = np.abs(r[:, :, n:])
-        squares = np.square(sides[:, n:]).sum(axis=1)
-        fitted = sides[:, n:].sum(axis=1) < sides.sum(axis=1) * math.sqrt(r.shape[1]) / _REFINED_CONDITION
+        rhs = np.abs(r[:, :, n:])
+        squares = np.square(rhs[:, n:]).sum(axis=1)
+        fitted = rhs[:, n:].sum(axis=1) < rhs.sum(axis=1) * math.sqrt(r.shape[1]) / _REFINED_CONDITION
         if dtype == r.dtype:
             is_easy &= ~fitted.any(axis=1) | (values[:, 0] <= _REFINED_CONDITION * values[:, -1])
         x = r[:, :n, n:].copy()

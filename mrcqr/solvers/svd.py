@@ -68,8 +68,8 @@ def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array
     return found[1]
 
 
-def _of_batch(compute_uv: bool, members: Array) -> Batch[tuple[Array, Array]]:
-    q, r = factored(members, compute_uv)
+def _of_batch(compute_uv: bool, matrices: Array) -> Batch[tuple[Array, Array]]:
+    q, r = factored(matrices, compute_uv)
     if q is None:
         return Batch([(values, values[:0]) for values in stacked_svd(r, compute_uv=False)])
     left, values, vh = stacked_svd(r, full_matrices=False)
@@ -162,8 +162,8 @@ def svd(
     with planned((m, n), dtype, options, comm, a, mode="reduced" if compute_uv else "r") as (engine, arrays):
         source, k = arrays.source(a, "a"), min(engine.backend.shape)
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
-        members = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
-        values = stacked([found for found, _ in members], stack, (k,))
+        matrices = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
+        values = stacked([found for found, _ in matrices], stack, (k,))
         if u is None:
             return arrays.export(arrays.upload(values, real_type(dtype)))
-        return exported(arrays, u, values, stacked([vh for _, vh in members], stack, (k, n)))
+        return exported(arrays, u, values, stacked([vh for _, vh in matrices], stack, (k, n)))

@@ -10,7 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 import mrcqr
-from mrcqr.base.interrupts import held
+from mrcqr.base.interrupts import acquired
 
 from ..support.matrices import conditioned
 
@@ -65,7 +65,7 @@ def main(count, shape, put, get, is_clean):
             if not is_interrupted(calls[which], 1e-6 + rng.random() * durations[which]):
                 continue
             landed += 1
-            assert settings() == before and not held() and is_clean()
+            assert settings() == before and not acquired() and is_clean()
             if landed % 50 == 0:
                 assert np.array_equal(get(other_thread.submit(calls[0]).result().Q), expected)
                 other_thread.submit(calls[1]).result()

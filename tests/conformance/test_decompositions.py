@@ -125,7 +125,7 @@ def test_the_first_pivots_span_the_range(device, dtype, large, method, m):
     assert (np.diff(r.diagonal().real) <= 0).all()
 
 
-def test_rtol_in_single_precision_does_not_count_the_nudge(device):
+def test_rtol_in_single_precision_does_not_count_the_perturbation(device):
     u, v = np.random.default_rng(0).integers(0, 10**6, (2, 10_000))
     assert mrcqr.pivoted_qr(device.put(np.float32([u, v, u + v]).T), 1e-7).report.rank == 2
 

@@ -23,7 +23,7 @@ def test_breakdown_is_repaired_by_a_sketch_in_higher_precision(device):
 
 
 @pytest.mark.parametrize("in_place", [False, True])
-def test_the_last_rung_is_householder(device, monkeypatch, in_place):
+def test_the_last_resort_is_householder(device, monkeypatch, in_place):
     monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
     a = conditioned(3000, 70, 1e9)
     report = device.check(a, mrcqr.qr(device.put(a), method="mrcqr", overwrite_a=in_place))

@@ -10,7 +10,7 @@ import scipy.linalg
 
 import mrcqr
 from mrcqr.backend import Tall
-from mrcqr.base.dense import drift_norm
+from mrcqr.base.dense import sum_error_norm
 from mrcqr.base.exact import exact_band, exact_inner
 from mrcqr.cli import accuracy
 from mrcqr.methods import limits
@@ -57,9 +57,11 @@ def test_no_order_of_the_columns_hides_their_errors(device, period, dtype):
     with device.plan(a.shape, dtype, method="cholqr") as plan:
         backend, on_device = plan._engine.backend, device.put(a)
         with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            gram, drift = map(backend.fetch, backend.gram(Tall(), "measured"))
+            gram, sum_error = map(backend.fetch, backend.gram(Tall(), "measured"))
     errors, norms = np.triu(exact_inner(a, a).minus(gram), 1), np.sqrt(gram.diagonal().real)
-    assert np.linalg.norm((errors + errors.conj().T) / np.outer(norms, norms), 2) <= 2 * drift_norm(drift, norms)
+    assert np.linalg.norm((errors + errors.conj().T) / np.outer(norms, norms), 2) <= 2 * sum_error_norm(
+        sum_error, norms
+    )
     for method in ("auto", "cholqr", "mrcqr"):
         assert_within_64_eps(device, a, method=method)
 
@@ -111,12 +113,12 @@ def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, orde
         on_device = device.put(a)
         with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
             exact = backend.fetch(backend.gram(Tall(), "exact").matrix)
-            measured, drift = map(backend.fetch, backend.gram(Tall(), "measured"))
+            measured, sum_error = map(backend.fetch, backend.gram(Tall(), "measured"))
     eps = np.finfo(dtype).eps
     errors = [np.triu((true - np.vectorize(Fraction)(x.astype(float))).astype(float)) / eps for x in (exact, measured)]
     assert np.abs(errors[0]).max() <= 0.51 and np.abs(errors[1].diagonal()).max() <= 0.51
     assert np.abs(errors[1].diagonal(1)).min() > 1 or not device.adds_in_order
-    assert drift[1, :-1] / eps == pytest.approx(errors[1].diagonal(1), abs=0.1)
+    assert sum_error[1, :-1] / eps == pytest.approx(errors[1].diagonal(1), abs=0.1)
 
 
 @EVERY_PATH
@@ -129,8 +131,8 @@ def test_an_error_that_no_order_of_the_sums_avoids_is_measured(device, dtype, or
     with device.plan(a.shape, dtype, method="cholqr") as plan:
         backend, on_device = plan._engine.backend, device.put(a)
         with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            drift = backend.fetch(backend.gram(Tall(), "measured").drift)
-    assert drift[1, 0] / eps == pytest.approx(4 * 3 / 8, abs=0.01)
+            sum_error = backend.fetch(backend.gram(Tall(), "measured").sum_error)
+    assert sum_error[1, 0] / eps == pytest.approx(4 * 3 / 8, abs=0.01)
 
 
 def test_the_hosts_exact_sums_over_the_whole_range():

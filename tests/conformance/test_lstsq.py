@@ -180,7 +180,7 @@ def test_a_negative_rcond_means_eps(device):
 
 @pytest.mark.parametrize("scale", [True, False])
 @pytest.mark.parametrize("m", [50, 20_000])
-def test_a_zero_cutoff_keeps_no_zero_column_and_no_nudge(device, m, scale):
+def test_a_zero_cutoff_keeps_no_zero_column_and_no_perturbation(device, m, scale):
     a, b = gaussian(m, 5) * [1, 0, 1, 1, 1], gaussian(m, seed=1)
     assert_like_numpy(solve(device, a, b, 0, scale=scale), np.linalg.lstsq(a, b), 1e-12)
     if m > 50:
@@ -239,7 +239,7 @@ def test_what_is_not_finite_is_named_in_its_own_argument(device, sides, column):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex128])
 @pytest.mark.parametrize(("m", "n", "sides"), [(20, 300, 1), (20, 50, 90), (40, 2, 3000), (40, 40, 50), (2100, 3, 40)])
 @pytest.mark.parametrize("deficient", [False, True])
-def test_wide_matrices_and_many_sides(device, deficient, m, n, sides, dtype):
+def test_wide_matrices_and_many_right_hand_sides(device, deficient, m, n, sides, dtype):
     a, b = gaussian(m, n, dtype=dtype), gaussian(m, sides, dtype=dtype, seed=1)
     if deficient:
         a[-1], a[:, -1] = a[0], 0

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mrcqr
-from mrcqr.methods.sketch_policy import Draws
+from mrcqr.methods.sketch_policy import SketchPolicy
 from mrcqr.options import Options
 
 from ..support.matrices import HARD, conditioned, gaussian, hard, orthonormal
@@ -57,8 +57,8 @@ def test_unchecked_cholqr_returns_what_it_got(device):
     ("shape", "p1", "p2"), [((2**20, 20), 3461, 606), ((2**20, 200), 331_248, 945), ((999, 20), 999, 606)]
 )
 def test_the_multisketch_has_the_papers_sizes(shape, p1, p2):
-    draw = Draws(Options(), shape, np.dtype(float), "sparse", "single").multisketch()
-    assert (draw.buckets, draw.rows) == (p1, p2)
+    spec = SketchPolicy(Options(), shape, np.dtype(float), "sparse", "single").multisketch()
+    assert (spec.buckets, spec.rows) == (p1, p2)
 
 
 @pytest.mark.parametrize("exponent", [0, 1, 3, 6, 9, 12, 15])

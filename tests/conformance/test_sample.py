@@ -100,7 +100,7 @@ def test_what_the_sample_did_not_see_is_refused_before_out_is_written(device, n,
     a = conditioned(5000, n, 1e6)
     q, r = device.put(np.ones_like(a)), device.put(np.ones((n, n)))
     with device.plan(a.shape) as plan:
-        a[np.setdiff1d(np.arange(5000), sampled_rows(plan._engine.draws.sample))[-9:], 3] = poison
+        a[np.setdiff1d(np.arange(5000), sampled_rows(plan._engine.policy.sample))[-9:], 3] = poison
         with pytest.raises(mrcqr.InputError, match="column 3"):
             plan.factor(device.put(a), out=(q, r))
     assert (device.get(q) == 1).all() and (device.get(r) == 1).all()
@@ -111,12 +111,12 @@ def test_every_backend_takes_the_same_rows(device, m):
     a = gaussian(m, 5)
     on_device = device.put(a)
     with device.plan(a.shape, method="mrcqr", sketch="rows", seed=9) as plan:
-        backend, draw = plan._engine.backend, plan._engine.draws.sample
+        backend, spec = plan._engine.backend, plan._engine.policy.sample
         with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            sample = backend.fetch(backend.sketch(Tall(), draw))
-    rows, edges = sampled_rows(draw), np.arange(draw.rows + 1) * m // draw.rows
+            sample = backend.fetch(backend.sketch(Tall(), spec))
+    rows, edges = sampled_rows(spec), np.arange(spec.rows + 1) * m // spec.rows
     assert ((edges[:-1] <= rows) & (rows < edges[1:])).all()
-    assert np.array_equal(sample, a[rows] * np.sqrt(m / draw.rows))
+    assert np.array_equal(sample, a[rows] * np.sqrt(m / spec.rows))
 
 
 @pytest.mark.backends("cpu", "cpu-blas")

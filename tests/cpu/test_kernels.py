@@ -6,7 +6,7 @@ import pytest
 import scipy.fft
 
 import mrcqr
-from mrcqr.backend import Draw, Tall
+from mrcqr.backend import SketchSpec, Tall
 from mrcqr.base.dense import HostSteps
 from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
@@ -16,10 +16,10 @@ from ..support.matrices import conditioned, gaussian, orthonormal
 from ..support.promise import assert_promise
 
 
-def sketch(a, draw):
+def sketch(a, spec):
     backend = CpuBackend(a.shape, a.dtype)
     with backend.bind([a], None, True):
-        return backend.sketch(Tall(), draw)
+        return backend.sketch(Tall(), spec)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64" or not shutil.which("gcc"), reason="the kernels are optional")
@@ -44,26 +44,31 @@ def test_ragged_edges_touch_nothing_outside(monkeypatch, simd, dtype, order):
 
 
 def test_every_implementation_of_the_sparse_sketch_agrees(monkeypatch):
-    a, draw = gaussian(40_000, 13), Draw("sparse", None, 90, 7)
-    expected = sketch(a, draw)
-    assert np.allclose(sketch(np.asfortranarray(a), draw), expected)
+    a, spec = gaussian(40_000, 13), SketchSpec("sparse", None, 90, 7)
+    expected = sketch(a, spec)
+    assert np.allclose(sketch(np.asfortranarray(a), spec), expected)
     monkeypatch.setenv("MRCQR_SIMD", "0")
-    assert np.allclose(sketch(a, draw), expected)
+    assert np.allclose(sketch(a, spec), expected)
     monkeypatch.setattr(sparse_sign, "csc_matvecs", None)
-    assert np.allclose(sketch(a, draw), expected)
+    assert np.allclose(sketch(a, spec), expected)
 
 
 @pytest.mark.parametrize(
-    "draw", [Draw("sparse", None, 800, 1), Draw("srtt", "half", 800, 1), Draw("multisketch", None, 800, 1, 4000)]
+    "draw",
+    [
+        SketchSpec("sparse", None, 800, 1),
+        SketchSpec("srtt", "half", 800, 1),
+        SketchSpec("multisketch", None, 800, 1, 4000),
+    ],
 )
-def test_sketches_keep_norms(draw):
-    values = np.linalg.svd(sketch(orthonormal(30_001, 8, complex), draw), compute_uv=False)
+def test_sketches_keep_norms(spec):
+    values = np.linalg.svd(sketch(orthonormal(30_001, 8, complex), spec), compute_uv=False)
     assert values.min() > 0.8 and values.max() < 1.2
 
 
 def test_the_full_hartley_transform_is_orthogonal():
     length = scipy.fft.next_fast_len(60, real=True)
-    transform = sketch(np.eye(length), Draw("srtt", "double", length, 3))
+    transform = sketch(np.eye(length), SketchSpec("srtt", "double", length, 3))
     assert np.abs(transform.T @ transform - np.eye(length)).max() < 1e-14
 
 
@@ -90,10 +95,10 @@ def test_any_strides_and_two_blocks_of_columns(monkeypatch, simd, method, dtype,
 def test_the_compiled_small_steps_agree_with_lapack(n, condition):
     ours, theirs = CpuBackend((99, n), np.dtype(float)), HostSteps()
     sketch = conditioned(99, n, condition) * np.logspace(0, 100, n)
-    r, drift = theirs.triangle(sketch), 1e-15 * gaussian(2, n) * np.logspace(0, 200, n)
+    r, sum_error = theirs.triangle(sketch), 1e-15 * gaussian(2, n) * np.logspace(0, 200, n)
     sizes = np.abs(r).max(axis=0)
     assert np.abs((ours.triangle(sketch) - r) / sizes).max() < 1e-14 * condition
-    found, expected = ours.judge(r, r, drift)(), theirs.judge(r, r, drift)()
+    found, expected = ours.judge(r, r, sum_error)(), theirs.judge(r, r, sum_error)()
     assert found[2:6] == pytest.approx(expected[2:6], rel=1e-12)
     for bound, exact in zip(found[:2], expected[:2], strict=True):
         assert exact * (1 - 1e-3) <= bound <= exact * (n ** (1 / 16) + 1e-3)

@@ -103,7 +103,7 @@ before, first, second = counts(), SingleThreadedBlas(), SingleThreadedBlas()
 with ThreadPoolExecutor(1) as other:
     other.submit(first.__enter__).result()
     with second:
-        other.submit(first.let_go).result()
+        other.submit(first.give_back).result()
         assert set(counts()) == {1}
     assert counts() == before
 """

@@ -9,14 +9,14 @@ import mrcqr
 @contextmanager
 def noting(plan):
     """Gives a list, which fills with the plan's calls as they are enqueued."""
-    tapes, calls = plan._engine.backend.work.tapes, []
-    play = tapes._play
+    recorder, calls = plan._engine.backend.work.recorder, []
+    play = recorder._play
 
-    def note(tape):
-        calls.extend(call for _, stage in tape for call in stage)
-        play(tape)
+    def note(recording):
+        calls.extend(call for _, stage in recording for call in stage)
+        play(recording)
 
-    with mock.patch.object(tapes, "_play", note):
+    with mock.patch.object(recorder, "_play", note):
         yield calls
 
 

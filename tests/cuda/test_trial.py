@@ -11,7 +11,7 @@ from ..standins.faults import FAULTS
 from ..support.matrices import conditioned, gaussian
 
 A = conditioned(3000, 7, 1e8)
-FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_members"]
+FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_batched"]
 
 
 @pytest.fixture(autouse=True)
@@ -57,7 +57,7 @@ def spoil(monkeypatch, kernel, stage):
     [
         *((kernel, A) for kernel in FUSED),
         ("substitute", A * 1j),
-        *((kernel, gaussian(3, 9, 2)) for kernel in ("factor_members", "flag_members", "condition_of_members")),
+        *((kernel, gaussian(3, 9, 2)) for kernel in ("factor_batched", "flag_unusual", "worst_condition")),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )

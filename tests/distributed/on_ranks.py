@@ -60,7 +60,7 @@ def hard_matrices_in_place():
         assert check(hard(name), mrcqr.qr(mine(hard(name)), comm=world, overwrite_a=True)).method == "mrcqr"
 
 
-def the_last_rung_is_a_tree():
+def the_last_resort_is_a_tree():
     a = conditioned(3000, 70, 1e9)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(limits, "CONDITION_LIMIT", 0.5)
@@ -209,7 +209,7 @@ def main():
         a_failed_merge_in_the_tree_raises_on_all()
     every_split_and_method()
     hard_matrices_in_place()
-    the_last_rung_is_a_tree()
+    the_last_resort_is_a_tree()
     a_tree_over_constant_columns()
     two_reductions()
     one_ranks_mistake_raises_on_all()

@@ -55,7 +55,7 @@ def test_other_shapes(shape):
     factor((10 * gaussian(*shape)).astype(int), (20, 4))
 
 
-def test_the_last_rung(monkeypatch):
+def test_the_last_resort(monkeypatch):
     monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
     assert factor(hard("dependent columns"), (400, -1)).method == "tsqr"
 
@@ -251,5 +251,5 @@ def test_the_tasks_in_lazy_qs_that_earlier_releases_pickled():
     assert_promise(a, dask_tasks.expand(a, dtype, x, r, np.eye(4), 7), r)
     assert_promise(a, dask_tasks.on_chunk(dask_tasks.expand, a, dtype, 7, None, x, r, np.eye(4))[0], r)
     first_format = object.__new__(Tall)
-    first_format.__setstate__({"scales": None, "nudge": None, "solves": (r,)})
+    first_format.__setstate__({"scales": None, "perturbation": None, "solves": (r,)})
     assert pickle.loads(pickle.dumps(first_format)).solves[0].shape == (4, 4)

@@ -12,8 +12,8 @@ import mrcqr
 from ..support.matrices import dummies, gaussian
 from ..support.memory import peak_bytes
 
-M, N, SIDES = 6000, 5, 700
-A, B = gaussian(M, N), gaussian(M, SIDES, seed=1)
+M, N, COLUMN_BLOCKS = 6000, 5, 700
+A, B = gaussian(M, N), gaussian(M, COLUMN_BLOCKS, seed=1)
 
 
 class Stored:
@@ -55,7 +55,7 @@ def test_a_mapped_or_sparse_b(tmp_path):
 
 def test_a_bad_entry_of_a_stored_b_is_named():
     with pytest.raises(mrcqr.InputError, match=r"^b .*column 123"):
-        mrcqr.lstsq(A, Stored(np.where(np.arange(SIDES) == 123, np.nan, B)))
+        mrcqr.lstsq(A, Stored(np.where(np.arange(COLUMN_BLOCKS) == 123, np.nan, B)))
 
 
 @pytest.mark.parametrize("step", [M, 700, 37])
@@ -76,6 +76,6 @@ def test_a_stored_running_qr_that_holds_whole_triangles():
     """As in format 2, whose buffer also had more rows."""
     whole, running = np.hstack([A, B]), mrcqr.RunningQR.__new__(mrcqr.RunningQR)
     levels = (tuple(np.linalg.qr(whole[start : start + 1000], "r") for start in (0, 1000)),)
-    fields = {"count": 5000, "sides": (SIDES,), "waiting": whole[2000:5000], "levels": levels, "noise": 0.0}
+    fields = {"count": 5000, "sides": (COLUMN_BLOCKS,), "waiting": whole[2000:5000], "levels": levels, "noise": 0.0}
     running.__setstate__({"n": N, "dtype": "float64", **fields})
     assert_solved(running.update(A[5000:], B[5000:]).lstsq(), A, B)

@@ -24,15 +24,18 @@ FAULTS = {
     "the ragged tile is dropped": ("top < in.a.rows; top +=", "top < in.a.rows - (FAULT ? ROWS - 1 : 0); top +="),
     "the ragged tile loses its last row": ("? m.rows - top : ROWS;", "? m.rows - top - FAULT : ROWS;"),
     "the ragged tile keeps stale rows": (
-        "if (strand.in_range >> start >> k & 1) put",
-        "if ((FAULT && top >= gridDim.x * ROWS ? strand.in_matrix : strand.in_range) >> start >> k & 1) put",
+        "if (fragment.in_range >> start >> k & 1) put",
+        "if ((FAULT && top >= gridDim.x * ROWS ? fragment.in_matrix : fragment.in_range) >> start >> k & 1) put",
     ),
     "the scales are shifted": ("in.scales[j].part[0]", "in.scales[FAULT ? 0 : j].part[0]"),
     "the weights ignore the tile": (
         "? in.a.weights[top + threadIdx.x]",
         "? in.a.weights[(FAULT ? top % (gridDim.x * ROWS) : top) + threadIdx.x]",
     ),
-    "the nudge misses later tiles": ("if (in.nudges) {", "if (in.nudges && !(FAULT && top)) {"),
+    "the perturbation misses later tiles": (
+        "if (in.perturbed_entries) {",
+        "if (in.perturbed_entries && !(FAULT && top)) {",
+    ),
     "a narrow right-hand side is misread": (
         "[](Number<float> x) { return converted<REAL>(x); }",
         "[](Number<float> x) { return converted<REAL>(x, FAULT ? 1 + 1e-7 : 1); }",

@@ -13,7 +13,7 @@ import numpy as np
 import mrcqr
 from mrcqr.cli import paper
 from mrcqr.cuda.kernels.launch import Launch
-from mrcqr.cuda.runtime.recording import Tape
+from mrcqr.cuda.runtime.recording import Recording
 
 from ...bench import Cell, Table, against
 from . import charges
@@ -59,9 +59,9 @@ def project(shape: tuple[int, ...], **options: Any) -> Projection:
         a, q, r = cupy.reserve(shape, float, strides), cupy.reserve(shape, float, strides), cupy.empty((*stack, n, n))
         with mrcqr.Plan.like(a, **options) as plan:
             work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
-            tape: Tape = []
+            recording: Recording = []
             with (
-                mock.patch.object(work.tapes, "_play", tape.extend),
+                mock.patch.object(work.recorder, "_play", recording.extend),
                 mock.patch.object(work.timeline, "read_now", return_value=[0.0] * 10 if stack else _ACCEPTED) as read,
                 mock.patch.object(work, "download", return_value=np.eye(n)) as download,
             ):
@@ -73,7 +73,7 @@ def project(shape: tuple[int, ...], **options: Any) -> Projection:
                     return call.name, charges.of_launch(call)
                 return call.func.__name__, charges.of_vendor_call(call.func.__name__, call.args, n, columns)
 
-            steps = [charged(call) for _, calls in tape for call in calls]
+            steps = [charged(call) for _, calls in recording for call in calls]
             return Projection(steps, read.call_count + download.call_count, plan.workspace_bytes)
 
 

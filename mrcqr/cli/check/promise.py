@@ -80,10 +80,10 @@ def of_a_shape(target: Target, shape: tuple[int, int], dtype: str) -> float:
 
 
 def of_a_stack(target: Target, dtype: str) -> float:
-    members = hard(_MEMBER, dtype)
-    q, r = map(target.get, qr(target.put(np.array(list(members.values())))))
+    matrices = hard(_MEMBER, dtype)
+    q, r = map(target.get, qr(target.put(np.array(list(matrices.values())))))
     worst = 0.0
-    for index, (name, a) in enumerate(members.items()):
+    for index, (name, a) in enumerate(matrices.items()):
         with _on(name):
             worst = max(worst, judge(a, q[index], r[index]))
     return worst

@@ -72,15 +72,15 @@ def read_npz(file: IO[bytes], wanted: str | None) -> Any:
     with zipfile.ZipFile(file) as archive:
         shapes = {}
         for name in (name for name in archive.namelist() if name.endswith(".npy")):
-            with archive.open(name) as member:
-                shapes[name.removesuffix(".npy")] = _header(member)[0]
+            with archive.open(name) as matrix:
+                shapes[name.removesuffix(".npy")] = _header(matrix)[0]
         if not shapes:
             raise ValueError("is a zip archive or a workbook, not a .npz file; unpack it, or save the sheet as CSV")
         if wanted is None and {"format", "shape", "data"} <= set(shapes):
             file.seek(0)
             return host_array(scipy.sparse.load_npz(file), "the matrix")
-        with archive.open(f"{_chosen(shapes, wanted)}.npy") as member:
-            return read_npy(member, None)
+        with archive.open(f"{_chosen(shapes, wanted)}.npy") as matrix:
+            return read_npy(matrix, None)
 
 
 def read_mat(file: IO[bytes], wanted: str | None) -> Any:

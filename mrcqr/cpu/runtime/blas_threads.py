@@ -17,7 +17,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
 from threadpoolctl import ThreadpoolController
 
-from ...base.interrupts import Hold
+from ...base.interrupts import Resource
 from ...errors import InputError
 
 # Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
@@ -102,7 +102,7 @@ def threads_for(calls_blas: bool) -> AbstractContextManager[int]:
     return SingleThreadedBlas() if calls_blas else nullcontext(allowed_threads())
 
 
-class SingleThreadedBlas(Hold[int]):
+class SingleThreadedBlas(Resource[int]):
     """Gives the number of threads that we may use instead."""
 
     def acquire(self) -> int:

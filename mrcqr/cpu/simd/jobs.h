@@ -25,8 +25,8 @@ typedef struct {
 } View;
 
 typedef struct {
-    View view; /* of the first member */
-    ptrdiff_t count, member_step;
+    View view; /* of the first matrix */
+    ptrdiff_t count, matrix_step;
 } Stack;
 
 /* Blocks of columns, side by side. */

@@ -260,15 +260,15 @@ METHOD(product) {
     return end(&call, NULL);
 }
 
-/* (r2, r, drift) -> six floats */
+/* (r2, r, sum_error) -> six floats */
 METHOD(judge) {
     BEGIN(3);
     Square r2, r;
     double v[6];
     const ptrdiff_t n = triangle(&call, 0, r2), other = triangle(&call, 1, r);
-    const double *drift = memory(&call, 2, 16 * n, 0);
+    const double *sum_error = memory(&call, 2, 16 * n, 0);
     if (!ready(n == other)) return end(&call, NULL);
-    small_verdict(n, r2, r, drift, v);
+    small_verdict(n, r2, r, sum_error, v);
     return end(&call, Py_BuildValue("dddddd", v[0], v[1], v[2], v[3], v[4], v[5]));
 }
 

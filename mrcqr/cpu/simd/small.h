@@ -93,21 +93,21 @@ STEP double column_maximum(ptrdiff_t n, const double *r, ptrdiff_t j) {
     return size;
 }
 
-/* As `drift_norm` in dense.py. */
-STEP double small_drift_norm(ptrdiff_t n, const double *drift, const double *norms) {
+/* As `sum_error_norm` in dense.py. */
+STEP double small_sum_error_norm(ptrdiff_t n, const double *sum_error, const double *norms) {
     double trace = 0, worst = 0, runner_up = 0, beside = 0;
     for (ptrdiff_t j = 0; j < n; j++) {
-        const double error = drift[j] / norms[j] / norms[j];
+        const double error = sum_error[j] / norms[j] / norms[j];
         trace += error, runner_up = larger(runner_up, fmin(fabs(error), fabs(worst)));
         if (fabs(error) > fabs(worst)) worst = error;
-        if (j + 1 < n) beside += fabs(drift[n + j] / norms[j] / norms[j + 1]);
+        if (j + 1 < n) beside += fabs(sum_error[n + j] / norms[j] / norms[j + 1]);
     }
     const double shared = sqrt(runner_up * fabs(worst));
     return larger(fabs(trace + copysign(shared, worst) - worst), larger(2 * shared, 1.5 * beside));
 }
 
-/* The six numbers of a `Verdict`. Overwrites r2; `drift` may be null. */
-STEP void small_verdict(ptrdiff_t n, double *r2, const double *r, const double *drift, double *verdict) {
+/* The six numbers of a `Verdict`. Overwrites r2; `sum_error` may be null. */
+STEP void small_verdict(ptrdiff_t n, double *r2, const double *r, const double *sum_error, double *verdict) {
     double norms[SMALL_COLUMNS], longest = 0, shortest = 1, largest = 0, smallest = INFINITY;
     for (ptrdiff_t j = 0; j < n; j++) {
         const double size = column_maximum(n, r2, j), of_r = column_maximum(n, r, j);
@@ -126,7 +126,7 @@ STEP void small_verdict(ptrdiff_t n, double *r2, const double *r, const double *
         amplification = norm_squared(n, inverse, rounds), condition = sqrt(amplification * norm_squared(n, r2, rounds));
         if (condition < 2.5 || condition > 12) break; /* far from every limit */
     }
-    const double found[6] = {condition, amplification, drift ? small_drift_norm(n, drift, norms) : 0,
+    const double found[6] = {condition, amplification, sum_error ? small_sum_error_norm(n, sum_error, norms) : 0,
                              longest / shortest, smallest, largest};
     memcpy(verdict, found, sizeof found);
 }

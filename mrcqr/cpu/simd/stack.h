@@ -1,4 +1,4 @@
-/* Householder QR of a stack of small matrices, one member in each lane. The entries are finite and far from overflow. */
+/* Householder QR of a stack of small matrices, one matrix in each lane. The entries are finite and far from overflow. */
 
 /* The sums are cut into runs of eight terms, and these are added exactly, so that errors cannot line up. */
 INLINE vector NAME(dot)(const vector *x, const vector *y, ptrdiff_t length) {
@@ -26,8 +26,8 @@ INLINE void NAME(reflect_lanes)(vector *a, ptrdiff_t m, ptrdiff_t k, ptrdiff_t e
 }
 
 INLINE void NAME(scatter)(vector value, const Stack *stack, ptrdiff_t first, ptrdiff_t lanes, ptrdiff_t i, ptrdiff_t j) {
-    real *to = (real *)stack->view.data + first * stack->member_step + i * stack->view.row_step + j * stack->view.column_step;
-    for (ptrdiff_t lane = 0; lane < lanes; lane++) to[lane * stack->member_step] = value[lane];
+    real *to = (real *)stack->view.data + first * stack->matrix_step + i * stack->view.row_step + j * stack->view.column_step;
+    for (ptrdiff_t lane = 0; lane < lanes; lane++) to[lane * stack->matrix_step] = value[lane];
 }
 
 /* `q` may be null, or `source` itself. `work` holds (m + 3) n vectors. */
@@ -42,7 +42,7 @@ FUNCTION void NAME(stack)(const Stack *source, const Stack *q, const Stack *r, c
             for (ptrdiff_t j = 0; j < n; j++) {
                 const real *from = (const real *)source->view.data + i * source->view.row_step + j * source->view.column_step;
                 UNROLL for (int lane = 0; lane < LANES; lane++)
-                    a[j * m + i][lane] = from[MIN(first + lane, count - 1) * source->member_step];
+                    a[j * m + i][lane] = from[MIN(first + lane, count - 1) * source->matrix_step];
             }
         }
         /* With each column's largest entry near 1, no square that matters underflows. */

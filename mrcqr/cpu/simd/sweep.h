@@ -25,14 +25,14 @@ FUNCTION size_t NAME(sweep_bytes)(ptrdiff_t n, ptrdiff_t panel_rows, int smalls)
 /* Move the running sums into the exact ones. The band's errors are noted, and those on the diagonal mended. */
 FUNCTION void NAME(flush)(const Sweep *job, const NAME(Work) *work) {
     const ptrdiff_t n = job->source.columns, padded = round_up(n, WIDTH);
-    double *const high = job->sums, *const low = high + n * n, *const drift = low + n * n;
+    double *const high = job->sums, *const low = high + n * n, *const sum_error = low + n * n;
     for (ptrdiff_t i = 0; i < n; i++) {
         const double *row = work->running + i * padded;
         for (ptrdiff_t j = i; j < n; j++) add_exactly(high + i * n + j, low + i * n + j, row[j], 0);
         for (int beside = 0; job->summation == MEASURED && beside < 2 && i + beside * job->neighbour < n; beside++) {
             const double *exact = work->band + beside * n + i;
             const double error = (exact[0] - row[i + beside * job->neighbour]) + exact[2 * n];
-            drift[beside * n + i] += error;
+            sum_error[beside * n + i] += error;
             if (!beside) low[i * n + i] += error;
         }
     }

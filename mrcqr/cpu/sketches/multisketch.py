@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...backend import Array, Draw, Tall
+from ...backend import Array, SketchSpec, Tall
 from ...base.strided import even_spans
 from ..runtime.blas_threads import cores
 from ..sweeps.panels import Panels, Span
@@ -14,16 +14,16 @@ from .sparse_sign import add_product, row_major_panels
 
 
 class Multisketch:
-    def __init__(self, draw: Draw, panels: Panels) -> None:
+    def __init__(self, spec: SketchSpec, panels: Panels) -> None:
         self._panels = panels
         m = panels.m
         real = np.finfo(panels.dtype).dtype
-        rng = np.random.default_rng(draw.key)
-        buckets = min(draw.buckets, m)
+        rng = np.random.default_rng(spec.key)
+        buckets = min(spec.buckets, m)
         self._buckets = rng.permutation(m) if buckets == m else rng.integers(0, buckets, m)
         self._starts = np.arange(m + 1)
-        self._signs = (rng.choice([-1.0, 1.0], m) / draw.rows**0.5).astype(real)
-        self._gaussian = rng.standard_normal((buckets, draw.rows), real)
+        self._signs = (rng.choice([-1.0, 1.0], m) / spec.rows**0.5).astype(real)
+        self._gaussian = rng.standard_normal((buckets, spec.rows), real)
         self.nbytes = sum(part.nbytes for part in (self._buckets, self._starts, self._signs, self._gaussian))
 
     def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...backend import Array, Draw, Tall
+from ...backend import Array, SketchSpec, Tall
 from ...base.dense import wide
 from ...methods.sample import sample_weight, sampled_rows
 from ..sweeps.panels import Panels
@@ -15,11 +15,11 @@ from ..sweeps.panels import Panels
 class RowSample:
     """Of a shard, the rows that others hold are zero."""
 
-    def __init__(self, draw: Draw, panels: Panels) -> None:
-        rows = sampled_rows(draw) - draw.first_row
+    def __init__(self, spec: SketchSpec, panels: Panels) -> None:
+        rows = sampled_rows(spec) - spec.first_row
         self._ours = slice(*rows.searchsorted((0, panels.m)))
-        self._rows, self._weight = rows[self._ours], sample_weight(draw)
-        self._shape, self._dtype = (draw.rows, panels.n), wide(panels.dtype)
+        self._rows, self._weight = rows[self._ours], sample_weight(spec)
+        self._shape, self._dtype = (spec.rows, panels.n), wide(panels.dtype)
         self.nbytes = rows.nbytes
 
     def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import scipy.sparse
 
-from ...backend import Array, Draw, Tall
+from ...backend import Array, SketchSpec, Tall
 from ...base.dense import wide
 from ...base.strided import even_spans, spans
 from ..sweeps.panels import Panels, Span
@@ -49,14 +49,14 @@ def row_major_panels(
 
 
 class SparseSign:
-    def __init__(self, draw: Draw, panels: Panels) -> None:
-        self._draw, self._panels = draw, panels
-        self._bands = even_spans(draw.rows, min(_BANDS, draw.rows))
+    def __init__(self, spec: SketchSpec, panels: Panels) -> None:
+        self._spec, self._panels = spec, panels
+        self._bands = even_spans(spec.rows, min(_BANDS, spec.rows))
         # Every stripe returns a whole sketch, so stripes here are long beside one.
-        count = min(len(panels.stripes), max(2, panels.m // (32 * draw.rows) // 2 * 2))
+        count = min(len(panels.stripes), max(2, panels.m // (32 * spec.rows) // 2 * 2))
         self._stripes = even_spans(panels.m, count)
         self._length = length = min(_SEGMENT_ROWS, max(8192, panels.m // 16), -(-panels.m // count))
-        rng = np.random.default_rng(draw.key)
+        rng = np.random.default_rng(spec.key)
         per_row = len(self._bands)
         self._buckets = np.stack([rng.integers(*band, length, np.int32) for band in self._bands], axis=1).ravel()
         self._starts = np.arange(0, per_row * length + 1, per_row, dtype=np.int32)
@@ -71,7 +71,7 @@ class SparseSign:
 
     def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:
         def sketch_stripe(stripe: Span) -> Array:
-            total = np.zeros((self._draw.rows, self._panels.n), wide(self._panels.dtype))
+            total = np.zeros((self._spec.rows, self._panels.n), wide(self._panels.dtype))
             for segment in self._segments[stripe]:
                 order, offset = self._variations[segment[0]]
                 total += self._sketch_segment(parts, x, segment, self._signs[offset:])[order]
@@ -82,17 +82,17 @@ class SparseSign:
     def _sketch_segment(self, parts: Sequence[Array], x: Tall[Array], segment: Span, signs: Array) -> Array:
         panels, kernels, per_row = self._panels, self._panels.kernels, len(self._bands)
         if kernels is not None and per_row == _BANDS:
-            blocks = kernels.new_sketch(self._draw.rows, panels.n)
+            blocks = kernels.new_sketch(self._spec.rows, panels.n)
 
             def usable(array: Array) -> bool:
                 return len(parts) == 1 and kernels.takes_as_reals(array)
 
             for (start, _), (rows,) in panels.pieces(parts, x, segment, usable, self._length, kernels.reals == 2):
                 used = per_row * (start - segment[0])
-                kernels.sketch(rows, self._buckets[used:], signs[used:], blocks, self._draw.rows)
-            reals = blocks.transpose(1, 0, 2).reshape(self._draw.rows, -1)
+                kernels.sketch(rows, self._buckets[used:], signs[used:], blocks, self._spec.rows)
+            reals = blocks.transpose(1, 0, 2).reshape(self._spec.rows, -1)
             return reals.view(panels.dtype)[:, : panels.n]
-        partial = np.zeros((self._draw.rows, panels.n), panels.dtype)
+        partial = np.zeros((self._spec.rows, panels.n), panels.dtype)
         for (start, stop), rows in row_major_panels(panels, parts, x, segment):
             entries = slice(per_row * (start - segment[0]), per_row * (stop - segment[0]))
             add_product(self._starts[: len(rows) + 1], self._buckets[entries], signs[entries], rows, partial)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy  # which imports scipy.fft when it is first used
 
-from ...backend import Array, Draw, Tall
+from ...backend import Array, SketchSpec, Tall
 from ...base.strided import spans
 from ..runtime.threads import ordered_map
 from ..sweeps.panels import Panels
@@ -16,14 +16,14 @@ _GROUP_BYTES = 64  # columns are transformed a cache line at a time, so a row-ma
 
 
 class Srtt:
-    def __init__(self, draw: Draw, panels: Panels) -> None:
-        self._draw, self._panels = draw, panels
-        self._length = length = scipy.fft.next_fast_len(max(panels.m, draw.rows), real=True)
-        self._type = np.dtype(np.float64 if draw.precision == "double" else np.float32)
-        rng = np.random.default_rng(draw.key)
+    def __init__(self, spec: SketchSpec, panels: Panels) -> None:
+        self._spec, self._panels = spec, panels
+        self._length = length = scipy.fft.next_fast_len(max(panels.m, spec.rows), real=True)
+        self._type = np.dtype(np.float64 if spec.precision == "double" else np.float32)
+        rng = np.random.default_rng(spec.key)
         self._signs = rng.integers(0, 2, panels.m, np.int8) * 2 - 1
         # One bin from each of c equal ranges: gaps between freely drawn bins would lose neighbouring rows of A.
-        edges = np.arange(draw.rows + 1) * (length // 2 + 1 if draw.as_published else length) // draw.rows
+        edges = np.arange(spec.rows + 1) * (length // 2 + 1 if spec.as_published else length) // spec.rows
         bins = rng.integers(edges[:-1], np.maximum(edges[1:], edges[:-1] + 1))
         self._mirrored = bins > length // 2
         self._bins = np.where(self._mirrored, length - bins, bins)
@@ -31,7 +31,7 @@ class Srtt:
 
     def __call__(self, parts: Sequence[Array], x: Tall[Array]) -> Array:
         panels = self._panels
-        sketch = np.zeros((self._draw.rows, panels.n), np.promote_types(panels.dtype, np.float64))
+        sketch = np.zeros((self._spec.rows, panels.n), np.promote_types(panels.dtype, np.float64))
         scales = np.ones(panels.n) if x.scales is None else x.scales
         tasks: list[tuple[Array, Array, Array]] = []
         offset = 0
@@ -54,15 +54,15 @@ class Srtt:
         for j, column in enumerate(columns):
             # A power of two that leaves room below half's 65504 for the FFT's growth, about sqrt(m).
             exponent = int(np.frexp(max(column.max(), -column.min()))[1]) + (m.bit_length() + 1) // 2 - 12
-            exponent = 0 if self._draw.as_published else min(max(exponent, -1000), 1000)
+            exponent = 0 if self._spec.as_published else min(max(exponent, -1000), 1000)
             column *= 2.0**-exponent
             picked = scipy.fft.rfft(self._rounded(column), overwrite_x=True)[self._bins]
             real, imaginary = self._rounded(picked.real).astype(float), self._rounded(picked.imag)
-            hartley = real if self._draw.as_published else real + np.where(self._mirrored, imaginary, -imaginary)
-            out[:, j] = hartley / self._draw.rows**0.5 * (2.0**exponent * scales[j])
+            hartley = real if self._spec.as_published else real + np.where(self._mirrored, imaginary, -imaginary)
+            out[:, j] = hartley / self._spec.rows**0.5 * (2.0**exponent * scales[j])
 
     def _rounded(self, values: Array) -> Array:
         """A CPU has no half FFT, so "half" rounds to half on both sides of a single one."""
-        if self._draw.precision == "half":
+        if self._spec.precision == "half":
             values = values.astype(np.float16)
         return values.astype(self._type, copy=False)

@@ -26,7 +26,7 @@ _STRIPE_BYTES = 2**25
 _STRIPE_WORK = 6_000_000  # in m n (n + 16): less does not repay waking a thread
 _SHARE_WORK = 600_000
 _SHORT_WORK = 120_000_000
-_NUDGED_ROWS = 48  # copied around a nudged entry
+_PERTURBED_ROWS = 48  # copied around a perturbed entry
 
 
 class PairwiseSum(Generic[Term]):
@@ -111,20 +111,20 @@ class Panels:
         longest: int,
         row_major: bool = False,
     ) -> Iterator[tuple[Span, tuple[Array, ...]]]:
-        """These rows of the scaled and nudged matrix, as blocks of columns.
+        """These rows of the scaled and perturbed matrix, as blocks of columns.
 
         They are A's own memory where that is usable, and otherwise one copy in scratch.
         """
         start, end = span
         direct = x.scales is None and all(map(usable, parts))
-        nudged = [] if x.nudge is None else (x.nudge.within(start, end).rows + start).tolist()
+        perturbed = [] if x.perturbation is None else (x.perturbation.within(start, end).rows + start).tolist()
         while start < end:
-            nudged = nudged and [row for row in nudged if row >= start]
-            stop = min(start + longest, end, *nudged[:1])
+            perturbed = perturbed and [row for row in perturbed if row >= start]
+            stop = min(start + longest, end, *perturbed[:1])
             if direct and stop > start:
                 yield (start, stop), tuple([part[start:stop] for part in parts])
             else:
-                stop = min(start + (min(_NUDGED_ROWS, self.rows) if direct else self.rows), end)
+                stop = min(start + (min(_PERTURBED_ROWS, self.rows) if direct else self.rows), end)
                 with self.scratch(row_major or is_row_major(parts[0])) as scratch:
                     load(parts, x, start, stop, scratch[: stop - start])
                     yield (start, stop), (scratch[: stop - start],)
@@ -155,14 +155,14 @@ class Panels:
 
 
 def load(parts: Sequence[Array], x: Tall[Array], start: int, stop: int, panel: Array) -> None:
-    """Fill the panel with these rows of the scaled and nudged matrix."""
+    """Fill the panel with these rows of the scaled and perturbed matrix."""
     if len(parts) == 1:
         panel[...] = parts[0][start:stop]
     else:
         np.concatenate([part[start:stop] for part in parts], axis=1, out=panel, casting="unsafe")
     if x.scales is not None:
         panel *= x.scales.astype(panel.real.dtype)
-    if x.nudge is not None:
-        rows, columns, values = x.nudge.within(start, stop)
+    if x.perturbation is not None:
+        rows, columns, values = x.perturbation.within(start, stop)
         if len(rows):
             panel[rows, columns] += values

@@ -87,10 +87,10 @@ class SimdStripes:
         n = self._columns
         sums = np.zeros((2 * n + 2, n))
         self._run(stripe, None, True, keep_in, summation, sums)
-        total, drift = Exact(sums[:n], sums[n:-2]), sums[-2:]
+        total, sum_error = Exact(sums[:n], sums[n:-2]), sums[-2:]
         if self._kernels.reals == 2:
-            total, drift = _as_complex(total), drift[:, ::2] + drift[:, 1::2]
-        return GramSum(total, drift if summation == "measured" else None)
+            total, sum_error = _as_complex(total), sum_error[:, ::2] + sum_error[:, 1::2]
+        return GramSum(total, sum_error if summation == "measured" else None)
 
     def inner(self, stripe: Span) -> Exact:
         """The first part's adjoint times the second."""

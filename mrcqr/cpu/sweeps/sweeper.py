@@ -41,7 +41,7 @@ class Sweeps:
             parts, x = [self._q], Tall(solves=remaining)
         if kernels is None:
             return BlasStripes(panels, parts, x, is_row_major(self._parts[0])), panels.stripes
-        if panels.shares > 1 and x.scales is None and x.nudge is None and all(map(kernels.takes, parts)):
+        if panels.shares > 1 and x.scales is None and x.perturbation is None and all(map(kernels.takes, parts)):
             return SimdStripes(kernels, panels, parts, x, panels.shares), [(0, panels.m)]
         return SimdStripes(kernels, panels, parts, x), panels.stripes
 
@@ -70,7 +70,7 @@ class Sweeps:
             return Gram(np.full((n, n), np.nan, wide(self._panels.dtype)), None)
         if home is not None:
             self._in_q = x
-        return Gram(total.total.rounded(), total.drift)
+        return Gram(total.total.rounded(), total.sum_error)
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
         q, (stripes, spans) = self._q, self._stripes(x)

@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 
 from ...backend import DType
-from ...base.interrupts import Hold
+from ...base.interrupts import Resource
 from ...errors import BackendError
 from .library import Pending, no_room
 from .streams import stream_address
@@ -29,7 +29,7 @@ class _Ordered:
         self._owner = owner
 
 
-class _On(Hold[None]):
+class _On(Resource[None]):
     """Not `with stream:`, whose end would discard a stream that the caller had set by `use()`."""
 
     def __init__(self, stream: int) -> None:

@@ -25,9 +25,9 @@ class View:
         self.start = address + sum(reach for reach in reaches if reach < 0)
         self.end = self.start if 0 in shape else address + sum(reach for reach in reaches if reach > 0) + dtype.itemsize
         self.aligned = not any(offset % dtype.itemsize for offset in (address, *strides))
-        # A vector counts as one column, and a stack as its first member.
-        sides = (shape[-2:], strides[-2:]) if len(shape) >= 2 else ((*shape, 1, 1)[:2], (*strides, 0, 0)[:2])
-        self.matrix = Matrix.strided(address, *sides, dtype.itemsize)
+        # A vector counts as one column, and a stack as its first matrix.
+        last_axes = (shape[-2:], strides[-2:]) if len(shape) >= 2 else ((*shape, 1, 1)[:2], (*strides, 0, 0)[:2])
+        self.matrix = Matrix.strided(address, *last_axes, dtype.itemsize)
         self.is_plain_matrix = len(shape) == 2 and self.matrix.suits_blas
 
     def _phantom(self) -> Array:
@@ -61,7 +61,7 @@ class DeviceArray:
         self.shape, self.strides, self.dtype, self.matrix = view.shape, view.strides, view.dtype, view.matrix
 
     def __getitem__(self, index: Any) -> DeviceArray:
-        """Slices, new axes and members of a stack; never single entries."""
+        """Slices, new axes and matrices of a stack; never single entries."""
         part = DeviceArray(self.view.indexed(index), self.owner)
         return part.as_bfloat16() if self.matrix.is_bfloat16 else part
 

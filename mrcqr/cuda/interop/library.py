@@ -6,7 +6,7 @@ import math
 from typing import Any, Protocol
 
 from ...backend import DType
-from ...base.interrupts import Hold
+from ...base.interrupts import Resource
 from ...errors import OutOfMemoryError
 
 
@@ -21,7 +21,7 @@ class Pending(Protocol):
 class Library(Protocol):
     """But for `guard`, all of this runs with the device's context current. Streams are handles."""
 
-    def guard(self, device: int) -> Hold[None] | None:
+    def guard(self, device: int) -> Resource[None] | None:
         """Makes the device the library's current one, if its context alone does not. Taken before that context."""
 
     def current_stream(self, device: int) -> int: ...

@@ -6,7 +6,7 @@ import sys
 from typing import Any
 
 from ...backend import DType
-from ...base.interrupts import Hold
+from ...base.interrupts import Resource
 from ...errors import InputError
 from .library import Pending, no_room
 from .streams import LEGACY, stream_address
@@ -35,7 +35,7 @@ def current_device() -> int | None:
     return int(sys.modules["torch"].cuda.current_device()) if is_in_use() else None
 
 
-class _OnDevice(Hold[None]):
+class _OnDevice(Resource[None]):
     """PyTorch's current device may be one that has no context yet, whatever the driver says.
 
     Its stream guard would then go back to that device in the middle of our call.
@@ -52,7 +52,7 @@ class _OnDevice(Hold[None]):
 
 
 class Torch:
-    def guard(self, device: int) -> Hold[None]:
+    def guard(self, device: int) -> Resource[None]:
         return _OnDevice(device)
 
     def current_stream(self, device: int) -> int:

@@ -1,15 +1,15 @@
 // Many small matrices in one launch, a block to each.
 
-// A member with an entry that is not within `limit` raises `flag` to the number of members from it to the last.
-KERNEL(flag_members)(Members a, double limit, i64 remaining, i64 spacing, u64 *flag) {
-    const Matrix member = a.mine();
+// A matrix with an entry that is not within `limit` raises `flag` to the number of matrices from it to the last.
+KERNEL(flag_unusual)(StridedBatch a, double limit, i64 remaining, i64 spacing, u64 *flag) {
+    const Matrix matrix = a.mine();
     double largest = 0;
-    for_each_entry(member, [&](int i, int j) { largest = larger(largest, magnitude(member.stored(i, j))); });
+    for_each_entry(matrix, [&](int i, int j) { largest = larger(largest, magnitude(matrix.stored(i, j))); });
     if (!(across<32, Larger>(largest) <= limit) && lane_index() == 0) raise_to(flag, remaining - blockIdx.x * spacing);
 }
 
-// The last member has only `last_rows`, and counts as padded with zeros. `q` may be `a`, or null.
-KERNEL(factor_members)(Members a, i64 last_rows, i64 leading, Members q, Members r) {
+// The last matrix has only `last_rows`, and counts as padded with zeros. `q` may be `a`, or null.
+KERNEL(factor_batched)(StridedBatch a, i64 last_rows, i64 leading, StridedBatch q, StridedBatch r) {
     const Matrix from = a.mine(), to_q = q.mine(), to_r = r.mine();
     const Reflectors qr(dynamic_shared, from.rows, from.columns, leading);
     const int height = blockIdx.x + 1 == gridDim.x ? last_rows : from.rows;
@@ -24,7 +24,7 @@ KERNEL(factor_members)(Members a, i64 last_rows, i64 leading, Members q, Members
 }
 
 // Raises `worst` to each R's condition number. A wide R has that of the R of its adjoint. `leading` exceeds R's columns.
-KERNEL(condition_of_members)(Members r, i64 leading, u64 *worst) {
+KERNEL(worst_condition)(StridedBatch r, i64 leading, u64 *worst) {
     const Matrix from = r.mine();
     const int k = from.rows;
     const bool wide = k < from.columns;

@@ -7,32 +7,32 @@ from typing import NamedTuple
 from ...base.strided import Matrix
 from ..vendor.driver import Call
 from .launch import NOTHING, Kernels, whole_warps
-from .module import MEMBER_THREADS
-from .variants import condition_footprint, member_footprint
+from .module import BATCHED_THREADS
+from .variants import condition_footprint, qr_footprint
 
 _COLUMN_LANES = 8  # as in reflectors.cuh
 _ENTRIES_PER_THREAD = 32
 
 
-class Members(NamedTuple):
+class StridedBatch(NamedTuple):
     """As in reflectors.cuh."""
 
     first: Matrix = NOTHING
     step: int = 0
 
 
-def _threads(member: Matrix) -> int:
-    """A warp for a tiny member, and up to a full block."""
-    entries = member.rows * member.columns
-    wanted = max(min(_COLUMN_LANES * member.columns, entries // 2), entries // _ENTRIES_PER_THREAD, 1)
-    return min(MEMBER_THREADS, whole_warps(wanted))
+def _threads(matrix: Matrix) -> int:
+    """A warp for a tiny matrix, and up to a full block."""
+    entries = matrix.rows * matrix.columns
+    wanted = max(min(_COLUMN_LANES * matrix.columns, entries // 2), entries // _ENTRIES_PER_THREAD, 1)
+    return min(BATCHED_THREADS, whole_warps(wanted))
 
 
-def flag_members(
-    kernels: Kernels, count: int, a: Members, limit: float, remaining: int, spacing: int, flag: int
+def flag_unusual(
+    kernels: Kernels, count: int, a: StridedBatch, limit: float, remaining: int, spacing: int, flag: int
 ) -> Call:
     return kernels.in_blocks(
-        "flag_members",
+        "flag_unusual",
         blocks=count,
         threads=_threads(a.first),
         shared=0,
@@ -44,11 +44,13 @@ def flag_members(
     )
 
 
-def factor_members(kernels: Kernels, count: int, a: Members, last_rows: int, q: Members, r: Members) -> Call:
-    dtype = kernels.module("factor_members").dtype
-    leading, shared = member_footprint(a.first.rows, a.first.columns, dtype)
+def factor_batched(
+    kernels: Kernels, count: int, a: StridedBatch, last_rows: int, q: StridedBatch, r: StridedBatch
+) -> Call:
+    dtype = kernels.module("factor_batched").dtype
+    leading, shared = qr_footprint(a.first.rows, a.first.columns, dtype)
     return kernels.in_blocks(
-        "factor_members",
+        "factor_batched",
         blocks=count,
         threads=_threads(a.first),
         shared=shared,
@@ -60,11 +62,11 @@ def factor_members(kernels: Kernels, count: int, a: Members, last_rows: int, q: 
     )
 
 
-def condition_of_members(kernels: Kernels, count: int, r: Members, worst: int) -> Call:
-    dtype = kernels.module("condition_of_members").dtype
+def worst_condition(kernels: Kernels, count: int, r: StridedBatch, worst: int) -> Call:
+    dtype = kernels.module("worst_condition").dtype
     leading, shared = condition_footprint(r.first.rows, r.first.columns, dtype)
     return kernels.in_blocks(
-        "condition_of_members",
+        "worst_condition",
         blocks=count,
         threads=_threads(r.first),
         shared=shared,

@@ -99,7 +99,7 @@ __device__ Wide phase_of(Scalar x) {
 // Non-negative doubles order as their bits do, with NaN above Inf.
 __device__ void raise_to(u64 *maximum, double value) { atomicMax(maximum, (u64)__double_as_longlong(value) << 1 >> 1); }
 
-// SplitMix64 at position `index`: a draw needs no memory.
+// SplitMix64 at position `index`: a random number needs no memory.
 __device__ u64 random_bits(u64 key, u64 index) {
     u64 z = key + (index + 1) * 0x9e3779b97f4a7c15ULL;
     z = (z ^ (z >> 30)) * 0xbf58476d1ce4e5b9ULL;

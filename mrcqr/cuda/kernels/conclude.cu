@@ -3,19 +3,19 @@
 // A row of R2 at a time. Summing the small terms first keeps the diagonal's error from growing with n.
 // NaN after a breakdown.
 __device__ void cholesky(Upper gram, Upper r2, int n) {
-    const int member = threadIdx.x % GROUP;
+    const int lane = threadIdx.x % GROUP;
     for (int i = 0; i < n; i++) {
         for (int first = i + warp_index() * (32 / GROUP); first < n; first += THREADS / GROUP) {
             const int j = first + lane_index() / GROUP;
             Scalar sum = {}, squares = {};
-            for (int k = member; k < i; k += GROUP) {
+            for (int k = lane; k < i; k += GROUP) {
                 const Scalar above = conjugate(r2(k, i));
                 squares = fused(above, r2(k, i), squares), sum = fused(above, r2(k, j < n ? j : i), sum);
             }
             const REAL pivot = gram(i, i).part[0] - across<GROUP, Add>(squares.part[0]);
             const REAL root = sqrt(pivot > 0 ? pivot : (REAL)not_a_number());
             sum = across<GROUP, Add>(sum);
-            if (j < n && member == 0) r2(i, j) = j == i ? real_number<REAL>(root) : over(gram(i, j) + -sum, root);
+            if (j < n && lane == 0) r2(i, j) = j == i ? real_number<REAL>(root) : over(gram(i, j) + -sum, root);
         }
         __syncthreads();
     }
@@ -30,7 +30,7 @@ template <class Visit> __device__ void for_square(int n, Visit visit) {
 
 // Each of the verdict's six blocks works out for itself what it needs, so none waits for another. All matrices are
 // packed and column-major. Shared memory holds a NormSpace and `leading` x n entries, with `leading` > n.
-KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *drift, i64 leading, Scalar *r2, Scalar *r2_inverse,
+KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *sum_error, i64 leading, Scalar *r2, Scalar *r2_inverse,
                  Scalar *r, double *record) {
     const int task = blockIdx.x;
     Wide *const space = (Wide *)dynamic_shared;
@@ -57,5 +57,5 @@ KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *drift, 
     const Upper matrix = task % 2 ? spare : triangle;
     if (Scalar *const out = task == 0 ? r2 : task == 1 ? r2_inverse : task == 4 ? r : nullptr)
         for_square(n, [&](int i, int j) { out[j * n + i] = i <= j ? matrix(i, j) : Scalar{}; });
-    give_verdict(triangle, matrix, n, n, drift, NormSpace(space, n), record);
+    give_verdict(triangle, matrix, n, n, sum_error, NormSpace(space, n), record);
 }

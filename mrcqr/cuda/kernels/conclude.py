@@ -21,7 +21,9 @@ class Factors(NamedTuple):
     r: int
 
 
-def conclude(kernels: Kernels, gram: Matrix, solves: Sequence[Matrix], drift: int, out: Factors, record: int) -> Call:
+def conclude(
+    kernels: Kernels, gram: Matrix, solves: Sequence[Matrix], sum_error: int, out: Factors, record: int
+) -> Call:
     leading, shared = conclusion_footprint(gram.rows, kernels.module("conclude").dtype)
     return kernels.in_blocks(
         "conclude",
@@ -31,7 +33,7 @@ def conclude(kernels: Kernels, gram: Matrix, solves: Sequence[Matrix], drift: in
         gram=gram.address,
         n=gram.rows,
         solves=Solves.of(solves),
-        drift=drift,
+        sum_error=sum_error,
         leading=leading,
         r2=out.r2,
         r2_inverse=out.r2_inverse,

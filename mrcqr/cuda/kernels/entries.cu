@@ -20,7 +20,7 @@ KERNEL(copy)(Matrix a, i64 lanes, const Scalar *scales, Matrix out) {
 }
 
 // `entries` holds the rows, the columns and the bits of the values, `count` of each.
-KERNEL(add_nudge)(const i64 *entries, i64 count, i64 first_row, Matrix x) {
+KERNEL(add_perturbation)(const i64 *entries, i64 count, i64 first_row, Matrix x) {
     const i64 k = thread_index();
     if (k >= count || entries[k] < first_row || entries[k] >= first_row + x.rows) return;
     x(entries[k] - first_row, entries[count + k]).part[0] += (REAL)__longlong_as_double(entries[2 * count + k]);

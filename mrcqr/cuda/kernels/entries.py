@@ -18,5 +18,5 @@ def column_maxima(kernels: Kernels, a: Matrix, maxima: int) -> Call:
     return kernels.launch("column_maxima", lanes * a.columns, a=a, lanes=lanes, maxima=maxima)
 
 
-def add_nudge(kernels: Kernels, entries: int, count: int, first_row: int, x: Matrix) -> Call:
-    return kernels.launch("add_nudge", count, entries=entries, count=count, first_row=first_row, x=x)
+def add_perturbation(kernels: Kernels, entries: int, count: int, first_row: int, x: Matrix) -> Call:
+    return kernels.launch("add_perturbation", count, entries=entries, count=count, first_row=first_row, x=x)

@@ -11,7 +11,7 @@ from ...backend import DType
 from .variants import Variant
 
 THREADS = 256  # in a block, but for the sweeps
-MEMBER_THREADS = 512  # at most: enough to reflect 64 columns at once
+BATCHED_THREADS = 512  # at most: enough to reflect 64 columns at once
 
 _COMMON = ("common.cuh", "warps.cuh")
 _SWEEP = (*_COMMON, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
@@ -73,7 +73,7 @@ class Module(NamedTuple):
         real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
         macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
         if self.declaration.files[-1] == "batched.cu":
-            macros |= {"THREADS": MEMBER_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_members"}
+            macros |= {"THREADS": BATCHED_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_batched"}
         if (variant := self.variant) is not None:
             macros |= {"WIDTH": variant.width, "MMA": variant.mma, "TEAM": variant.team, "THREADS": variant.threads}
             macros |= {"RESIDENT": variant.resident, "TAG": f"{real}{parts}_{variant.width}_{variant.mma}"}

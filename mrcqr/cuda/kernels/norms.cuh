@@ -16,13 +16,13 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
     const auto height = [=](int j) { return j < rows ? j + 1 : rows; };
     Wide *from = space.from, *to = space.to;
     __syncthreads();
-    reduce_each<GROUP, Larger>(0, n, [&](int j, int member) {
+    reduce_each<GROUP, Larger>(0, n, [&](int j, int lane) {
         double size = 0;
 #pragma unroll 1
-        for (int i = member; i < height(j); i += GROUP) size = larger(size, magnitude(entry(i, j)));
+        for (int i = lane; i < height(j); i += GROUP) size = larger(size, magnitude(entry(i, j)));
         return size;
-    }, [&](int j, int member, double size) {
-        if (member) return;
+    }, [&](int j, int lane, double size) {
+        if (lane) return;
         space.maxima[j] = size;
         from[j] = real_number<double>(random_sign(0, j) * (1 + (random_bits(1, j) >> 56) / 256.0));
     });
@@ -31,15 +31,15 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
     const double largest = over_all<Larger>(n, [&](int j) { return space.maxima[j]; }), scale = 1 / largest;
 #pragma unroll 1
     for (int step = 0; step < HALF_STEPS; step++) {
-        reduce_each<GROUP, Add>(0, n, [&](int k, int member) {
+        reduce_each<GROUP, Add>(0, n, [&](int k, int lane) {
             Wide sum = {};
             if (step % 2)
-                for (int i = member; i < height(k); i += GROUP) sum = fused(conjugate(converted<double>(entry(i, k), scale)), from[i], sum);
+                for (int i = lane; i < height(k); i += GROUP) sum = fused(conjugate(converted<double>(entry(i, k), scale)), from[i], sum);
             else if (k < rows)
-                for (int j = k + member; j < n; j += GROUP) sum = fused(converted<double>(entry(k, j), scale), from[j], sum);
+                for (int j = k + lane; j < n; j += GROUP) sum = fused(converted<double>(entry(k, j), scale), from[j], sum);
             return sum;
-        }, [&](int k, int member, Wide sum) {
-            if (!member) to[k] = sum;
+        }, [&](int k, int lane, Wide sum) {
+            if (!lane) to[k] = sum;
         });
         __syncthreads();
         Wide *const swapped = from;
@@ -49,45 +49,45 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
     return largest * sqrt(squares(from) / squares(to));
 }
 
-// The norm of a Gram matrix's errors, from those on its band, as dense.drift_norm has it.
-__device__ double drift_norm(const Scalar *drift, const double *norms, int n) {
-    const auto error = [=](int j) { return drift[2 * j].part[0] / norms[j] / norms[j]; };
+// The norm of a Gram matrix's errors, from those on its band, as base/small_steps.py has it.
+__device__ double sum_error_norm(const Scalar *sum_error, const double *norms, int n) {
+    const auto error = [=](int j) { return sum_error[2 * j].part[0] / norms[j] / norms[j]; };
     const double worst = over_all<Larger>(n, [=](int j) { return fabs(error(j)); });
     const int place = over_all<Larger>(n, [=](int j) { return fabs(error(j)) == worst ? j : 0.0; });
     const double shared = sqrt(worst * over_all<Larger>(n, [=](int j) { return fabs(error(j)) * (j != place); }));
     const double trace = over_all<Add>(n, [=](int j) { return fmin(fmax(error(j), -shared), shared); });
-    const double beside = over_all<Add>(n - 1, [=](int j) { return fabs(drift[2 * j + 1].part[0] / norms[j] / norms[j + 1]); });
+    const double beside = over_all<Add>(n - 1, [=](int j) { return fabs(sum_error[2 * j + 1].part[0] / norms[j] / norms[j + 1]); });
     return larger(fabs(trace), larger(2 * shared, 1.5 * beside));
 }
 
 // Six blocks estimate six 2-norms. Blocks 2k and 2k + 1 take a triangle and its inverse as their `matrix`, so their
 // product is a condition number: of R2 with unit columns, of R with unit columns, and of R. Four more numbers follow
-// in `record`: R2's stretch, the smallest and largest of R's column maxima, and the norm of `drift`.
+// in `record`: the ratio of R2's column norms, the smallest and largest of R's column maxima, and the norm of `sum_error`.
 template <class Entries>
-__device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, const Scalar *drift, NormSpace space, double *record) {
+__device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, const Scalar *sum_error, NormSpace space, double *record) {
     const int task = blockIdx.x;
     const bool inverted = task % 2, equilibrated = task < 4;
     const auto height = [=](int j) { return j < rows ? j + 1 : rows; };
     double *const weights = space.weights;
-    reduce_each<GROUP, Larger>(0, n, [&](int j, int member) {
+    reduce_each<GROUP, Larger>(0, n, [&](int j, int lane) {
         double size = 0;
 #pragma unroll 1
-        for (int i = member; i < height(j); i += GROUP) size = larger(size, magnitude(triangle(i, j)));
+        for (int i = lane; i < height(j); i += GROUP) size = larger(size, magnitude(triangle(i, j)));
         return size;
-    }, [&](int j, int member, double size) {
-        if (!member) space.maxima[j] = size;
+    }, [&](int j, int lane, double size) {
+        if (!lane) space.maxima[j] = size;
     });
     __syncthreads();
     double *const norms = (double *)space.to;  // until the iteration starts
-    reduce_each<GROUP, Add>(0, n, [&](int j, int member) {
+    reduce_each<GROUP, Add>(0, n, [&](int j, int lane) {
         const double scale = 1 / space.maxima[j];
         double squares = 0;
 #pragma unroll 1
-        for (int i = member; i < height(j); i += GROUP) squares += square(converted<double>(triangle(i, j), scale));
+        for (int i = lane; i < height(j); i += GROUP) squares += square(converted<double>(triangle(i, j), scale));
         return squares;
-    }, [&](int j, int member, double squares) {
+    }, [&](int j, int lane, double squares) {
         const double norm = equilibrated ? space.maxima[j] * sqrt(squares) : 1;
-        if (!member) norms[j] = norm, weights[j] = inverted ? norm : 1 / norm;
+        if (!lane) norms[j] = norm, weights[j] = inverted ? norm : 1 / norm;
     });
     __syncthreads();
 
@@ -97,7 +97,7 @@ __device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, 
     if (task == 0 && warp_index() == 0) {
         const double longest = over_all<Larger>(n, [=](int j) { return norms[j]; });
         report(6, longest * larger(1, over_all<Larger>(n, [=](int j) { return weights[j]; })));
-        report(9, drift ? drift_norm(drift, norms, n) : 0);
+        report(9, sum_error ? sum_error_norm(sum_error, norms, n) : 0);
     }
     if (task == 4 && warp_index() == 0) {
         report(7, 1 / over_all<Larger>(n, [=](int j) { return 1 / space.maxima[j]; }));

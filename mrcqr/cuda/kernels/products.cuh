@@ -55,30 +55,30 @@ template <int H, int W> struct Accumulator {
     }
 };
 
-// SIDE x SIDE entries of a small matrix, row-major but for a permutation that spreads them over the banks.
+// NB x NB entries of a small matrix, row-major but for a permutation that spreads them over the banks.
 struct Block {
     Scalar *entries;
-    __device__ Scalar &operator()(int k, int j) const { return entries[k * SIDE + (j ^ (k * 4 & (SIDE - 1)))]; }
+    __device__ Scalar &operator()(int k, int j) const { return entries[k * NB + (j ^ (k * 4 & (NB - 1)))]; }
 };
 
 // A WIDTH x WIDTH matrix in shared memory. A triangular one has no blocks below its diagonal.
 struct Factor {
     Scalar *entries;
     bool triangular;
-    __device__ int blocks_in(int column) const { return triangular ? column + 1 : SIDES; }
+    __device__ int blocks_in(int column) const { return triangular ? column + 1 : COLUMN_BLOCKS; }
     __device__ Block block(int row, int column) const {
-        return {entries + ((triangular ? column * (column + 1) / 2 : column * SIDES) + row) * SIDE * SIDE};
+        return {entries + ((triangular ? column * (column + 1) / 2 : column * COLUMN_BLOCKS) + row) * NB * NB};
     }
-    __device__ Scalar *end() const { return block(0, SIDES).entries; }
+    __device__ Scalar *end() const { return block(0, COLUMN_BLOCKS).entries; }
 
     // By the whole block of threads, which must then meet at a barrier.
     template <class Entry> __device__ void fill(Entry entry) const {
 #pragma unroll 2
         for (int e = threadIdx.x; e < WIDTH * WIDTH; e += THREADS) {
             const int k = e % WIDTH, j = e / WIDTH;
-            if (k / SIDE < blocks_in(j / SIDE)) block(k / SIDE, j / SIDE)(k % SIDE, j % SIDE) = entry(k, j);
+            if (k / NB < blocks_in(j / NB)) block(k / NB, j / NB)(k % NB, j % NB) = entry(k, j);
         }
     }
 };
 
-using Strip = Accumulator<4, SIDE / 8>;  // a warp's 32 rows in one block of columns
+using Strip = Accumulator<4, NB / 8>;  // a warp's 32 rows in one block of columns

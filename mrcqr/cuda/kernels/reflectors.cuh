@@ -3,13 +3,13 @@
 constexpr int COLUMN_LANES = 8;  // threads that share a column
 
 // Equal matrices, `step` entries apart. Block k takes the k-th.
-struct Members {
+struct StridedBatch {
     Matrix first;
     i64 step;
     __device__ Matrix mine() const {
-        Matrix member = first;
-        member.address = (char *)first.address + blockIdx.x * step * first.itemsize;
-        return member;
+        Matrix matrix = first;
+        matrix.address = (char *)first.address + blockIdx.x * step * first.itemsize;
+        return matrix;
     }
 };
 
@@ -53,14 +53,14 @@ struct Reflectors {
     // Bring each column's largest entry near 1 by a power of two, so that no square overflows.
     __device__ void equilibrate() const {
         __syncthreads();
-        reduce_each<COLUMN_LANES, Larger>(0, columns, [&](int j, int member) {
+        reduce_each<COLUMN_LANES, Larger>(0, columns, [&](int j, int lane) {
             double size = 0;
-            for (int i = member; i < rows; i += COLUMN_LANES) size = larger(size, magnitude((*this)(i, j)));
+            for (int i = lane; i < rows; i += COLUMN_LANES) size = larger(size, magnitude((*this)(i, j)));
             return size;
-        }, [&](int j, int member, double size) {
+        }, [&](int j, int lane, double size) {
             const double scale = power_of_two((u64)__double_as_longlong(size) << 1 >> 1, 0);
-            for (int i = member; i < rows; i += COLUMN_LANES) (*this)(i, j) = converted<REAL>((*this)(i, j), scale);
-            if (!member) scales[j] = scale;
+            for (int i = lane; i < rows; i += COLUMN_LANES) (*this)(i, j) = converted<REAL>((*this)(i, j), scale);
+            if (!lane) scales[j] = scale;
         });
         __syncthreads();
     }
@@ -68,14 +68,14 @@ struct Reflectors {
     // To the columns after j and before `stop`.
     __device__ void apply(int j, Scalar head, double tau, int stop) const {
         const Scalar *const v = &(*this)(0, j);
-        reduce_each<COLUMN_LANES, Add>(j + 1, stop, [&](int k, int member) {
-            const Scalar sum = inner<COLUMN_LANES>(v, &(*this)(0, k), j + 1 + member, rows);
-            return member ? sum : fused(conjugate(head), (*this)(j, k), sum);
-        }, [&](int k, int member, Scalar sum) {
+        reduce_each<COLUMN_LANES, Add>(j + 1, stop, [&](int k, int lane) {
+            const Scalar sum = inner<COLUMN_LANES>(v, &(*this)(0, k), j + 1 + lane, rows);
+            return lane ? sum : fused(conjugate(head), (*this)(j, k), sum);
+        }, [&](int k, int lane, Scalar sum) {
             const Scalar weight = converted<REAL>(sum, -tau);
             Scalar *const column = &(*this)(0, k);
-            if (!member) column[j] = fused(head, weight, column[j]);
-            for (int i = j + 1 + member; i < rows; i += COLUMN_LANES) column[i] = fused(v[i], weight, column[i]);
+            if (!lane) column[j] = fused(head, weight, column[j]);
+            for (int i = j + 1 + lane; i < rows; i += COLUMN_LANES) column[i] = fused(v[i], weight, column[i]);
         });
         __syncthreads();
     }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...backend import Draw
+from ...backend import SketchSpec
 from ...base.strided import Matrix
 from ...methods.sample import sample_weight
 from ..vendor.driver import Call
@@ -26,19 +26,19 @@ def sparse_sign(
     )
 
 
-def sample_rows(kernels: Kernels, a: Matrix, draw: Draw, scales: int, sample: Matrix) -> Call:
+def sample_rows(kernels: Kernels, a: Matrix, spec: SketchSpec, scales: int, sample: Matrix) -> Call:
     return kernels.launch(
         "sample_rows",
-        draw.rows * a.columns,
+        spec.rows * a.columns,
         a=a,
-        key=draw.key,
-        total_rows=draw.total_rows,
-        first_row=draw.first_row,
-        weight=sample_weight(draw),
+        key=spec.key,
+        total_rows=spec.total_rows,
+        first_row=spec.first_row,
+        weight=sample_weight(spec),
         scales=scales,
         sample=sample,
     )
 
 
-def fill_gaussian(kernels: Kernels, out: int, size: int, draw: Draw) -> Call:
-    return kernels.launch("fill_gaussian", size, out=out, size=size, key=draw.key >> 1, deviation=draw.rows**-0.5)
+def fill_gaussian(kernels: Kernels, out: int, size: int, spec: SketchSpec) -> Call:
+    return kernels.launch("fill_gaussian", size, out=out, size=size, key=spec.key >> 1, deviation=spec.rows**-0.5)

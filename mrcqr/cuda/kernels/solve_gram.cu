@@ -1,15 +1,15 @@
 // X^T X for a real X that is kept nowhere.
 //
-// The upper triangle is cut into SIDE x SIDE squares, which the TEAM warps of a team share; the teams share a tile's
+// The upper triangle is cut into NB x NB squares, which the TEAM warps of a team share; the teams share a tile's
 // rows. CHAIN rows are added one after another, and all above that exactly.
 
-constexpr int SQUARES = SIDES * (SIDES + 1) / 2, MINE = (SQUARES + TEAM - 1) / TEAM;
+constexpr int SQUARES = COLUMN_BLOCKS * (COLUMN_BLOCKS + 1) / 2, MINE = (SQUARES + TEAM - 1) / TEAM;
 constexpr int TEAMS = WARPS / TEAM, TEAM_ROWS = ROWS / TEAMS;
 constexpr int CHAIN = WIDTH <= 64 ? 32 : 128;
 constexpr int BAND_LANES = THREADS / WIDTH;  // on each column
 
-using Square = Accumulator<SIDE / 8, SIDE / 8>;
-constexpr int PER_SQUARE = SIDE * SIDE / 32;  // entries that a lane holds
+using Square = Accumulator<NB / 8, NB / 8>;
+constexpr int PER_SQUARE = NB * NB / 32;  // entries that a lane holds
 
 // The first row and column of a warp's k-th square.
 struct Corner {
@@ -17,8 +17,8 @@ struct Corner {
     __device__ Corner(int k) {
         int index = warp_index() % TEAM + k * TEAM, column = 0;
 #pragma unroll
-        for (int c = 1; c <= SIDES; c++) column += index >= c * (c + 1) / 2;
-        i = (index - column * (column + 1) / 2) * SIDE, j = column * SIDE;
+        for (int c = 1; c <= COLUMN_BLOCKS; c++) column += index >= c * (c + 1) / 2;
+        i = (index - column * (column + 1) / 2) * NB, j = column * NB;
     }
 };
 

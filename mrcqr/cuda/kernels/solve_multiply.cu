@@ -2,16 +2,16 @@
 // factor follows the solves in shared memory.
 
 __device__ void multiply_rows(Tile own, Factor right) {
-    Strip strips[SIDES] = {};
+    Strip strips[COLUMN_BLOCKS] = {};
 #pragma unroll
-    for (int column = 0; column < SIDES; column++)
+    for (int column = 0; column < COLUMN_BLOCKS; column++)
 #pragma unroll 1
         for (int row = 0; row < right.blocks_in(column); row++)
-            strips[column].add<SIDE>(own.from(0, row * SIDE), right.block(row, column));
+            strips[column].add<NB>(own.from(0, row * NB), right.block(row, column));
     __syncwarp();
 #pragma unroll
-    for (int column = 0; column < SIDES; column++)
-        strips[column].each([&](int i, int j, Scalar &sum, int) { own.from(0, column * SIDE)(i, j) = sum; });
+    for (int column = 0; column < COLUMN_BLOCKS; column++)
+        strips[column].each([&](int i, int j, Scalar &sum, int) { own.from(0, column * NB)(i, j) = sum; });
     __syncwarp();
 }
 

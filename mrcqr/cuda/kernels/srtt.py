@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ...backend import Draw
+from ...backend import SketchSpec
 from ...base.strided import Matrix
 from ..vendor.cufft import Transform
 from ..vendor.driver import Call
@@ -10,7 +10,7 @@ from .launch import Kernels
 
 
 def sign_scale_cast(
-    kernels: Kernels, a: Matrix, draw: Draw, fft: Transform, column: int, maxima: int, headroom: int
+    kernels: Kernels, a: Matrix, spec: SketchSpec, fft: Transform, column: int, maxima: int, headroom: int
 ) -> Call:
     """Into the transform's input, from this real column on."""
     return kernels.over_entries(
@@ -18,7 +18,7 @@ def sign_scale_cast(
         a,
         fft.length,
         False,
-        key=draw.key,
+        key=spec.key,
         maxima=maxima,
         headroom=headroom,
         width=fft.width,
@@ -28,7 +28,7 @@ def sign_scale_cast(
 
 
 def gather_hartley(
-    kernels: Kernels, fft: Transform, draw: Draw, maxima: int, headroom: int, scales: int, sketch: Matrix
+    kernels: Kernels, fft: Transform, spec: SketchSpec, maxima: int, headroom: int, scales: int, sketch: Matrix
 ) -> Call:
     return kernels.launch(
         "gather_hartley",
@@ -37,8 +37,8 @@ def gather_hartley(
         width=fft.width,
         length=fft.length,
         distance=fft.distance,
-        key=draw.key,
-        real_only=draw.as_published,
+        key=spec.key,
+        real_only=spec.as_published,
         maxima=maxima,
         headroom=headroom,
         scales=scales,

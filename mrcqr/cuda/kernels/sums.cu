@@ -22,16 +22,16 @@ KERNEL(add_partials)(const Scalar *partials, i64 count, i64 size, Sum *sums, i64
 KERNEL(add_exact_inner)(Matrix left, Matrix right, i64 upper_only, Sum *sums, i64 lanes, i64 first) {
     const i64 down = (left.columns + 1) / 2;
     const Place at(thread_index(), lanes, down * ((right.columns + 1) / 2), left.row_major);
-    const i64 top = at.column % down * 2, side = at.column / down * 2;
-    if (!at.used || (upper_only && top > side)) return;
-    const int height = top + 1 < left.columns ? 2 : 1, width = side + 1 < right.columns ? 2 : 1;
-    Sum *const corner = sums + (at.lane * right.columns + side) * left.columns + top;
+    const i64 top = at.column % down * 2, leftmost = at.column / down * 2;
+    if (!at.used || (upper_only && top > leftmost)) return;
+    const int height = top + 1 < left.columns ? 2 : 1, width = leftmost + 1 < right.columns ? 2 : 1;
+    Sum *const corner = sums + (at.lane * right.columns + leftmost) * left.columns + top;
     Sum square[2][2] = {};
     for (int c = 0; c < 2; c++)
         for (int r = 0; r < 2; r++)
             if (!first && r < height && c < width) square[c][r] = corner[c * left.columns + r];
     for (i64 i = at.lane; i < left.rows; i += lanes) {
-        const Scalar x[2] = {left(i, top), left(i, top + height - 1)}, y[2] = {right(i, side), right(i, side + width - 1)};
+        const Scalar x[2] = {left(i, top), left(i, top + height - 1)}, y[2] = {right(i, leftmost), right(i, leftmost + width - 1)};
         for (int c = 0; c < 2; c++)
             for (int r = 0; r < 2; r++) square[c][r].add_product(x[r], y[c]);
     }
@@ -73,16 +73,16 @@ KERNEL(add_band)(const Pair *shares, i64 lanes, Pair *band, i64 first) {
 }
 
 // For an entry (i, j) on the band of an n x n Gram matrix: note the error of its sum, and mend it on the diagonal.
-__device__ void compare(Pair &sum, Pair exact, i64 i, i64 j, i64 n, Scalar *drift) {
-    drift[i + j] = real_number<REAL>((exact.high - sum.high) + (exact.low - sum.low));
+__device__ void compare(Pair &sum, Pair exact, i64 i, i64 j, i64 n, Scalar *sum_error) {
+    sum_error[i + j] = real_number<REAL>((exact.high - sum.high) + (exact.low - sum.low));
     if (j == i) sum = exact;
-    if (i == n - 1) drift[2 * i + 1] = Scalar{};
+    if (i == n - 1) sum_error[2 * i + 1] = Scalar{};
 }
 
 // `out` is column-major. A Gram matrix keeps only its upper triangle, and a real diagonal. With an exact `band`, that
-// diagonal is the exact one, and the 2 x n `drift` gets the errors of the sums.
+// diagonal is the exact one, and the 2 x n `sum_error` gets the errors of the sums.
 KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_major, i64 gram, const Pair *band,
-                    Scalar *drift, Scalar *out) {
+                    Scalar *sum_error, Scalar *out) {
     const i64 k = thread_index();
     const Place at(k, rows, columns, row_major);
     if (!at.used) return;
@@ -91,13 +91,13 @@ KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_m
     for (i64 lane = 0; lane < lanes && (!gram || i <= j); lane++)
         for (int p = 0; p < (gram && i == j ? 1 : PARTS); p++)
             sum.part[p].add(sums[lane * rows * columns + k].part[p].high, sums[lane * rows * columns + k].part[p].low);
-    if (band && (j == i || j == i + 1)) compare(sum.part[0], band[i + j], i, j, rows, drift);
+    if (band && (j == i || j == i + 1)) compare(sum.part[0], band[i + j], i, j, rows, sum_error);
     for (int p = 0; p < PARTS; p++) out[j * rows + i].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
 }
 
 // The same for solve_gram, with a warp for each entry. `shares` has `count` neighbouring Pairs for each entry of the
-// packed upper triangle, and then, if there is a `drift` to fill, for each of the band.
-KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *drift, Scalar *out) {
+// packed upper triangle, and then, if there is a `sum_error` to fill, for each of the band.
+KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *sum_error, Scalar *out) {
     const int entry = thread_index() / 32, i = entry % (int)n, j = entry / (int)n;
     if (j >= n) return;
     const auto total = [=](int index) {
@@ -107,15 +107,15 @@ KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *drift, Scalar 
         return across<32, Add>(sum);
     };
     Pair sum = i <= j ? total(j * (j + 1) / 2 + i) : Pair{};
-    const bool on_band = drift && (j == i || j == i + 1);
+    const bool on_band = sum_error && (j == i || j == i + 1);
     const Pair exact = on_band ? total(n * (n + 1) / 2 + i + j) : Pair{};
     if (lane_index()) return;
-    if (on_band) compare(sum, exact, i, j, n, drift);
+    if (on_band) compare(sum, exact, i, j, n, sum_error);
     out[entry] = real_number<REAL>(sum.high + sum.low);
 }
 
 // As HostSteps.charge_repeats, with a warp for each column but the last. `gram` is packed and column-major.
-KERNEL(charge_repeats)(Matrix sample, const Scalar *gram, Scalar *drift) {
+KERNEL(charge_repeats)(Matrix sample, const Scalar *gram, Scalar *sum_error) {
     constexpr double EPS = sizeof(REAL) == 4 ? 0x1p-23 : 0x1p-52, SAME_SIZE = 64 * EPS;
     const i64 j = thread_index() / 32, n = sample.columns, pairs = sample.rows - 1;
     if (j >= n - 1) return;
@@ -125,5 +125,5 @@ KERNEL(charge_repeats)(Matrix sample, const Scalar *gram, Scalar *drift) {
     });
     if (lane_index() || !repeats) return;
     const double norms = sqrt((double)gram[j * (n + 1)].part[0]) * sqrt((double)gram[(j + 1) * (n + 1)].part[0]);
-    drift[2 * j + 1] = real_number<REAL>(magnitude(drift[2 * j + 1]) + repeats / pairs * EPS * norms);
+    sum_error[2 * j + 1] = real_number<REAL>(magnitude(sum_error[2 * j + 1]) + repeats / pairs * EPS * norms);
 }

@@ -62,7 +62,7 @@ def add_band(
     )
 
 
-def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band: int, drift: int, out: int) -> Call:
+def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band: int, sum_error: int, out: int) -> Call:
     return kernels.launch(
         "finish_sums",
         of.rows * of.columns,
@@ -73,15 +73,19 @@ def finish_sums(kernels: Kernels, of: Shares, row_major: bool, gram: bool, band:
         row_major=row_major,
         gram=gram,
         band=band,
-        drift=drift,
+        sum_error=sum_error,
         out=out,
     )
 
 
-def finish_gram(kernels: Kernels, shares: int, count: int, drift: int, out: Matrix) -> Call:
+def finish_gram(kernels: Kernels, shares: int, count: int, sum_error: int, out: Matrix) -> Call:
     n = out.rows
-    return kernels.launch("finish_gram", 32 * n * n, shares=shares, count=count, n=n, drift=drift, out=out.address)
+    return kernels.launch(
+        "finish_gram", 32 * n * n, shares=shares, count=count, n=n, sum_error=sum_error, out=out.address
+    )
 
 
-def charge_repeats(kernels: Kernels, sample: Matrix, gram: Matrix, drift: Matrix) -> Call:
-    return kernels.launch("charge_repeats", 32 * sample.columns, sample=sample, gram=gram.address, drift=drift.address)
+def charge_repeats(kernels: Kernels, sample: Matrix, gram: Matrix, sum_error: Matrix) -> Call:
+    return kernels.launch(
+        "charge_repeats", 32 * sample.columns, sample=sample, gram=gram.address, sum_error=sum_error.address
+    )

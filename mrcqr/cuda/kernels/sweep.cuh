@@ -4,29 +4,29 @@
 // True substitution on a warp's own rows. `r` holds the triangle negated, with the reciprocals of its diagonal.
 __device__ void substitute_rows(Tile own, Factor r, int n) {
 #pragma unroll 1
-    for (int column = 0; column * SIDE < n; column++) {
-        const Tile here = own.from(0, column * SIDE);
-        if (SIDES > 1 && column) {
+    for (int column = 0; column * NB < n; column++) {
+        const Tile here = own.from(0, column * NB);
+        if (COLUMN_BLOCKS > 1 && column) {
             Strip strip;
             strip.each([&](int i, int j, Scalar &sum, int) { sum = here(i, j); });
 #pragma unroll 1
-            for (int row = 0; row < column; row++) strip.add<SIDE>(own.from(0, row * SIDE), r.block(row, column));
+            for (int row = 0; row < column; row++) strip.add<NB>(own.from(0, row * NB), r.block(row, column));
             strip.each([&](int i, int j, Scalar &sum, int) { here(i, j) = sum; });
             __syncwarp();
         }
         const Block diagonal = r.block(column, column);
         const int lane = lane_anew();
-        Scalar x[SIDE];  // a row to a thread
+        Scalar x[NB];  // a row to a thread
 #pragma unroll
-        for (int j = 0; j < SIDE; j++) x[j] = here(lane, j);
+        for (int j = 0; j < NB; j++) x[j] = here(lane, j);
 #pragma unroll
-        for (int k = 0; k < SIDE; k++) {
+        for (int k = 0; k < NB; k++) {
             x[k] = times(x[k], diagonal(k, k).part[0]);
 #pragma unroll
-            for (int j = k + 1; j < SIDE; j++) x[j] = fused(x[k], diagonal(k, j), x[j]);
+            for (int j = k + 1; j < NB; j++) x[j] = fused(x[k], diagonal(k, j), x[j]);
         }
 #pragma unroll
-        for (int j = 0; j < SIDE; j++) here(lane, j) = x[j];
+        for (int j = 0; j < NB; j++) here(lane, j) = x[j];
         __syncwarp();
     }
 }

@@ -20,8 +20,8 @@ class Input(NamedTuple):
     b: Matrix = NOTHING
     minus: Matrix = NOTHING
     scales: int = 0
-    nudge: int = 0
-    nudges: int = 0
+    perturbation: int = 0
+    perturbed_entries: int = 0
     first_row: int = 0
     first_column: int = 0
 

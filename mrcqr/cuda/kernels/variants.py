@@ -58,17 +58,17 @@ def conclusion_footprint(n: int, dtype: DType) -> Footprint:
     return Footprint(leading, n * (_NORM_SPACE * wide(dtype).itemsize + leading * dtype.itemsize))
 
 
-def member_footprint(rows: int, columns: int, dtype: DType) -> Footprint:
+def qr_footprint(rows: int, columns: int, dtype: DType) -> Footprint:
     leading = _padded(rows, 8)
     return Footprint(leading, columns * (16 + (2 + leading) * dtype.itemsize))
 
 
 def condition_footprint(rows: int, columns: int, dtype: DType) -> Footprint:
     """For an R of this shape."""
-    leading, size = member_footprint(columns + 1, rows, dtype)
+    leading, size = qr_footprint(columns + 1, rows, dtype)
     return Footprint(leading, size + _NORM_SPACE * rows * wide(dtype).itemsize)
 
 
-def tallest_member(columns: int, dtype: DType, shared_bytes: int) -> int:
+def tallest_in_shared(columns: int, dtype: DType, shared_bytes: int) -> int:
     leading = (shared_bytes // columns - 16) // dtype.itemsize - 2
     return leading - (leading - 8) % 16

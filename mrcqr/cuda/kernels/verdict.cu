@@ -2,7 +2,7 @@
 
 // A null triangle counts as the identity, and a null inverse gives NaN. Each of the six blocks has its own `scratch`.
 KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const Scalar *r_inverse, i64 rows, i64 n,
-              const Scalar *drift, Wide *scratch, double *record) {
+              const Scalar *sum_error, Wide *scratch, double *record) {
     const int task = blockIdx.x;
     const Scalar *triangle = task < 2 ? r2 : r;
     const Scalar *matrix = task % 2 == 0 ? triangle : task < 2 ? r2_inverse : r_inverse;
@@ -12,5 +12,5 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
         return;
     }
     const auto entries = [=](const Scalar *packed) { return [=](int i, int j) { return packed[j * rows + i]; }; };
-    give_verdict(entries(triangle), entries(matrix), rows, n, drift, NormSpace(scratch + task * NORM_SPACE * n, n), record);
+    give_verdict(entries(triangle), entries(matrix), rows, n, sum_error, NormSpace(scratch + task * NORM_SPACE * n, n), record);
 }

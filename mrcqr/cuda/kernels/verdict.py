@@ -16,7 +16,7 @@ def judge(
     r2: Matrix | None,
     r: Matrix,
     inverses: Mapping[Matrix, int],
-    drift: int,
+    sum_error: int,
     scratch: int,
     record: int,
 ) -> Call:
@@ -30,16 +30,16 @@ def judge(
         r_inverse=inverses.get(r, 0),
         rows=r.rows,
         n=r.columns,
-        drift=drift,
+        sum_error=sum_error,
         scratch=scratch,
         record=record,
     )
 
 
 def verdict_of(words: list[float]) -> Verdict:
-    r2, r2_inverse, unit, unit_inverse, r, r_inverse, stretch, smallest, largest, drift = words
+    r2, r2_inverse, unit, unit_inverse, r, r_inverse, norm_ratio, smallest, largest, sum_error = words
 
     def condition_of_a(equilibrated: bool) -> float:
         return unit * unit_inverse if equilibrated else r * r_inverse
 
-    return Verdict(r2 * r2_inverse, r2_inverse * r2_inverse, drift, stretch, smallest, largest, condition_of_a)
+    return Verdict(r2 * r2_inverse, r2_inverse * r2_inverse, sum_error, norm_ratio, smallest, largest, condition_of_a)

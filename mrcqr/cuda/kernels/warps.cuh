@@ -28,15 +28,15 @@ template <int LANES, class Combine, class T> __device__ T across(T x) {
     return x;
 }
 
-// For start <= k < stop, a group of LANES threads combines share(k, its member) and calls then(k, its member, result).
+// For start <= k < stop, a group of LANES threads combines share(k, its lane) and calls then(k, its lane, result).
 template <int LANES, class Combine, class Share, class Then>
 __device__ void reduce_each(int start, int stop, Share share, Then then) {
-    const int member = threadIdx.x % LANES;
+    const int lane = threadIdx.x % LANES;
 #pragma unroll 1
     for (int first = start + warp_index() * (32 / LANES); first < stop; first += blockDim.x / LANES) {
         const int k = first + lane_index() / LANES;
-        const auto result = across<LANES, Combine>(k < stop ? share(k, member) : decltype(share(k, member)){});
-        if (k < stop) then(k, member, result);
+        const auto result = across<LANES, Combine>(k < stop ? share(k, lane) : decltype(share(k, lane)){});
+        if (k < stop) then(k, lane, result);
     }
 }
 

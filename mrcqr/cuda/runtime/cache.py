@@ -22,14 +22,14 @@ from ..vendor.driver import Context
 from .signals import Signals
 from .toolkit import require_usable
 
-MOST_IDLE_KITS = 4
+MOST_IDLE_HANDLES = 4
 MOST_IDLE_TRANSFORMS = 16
 _MOST_SIZES = 256
 
 TransformKey = tuple[str, int, int]  # precision, length and batch
 
 
-class Kit:
+class Handles:
     """One plan's handles, events and pinned memory."""
 
     def __init__(self) -> None:
@@ -47,7 +47,7 @@ class Device:
         self._retained, self._modules = ExitStack(), ExitStack()
         self.context = Context(index, self._retained)
         self._functions: dict[Module, Function] = {}
-        self._kits: list[Kit] = []
+        self._handles: list[Handles] = []
         self._transforms: list[Transform] = []  # the most recently used last
         self._sizes: dict[TransformKey, int] = {}
         self._users, self._kept = 0, True
@@ -65,17 +65,17 @@ class Device:
                     self._modules.push(cleanup.pop_all())
         return self._functions[module]
 
-    def borrow_kit(self) -> Kit:
+    def borrow_handles(self) -> Handles:
         with _lock:
-            kit = self._kits.pop() if self._kits else None
-        return kit or Kit()
+            handles = self._handles.pop() if self._handles else None
+        return handles or Handles()
 
-    def return_kit(self, kit: Kit, reusable: bool) -> None:
+    def return_handles(self, handles: Handles, reusable: bool) -> None:
         with _lock:
-            if reusable and self._kept and len(self._kits) < MOST_IDLE_KITS and not kit.signals.has_grown:
-                self._kits.append(kit)
+            if reusable and self._kept and len(self._handles) < MOST_IDLE_HANDLES and not handles.signals.has_grown:
+                self._handles.append(handles)
                 return
-        kit.close()
+        handles.close()
 
     def borrow_transform(self, key: TransformKey) -> Transform:
         with _lock:
@@ -116,8 +116,10 @@ class Device:
         """The caller has joined, and leaves afterwards."""
         with _lock:
             self._kept = False
-            idle: list[Callable[[], None]] = [loan.close for loans in (self._kits, self._transforms) for loan in loans]
-            self._kits, self._transforms = [], []
+            idle: list[Callable[[], None]] = [
+                loan.close for loans in (self._handles, self._transforms) for loan in loans
+            ]
+            self._handles, self._transforms = [], []
         cleanup = ExitStack()
         for close in idle:
             cleanup.callback(close)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import scipy.fft
 
-from ...backend import Draw, DType
+from ...backend import DType, SketchSpec
 from ...base.strided import aligned
 from ...errors import InputError
 from ..kernels.variants import gram_share_bytes
@@ -80,7 +80,7 @@ class Needs:
     whole: tuple[int, int]
     dtype: DType
     method: str
-    draws: Sequence[Draw]
+    specs: Sequence[SketchSpec]
     blas_bytes: int
     qr_bytes: Callable[[int, int], int]
     triangle_bytes: Callable[[int, int], int]  # for R alone
@@ -92,7 +92,7 @@ class Needs:
 
     @property
     def arena_is_for_repairs(self) -> bool:
-        return self.recomputes and all(draw.kind in ("rows", "sparse") for draw in self.draws)
+        return self.recomputes and all(spec.kind in ("rows", "sparse") for spec in self.specs)
 
 
 class Tree(NamedTuple):
@@ -149,7 +149,7 @@ def _choose_tree(needs: Needs, panel_rows: int) -> Tree | None:
 
 
 def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layout | None:
-    """None if panels this short cannot carry the last rung's blocks."""
+    """None if panels this short cannot carry the last resort's row blocks."""
     (m, n), size = needs.shape, needs.dtype.itemsize
     k = min(needs.whole)
     if (tree := _choose_tree(needs, panel_rows)) is None:
@@ -157,17 +157,17 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
 
     audited = tree.blocks > 1 or needs.shape != needs.whole
     # A tree that fails its audit is repaired by Cholesky-QR.
-    reflects_only = needs.method in ("householder", "tsqr") and not (audited and needs.draws)
-    draws = () if reflects_only else needs.draws
-    solver = [] if reflects_only else [needs.cholesky_bytes(n), *(needs.triangle_bytes(x.rows, n) for x in draws)]
+    reflects_only = needs.method in ("householder", "tsqr") and not (audited and needs.specs)
+    specs = () if reflects_only else needs.specs
+    solver = [] if reflects_only else [needs.cholesky_bytes(n), *(needs.triangle_bytes(x.rows, n) for x in specs)]
 
-    sketch = max((draw.rows * n for draw in draws), default=0)
-    sketches = [draw.rows * n for draw in draws if draw.kind == "sparse"]
+    sketch = max((spec.rows * n for spec in specs), default=0)
+    sketches = [spec.rows * n for spec in specs if spec.kind == "sparse"]
     counts = {entries: min(-(-m // chunk_rows(n)), sparse_shares(entries)) for entries in sketches}
     if not needs.gram_blocks and (not reflects_only or needs.whole[0] >= 2 * n):
         counts[n * n] = max(counts.get(n * n, 0), -(-m // chunk_rows(n)))
     partial_bytes = max((_partial_bytes(count, entries * size, budget) for entries, count in counts.items()), default=0)
-    buckets = max((min(draw.buckets, m) for draw in draws), default=0)
+    buckets = max((min(spec.buckets, m) for spec in specs), default=0)
     slots = 8 if reflects_only else 16
     piece_rows = max(min(m, min(budget, max(partial_bytes, 2**20)) // max(2 * n * size, 1)) if audited else 0, 32)
     lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in counts]
@@ -186,8 +186,8 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         "gaussian": buckets * (sketch // max(n, 1)) * size,
         "judge": 6 * 4 * n * 16,
         "band": BAND_SHARE_BYTES * n,
-        "drift": 2 * n * size,
-        "nudge": 3 * 4 * n * 8,
+        "sum_error": 2 * n * size,
+        "perturbation": 3 * 4 * n * 8,
         **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),
     }

@@ -11,39 +11,39 @@ from ..vendor.driver import Call
 
 # A step yields its calls, and before them the name of the stage that they belong to.
 Steps = Iterator[Call | str]
-Tape = list[tuple[str, list[Call]]]
+Recording = list[tuple[str, list[Call]]]
 
-_MOST_TAPES = 512
+_MOST_RECORDINGS = 512
 _PROFILED = isinstance(nvtx.get_domain("mrcqr"), nvtx.Domain)  # with no tool attached, the domain is a dummy
 
 
-class Tapes:
+class Recorder:
     def __init__(self) -> None:
-        self._tapes: dict[Hashable, Tape] = {}
-        self._noted: tuple[Hashable, Tape] | None = None
+        self._recordings: dict[Hashable, Recording] = {}
+        self._noted: tuple[Hashable, Recording] | None = None
         self.observer: Callable[[str], None] | None = None  # told of each stage as it is enqueued
 
     def replay(self, step: Callable[..., Steps], *arguments: Any) -> None:
         """Run `step(*arguments)`, whose calls must depend on nothing but its arguments and the plan."""
         key = (step.__name__, arguments)
-        tape = self._tapes.get(key)
-        if tape is None:
-            tape = self._remember(key, _stages(step(*arguments)))
-        self._play(tape)
+        recording = self._recordings.get(key)
+        if recording is None:
+            recording = self._remember(key, _stages(step(*arguments)))
+        self._play(recording)
 
-    def _remember(self, key: Hashable, tape: Tape) -> Tape:
-        if len(self._tapes) >= _MOST_TAPES:
-            self._tapes.clear()
-        self._tapes[key] = tape
-        return tape
+    def _remember(self, key: Hashable, recording: Recording) -> Recording:
+        if len(self._recordings) >= _MOST_RECORDINGS:
+            self._recordings.clear()
+        self._recordings[key] = recording
+        return recording
 
     def repeat(self, key: Hashable) -> bool:
         """Play all that was played from the last `repeat(key)` to `keep`. If there is none, start taking note."""
-        tape = self._tapes.get(key)
-        self._noted = (key, []) if tape is None else None
-        if tape is not None:
-            self._play(tape)
-        return tape is not None
+        recording = self._recordings.get(key)
+        self._noted = (key, []) if recording is None else None
+        if recording is not None:
+            self._play(recording)
+        return recording is not None
 
     def keep(self) -> None:
         if self._noted is not None:
@@ -56,11 +56,11 @@ class Tapes:
     def run(self, steps: Iterable[Call | str]) -> None:
         self._play(_stages(steps))
 
-    def _play(self, tape: Tape) -> None:
+    def _play(self, recording: Recording) -> None:
         if self._noted is not None:
-            self._noted[1].extend(tape)
+            self._noted[1].extend(recording)
         watched = _PROFILED or self.observer is not None
-        for stage, calls in tape:
+        for stage, calls in recording:
             if watched:
                 self._play_in_range(stage, calls)
             else:
@@ -78,14 +78,14 @@ class Tapes:
             nvtx.pop_range("mrcqr")
 
     def clear(self) -> None:
-        self._tapes.clear()
+        self._recordings.clear()
 
 
-def _stages(steps: Iterable[Call | str]) -> Tape:
-    tape: Tape = []
+def _stages(steps: Iterable[Call | str]) -> Recording:
+    recording: Recording = []
     for step in steps:
         if isinstance(step, str):
-            tape.append((step, []))
+            recording.append((step, []))
         else:
-            tape[-1][1].append(step)
-    return [entry for entry in tape if entry[1]]
+            recording[-1][1].append(step)
+    return [entry for entry in recording if entry[1]]

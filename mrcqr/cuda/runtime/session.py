@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, DType
-from ...base.interrupts import Hold
+from ...base.interrupts import Resource
 from ...base.strided import spans
 from ...cpu.host_arrays import overlap, same_view
 from ...errors import InputError, InputTypeError
@@ -40,7 +40,7 @@ def not_capturable(reason: str) -> InputError:
     return InputError(f"the stream is being captured into a CUDA graph, but {reason}")
 
 
-class Session(Hold[Any]):
+class Session(Resource[Any]):
     """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
 
     def __init__(
@@ -94,7 +94,7 @@ class Session(Hold[Any]):
             self._guard.release()
 
     def __exit__(self, *raised: object) -> None:
-        self.let_go()
+        self.give_back()
         if isinstance(raised[1], BaseException):
             translate(raised[1])
 
@@ -105,7 +105,7 @@ class Session(Hold[Any]):
         owner, interface, writable = interop.take(
             array, name, self._context.index, self._stream, self._capturing, self._timeline.follow
         )
-        self._timeline.hold(owner)
+        self._timeline.keep_alive(owner)
         view = view_from(interface)
         if device != ours and view.end > view.start and (found := driver.device_of_pointer(view.address)) != ours:
             raise _misplaced(name, found, ours)
@@ -199,7 +199,7 @@ class Session(Hold[Any]):
         if self._capturing:
             raise not_capturable("the results would have to be allocated; pass out=(q, r), or out=r with mode='r'")
         array = self._library.empty(shape, dtype, row_major, self._context.index, self._stream, "an array")
-        self._timeline.hold(array)
+        self._timeline.keep_alive(array)
         return DeviceArray(view_from(array.__cuda_array_interface__), array)
 
     def export(self, operand: DeviceArray) -> Any:
@@ -211,7 +211,7 @@ class Session(Hold[Any]):
             return operand.given
         result, reader = self._library.hand_over(operand.owner, self._like, self._stream)
         if reader is not None:
-            self._timeline.hold_for(reader)
+            self._timeline.keep_alive_for(reader)
         return result
 
     def upload(self, array: Array, dtype: DType | None = None, given: Array | None = None) -> DeviceArray:

@@ -34,7 +34,7 @@ class _Record:
         return _Words.from_address(self.address)[:]
 
 
-class _Flight:
+class _PendingCall:
     """One call: an event at its end, the arrays that it uses and its verdicts. A captured call has no event."""
 
     __slots__ = ("arrays", "event", "readers", "records")
@@ -53,11 +53,11 @@ class Timeline:
         self._context, self._signals = context, signals
         self._lock = threading.Lock()  # a result may be verified from another thread
         self._draining = threading.Lock()  # keeps `close` from giving away an event that is being waited for
-        self._flights: deque[_Flight] = deque()
-        self.captured: list[_Flight] = []
+        self._pending: deque[_PendingCall] = deque()
+        self.captured: list[_PendingCall] = []
         self._links: dict[int, Handle] = {}  # for each capture, an event at the end of the last call in it
         self._link: Handle = None
-        self._current: _Flight | None = None
+        self._current: _PendingCall | None = None
         self._has_called = self._follows_legacy = False
         self.capturing = False
         self.address = -1
@@ -79,8 +79,8 @@ class Timeline:
         with self._lock:
             if not capturing:  # which forbids asking about events
                 self._retire()
-            self._current = _Flight(None if capturing else self._signals.take_event())
-        self.hold = self._current.arrays.append
+            self._current = _PendingCall(None if capturing else self._signals.take_event())
+        self.keep_alive = self._current.arrays.append
         if capturing:
             return
         # Even on the same handle: it may name another thread's default stream, or a new stream.
@@ -110,26 +110,26 @@ class Timeline:
 
     def end(self) -> None:
         """Harmless if the call never began, or has ended."""
-        flight = self._current
-        if flight is None:
+        call = self._current
+        if call is None:
             return
-        if flight.event is None:
+        if call.event is None:
             self._current = None
-            if flight in self.captured[-1:]:
+            if call in self.captured[-1:]:
                 driver.record_in_graph(self._signals.replayed, self.stream)
                 driver.record(self._link, self.stream)
             return
         try:
             self._has_called = True
             driver.record(self._signals.called, self.stream)
-            driver.record(flight.event, self.stream)
+            driver.record(call.event, self.stream)
         except BaseException:
             driver.wait_for_everything()  # with no event, nothing later could be ordered after this call
             raise
         finally:
             with self._lock:
                 self._current = None
-                self._flights.append(flight)
+                self._pending.append(call)
 
     def follow(self, producer: int) -> None:
         """Order this call after the work now queued on another stream."""
@@ -149,7 +149,7 @@ class Timeline:
         driver.record(self._signals.marker, stream)
         driver.wait_on_device(self.stream, self._signals.marker)
 
-    def hold_for(self, reader: Pending) -> None:
+    def keep_alive_for(self, reader: Pending) -> None:
         """Keep this call's arrays until another library has finished reading them, too."""
         assert self._current is not None
         self._current.readers.append(reader)
@@ -190,34 +190,34 @@ class Timeline:
         return words
 
     def _retire(self, everything: bool = False) -> None:
-        flights = self._flights
-        while flights and (everything or self._has_landed(flights[0])):
-            flight = flights[0]
-            for record in flight.records:  # before the flight is dropped, which an interrupt may follow
+        pending = self._pending
+        while pending and (everything or self._has_finished(pending[0])):
+            call = pending[0]
+            for record in call.records:  # before the call is dropped, which an interrupt may follow
                 record.words = record.read()
-            flights.popleft()
-            flight.arrays.clear()
-            self._signals.give_back(flight.event, [record.address for record in flight.records])
+            pending.popleft()
+            call.arrays.clear()
+            self._signals.give_back(call.event, [record.address for record in call.records])
 
     @staticmethod
-    def _has_landed(flight: _Flight) -> bool:
-        return driver.has_happened(flight.event) and all(reader.is_ready() for reader in flight.readers)
+    def _has_finished(call: _PendingCall) -> bool:
+        return driver.has_happened(call.event) and all(reader.is_ready() for reader in call.readers)
 
     def drain(self) -> None:
         with self._draining, self._lock:
             try:
-                if self._flights:
-                    driver.wait_on_host(self._flights[-1].event)
+                if self._pending:
+                    driver.wait_on_host(self._pending[-1].event)
                 if self.captured:
                     driver.wait_on_host(self._signals.replayed)
-                for flight in self._flights:
-                    for reader in flight.readers:
+                for call in self._pending:
+                    for reader in call.readers:
                         reader.block_until_ready()
             except BaseException:
                 driver.wait_for_everything()
                 raise
             finally:
-                self._flights += self.captured
+                self._pending += self.captured
                 self.captured = []
                 self._retire(everything=True)
                 while self._links:

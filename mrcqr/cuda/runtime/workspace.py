@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...backend import Array, Draw, DType
+from ...backend import Array, DType, SketchSpec
 from ...base.strided import Matrix, aligned
 from ..choice import Fused, needed_at_once
 from ..interop.library import Library
@@ -23,7 +23,7 @@ from ..vendor.cusolver import Cusolver
 from ..vendor.driver import Call
 from .cache import Device, TransformKey
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
-from .recording import Tapes
+from .recording import Recorder
 from .timeline import Timeline
 
 
@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     whole: tuple[int, int]  # across all shards
     dtype: DType
     method: str
-    draws: Sequence[Draw]  # all that the method may ask for
+    specs: Sequence[SketchSpec]  # all that the method may ask for
     limit: int | None
     fused: Fused | None
     multiprocessors: int | None = None  # that the sweeps fill, if not all
@@ -41,12 +41,14 @@ class Problem(NamedTuple):
 class Workspace:
     """The device's context is current for all of this."""
 
-    def __init__(self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[Draw]) -> None:
-        """Memory comes from `library`, on `stream`. The FFTs of the `first` draws are planned now, others later."""
+    def __init__(
+        self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[SketchSpec]
+    ) -> None:
+        """Memory comes from `library`, on `stream`. The FFTs of the `first` sketches are planned now, others later."""
         self.shape, self.dtype, self.library = problem.shape, problem.dtype, library
         self.fused = problem.fused or Fused()
         self.context, self._device = device.context, device
-        self.tapes = Tapes()
+        self.recorder = Recorder()
         self.transforms: dict[tuple[str, int], Transform] = {}
         self._memory: list[object] = []
         self._bound, self._is_sound = -1, False
@@ -57,16 +59,20 @@ class Workspace:
             self.close()
             raise
 
-    def _build(self, problem: Problem, stream: int, first: Sequence[Draw]) -> None:
-        cleanup, device, (shape, whole, dtype, method, draws, limit, *_) = self._cleanup, self._device, problem
-        kit = device.borrow_kit()
-        cleanup.callback(lambda: device.return_kit(kit, self._is_sound))
-        cleanup.callback(self.tapes.clear)
+    def _build(self, problem: Problem, stream: int, first: Sequence[SketchSpec]) -> None:
+        cleanup, device, (shape, whole, dtype, method, specs, limit, *_) = self._cleanup, self._device, problem
+        handles = device.borrow_handles()
+        cleanup.callback(lambda: device.return_handles(handles, self._is_sound))
+        cleanup.callback(self.recorder.clear)
         cleanup.callback(self._memory.clear)
         self._loans = cleanup.enter_context(ExitStack())
-        self.timeline = Timeline(self.context, kit.signals)
+        self.timeline = Timeline(self.context, handles.signals)
         cleanup.callback(self._drain)
-        self.signals, self.blas, self.solver = kit.signals, Cublas(kit.blas, dtype), Cusolver(kit.solver, dtype)
+        self.signals, self.blas, self.solver = (
+            handles.signals,
+            Cublas(handles.blas, dtype),
+            Cusolver(handles.solver, dtype),
+        )
         traits, fused = self.context.traits, self.fused
         traits = traits._replace(multiprocessors=problem.multiprocessors or traits.multiprocessors)
         self.kernels = Kernels(partial(fused.module, dtype), device.function, traits)
@@ -75,11 +81,11 @@ class Workspace:
         gram_blocks = blocks_for(shape[0], fused.gram, shared, traits) if fused.gram else 0
         blas_bytes = recommended_workspace(traits.architecture)
         needs = Needs(
-            shape, whole, dtype, method, draws, blas_bytes, *sizes, gram_blocks, fused.recomputes, fused.reflects
+            shape, whole, dtype, method, specs, blas_bytes, *sizes, gram_blocks, fused.recomputes, fused.reflects
         )
 
         # A limit must also hold the FFTs that are planned later.
-        kinds = {self._transform_kind(draw) for draw in (draws if limit else first) if draw.kind == "srtt"}
+        kinds = {self._transform_kind(spec) for spec in (specs if limit else first) if spec.kind == "srtt"}
         least = max((device.transform_bytes((*kind, self.reals_per_entry)) for kind in kinds if limit), default=0)
         self.layout = choose_layout(needs, limit, least)
         if kinds and not limit:
@@ -99,9 +105,9 @@ class Workspace:
         for name, size in regions.items():
             self.at[name] = address
             address += aligned(size)
-        for draw in first:
-            if draw.kind == "srtt":
-                self.transform_for(draw)
+        for spec in first:
+            if spec.kind == "srtt":
+                self.transform_for(spec)
 
     def _allocate(self, size: int, stream: int) -> int:
         block = self.library.empty((size,), np.dtype(np.uint8), True, self.context.index, stream, "a workspace")
@@ -112,12 +118,12 @@ class Workspace:
         self.timeline.drain()
         self._is_sound = True
 
-    def _transform_kind(self, draw: Draw) -> tuple[str, int]:
-        assert draw.precision is not None
-        return draw.precision, fft_length(draw.precision, self.shape[0], draw.rows)
+    def _transform_kind(self, spec: SketchSpec) -> tuple[str, int]:
+        assert spec.precision is not None
+        return spec.precision, fft_length(spec.precision, self.shape[0], spec.rows)
 
-    def transform_for(self, draw: Draw) -> Transform:
-        kind = self._transform_kind(draw)
+    def transform_for(self, spec: SketchSpec) -> Transform:
+        kind = self._transform_kind(spec)
         if kind not in self.transforms:
             fft = self._device.borrow_transform(self._fit(*kind))
             self._loans.callback(self._device.return_transform, fft)
@@ -190,7 +196,7 @@ class Workspace:
                 driver.to_host(array.ctypes.data, address, array.nbytes, self.timeline.stream)
                 self.timeline.wait()
             except BaseException:
-                self.timeline.hold(array)  # the copy may yet arrive
+                self.timeline.keep_alive(array)  # the copy may yet arrive
                 raise
         return array
 

@@ -1,8 +1,8 @@
-"""The sketches on the device. Signs, bins and shifts are hashed from the draw's key as they are needed."""
+"""The sketches on the device. Signs, bins and shifts are hashed from the spec's key as they are needed."""
 
 from __future__ import annotations
 
-from ...backend import Draw
+from ...backend import SketchSpec
 from ...base.strided import spans
 from ..kernels.sketches import fill_gaussian, sample_rows, sparse_sign
 from ..kernels.srtt import gather_hartley, sign_scale_cast
@@ -15,15 +15,15 @@ from .sums import Sums
 _SPARSE_BANDS = 4
 
 
-def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
-    (m, n), kernels, fft = work.shape, work.kernels, work.transform_for(draw)
+def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
+    (m, n), kernels, fft = work.shape, work.kernels, work.transform_for(spec)
     reals = work.reals_per_entry
     # A transform with the working type's range needs no scales, and saves their pass over A.
-    scaled = not draw.as_published and (source.scaled or fft.width * reals < work.dtype.itemsize)
+    scaled = not spec.as_published and (source.scaled or fft.width * reals < work.dtype.itemsize)
     # Room below half's 65504 for the FFT's growth, which is about sqrt(m) under random signs.
     headroom = 12 - (m.bit_length() + 1) // 2
     column_bytes = reals * fft.length * fft.width
-    sketch = work.matrix("sketch", draw.rows, n)
+    sketch = work.matrix("sketch", spec.rows, n)
 
     def maxima(column: int) -> int:
         return work.at["maxima"] + 8 * column if scaled else 0
@@ -33,55 +33,55 @@ def srtt(work: Workspace, source: Source, draw: Draw) -> Steps:
     for start, stop in spans(n, fft.batch // reals):
         yield "sign and cast"
         for column, piece in source.columns(start, stop):
-            yield sign_scale_cast(kernels, piece, draw, fft, (column - start) * reals, maxima(column), headroom)
+            yield sign_scale_cast(kernels, piece, spec, fft, (column - start) * reals, maxima(column), headroom)
         filled = stop - start if m else 0
         if unused := fft.batch // reals - filled:  # cuFFT may pair columns, so none is left holding NaN
             yield work.zero(fft.input + filled * column_bytes, unused * column_bytes)
         yield "fft"
         yield fft.forward()
         out = sketch.column_block(start, stop)
-        yield gather_hartley(kernels, fft, draw, maxima(start), headroom, source.scales(work, start), out)
+        yield gather_hartley(kernels, fft, spec, maxima(start), headroom, source.scales(work, start), out)
 
 
-def sparse(work: Workspace, source: Source, draw: Draw) -> Steps:
+def sparse(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
     m, n = work.shape
-    sums = Sums(work, draw.rows, n)
-    shares = min(sums.capacity, sparse_shares(draw.rows * n))
-    partials = work.matrix("scratch", draw.rows, n)
+    sums = Sums(work, spec.rows, n)
+    shares = min(sums.capacity, sparse_shares(spec.rows * n))
+    partials = work.matrix("scratch", spec.rows, n)
     yield "sparse sketch"
     for column, piece in source.columns(0, n):
         out = partials.column_block(column, n)
-        bands = min(_SPARSE_BANDS, draw.rows)
-        yield sparse_sign(work.kernels, piece, draw.key, bands, source.scales(work, column), out, draw.rows * n, shares)
+        bands = min(_SPARSE_BANDS, spec.rows)
+        yield sparse_sign(work.kernels, piece, spec.key, bands, source.scales(work, column), out, spec.rows * n, shares)
     yield from sums.add_partials(shares if m else 0)
     yield from sums.finish(work.at["sketch"], gram=False)
 
 
-def gaussian(work: Workspace, draw: Draw) -> Steps:
+def gaussian(work: Workspace, spec: SketchSpec) -> Steps:
     yield "draw"
-    if size := draw.rows * min(draw.buckets, work.shape[0]):
-        yield fill_gaussian(work.kernels, work.at["gaussian"], size, draw)
+    if size := spec.rows * min(spec.buckets, work.shape[0]):
+        yield fill_gaussian(work.kernels, work.at["gaussian"], size, spec)
 
 
-def multisketch(work: Workspace, source: Source, draw: Draw) -> Steps:
+def multisketch(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
     m, n = work.shape
-    counted, sketch = work.panel(min(draw.buckets, m), n), work.matrix("sketch", draw.rows, n)
+    counted, sketch = work.panel(min(spec.buckets, m), n), work.matrix("sketch", spec.rows, n)
     yield "sparse sketch"
     for column, piece in source.columns(0, n):
         out = counted.column_block(column, n)
-        yield sparse_sign(work.kernels, piece, draw.key, 1, source.scales(work, column), out, 0, 1)
+        yield sparse_sign(work.kernels, piece, spec.key, 1, source.scales(work, column), out, 0, 1)
     yield "gaussian sketch"
-    yield work.blas.gemm(work.matrix("gaussian", draw.rows, counted.rows), counted, sketch)
+    yield work.blas.gemm(work.matrix("gaussian", spec.rows, counted.rows), counted, sketch)
 
 
-def rows(work: Workspace, source: Source, draw: Draw) -> Steps:
+def rows(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
     m, n = work.shape
-    sample = work.matrix("sketch", draw.rows, n)
+    sample = work.matrix("sketch", spec.rows, n)
     yield "sample"
     if not m:
-        yield work.zero(sample.address, draw.rows * n * sample.itemsize)
+        yield work.zero(sample.address, spec.rows * n * sample.itemsize)
     for column, piece in source.columns(0, n):
-        yield sample_rows(work.kernels, piece, draw, source.scales(work, column), sample.column_block(column, n))
+        yield sample_rows(work.kernels, piece, spec, source.scales(work, column), sample.column_block(column, n))
 
 
 SKETCHES = {"rows": rows, "srtt": srtt, "sparse": sparse, "multisketch": multisketch}

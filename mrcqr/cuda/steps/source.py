@@ -1,4 +1,4 @@
-"""A on the device, and loading it with its scales and nudge."""
+"""A on the device, and loading it with its scales and perturbation."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...base.strided import Matrix
-from ..kernels.entries import add_nudge, column_maxima, copy
+from ..kernels.entries import add_perturbation, column_maxima, copy
 from ..kernels.launch import NOTHING
 from ..kernels.sweeps import Input
 from ..runtime.recording import Steps
@@ -14,11 +14,11 @@ from ..runtime.workspace import Workspace
 
 
 class Source(NamedTuple):
-    """The scales and the nudge lie in the workspace."""
+    """The scales and the perturbation lie in the workspace."""
 
     parts: tuple[Matrix, ...]
     scaled: bool
-    nudges: int
+    perturbed_entries: int
 
     def columns(self, start: int, stop: int) -> Iterator[tuple[int, Matrix]]:
         """These columns in pieces, each with the number of its first."""
@@ -35,7 +35,7 @@ class Source(NamedTuple):
     def plain(self, work: Workspace) -> Matrix | None:
         """A itself, if cuBLAS can read it as it is."""
         a, *others = self.parts
-        is_changed = others or self.scaled or self.nudges or a.weights or a.itemsize != work.dtype.itemsize
+        is_changed = others or self.scaled or self.perturbed_entries or a.weights or a.itemsize != work.dtype.itemsize
         return a if a.suits_blas and not is_changed else None
 
     def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
@@ -43,16 +43,16 @@ class Source(NamedTuple):
         for column, piece in self.columns(0, out.columns):
             target = out.column_block(column, column + piece.columns)
             yield copy(work.kernels, piece.row_block(start, start + out.rows), target, self.scales(work, column))
-        if self.nudges:
-            yield add_nudge(work.kernels, work.at["nudge"], self.nudges, start, out)
+        if self.perturbed_entries:
+            yield add_perturbation(work.kernels, work.at["perturbation"], self.perturbed_entries, start, out)
 
     def input(self, work: Workspace, start: int, rows: int, columns: tuple[int, int] | None = None) -> Input:
         """The same, for a kernel that loads it itself. There are at most two parts."""
         first, stop = columns or (0, work.shape[1])
         a, *rest = [piece.row_block(start, start + rows) for _, piece in self.columns(first, stop)]
         (b,) = rest or [NOTHING]
-        nudge = work.at["nudge"] if self.nudges else 0
-        return Input(a, b, NOTHING, self.scales(work, first), nudge, self.nudges, start, first)
+        perturbation = work.at["perturbation"] if self.perturbed_entries else 0
+        return Input(a, b, NOTHING, self.scales(work, first), perturbation, self.perturbed_entries, start, first)
 
     def maxima(self, work: Workspace) -> Steps:
         n = work.shape[1]

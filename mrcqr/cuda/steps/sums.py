@@ -36,10 +36,10 @@ class _Totals:
         self._row_major = False
         self._first = True
 
-    def finish(self, out: int, gram: bool, band: int = 0, drift: int = 0) -> Steps:
+    def finish(self, out: int, gram: bool, band: int = 0, sum_error: int = 0) -> Steps:
         """Write the sum, column-major."""
         shares = self._shares._replace(lanes=0) if self._first else self._shares
-        yield finish_sums(self._work.kernels, shares, self._row_major, gram, band, drift, out)
+        yield finish_sums(self._work.kernels, shares, self._row_major, gram, band, sum_error, out)
 
 
 class Sums(_Totals):

@@ -62,7 +62,7 @@ def _fused_gram(work: Workspace, route: Route, measured: bool, out: Matrix) -> S
         yield solve_gram(work.kernels, a, route.solves, measured, True, shares, count)
     else:
         yield from _each_panel(work, route, add)
-    yield finish_gram(work.kernels, shares, count, work.at["drift"] if measured else 0, out)
+    yield finish_gram(work.kernels, shares, count, work.at["sum_error"] if measured else 0, out)
 
 
 def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> Steps:
@@ -81,7 +81,7 @@ def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> St
 
     yield "gram"
     yield from _each_panel(work, route, add)
-    yield from sums.finish(out.address, True, band.address, work.at["drift"])
+    yield from sums.finish(out.address, True, band.address, work.at["sum_error"])
 
 
 def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:

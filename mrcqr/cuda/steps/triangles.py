@@ -40,7 +40,7 @@ class DeviceSteps:
 
     def _use(self, work: Workspace, whole: tuple[int, int]) -> None:
         self._work = work
-        self._replay = work.tapes.replay
+        self._replay = work.recorder.replay
         k, n, itemsize = min(whole), whole[1], work.dtype.itemsize
         starts = [work.at["slots"] + i * aligned(k * n * itemsize) for i in range(work.layout.slots)]
         self._slots = [Matrix.packed(start, k, n, itemsize) for start in starts]
@@ -49,7 +49,7 @@ class DeviceSteps:
         self._restart()
 
     def _restart(self) -> None:
-        self._work.tapes.drop_notes()
+        self._work.recorder.drop_notes()
         self._taken = 0
         self._inverted: Small | None = None
 
@@ -73,15 +73,15 @@ class DeviceSteps:
         return out
 
     def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
-        if gram.drift is not None:
-            self._replay(_charge_repeats, self._work, sample.matrix, self._live(gram.matrix), gram.drift.matrix)
+        if gram.sum_error is not None:
+            self._replay(_charge_repeats, self._work, sample.matrix, self._live(gram.matrix), gram.sum_error.matrix)
 
     def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]] | None:
         if not self._work.fused.concludes:
             return None
         r2, r = self._new(), self._new()
-        triangles, drift = tuple([self._live(x) for x in solves]), gram.drift and gram.drift.matrix
-        self._replay(_conclude, self._work, self._live(gram.matrix), triangles, drift, r2.matrix, r.matrix)
+        triangles, sum_error = tuple([self._live(x) for x in solves]), gram.sum_error and gram.sum_error.matrix
+        self._replay(_conclude, self._work, self._live(gram.matrix), triangles, sum_error, r2.matrix, r.matrix)
         self._inverted = r2
         return r2, r, self._read(verdict_of)
 
@@ -100,11 +100,13 @@ class DeviceSteps:
         self._replay(_product, self._work, self._live(left), self._live(right), out.matrix)
         return out
 
-    def judge(self, r2: Small | None, r: Small, drift: Small | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Small | None, r: Small, sum_error: Small | None = None) -> Callable[[], Verdict]:
         work = self._work
         if not r.matrix.rows:
             return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda _: 1.0)
-        self._replay(_judge, work, r2 and self._live(r2), self._live(r), drift and drift.matrix, self._inverse_step)
+        self._replay(
+            _judge, work, r2 and self._live(r2), self._live(r), sum_error and sum_error.matrix, self._inverse_step
+        )
         self._inverted = r2
         return self._read(verdict_of)
 
@@ -125,7 +127,7 @@ class DeviceSteps:
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
             self._replay(_store, self._work, self._live(small), out.matrix)
-        self._work.tapes.keep()
+        self._work.recorder.keep()
 
     def fetch(self, small: Small) -> Array:
         matrix = self._live(small)
@@ -146,17 +148,17 @@ def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
         yield from signed_triangle(work, sketch, out, work.at["scratch"])
 
 
-def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, drift: Matrix) -> Steps:
+def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, sum_error: Matrix) -> Steps:
     yield "small steps"
-    yield charge_repeats(work.kernels, sample, gram, drift)
+    yield charge_repeats(work.kernels, sample, gram, sum_error)
 
 
 def _conclude(
-    work: Workspace, gram: Matrix, solves: Sequence[Matrix], drift: Matrix | None, r2: Matrix, r: Matrix
+    work: Workspace, gram: Matrix, solves: Sequence[Matrix], sum_error: Matrix | None, r2: Matrix, r: Matrix
 ) -> Steps:
     yield "small steps"
     out = Factors(r2.address, work.at["inverses"], r.address)
-    yield conclude(work.kernels, gram, solves, drift.address if drift else 0, out, work.at["record"])
+    yield conclude(work.kernels, gram, solves, sum_error.address if sum_error else 0, out, work.at["record"])
 
 
 def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
@@ -188,11 +190,13 @@ def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps
     yield work.blas.trmm(left, right, out)
 
 
-def _judge(work: Workspace, r2: Matrix | None, r: Matrix, drift: Matrix | None, step: int) -> Steps:
+def _judge(work: Workspace, r2: Matrix | None, r: Matrix, sum_error: Matrix | None, step: int) -> Steps:
     inverted = r if r.rows == r.columns and r != r2 else None
     yield from _invert(work, r2, inverted, step)
     inverse = {x: work.at["inverses"] + index * step for index, x in enumerate(filter(None, (r2, inverted)))}
-    yield judge(work.kernels, r2, r, inverse, drift.address if drift else 0, work.at["judge"], work.at["record"])
+    yield judge(
+        work.kernels, r2, r, inverse, sum_error.address if sum_error else 0, work.at["judge"], work.at["record"]
+    )
 
 
 def _worst_error(work: Workspace, gram: Matrix, residuals: Matrix) -> Steps:

@@ -99,12 +99,12 @@ def test_the_sweeps_are_free_of_races(machine, gpu, tmp_path, architecture, name
         assert judge(launch, architecture, tmp_path, blocks=blocks) == ("race_free", [])
 
 
-@pytest.mark.parametrize("name", ["conclude", "factor_members", "finish_gram"])
+@pytest.mark.parametrize("name", ["conclude", "factor_batched", "finish_gram"])
 def test_the_small_steps_are_free_of_races(machine, gpu, tmp_path, name):
     from .races import judge
 
-    a = gaussian(2, 9, 5) if name == "factor_members" else conditioned(200, 3, 10)
-    launch = launches(machine, gpu, 90, a, method="householder" if name == "factor_members" else "cholqr2")[name]
+    a = gaussian(2, 9, 5) if name == "factor_batched" else conditioned(200, 3, 10)
+    launch = launches(machine, gpu, 90, a, method="householder" if name == "factor_batched" else "cholqr2")[name]
     assert judge(launch, 90, tmp_path, blocks=min(launch.blocks, 2)) == ("race_free", [])
 
 

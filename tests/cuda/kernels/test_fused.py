@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import mrcqr
-from mrcqr.backend import Nudge, Tall
+from mrcqr.backend import Perturbation, Tall
 
 from ...support.matrices import conditioned, gaussian, of_rank
 from ...support.promise import assert_promise, assert_same_gram, orthogonality, residual
@@ -17,7 +17,7 @@ def test_a_call_is_two_reads_and_a_write_and_r_alone_one_read(machine, gpu):
     a = conditioned(9000, 30, 1e12)
     steps = [
         "sample_rows",
-        "factor_members",
+        "factor_batched",
         "solve_gram",
         "finish_gram",
         "conclude",
@@ -86,16 +86,18 @@ def test_x_has_the_same_bits_in_every_kernel_and_layout(gpu, n, dtype):
 
 @pytest.mark.parametrize("dtype", "fdFD")
 @pytest.mark.parametrize("n", [20, 70, 131])
-def test_it_is_true_substitution_with_scales_and_nudge(gpu, n, dtype):
+def test_it_is_true_substitution_with_scales_and_perturbation(gpu, n, dtype):
     """An inverse of any block of a Kahan matrix would lose this residual."""
     r, scales = kahan(n).astype(dtype), 2.0 ** (np.arange(n) % 9 - 4)
-    nudge = Nudge(np.array([0, 31, 32, 128, 260]), np.array([0, n - 1, n // 2, 17, n - 1]), np.arange(1.0, 6) / 64)
+    perturbation = Perturbation(
+        np.array([0, 31, 32, 128, 260]), np.array([0, n - 1, n // 2, 17, n - 1]), np.arange(1.0, 6) / 64
+    )
     a = (gaussian(261, n, dtype=dtype) @ r / scales).astype(dtype)
     if dtype in "fF":
         r[np.diag_indices(n)] += 0.3  # or X would overflow
-    x = x_and_gram(a, [r], tall=lambda solves: Tall(scales, nudge, solves))[0].astype(complex)
+    x = x_and_gram(a, [r], tall=lambda solves: Tall(scales, perturbation, solves))[0].astype(complex)
     wanted = a * scales
-    wanted[nudge.rows, nudge.columns] += nudge.values
+    wanted[perturbation.rows, perturbation.columns] += perturbation.values
     assert (abs(x @ r - wanted) <= 12 * np.finfo(dtype).eps * (abs(x) @ abs(r))).all()
 
 
@@ -140,7 +142,7 @@ def test_a_sample_too_tall_for_shared_memory_goes_up_a_tree(machine, gpu):
     a = conditioned(2500, 64, 1e13) * np.logspace(-200, 200, 64)
     with gpu.plan(a.shape, sketch_size=2499, **FUSED) as plan, noting(plan) as calls:
         assert gpu.check(a, plan.factor(gpu.put(a))).passes == 1
-    assert names(calls).count("factor_members") == 3
+    assert names(calls).count("factor_batched") == 3
 
 
 def test_the_verdict_is_the_vendors(gpu):
@@ -167,7 +169,7 @@ def test_a_stack_costs_a_handful_of_calls_and_one_wait(meter, gpu, shape):
         waits = meter.waits()
         result = plan.factor(a, overwrite_a=True)
         assert meter.waits() - waits == 1
-    assert names(calls) == ["_zero", "flag_members", "factor_members", "condition_of_members"]
+    assert names(calls) == ["_zero", "flag_unusual", "factor_batched", "worst_condition"]
     assert calls[2].threads == (256 if shape[1] > 3 else 32) and np.allclose(gpu.get(a) @ gpu.get(result.R), data)
 
 
@@ -197,7 +199,7 @@ def test_axes_that_do_not_merge_and_a_bad_member_among_them(gpu):
     view = np.s_[:, :7, ::2]
     with gpu.plan(a[view].shape, kernels="fused") as plan, noting(plan) as calls:
         q, r = map(gpu.get, plan.factor(gpu.put(a)[view]))
-        assert np.allclose(q @ r, a[view]) and names(calls).count("factor_members") == 2
+        assert np.allclose(q @ r, a[view]) and names(calls).count("factor_batched") == 2
         a[1, 5, 2, 0, 1] = a[1, 6, 0, 0, 0] = np.inf
         with pytest.raises(mrcqr.InputError, match=r"member \[1, 5, 1\].*column 1"):
             plan.factor(gpu.put(a)[view])

@@ -97,7 +97,7 @@ def test_the_cache_is_bounded(machine, gpu, empty_cache):
 
     assert live_after(20) == live_after(30)
     device = cache._devices[0]
-    assert (len(device._kits), len(device._transforms)) == (cache.MOST_IDLE_KITS, cache.MOST_IDLE_TRANSFORMS)
+    assert (len(device._handles), len(device._transforms)) == (cache.MOST_IDLE_HANDLES, cache.MOST_IDLE_TRANSFORMS)
 
 
 def test_a_repairs_fft_is_planned_when_it_is_needed(meter, gpu):

@@ -11,7 +11,7 @@ from mrcqr.cuda.kernels.launch import Kernels
 from mrcqr.cuda.kernels.module import THREADS
 from mrcqr.cuda.runtime import layout
 from mrcqr.methods import limits
-from mrcqr.methods.sketch_policy import Draws
+from mrcqr.methods.sketch_policy import SketchPolicy
 from mrcqr.options import Options
 
 from ...support.matrices import conditioned, gaussian, hard
@@ -22,13 +22,13 @@ DOUBLE = np.dtype(float)
 
 
 def needs(m, n, method="mrcqr", **options):
-    draws = Draws(Options(**options), (m, n), DOUBLE, "srtt", layout.lowest_precision(m)).possible(method)
+    specs = SketchPolicy(Options(**options), (m, n), DOUBLE, "srtt", layout.lowest_precision(m)).possible(method)
 
     def qr_bytes(rows, columns):
         assert rows < 2**24 and rows * columns < 2**31, "cuSOLVER would overflow"
         return 8 * rows * min(columns, 128)
 
-    return layout.Needs((m, n), (m, n), DOUBLE, method, draws, 32 * 2**20, qr_bytes, lambda *_: 4096, lambda _: 4096)
+    return layout.Needs((m, n), (m, n), DOUBLE, method, specs, 32 * 2**20, qr_bytes, lambda *_: 4096, lambda _: 4096)
 
 
 @pytest.mark.parametrize("n", [20, 64, 200])
