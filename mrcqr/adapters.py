@@ -9,7 +9,7 @@ import numpy as np
 
 from .backend import Array
 from .base.interrupts import guarded
-from .cpu.host_arrays import HostArrays
+from .cpu.products import HostArrays
 from .errors import AccuracyError, InputError
 from .plan import factor_once
 
@@ -19,11 +19,11 @@ def factor_into(a: Any, q: Any, r: Any, stream: int | None = None, device: str |
     """`q` may be None. As in those libraries, a matrix that is not finite gives factors that are not."""
     mode: Any = "r" if q is None else "reduced"
     try:
-        factor_once(a, mode, (q, r), False, stream, True, None, {"device": device})
+        factor_once(a, {"device": device}, mode, (q, r), stream=stream)
     except (InputError, AccuracyError) as error:
         if isinstance(error, InputError) and error._column is None:
             raise
-        factor_once(a, mode, (q, r), False, stream, False, None, {"device": device, "method": "householder"})
+        factor_once(a, {"device": device, "method": "householder"}, mode, (q, r), stream=stream, check=False)
 
 
 def adjoint(x: Any) -> Any:
@@ -48,10 +48,11 @@ def pull_back(to_a: Array, q: Array, r: Array, to_q: Array | None, to_r: Array |
     arrays = HostArrays(q.dtype)
     with np.errstate(all="ignore"):
         inner = np.zeros_like(r) if to_r is None else to_r @ adjoint(r)
-        inner = inner if to_q is None else inner - arrays.matmul_by_panels(q, to_q, True)
-        arrays.accumulate(
-            to_a, q, mirrored(inner, np.triu), start=np.broadcast_to(0, q.shape) if to_q is None else to_q
-        )
+        if to_q is None:
+            to_q = np.broadcast_to(0, q.shape)
+        else:
+            inner = inner - arrays.matmul_by_panels(q, to_q, adjoint=True)
+        arrays.accumulate(to_a, q, mirrored(inner, np.triu), start=to_q)
         arrays.substitute(to_a[:, ::-1], adjoint(r)[::-1, ::-1])  # backwards, R^H is upper triangular
 
 

@@ -1,8 +1,14 @@
-"""The protocols that the algorithms are written against.
+"""The protocols that the algorithms are written against, and the values that pass through them.
 
-`Backend` offers whole sweeps over the tall matrix and n x n steps. Its small matrices (`S`) live where the
-backend computes, so only `fetch`, `magnitudes` and reading a verdict make the host wait for a device.
-`Arrays` carries one call's operands to the device and back.
+`Sweeps`      passes over the tall matrix
+`SmallSteps`  steps on n x n matrices; with `Sweeps`, all that a method sees
+`Backend`     `Sweeps` with their operands and lifetime, for the engine
+`GpuCalls`    graph capture, replay and batched launches
+`Transport`   the caller's arrays, on their way to a device and back
+`Products`    the solvers' tall products
+
+Small matrices (`S`) live where the backend computes, so only `fetch`, `magnitudes` and reading a verdict make the
+host wait for a device. docs/architecture.md says how to add a backend.
 """
 
 from __future__ import annotations
@@ -25,8 +31,6 @@ S = TypeVar("S")
 T = TypeVar("T")
 # How a Gram matrix is added up: as usual; as usual, with a sample of its errors; or with no error, more slowly.
 Summation = Literal["plain", "measured", "exact"]
-
-WAITS = "this call waits for the GPU; only plan.factor(a, out=..., check=False) can be captured"
 
 
 class SketchSpec(NamedTuple):
@@ -119,7 +123,7 @@ class Verdict(NamedTuple):
     norm_ratio: float  # R2's largest column norm, over its smallest if that is below 1: decides the residual
     smallest: float  # the extremes among the largest entries of R's columns: reveal underflow and overflow
     largest: float
-    condition_of_a: Callable[[bool], float]  # the argument asks for equilibrated columns
+    condition_of_a: Callable[..., float]  # takes equilibrated=True for that of A with unit columns
 
 
 class StackVerdict(NamedTuple):
@@ -127,68 +131,11 @@ class StackVerdict(NamedTuple):
     unusual: int | None  # the number of the first matrix that holds NaN, Inf or entries close to overflow
 
 
-class Backend(Protocol[S]):
-    """The operations on one shape of matrix, applied to the operands last bound."""
+class Sweeps(Protocol[S]):
+    """The passes over a tall matrix A of one shape, and over the Q that is bound with it."""
 
     shape: tuple[int, int]
     dtype: DType
-    on_host: bool  # looking at a small matrix costs no wait
-    is_capturing: bool  # the call in progress is going into a CUDA graph
-    default_sketch: str
-    lowest_precision: str  # the cheapest SRTT worth trying at this shape
-
-    @property
-    def workspace_bytes(self) -> int: ...
-
-    @property
-    def kernels(self) -> str | None:
-        """A GPU's route: "vendor" or "fused"."""
-
-    @property
-    def is_in_a_graph(self) -> bool:
-        """Whether a captured call may still be replayed."""
-
-    @property
-    def needs_blocks(self) -> bool:
-        """Whether Householder QR must go by row blocks."""
-
-    def is_small(self, options: Options) -> bool:
-        """Whether this shape is too small to repay the fixed costs of Cholesky-QR."""
-
-    def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> AbstractContextManager[Arrays]:
-        """Bracket one call. Results take the array type of `like`. `no_capture` is None if a graph may hold it."""
-
-    def bind(
-        self, parts: Sequence[Operand], q: Operand | None, check: bool, q_is_new: bool = False
-    ) -> AbstractContextManager[None]:
-        """Work on A, given as blocks of columns, and write to `q`, which may be A itself.
-
-        A call that is refused leaves `q` as it was, unless that is new and so holds nothing of the caller's.
-        """
-
-    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
-        """Make now what the first call would make. It starts with one of these draws, the likeliest first.
-
-        `like` is an array or a device of the caller's library, if one is known.
-        """
-
-    def close(self) -> None: ...
-
-    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Verdict] | None:
-        """An unchecked call's steps depend on its draw and its operands alone.
-
-        Run them again, up to storing R, if a backend remembers them; otherwise return None, and it may take note.
-        """
-
-    def factor_batched(
-        self, a: Operand, q: Operand | None, r: Operand, check: bool
-    ) -> Callable[[], StackVerdict] | int | None:
-        """Start on a whole stack at once, if a backend can; calling the result waits for it.
-
-        A checked call that finds an unusual matrix returns its number instead, and has written nothing.
-        """
-
-    # Sweeps over the tall matrix.
 
     def sketch(self, x: Tall[S], spec: SketchSpec) -> S:
         """The sketch of X, which has no perturbation and no solves. Norms are kept in expectation."""
@@ -196,10 +143,17 @@ class Backend(Protocol[S]):
     def gram(self, x: Tall[S], summation: Summation = "plain") -> Gram[S]:
         """X^H X."""
 
-    def multiply(self, x: Tall[S], factor: S | None, triangular: bool) -> None:
+    def multiply(self, x: Tall[S], factor: S | None, triangular: bool = True) -> None:
         """Write X factor, or X alone, to Q."""
 
-    def reflect(self, x: Tall[S], blocked: bool) -> S:
+    def magnitudes(self) -> Array:
+        """The largest real or imaginary magnitude in each column of A; not finite where the column is not."""
+
+    @property
+    def needs_blocks(self) -> bool:
+        """Whether Householder QR must go by row blocks."""
+
+    def reflect(self, x: Tall[S], blocked: bool = False) -> S:
         """R by Householder reflections, over a tree of row blocks if `blocked`. Q is not touched."""
 
     def audit(self, r: S, rotation: S | None) -> Audit[S] | None:
@@ -211,24 +165,20 @@ class Backend(Protocol[S]):
     def expand(self, rotation: S | None) -> None:
         """Write the Q of the last `reflect`, times `rotation`."""
 
-    def magnitudes(self) -> Array:
-        """The largest real or imaginary magnitude in each column of A; not finite where the column is not."""
 
-    # Small steps.
+class SmallSteps(Protocol[S]):
+    """The steps on sketches and n x n matrices. `HostSteps` has them all for NumPy arrays."""
+
+    on_host: bool  # looking at a small matrix costs no wait
 
     def triangle(self, sketch: S) -> S:
         """The R factor of a sketch, with a non-negative diagonal."""
 
-    def charge_repeats(self, gram: Gram[S], sample: S) -> None:
-        """Raise the measured errors by what columns that repeat their values, in this sample of rows, may hide."""
-
-    def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Verdict]] | None:
-        """`cholesky`, the `product` of its R2 and the solves, and `judge`, if a backend has them as one step."""
-
-    def cholesky(self, gram: S, shift: float) -> S:
+    def cholesky(self, gram: S, shift: float = 0.0) -> S:
         """The upper factor of `gram` with its diagonal times 1 + shift. NaN after a breakdown. Uses `gram` up."""
 
-    def invert(self, triangle: S) -> S: ...
+    def invert(self, triangle: S) -> S:
+        """NaN if it is singular."""
 
     def product(self, left: S, right: S) -> S:
         """The product of two upper triangles with real diagonals, exactly such a triangle itself."""
@@ -236,21 +186,107 @@ class Backend(Protocol[S]):
     def judge(self, r2: S | None, r: S, sum_error: S | None = None) -> Callable[[], Verdict]:
         """Start the verdict; calling the result waits for it."""
 
+    def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Verdict]]:
+        """All that follows a Gram matrix: its Cholesky factor R2, R = R2 ... solves[0], and their verdict."""
+        r = r2 = self.cholesky(gram.matrix)
+        for triangle in reversed(solves):
+            r = self.product(r, triangle)
+        return r2, r, self.judge(r2, r, gram.sum_error)
+
+    def charge_repeats(self, gram: Gram[S], sample: S) -> None:
+        """Raise the measured errors by what columns that repeat their values, in this sample of rows, may hide."""
+
     def worst_error(self, audit: Audit[S]) -> Callable[[], float]:
         """Start on the larger of the two errors that the promise bounds; calling the result waits for it."""
 
-    def store(self, small: S, out: Operand) -> None: ...
+    def store(self, small: S, out: Operand) -> None:
+        """Into one of the call's results."""
 
-    def fetch(self, small: S) -> Array: ...
+    def fetch(self, small: S) -> Array:
+        """To the host."""
 
-    def send(self, array: Array) -> S: ...
+    def send(self, array: Array) -> S:
+        """From the host."""
 
     def once(self, compute: Callable[[], T]) -> T:
         """Run a computation on the host so that all processes get the same bits."""
+        return compute()
 
 
-class Arrays(Protocol):
-    """One call's view of the caller's arrays, and the tall products that the solvers need."""
+class Backend(Sweeps[S], Protocol[S]):
+    """Where the rows live. A subclass writes the sweeps, `session` and `bind`; the rest has defaults."""
+
+    steps: SmallSteps[S]
+    default_sketch: str = "sparse"
+    lowest_precision: str = "single"  # the cheapest SRTT worth trying at this shape
+
+    def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
+        """Bracket one call. Results take the array type of `like`."""
+
+    def bind(
+        self, parts: Sequence[Operand], q: Operand | None, check: bool = True, q_is_new: bool = False
+    ) -> AbstractContextManager[object]:
+        """Work on A, given as blocks of columns, and write to `q`, which may be A itself.
+
+        A call that is refused leaves `q` as it was, unless that is new and so holds nothing of the caller's.
+        """
+
+    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
+        """Make now what the first call would make. It starts with one of these sketches, the likeliest first.
+
+        `like` is an array or a device of the caller's library, if one is known.
+        """
+        return
+
+    def close(self) -> None:
+        """Release what `prepare` and the calls have made."""
+        return
+
+    def is_small(self, options: Options) -> bool:
+        """Whether this shape is too small to repay the fixed costs of Cholesky-QR."""
+        return False
+
+    @property
+    def workspace_bytes(self) -> int:
+        return 0
+
+    @property
+    def kernels(self) -> str | None:
+        """For the report: "vendor" or "fused" where the sweeps run on a GPU."""
+        return None
+
+
+class GpuCalls(Protocol):
+    """What only a backend on a single GPU can do."""
+
+    @property
+    def is_capturing(self) -> bool:
+        """Whether the call in progress is going into a CUDA graph."""
+
+    @property
+    def is_in_a_graph(self) -> bool:
+        """Whether a captured call may still be replayed."""
+
+    def session(self, like: object, stream: object, no_capture: str | None = ...) -> AbstractContextManager[Arrays]:
+        """`no_capture` says why a graph cannot hold this call, and is None if one can."""
+
+    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Verdict] | None:
+        """An unchecked call's steps depend on its sketch and its operands alone.
+
+        Run them again, up to storing R, if they have been recorded; otherwise return None, and start recording.
+        """
+
+    def factor_batched(
+        self, a: Operand, q: Operand | None, r: Operand, check: bool = True
+    ) -> Callable[[], StackVerdict] | int | None:
+        """Start on a whole stack at once; calling the result waits for it. None if its matrices are too large.
+
+        A checked call that finds an unusual matrix returns its number instead, and has written nothing.
+        """
+
+
+class Transport(Protocol):
+    """One call's view of the caller's arrays."""
 
     def read(self, array: object, name: str) -> Operand:
         """The caller's array, or an operand from `source`."""
@@ -258,7 +294,8 @@ class Arrays(Protocol):
     def source(self, array: object, name: str) -> Operand:
         """`read` for a matrix that is to be factored, which a GPU too can leave in a half type."""
 
-    def writable(self, array: object, name: str) -> Operand: ...
+    def writable(self, array: object, name: str) -> Operand:
+        """The caller's buffer for a result."""
 
     def weights(self, array: object, lift: Callable[[Array], Array]) -> Operand:
         """Row weights, checked and times 2^lift(each matrix's largest), in the form that `weighted` takes."""
@@ -266,12 +303,14 @@ class Arrays(Protocol):
     def weighted(self, operand: Operand, weights: Operand) -> Operand:
         """For `bind` alone: each row times the root of its weight, with no copy."""
 
-    def overlap(self, first: Operand, second: Operand) -> bool: ...
+    def overlap(self, first: Operand, second: Operand) -> bool:
+        """Whether writing to one could change the other."""
 
     def same(self, first: Operand, second: Operand) -> bool:
         """Whether the two are one matrix in one place."""
 
-    def empty(self, shape: tuple[int, ...], row_major: bool) -> Operand: ...
+    def empty(self, shape: tuple[int, ...], row_major: bool = True) -> Operand:
+        """In the working type."""
 
     def export(self, operand: Operand) -> Any:
         """An operand from `empty`, `upload` or `writable`, as the caller's kind of array."""
@@ -279,7 +318,12 @@ class Arrays(Protocol):
     def upload(self, array: Array, dtype: DType | None = None) -> Operand:
         """In the working type, unless another is named."""
 
-    def download(self, operand: Operand) -> Array: ...
+    def download(self, operand: Operand) -> Array:
+        """An operand that this call has made."""
+
+
+class Products(Protocol):
+    """The arithmetic on tall operands that the solvers need besides a factorization."""
 
     def copy(self, source: Operand, spare: int = 0) -> Operand:
         """With so many columns of zeros after it."""
@@ -287,7 +331,7 @@ class Arrays(Protocol):
     def inner(self, left: Operand, right: Operand) -> Array:
         """left^H right on the host, summed exactly."""
 
-    def matmul(self, left: Operand, right: Operand, adjoint: bool) -> Operand:
+    def matmul(self, left: Operand, right: Operand, adjoint: bool = False) -> Operand:
         """left right, or left^H right."""
 
     def accumulate(self, target: Operand, tall: Operand, small: Array) -> None:
@@ -295,3 +339,7 @@ class Arrays(Protocol):
 
     def substitute(self, target: Operand, triangle: Array) -> None:
         """target = target triangle^-1."""
+
+
+class Arrays(Transport, Products, Protocol):
+    """What a session gives."""

@@ -38,7 +38,7 @@ def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:
 def _compute(a: Any, with_q: bool) -> Any:
     *stack, m, n = a.shape
     k, dtype = min(m, n), jnp.promote_types(a.dtype, np.float32)
-    shapes = [(*stack, k, n), (*stack, m, k)][: 1 + with_q]
+    shapes = [(*stack, k, n), (*stack, m, k)] if with_q else [(*stack, k, n)]
     if not a.size:
         return tuple(jnp.zeros(shape, dtype) for shape in shapes)
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
@@ -48,11 +48,11 @@ def _compute(a: Any, with_q: bool) -> Any:
 
 
 def _derivative(with_q: bool, primals: tuple[Any], given: tuple[Any]) -> tuple[Any, Any]:
-    r, q = _factor(primals[0], True)
+    r, q = _factor(primals[0], with_q=True)
     divide = partial(jax.lax.linalg.triangular_solve, left_side=False, lower=False)
     with jax.default_matmul_precision("highest"):
         dq, dr = tangents(q, r, given[0].astype(q.dtype), jnp.triu, lambda x, upper: divide(upper, x))
-    return (r, q)[: 1 + with_q], (dr, dq)[: 1 + with_q]
+    return ((r, q), (dr, dq)) if with_q else ((r,), (dr,))
 
 
 _factor = jax.custom_jvp(_compute, nondiff_argnums=(1,))

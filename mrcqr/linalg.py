@@ -131,14 +131,17 @@ def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True, hermitian: 
     array([3., 2.])
     """
     if not (hermitian or (full_matrices and compute_uv)) and (taken := _taken(a)) is not None:
-        (m, n), real = (0, 0, *taken.array.shape)[-2:], real_type(taken.dtype)
+        m, n = taken.array.shape[-2:] if len(taken.array.shape) >= 2 else (0, 0)
+        real = real_type(taken.dtype)
         with suppress(InputError, AccuracyError):
             if m >= _LEAST_ASPECT * n and m * n >= _LEAST_ENTRIES:
                 if not compute_uv:
                     return _rounded(_our_svd(taken.widened(), compute_uv=False), real)
                 u, values, vh = _our_svd(taken.widened())
                 return SVDResult(taken.result(u), _rounded(values, real), taken.result(vh))
-    flags: Any = (full_matrices, compute_uv, hermitian)[: 3 if hermitian else 2]  # CuPy knows of no third
+    flags: Any = (full_matrices, compute_uv)
+    if hermitian:  # which CuPy does not know of
+        flags += (hermitian,)
     return _their_svd(a, *flags)
 
 
@@ -174,7 +177,8 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, An
             # A wider b makes the work wider, and `a` is converted a panel at a time.
             if len(left.array.shape) == 2 and (fit := _fit(left.array, right.widened(), rcond)) is not None:
                 x, residuals, rank, values = fit
-                x, residuals = right.wrap(_rounded(x, dtype)), right.wrap(_rounded(residuals, real_type(dtype)))
+                x = right.wrap(_rounded(x, dtype))
+                residuals = right.wrap(_rounded(residuals, real_type(dtype)))
                 return x, residuals, np.int32(rank), _rounded(values, real_type(dtype))
     return _their_lstsq(a, b, rcond)
 

@@ -129,7 +129,7 @@ def require_memory(needed: int, what: str, fix: str) -> None:
 
 
 def parse_seed(seed: object) -> int:
-    """The integer that all random numbers derive from. A Generator or RandomState is advanced once; None is fresh entropy."""
+    """The root of all our random numbers. A Generator or RandomState is advanced once; None is fresh entropy."""
     if isinstance(seed, np.random.RandomState):
         return int(seed.randint(2**63, dtype=np.int64))
     if seed is None or isinstance(seed, np.random.Generator):

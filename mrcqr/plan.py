@@ -1,4 +1,4 @@
-"""`Plan`."""
+"""`Plan`: what a caller passes is checked and turned into operands here, and the engine does the rest."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any, Self, Unpack, cast
 
 from numpy.typing import DTypeLike
 
-from .backend import Arrays, DType, Operand
+from .backend import DType, Operand, Transport
 from .base.interrupts import Finally, guarded
 from .distributed.agreement import together
 from .engine.engine import Engine, follow_device, for_input
@@ -171,7 +171,14 @@ class Plan:
 
 
 def factor_once(
-    a: Any, mode: Mode, out: Any, overwrite_a: bool, stream: Any, check: bool, comm: Any, options: Keywords
+    a: Any,
+    options: Keywords,
+    mode: Mode = "reduced",
+    out: Any = None,
+    overwrite_a: bool = False,
+    stream: Any = None,
+    check: bool = True,
+    comm: Any = None,
 ) -> Result:
     """A plan that is used once."""
     with together(comm, "qr"):
@@ -212,16 +219,18 @@ def _factor(
     given: object,
 ) -> Result:
     """`a` is the caller's `given`, or a view of it."""
-    with engine.backend.session(a, stream, no_capture) as arrays:
+    with engine.session(a, stream, no_capture) as arrays:
         source = arrays.source(a, "a")
-        require_fit(source, shape, engine.backend.dtype, "a")
+        require_fit(source, shape, engine.dtype, "a")
         q, r, in_place = _outputs(engine, arrays, a, source, out, overwrite_a)
-        written = [*(out if isinstance(out, tuple | list) else [out]), given if in_place else None]
+        written = list(out) if isinstance(out, tuple | list) else [out]
+        if in_place:
+            written.append(given)
         try:
             if len(shape) > 2:
-                report, verify = factor_stack(engine, source, q, r, check, out is not None or overwrite_a)
+                report, verify = factor_stack(engine, source, q, r, check, into_callers=out is not None or overwrite_a)
             else:
-                outcome = engine.factor([source], q, r, check, None, out is None)
+                outcome = engine.factor([source], q, r, check, q_is_new=out is None)
                 report, verify = outcome.report, outcome.verify
         except InputError:
             if len(shape) == 2:  # refused before anything was written
@@ -233,10 +242,10 @@ def _factor(
 
 
 def _outputs(
-    engine: Engine, arrays: Arrays, a: Any, source: Operand, out: Any, overwrite_a: bool
+    engine: Engine, arrays: Transport, a: Any, source: Operand, out: Any, overwrite_a: bool
 ) -> tuple[Operand | None, Operand, bool]:
     """Q, R, and whether `overwrite_a` has put Q in the place of `a`."""
-    dtype, k = engine.backend.dtype, min(engine.backend.shape)
+    dtype, k = engine.dtype, min(engine.shape)
     *stack, m, n = source.shape
     q_shape = (*stack, m, k) if engine.options.mode == "reduced" else None
     r_shape = (*stack, k, n)
@@ -249,4 +258,6 @@ def _outputs(
                 in_place = True
         if q is None:
             q = arrays.empty(q_shape, is_row_major(source))
-    return q, arrays.empty(r_shape, True) if r is None else r, in_place
+    if r is None:
+        r = arrays.empty(r_shape)
+    return q, r, in_place

@@ -28,7 +28,8 @@ _TYPES = (*_HALVES, torch.float32, torch.float64, torch.complex64, torch.complex
 
 def _empty_factors(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
     *stack, m, n = a.shape
-    k, dtype = torch.sym_min(m, n), torch.float32 if a.dtype in _HALVES else a.dtype
+    k = torch.sym_min(m, n)
+    dtype = torch.float32 if a.dtype in _HALVES else a.dtype
     return a.new_empty((*stack, m, k) if with_q else (0,), dtype=dtype), a.new_empty((*stack, k, n), dtype=dtype)
 
 
@@ -66,7 +67,7 @@ def _remember(ctx: Any, inputs: tuple[torch.Tensor, bool], output: tuple[torch.T
 
 def _factors(ctx: Any) -> Any:
     """R alone was asked for without its Q, which a derivative needs."""
-    return ctx.saved_tensors if ctx.with_q else _apply(ctx.saved_tensors[0], True)
+    return ctx.saved_tensors if ctx.with_q else _apply(ctx.saved_tensors[0], with_q=True)
 
 
 def _by_our_sweeps(q: torch.Tensor, r: torch.Tensor, to_q: Any, to_r: Any) -> torch.Tensor | None:

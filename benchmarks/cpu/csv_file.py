@@ -32,7 +32,7 @@ def run(bench: Bench) -> None:
         for digits, m in bench.steps(list(_FILES.items())[: 1 if bench.quick else None], "files"):
             values = np.random.default_rng(0).standard_normal((1000 if bench.quick else m, 10))
             np.savetxt(path, values, digits, ",", header=",".join("abcdefghiy"), comments="")
-            for with_arrow in (True, False)[find_spec("pyarrow") is None :]:
+            for with_arrow in [True, False] if find_spec("pyarrow") else [False]:
                 rows.append(
                     {"numbers": digits, "pyarrow": "yes" if with_arrow else "no", **_race(bench, path, with_arrow)}
                 )
@@ -48,7 +48,7 @@ def _race(bench: Bench, path: Path, with_arrow: bool) -> dict[str, Cell]:
         command = [sys.executable, "-c", ("" if with_arrow else _HIDING_ARROW) + program, str(path), *arguments]
         return subprocess.run(command, check=True, capture_output=True)
 
-    peers = {engine: partial(process, _PANDAS, engine) for engine in ("c", "pyarrow")[: 1 + with_arrow]}
+    peers = {engine: partial(process, _PANDAS, engine) for engine in (["c", "pyarrow"] if with_arrow else ["c"])}
     times = bench.race({"ours": partial(process, _OURS), **peers})
     best = min(times[engine] for engine in peers)
     return {"ours, s": times["ours"], "pandas, s": best, "times as fast": against(best / times["ours"], 1)}

@@ -32,7 +32,7 @@ def _in_torch(a: Array, weights: Array, with_gradient: bool) -> _Calls:
 
 def _in_jax(a: Array, weights: Array, with_gradient: bool) -> _Calls:
     jax, ours = import_module("jax"), import_module("mrcqr.jax")
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", val=True)
     given = jax.numpy.asarray(a), jax.numpy.asarray(weights)
 
     def compiled(qr: Any) -> Callable[[], object]:
@@ -50,7 +50,9 @@ def run(bench: Bench) -> None:
     m, n = (2**12 if bench.quick else 2**18), 64
     rows: list[dict[str, Cell]] = []
     for library, calls in (("torch", _in_torch), ("jax", _in_jax)):
-        for dtype in ("float64", "float32")[: (1 if bench.quick else 2) * bool(find_spec(library))]:
+        if find_spec(library) is None:
+            continue
+        for dtype in ["float64"] if bench.quick else ["float64", "float32"]:
             a = np.ascontiguousarray(conditioned(m, n, 1e4), dtype)
             weights = np.random.default_rng(0).standard_normal((m, n)).astype(dtype)
             forward, both = (bench.race(calls(a, weights, with_gradient)) for with_gradient in (False, True))

@@ -53,8 +53,8 @@ def _race(bench: Bench, m: int, n: int, full: Rows, alone: Rows, costs: Rows) ->
             "scipy": peers.scipy_qr(hard, scratch),
             "torch": peers.torch_qr(hard),
             "mkl": peers.mkl_r_alone(hard, scratch),
-            "by trsm": peers.cholqr2(easy, scratch, False),
-            "by inverse": peers.cholqr2(easy, scratch, True),
+            "by trsm": peers.cholqr2(easy, scratch, by_inverse=False),
+            "by inverse": peers.cholqr2(easy, scratch, by_inverse=True),
             "dgemm": peers.dgemm(size),
         }
         entrants["read"], entrants["copy"] = peers.memory_passes(hard, scratch, pool)
@@ -83,8 +83,8 @@ def _race(bench: Bench, m: int, n: int, full: Rows, alone: Rows, costs: Rows) ->
                 "floor, ms": 1e3 * floor,
                 "over the floor": against(ours / floor, 2 if n < 100 else 1.6, at_most=True),
                 "scipy.linalg.qr": against(times["scipy"] / ours, {8: 0, 20: 6}.get(n, 8)),
-                "torch.linalg.qr": against(times["torch"] / ours, 4 * (n >= 20)) if "torch" in times else None,
-                "CholQR2": against(cholqr2 / ours, 3 * (n >= 20)),
+                "torch.linalg.qr": against(times["torch"] / ours, 4 if n >= 20 else 0) if "torch" in times else None,
+                "CholQR2": against(cholqr2 / ours, 3 if n >= 20 else 0),
                 "CholQR2, ours Gaussian": cholqr2 / times[f"{name} Gaussian"],
             }
         )

@@ -46,7 +46,7 @@ def _compiling(brief: bool) -> list[dict[str, Cell]]:
     for n in (8,) if brief else (16, 64, 128):
         fused = choose(h100, (paper.ROWS, n), dtype, "auto", Options(kernels="fused"))
         assert fused is not None
-        modules = [fused.module(dtype, name) for name in needed_at_once(fused, "auto", [_SAMPLE], False)]
+        modules = [fused.module(dtype, name) for name in needed_at_once(fused, "auto", [_SAMPLE], audits=False)]
         times = []
         for _ in range(1 if brief else 5):
             with (

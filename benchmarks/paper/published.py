@@ -15,10 +15,10 @@ def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
     spec = engine.policy.attempts()[0]._replace(as_published=True)
     with engine.turn(), backend.session(a, None) as arrays:
         matrix = arrays.writable(a, "a")
-        with backend.bind([matrix], matrix, False):
+        with backend.bind([matrix], matrix, check=False):
             plain: Tall[Any] = Tall()
-            rs = backend.triangle(backend.sketch(plain, spec))
+            rs = backend.steps.triangle(backend.sketch(plain, spec))
             preconditioned = plain.solved(rs)
-            r2 = backend.cholesky(backend.gram(preconditioned).matrix, 0.0)
-            backend.multiply(preconditioned.solved(r2), None, True)
-            backend.store(backend.product(r2, rs), arrays.writable(r, "r"))
+            r2 = backend.steps.cholesky(backend.gram(preconditioned).matrix)
+            backend.multiply(preconditioned.solved(r2), None)
+            backend.steps.store(backend.steps.product(r2, rs), arrays.writable(r, "r"))

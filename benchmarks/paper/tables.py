@@ -85,17 +85,17 @@ def _stages(bench: Bench, n: int, precision: str) -> dict[str, float]:
             found["total"] = found["sign and cast"] + found["fft"] + found["sketch qr"]
             return found
         spec, plain = plan._engine.policy.attempts()[0], Tall[Any]()
-        with backend.bind([a], None, True):
+        with backend.bind([a], None):
             sketch = backend.sketch(plain, spec)
-            x = plain.solved(backend.triangle(sketch))
+            x = plain.solved(backend.steps.triangle(sketch))
             steps = {
                 "sign, cast and fft": partial(backend.sketch, plain, spec),
-                "sketch qr": partial(backend.triangle, sketch),
+                "sketch qr": partial(backend.steps.triangle, sketch),
                 "solve and gram": partial(backend.gram, x),
             }
             found = {name: _milliseconds(bench, step) for name, step in steps.items()}
-        with backend.bind([a], q, True):
-            found["finish"] = _milliseconds(bench, partial(backend.multiply, plain, x.solves[0], True))
+        with backend.bind([a], q):
+            found["finish"] = _milliseconds(bench, partial(backend.multiply, plain, x.solves[0]))
         found["total"] = found["sign, cast and fft"] + found["sketch qr"]
         return found
 

@@ -1,4 +1,8 @@
-"""Sums whose rounding error is far below eps, whatever their length and however their terms line up."""
+"""Sums whose rounding error is far below eps, whatever their length and however their terms line up.
+
+Each column is split into leading bits on one grid, and a rest. Products of leading parts add up with no rounding at
+all, even in BLAS. The other products are a million times smaller, and so are their errors.
+"""
 
 from __future__ import annotations
 

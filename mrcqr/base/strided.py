@@ -19,15 +19,14 @@ class Matrix(NamedTuple):
     row_step: int
     column_step: int
     itemsize: int
-    row_major: bool
+    row_major: bool = False
     weights: int = 0  # on a GPU, the address of a double to multiply each row by
     is_bfloat16: bool = False  # on a GPU, which of the two types an itemsize of 2 means
 
     @staticmethod
     def packed(address: int, rows: int, columns: int, itemsize: int, row_major: bool = False) -> Matrix:
-        if row_major:
-            return Matrix(address, rows, columns, columns, 1, itemsize, True)
-        return Matrix(address, rows, columns, 1, rows, itemsize, False)
+        row_step, column_step = (columns, 1) if row_major else (1, rows)
+        return Matrix(address, rows, columns, row_step, column_step, itemsize, row_major)
 
     @staticmethod
     def strided(address: int, shape: tuple[int, ...], strides: tuple[int, ...], itemsize: int) -> Matrix:
@@ -68,7 +67,10 @@ def gemm_layout(
     BLAS cannot conjugate without transposing, so a complex adjoint needs `out` in the layout of `left`.
     """
     left_flipped = left.row_major != out.row_major
-    left_op = (PLAIN if left_flipped else ADJOINT) if adjoint else (TRANSPOSED if left_flipped else PLAIN)
+    if adjoint:
+        left_op = PLAIN if left_flipped else ADJOINT
+    else:
+        left_op = TRANSPOSED if left_flipped else PLAIN
     right_op = TRANSPOSED if right.row_major != out.row_major else PLAIN
     if out.row_major:
         return right_op, left_op, out.columns, out.rows, right.rows, right, left

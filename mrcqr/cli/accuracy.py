@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array
 from ..base.dense import column_maxima, wide
 from ..base.interrupts import guarded
-from ..cpu.host_arrays import HostArrays
+from ..cpu.products import HostArrays
 from ..cpu.runtime.blas_threads import SingleThreadedBlas
 from ..cpu.sweeps.panels import Panels, Span
 

@@ -24,7 +24,8 @@ from .formats.writing import staged_outputs
 
 def run(file: Path, hints: Hints, output: Path | None, mode: Mode, **options: Any) -> None:
     a = read_matrix(file, hints)
-    (m, n), k = a.shape, min(a.shape)
+    m, n = a.shape
+    k = min(a.shape)
     streamed = m * n * a.dtype.itemsize >= STREAMED_BYTES
     require_memory(
         3 * k * n * a.dtype.itemsize, f"R ({k} x {n}) with its workspace", "only tall matrices can be streamed"
@@ -64,7 +65,7 @@ def _route(report: Report) -> str:
     if report.sketch is not None:
         words.append(f"sketch {report.sketch}" + (f" in {report.precision}" if report.precision else ""))
     if report.passes:
-        words.append(f"{report.passes} Cholesky-QR pass{'es' * (report.passes > 1)}")
+        words.append(f"{report.passes} Cholesky-QR passes" if report.passes > 1 else "1 Cholesky-QR pass")
     return ", ".join(words)
 
 

@@ -23,7 +23,9 @@ def run(file: Path, hints: Hints, target: str, weights: str | None, intercept: b
     wanted = find_column(names, target, "--target")
     weighing = None if weights is None else find_column(names, weights, "--weights")
     others = [j for j in range(len(names)) if j not in (wanted, weighing)]
-    terms = ["(intercept)"] * intercept + [names[j] for j in others]
+    terms = [names[j] for j in others]
+    if intercept:
+        terms.insert(0, "(intercept)")
     if not terms:
         raise InputError(
             f"{source} has no column besides {names[wanted]} to fit it with; add some, or pass --intercept"

@@ -2,43 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
-from ..backend import Array, Audit, DType, Gram, SketchSpec, Summation, T, Tall, Verdict
-from ..base.dense import HostSteps, wide
+from ..backend import Array, Audit, Backend, DType, Gram, SketchSpec, Summation, Tall
+from ..base.dense import wide
 from ..errors import InputError
 from ..inputs.streamed import Streamed
 from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import Options
-from .host_arrays import HostArrays, file_map
-from .householder import Blocks, InCache, Whole
+from .householder import Blocks, Whole, fits_the_cache
+from .products import HostArrays
 from .runtime.blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
-from .runtime.compiled import SMALL_COLUMNS, kernels_for
+from .runtime.compiled import SMALL_COLUMNS, Kernels, kernels_for
 from .sketches.multisketch import Multisketch
 from .sketches.row_sample import RowSample
 from .sketches.sparse_sign import SparseSign
 from .sketches.srtt import Srtt
-from .small_steps import CompiledSteps, LapackSteps
+from .small_steps import CompiledSteps, CpuSteps, LapackSteps
 from .sweeps.panels import Panels
 from .sweeps.scan import magnitudes
-from .sweeps.sweeper import Sweeps, repays_keeping
+from .sweeps.sweeper import Sweeper, repays_keeping
+from .transport import file_map
 
 Sketch = RowSample | SparseSign | Srtt | Multisketch
 _SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}
 _LOADED_ENTRIES = 2**19  # no more than a block of a streamed matrix holds anyway
 
 
-class CpuBackend(HostSteps):
-    default_sketch = "sparse"
-    lowest_precision = "single"  # "half" is no faster here
+class CpuBackend(Backend[Array]):
+    """It is its own `bind` bracket, which saves an object in each call."""
 
+    steps: CpuSteps
     _parts: Sequence[Array] = ()
     _q: Array | None = None
-    _sweeps: Sweeps | None = None
-    _reflected: InCache | Whole | Blocks | None = None
+    _sweeps: Sweeper | None = None
+    _reflected: Whole | Blocks | None = None
     _threads: SingleThreadedBlas | None = None
     _allowed = 0  # threads, once this call has asked
 
@@ -47,19 +48,15 @@ class CpuBackend(HostSteps):
         self._threaded = threaded
         self._sketches: dict[SketchSpec, Sketch] = {}
         self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
+        self.is_compiled = self._real_kernels is not None and shape[1] <= SMALL_COLUMNS
+        if self._real_kernels is not None and self.is_compiled:
+            self.steps = CompiledSteps(dtype, self._real_kernels)
+        else:
+            self.steps = LapackSteps(dtype)
 
     @cached_property
     def _geometry(self) -> Panels:
         return Panels(self.shape, self.dtype, self._threaded)
-
-    @cached_property
-    def _steps(self) -> HostSteps:
-        kernels = kernels_for(wide(self.dtype), self.shape[1]) if self.is_compiled else None
-        return LapackSteps() if kernels is None else CompiledSteps(kernels)
-
-    @property
-    def is_compiled(self) -> bool:
-        return self._real_kernels is not None and self.shape[1] <= SMALL_COLUMNS
 
     @property
     def workspace_bytes(self) -> int:
@@ -81,15 +78,17 @@ class CpuBackend(HostSteps):
             return m * n * (n + 4) < 700_000
         return is_small_for_blas(m, n)
 
-    def session(self, like: object, stream: object, no_capture: str | None = None) -> HostArrays:
+    def session(self, like: object, stream: object) -> HostArrays:
         if stream is not None:
             raise InputError("stream= is for CUDA, and this work is on the CPU; drop it or use device='cuda'")
         return HostArrays(self.dtype)
 
-    def bind(self, parts: Sequence[Array], q: Array | None, check: bool, q_is_new: bool = False) -> CpuBackend:
-        self._parts, self._q, self._may_write = parts, q, q_is_new or not check
+    def bind(self, parts: Sequence[Array], q: Array | None, check: bool = True, q_is_new: bool = False) -> CpuBackend:
+        self._parts, self._q, self._check, self._q_is_new = parts, q, check, q_is_new
+        self._may_write = q_is_new or not check  # otherwise only once A is known to be finite
         self._sweeps = self._reflected = self._threads = None  # the last call may have been cut off
-        self._allowed, self._check, self._sampled, self._q_is_new = 0, check, False, q_is_new
+        self._allowed = 0
+        self._sampled = self.steps.is_between_sweeps = False
         return self
 
     def __enter__(self) -> None:
@@ -100,7 +99,9 @@ class CpuBackend(HostSteps):
         if self._threads is not None:
             self._threads.give_back()
         self._quiet.__exit__(None, None, None)
-        self._parts, self._q, self._sweeps, self._reflected = (), None, None, None
+        self._parts = ()
+        self._q = self._sweeps = self._reflected = None
+        self.steps.is_between_sweeps = False
 
     def close(self) -> None:
         self._sketches.clear()
@@ -117,14 +118,19 @@ class CpuBackend(HostSteps):
         panels = self._geometry
         if calls_blas or panels.kernels is None:
             workers = self._take_threads()
-        elif self._allowed:
-            workers = self._allowed
         else:
-            workers = self._allowed = allowed_threads() if panels.shares > 1 or len(panels.stripes) > 1 else 1
-            if panels.kernels is not None and panels.shares > 1 and workers > 1 and self._threaded:
-                panels.kernels.wake_team(min(workers, panels.shares) - 1)
+            workers = self._allowed or self._wake_threads(panels, panels.kernels)
         panels.workers = workers if self._threaded else 1
         return panels
+
+    def _wake_threads(self, panels: Panels, kernels: Kernels) -> int:
+        """Before a call's first compiled sweep. Returns how many there are."""
+        is_divided = panels.shares > 1 or len(panels.stripes) > 1
+        self._allowed = allowed_threads() if is_divided else 1
+        self.steps.is_between_sweeps = True
+        if panels.shares > 1 and self._allowed > 1 and self._threaded:
+            kernels.wake_team(min(self._allowed, panels.shares) - 1)
+        return self._allowed
 
     def _q_is_scratch(self) -> bool:
         """Computing twice is cheaper than writing a file twice."""
@@ -135,10 +141,10 @@ class CpuBackend(HostSteps):
             return self._q_is_new
         return not np.may_share_memory(q, self._parts[0]) and file_map(q) is None
 
-    def _sweeper(self) -> Sweeps:
+    def _sweeper(self) -> Sweeper:
         if self._sweeps is None:
             panels = self._panels()
-            self._sweeps = Sweeps(panels, self._parts, self._q, repays_keeping(panels) and self._q_is_scratch())
+            self._sweeps = Sweeper(panels, self._parts, self._q, repays_keeping(panels) and self._q_is_scratch())
         self._sweeps.may_write = self._may_write or self._sweeps.may_write
         return self._sweeps
 
@@ -164,23 +170,26 @@ class CpuBackend(HostSteps):
             self._may_write = True
         return gram
 
-    def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
+    def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool = True) -> None:
         self._sweeper().multiply(x, factor, triangular)
 
-    def reflect(self, x: Tall[Array], blocked: bool) -> Array:
+    def reflect(self, x: Tall[Array], blocked: bool = False) -> Array:
         m, n = self.shape
         if blocked and Blocks.count(m, n) > 1:
             self._reflected = Blocks(self._parts, x, self._panels(calls_blas=True))
-        elif self._real_kernels is not None and InCache.suits(m, n):
-            self._reflected = InCache(self._real_kernels, self._parts, x, self.shape)
         else:
-            may_be_threaded = n > 1 and m * n > UNTHREADED_ENTRIES
-            if may_be_threaded and not (
-                m * n * min(m, n) >= THREADED_WORK and self._threaded and allowed_threads() > 1
-            ):
+            kernels = self._real_kernels if fits_the_cache(m, n) else None
+            if kernels is None and self._is_slowed_by_blas_threads():
                 self._take_threads()
-            self._reflected = Whole(self._parts, x, self.shape, self.dtype)
+            self._reflected = Whole(self._parts, x, self.shape, self.dtype, kernels)
         return self._reflected.r
+
+    def _is_slowed_by_blas_threads(self) -> bool:
+        """For LAPACK's QR of the whole matrix."""
+        m, n = self.shape
+        if n == 1 or m * n <= UNTHREADED_ENTRIES:  # it starts none
+            return False
+        return m * n * min(m, n) < THREADED_WORK or not self._threaded or allowed_threads() == 1
 
     def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
         assert self._reflected is not None
@@ -195,24 +204,3 @@ class CpuBackend(HostSteps):
 
     def magnitudes(self) -> Array:
         return magnitudes(self._panels(), self._parts)
-
-    def once(self, compute: Callable[[], T]) -> T:
-        is_between_sweeps = self._allowed and self._parts and not self.is_compiled
-        return self._steps.once(compute) if is_between_sweeps else compute()
-
-    def triangle(self, sketch: Array) -> Array:
-        return self._steps.triangle(sketch)
-
-    def cholesky(self, gram: Array, shift: float) -> Array:
-        return self._steps.cholesky(gram, shift)
-
-    def invert(self, triangle: Array) -> Array:
-        return self._steps.invert(triangle)
-
-    def product(self, left: Array, right: Array) -> Array:
-        return self._steps.product(left, right)
-
-    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
-        if r2 is None:  # the sizes of a Householder R need no BLAS
-            return super().judge(r2, r)
-        return self._steps.judge(r2, r, sum_error)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.linalg import qr  # bound now, as a caller may patch mrcqr.linalg into NumPy
 
 from ..backend import Array
+from ..base.dense import signed_triangle
 from ..base.strided import spans
 from .runtime.blas_threads import UNTHREADED_ENTRIES, threads_for
 from .runtime.compiled import kernels_for
@@ -35,11 +36,12 @@ def factor_batched(a: Array, q: Array | None, r: Array) -> None:
     kernels = kernels_for(r.dtype, n) if m * n <= _KERNEL_ENTRIES and m <= _KERNEL_ROWS else None
     if r.dtype.kind == "c" or not (r.flags.aligned and (q is None or q.flags.aligned)):
         kernels = None
+    factor_batch = _by_lapack if kernels is None else kernels.factor_stack
 
     def factor(span: tuple[int, int]) -> None:
         batch = slice(*span)
         source = a[batch] if a.dtype == r.dtype and a.flags.aligned else a[batch].astype(r.dtype)
-        (_by_lapack if kernels is None else kernels.factor_stack)(source, None if q is None else q[batch], r[batch])
+        factor_batch(source, None if q is None else q[batch], r[batch])
 
     lanes = 1 if kernels is None else kernels.lanes
     batch_size = lanes * max(1, _BATCH_BYTES // (lanes * m * n * r.itemsize))
@@ -51,9 +53,10 @@ def factor_batched(a: Array, q: Array | None, r: Array) -> None:
 
 
 def _by_lapack(a: Array, q: Array | None, r: Array) -> None:
-    factors: Any = (None, qr(a, "r")) if q is None else qr(a)
-    basis, triangle = factors
-    signs = np.copysign(1, triangle.diagonal(0, 1, 2).real)
-    np.multiply(triangle, signs[:, :, None], out=r)
-    if basis is not None:
-        np.multiply(basis, signs[:, None, :], out=q)
+    if q is None:
+        triangles: Any = qr(a, "r")
+        r[...] = signed_triangle(triangles)[0]
+        return
+    basis, triangle = qr(a)
+    r[...], signs = signed_triangle(triangle)
+    np.multiply(basis, signs[:, None, :], out=q)

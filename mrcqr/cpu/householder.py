@@ -1,4 +1,7 @@
-"""Householder QR on the CPU: compiled or by LAPACK on a whole copy, or on one block of rows at a time."""
+"""Householder QR on the CPU: of the whole matrix, or of one block of rows at a time.
+
+Either gives R first and Q on request, so that A stays intact until the caller has looked at R.
+"""
 
 from __future__ import annotations
 
@@ -39,61 +42,65 @@ def _store(source: Array, target: Array) -> None:
         target[start:stop] = source[start:stop]
 
 
-class Whole:
-    """geqrf and orgqr."""
+def fits_the_cache(m: int, n: int) -> bool:
+    return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
 
-    def __init__(self, parts: Sequence[Array], x: Tall[Array], shape: tuple[int, int], dtype: DType) -> None:
+
+class _CompiledReflectors:
+    """As `Reflectors`, by the compiled kernel, which reads blocks of columns in any layout."""
+
+    def __init__(self, kernels: Kernels, parts: Sequence[Array], shape: tuple[int, int]) -> None:
+        self._kernels, self._shape = kernels, shape
+        self.r = np.empty((min(shape), shape[1]), kernels.dtype)
+        self._packed = kernels.reflect(tuple(parts), self.r)
+
+    def q(self, out: Array | None = None) -> Array:
+        m, n = self._shape
+        if out is None:
+            out = np.empty((m, min(m, n)), self.r.dtype)
+        self._kernels.form_q(self._packed, n, out)
+        return out
+
+
+class Whole:
+    """By geqrf and orgqr; or by these `kernels`, for a real matrix that fits the cache."""
+
+    def __init__(
+        self,
+        parts: Sequence[Array],
+        x: Tall[Array],
+        shape: tuple[int, int],
+        dtype: DType,
+        kernels: Kernels | None = None,
+    ) -> None:
         self._copy = partial(_column_major, parts, x, (0, shape[0]), shape[1], dtype)
-        self._reflectors = Reflectors(self._copy())
+        self._kernels = kernels
+        self._reflectors: Reflectors | _CompiledReflectors
+        if kernels is None:
+            self._reflectors = Reflectors(self._copy())
+        else:
+            is_readable = x.scales is None and all(map(kernels.takes, parts))
+            self._reflectors = _CompiledReflectors(kernels, parts if is_readable else [self._copy()], shape)
         self.r = self._reflectors.r
         self._q: Array | None = None
 
     def _rotated(self, rotation: Array | None) -> Array:
         if self._q is None:
             self._q = self._reflectors.q()
-        return self._q if rotation is None else row_major_product(self._q, rotation.astype(self._q.dtype))
+        return self._q if rotation is None else row_major_product(self._q, rotation.astype(self._q.dtype, copy=False))
 
     def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
         return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
 
     def expand(self, rotation: Array | None, q: Array) -> None:
-        if rotation is None and self._q is None and (q.size <= _PIECE_ENTRIES or q.shape[1] < 8):
+        if self._kernels is None:
+            suits_one_step = q.size <= _PIECE_ENTRIES or q.shape[1] < 8
+        else:
+            suits_one_step = self._kernels.takes(q)
+        if suits_one_step and rotation is None and self._q is None:
             self._reflectors.q(q)
         else:
             _store(self._rotated(rotation), q)
-
-
-class InCache:
-    """The compiled kernel, for a real matrix that fits the cache."""
-
-    @staticmethod
-    def suits(m: int, n: int) -> bool:
-        return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
-
-    def __init__(self, kernels: Kernels, parts: Sequence[Array], x: Tall[Array], shape: tuple[int, int]) -> None:
-        self._kernels, self._parts, self._x, self._shape = kernels, parts, x, shape
-        self.r = np.empty((min(shape), shape[1]), kernels.dtype)
-        direct = x.scales is None and all(map(kernels.takes, parts))
-        self._reflectors = kernels.reflect(tuple(parts) if direct else (self._copy(),), self.r)
-        self._q: Array | None = None
-
-    def _copy(self) -> Array:
-        return _column_major(self._parts, self._x, (0, self._shape[0]), self._shape[1], self.r.dtype)
-
-    def _rotated(self, rotation: Array | None) -> Array:
-        if self._q is None:
-            self._q = np.empty((self._shape[0], len(self.r)), self.r.dtype)
-            self._kernels.form_q(self._reflectors, self._shape[1], self._q)
-        return self._q if rotation is None else self._q @ rotation.astype(self._q.dtype, copy=False)
-
-    def audit(self, r: Array, rotation: Array | None, keep_in: Array | None) -> AuditSum:
-        return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
-
-    def expand(self, rotation: Array | None, q: Array) -> None:
-        if rotation is None and self._q is None and self._kernels.takes(q):
-            self._kernels.form_q(self._reflectors, self._shape[1], q)
-        else:
-            q[...] = self._rotated(rotation)
 
 
 class Blocks:

@@ -7,48 +7,59 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, T, Verdict
-from ..base.dense import HostSteps, condition_number
+from ..backend import Array, DType, T, Verdict
+from ..base.dense import condition_number
+from ..base.host_steps import HostSteps
 from .runtime.blas_threads import SingleThreadedBlas
 from .runtime.compiled import Kernels
 
 
-class LapackSteps(HostSteps):
+class CpuSteps(HostSteps):
+    is_between_sweeps = False  # our own threads have worked in this call, and will again
+
+
+class LapackSteps(CpuSteps):
     """Each on one thread: BLAS's own would go on spinning through the next sweep, and make the bits depend on them."""
 
-    def once(self, compute: Callable[[], T]) -> T:
+    def _factoring(self, compute: Callable[[], T]) -> T:
         with SingleThreadedBlas():
             return compute()
 
     def invert(self, triangle: Array) -> Array:
-        return self.once(partial(super().invert, triangle))
+        return self._factoring(partial(super().invert, triangle))
+
+    def once(self, compute: Callable[[], T]) -> T:
+        return self._factoring(compute) if self.is_between_sweeps else compute()
 
 
-class CompiledSteps(HostSteps):
-    """For small real matrices. The kernels are those for double precision."""
+class CompiledSteps(CpuSteps):
+    """For small real matrices."""
 
-    def __init__(self, kernels: Kernels) -> None:
-        self._reflect, self._small = kernels.reflect, kernels.small
+    def __init__(self, dtype: DType, kernels: Kernels) -> None:
+        self.dtype, self._kernels = dtype, kernels.in_double
 
     def triangle(self, sketch: Array) -> Array:
         r = np.empty((sketch.shape[1], sketch.shape[1]))
-        self._reflect((np.asarray(sketch, float),), r)
+        self._kernels.reflect((np.asarray(sketch, float),), r)
         return r
 
-    def cholesky(self, gram: Array, shift: float) -> Array:
-        self._small.cholesky(gram, shift, gram)
+    def cholesky(self, gram: Array, shift: float = 0.0) -> Array:
+        self._kernels.small.cholesky(gram, shift, gram)
         return gram
 
     def invert(self, triangle: Array) -> Array:
         inverse = np.empty(triangle.shape)
-        self._small.invert(triangle, inverse)
+        self._kernels.small.invert(triangle, inverse)
         return inverse
 
     def product(self, left: Array, right: Array) -> Array:
         r = np.empty(left.shape)
-        self._small.product(left, right, r)
+        self._kernels.small.product(left, right, r)
         return r
 
     def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
-        verdict = Verdict._make((*self._small.judge(r2, r, sum_error), partial(condition_number, r)))
+        if r2 is None:
+            return super().judge(r2, r)
+        measures = self._kernels.small.judge(r2, r, sum_error)
+        verdict = Verdict._make((*measures, partial(condition_number, r)))
         return lambda: verdict

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import sys
 from contextlib import closing
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..backend import Backend, DType
+from ..backend import DType
 from ..base.interrupts import guarded
 from ..options import Options
 from .vendor.failures import explained
 
+if TYPE_CHECKING:
+    from .backend import CudaBackend
 
-def open_backend(shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]) -> Backend[Any]:
+
+def open_backend(shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]) -> CudaBackend:
     """`whole_shape` differs from `shape` when this device holds one shard of the rows."""
     with explained():
         from .backend import CudaBackend

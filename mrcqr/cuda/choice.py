@@ -149,7 +149,8 @@ def _is_better_solved_twice(
     traits: Traits, shape: tuple[int, int], dtype: DType, solver: Variant, options: Options
 ) -> bool:
     """Three passes over A and 4mn^2 flops, against five and 3mn^2."""
-    (m, n), limit = shape, options.workspace_limit
+    m, n = shape
+    limit = options.workspace_limit
     if options.recomputes is not None:
         return options.recomputes
     if options.mode == "r" or options.rhs_count or (limit is not None and limit < m * n * dtype.itemsize):

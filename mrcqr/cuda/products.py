@@ -1,4 +1,4 @@
-"""The tall products that the solvers need, on the plan's handles."""
+"""`Products` on a GPU, on the plan's handles."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class CudaArrays(Session):
         return Matrix.packed(address, array.shape[0], array.shape[1], self._work.dtype.itemsize)
 
     def _bytes(self, size: int) -> int:
-        return self.empty((size,), True, np.dtype(np.uint8)).view.address
+        return self.empty((size,), dtype=np.dtype(np.uint8)).view.address
 
     def gaussian(self, shape: tuple[int, ...], row_major: bool) -> DeviceArray:
         out = self.empty(shape, row_major)
@@ -69,7 +69,9 @@ class CudaArrays(Session):
 
     def inner(self, left: DeviceArray, right: DeviceArray) -> Array:
         work = self._work
-        m, rows, columns = left.shape[0], left.shape[1], right.shape[1]
+        m = left.shape[0]
+        rows = left.shape[1]
+        columns = right.shape[1]
         if not m * rows * columns:
             return np.zeros((rows, columns), work.dtype)
         lanes = exact_lanes(m, rows * columns, work.dtype)
@@ -78,11 +80,12 @@ class CudaArrays(Session):
         self._run([*sums.add_inner(left.matrix, right.matrix), *sums.finish(out, gram=False)])
         return work.download(out, (rows, columns), work.dtype)
 
-    def matmul(self, left: DeviceArray, right: DeviceArray, adjoint: bool) -> DeviceArray:
+    def matmul(self, left: DeviceArray, right: DeviceArray, adjoint: bool = False) -> DeviceArray:
         first = self._for_blas(left)
-        shape = (left.shape[adjoint], right.shape[1])
-        out = self.empty(shape, adjoint and first.row_major)
-        target = Matrix.packed(out.view.address, *shape, first.itemsize, adjoint and first.row_major)
+        shape = (left.shape[1] if adjoint else left.shape[0], right.shape[1])
+        row_major = adjoint and first.row_major  # as BLAS needs it for a complex adjoint
+        out = self.empty(shape, row_major)
+        target = Matrix.packed(out.view.address, *shape, first.itemsize, row_major)
         self._run([self._work.blas.gemm(first, self._for_blas(right), target, adjoint)])
         return out
 

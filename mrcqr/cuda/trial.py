@@ -8,14 +8,16 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import closing
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import Array, DType, Perturbation, Tall
-from ..base.dense import HostSteps, Reflectors, condition_number, wide
+from ..base.dense import Reflectors, condition_number, wide
 from ..base.exact import exact_inner
+from ..base.host_steps import HostSteps
+from ..base.interrupts import Finally
 from ..errors import BackendError
 from ..methods.limits import PROMISE, epsilon
 from ..methods.run import Run
@@ -27,10 +29,10 @@ from .interop.device_array import DeviceArray
 from .interop.library import Library
 from .kernels.variants import TILE_ROWS
 from .products import CudaArrays
-from .runtime.workspace import Problem
-
-if TYPE_CHECKING:
-    from .backend import CudaBackend
+from .runtime.cache import Device
+from .runtime.session import WAITS
+from .runtime.workspace import Problem, Workspace
+from .sweeper import DeviceSweeper
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
 _MOST_COLUMNS = 170  # wider matrices use no other kernel
@@ -53,12 +55,10 @@ class _Finding(NamedTuple):
     tolerance: float  # as a share of the largest wanted entry
 
 
-def require_passed(
-    problem: Problem, device: str, open_backend: Callable[[Problem], CudaBackend], library: Library, stream: int
-) -> None:
+def require_passed(problem: Problem, device: Device, library: Library, stream: int) -> None:
     """Raises `BackendError` for a kernel that does not compile, load or launch, and `WrongResult`."""
     fused, dtype = problem.fused, problem.dtype
-    key = (device, dtype, fused)
+    key = (device.context.name, dtype, fused)
     if key in _given_up:
         kind, cause = _given_up[key]
         raise kind(cause)
@@ -66,9 +66,15 @@ def require_passed(
         return
     m, n = problem.shape
 
-    def run(trial: Callable[[CudaBackend, CudaArrays], Iterator[_Finding]], small: Problem) -> None:
-        with closing(open_backend(small)) as backend, backend.own_session(library, stream) as arrays:
-            _judge(trial(backend, arrays), dtype)
+    def run(trial: Callable[[DeviceSweeper, CudaArrays], Iterator[_Finding]], small: Problem) -> None:
+        work = Workspace(device, small, library, stream, small.specs)
+        with (
+            Finally(partial(device.context.release_in, work.close)),
+            CudaArrays(device.context, lambda *_: work, None, stream, WAITS, library) as arrays,
+        ):
+            sweeper = DeviceSweeper()
+            sweeper.use(work)
+            _judge(trial(sweeper, arrays), dtype)
 
     if fused.stacks:
         shape = (min(m, 40), min(n, 9))
@@ -116,15 +122,16 @@ def _host_qr(a: Array) -> tuple[Array, Array]:
     return factors.q(), factors.r
 
 
-def _of_many_blocks(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
     """A tile to a block, on a plain column-major matrix."""
-    a = np.asfortranarray(_noise(backend.shape, backend.dtype))
-    yield from _of_a_pass(backend, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
+    a = np.asfortranarray(_noise(sweeper.shape, sweeper.dtype))
+    yield from _of_a_pass(sweeper, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
 
 
-def _of_long_loops(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_long_loops(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
     """Several tiles to a block, with all that a sweep can do to a row as it loads it."""
-    (m, n), dtype = backend.shape, backend.dtype
+    m, n = sweeper.shape
+    dtype = sweeper.dtype
     a, rng = _noise((m, n), dtype), np.random.default_rng(1)
     parts = [arrays.upload(a)]
     if n > 1:  # a right-hand side, in the other layout and where there is one a narrower type
@@ -138,28 +145,29 @@ def _of_long_loops(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Findin
     perturbation = Perturbation(rows, rng.integers(0, n, len(rows)), rng.uniform(1, 2, len(rows)))
     x = Tall[Any](scales, perturbation)
     weighted = [arrays.weighted(part, weights) for part in parts]
-    yield from _of_a_pass(backend, arrays, weighted, x, a * roots[:, None] * scales, row_major_q=False)
-    if backend.work.fused.gram:
-        yield from _of_the_sums(backend, arrays)
+    yield from _of_a_pass(sweeper, arrays, weighted, x, a * roots[:, None] * scales, row_major_q=False)
+    if sweeper.work.fused.gram:
+        yield from _of_the_sums(sweeper, arrays)
 
 
 def _of_a_pass(
-    backend: CudaBackend, arrays: CudaArrays, parts: list[DeviceArray], x: Tall[Any], loaded: Array, row_major_q: bool
+    sweeper: DeviceSweeper, arrays: CudaArrays, parts: list[DeviceArray], x: Tall[Any], loaded: Array, row_major_q: bool
 ) -> Iterator[_Finding]:
     """Every step of a call. `loaded` is X without its perturbation."""
-    policy, close = _policy(backend.shape, backend.dtype), _FACTORS * epsilon(backend.dtype)
+    policy, close = _policy(sweeper.shape, sweeper.dtype), _FACTORS * epsilon(sweeper.dtype)
     sample = loaded[sampled_rows(policy.sample)] * sample_weight(policy.sample)
     if x.perturbation is not None:
         loaded[x.perturbation.rows, x.perturbation.columns] += x.perturbation.values
-    (host_q, host_r), q = _host_qr(loaded), arrays.empty(backend.shape, row_major_q)
-    with backend.bind(parts, q, True):
-        rs = backend.triangle(backend.sketch(Tall(x.scales), policy.sample))
-        yield _Finding("the sample's R", backend.fetch(rs), _host_qr(sample)[1], close)
-        last = Run(backend, policy, True, True).cholesky_pass(x.solved(rs))
-        r2, seen = backend.fetch(last.r2), last.verdict()
-        yield _Finding("R", backend.fetch(last.r), host_r, close)
+    host_q, host_r = _host_qr(loaded)
+    q = arrays.empty(sweeper.shape, row_major_q)
+    with sweeper.bind(parts, q):
+        rs = sweeper.steps.triangle(sweeper.sketch(Tall(x.scales), policy.sample))
+        yield _Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
+        last = Run(sweeper, sweeper.steps, policy).cholesky_pass(x.solved(rs))
+        r2, seen = sweeper.steps.fetch(last.r2), last.verdict()
+        yield _Finding("R", sweeper.steps.fetch(last.r), host_r, close)
 
-        true = HostSteps().judge(r2, host_r)()
+        true = HostSteps(sweeper.dtype).judge(r2, host_r)()
         sizes = np.divide(
             [seen.norm_ratio, seen.smallest, seen.largest], [true.norm_ratio, true.smallest, true.largest]
         )
@@ -167,23 +175,23 @@ def _of_a_pass(
         yield _Finding("the verdict", np.append(sizes, 1 + seen.sum_error), np.ones(4), close)
         yield _Finding("the verdict", estimates, np.ones(2), _ESTIMATES)
 
-        backend.multiply(last.x, None, True)
+        sweeper.multiply(last.x, None)
         yield _Finding("the solve", arrays.download(q), host_q @ r2, close)
-        backend.multiply(last.x, backend.invert(last.r2), row_major_q)  # a triangle may pass for a full factor
+        sweeper.multiply(last.x, sweeper.steps.invert(last.r2), row_major_q)  # a triangle may pass for a full factor
         yield _Finding("Q", arrays.download(q), host_q, close)
 
 
-def _of_the_sums(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
     """Heavy rows, then rows so light that a running sum would drop them all."""
-    n, eps = backend.shape[1], epsilon(backend.dtype)
+    n, eps = sweeper.shape[1], epsilon(sweeper.dtype)
     for heavy_rows in (TILE_ROWS, 1):
-        a = np.full(backend.shape, math.sqrt(0.4 * eps), backend.dtype)
+        a = np.full(sweeper.shape, math.sqrt(0.4 * eps), sweeper.dtype)
         a[:heavy_rows] = 1
         true = exact_inner(a[:, :1], a[:, :1]).rounded()
-        with backend.bind([arrays.upload(a)], None, True):
-            measured = backend.gram(Tall(), "measured")
+        with sweeper.bind([arrays.upload(a)], None):
+            measured = sweeper.gram(Tall(), "measured")
             assert measured.sum_error is not None
-            gram, sum_error = backend.fetch(measured.matrix), backend.fetch(measured.sum_error)
+            gram, sum_error = sweeper.steps.fetch(measured.matrix), sweeper.steps.fetch(measured.sum_error)
         if heavy_rows == TILE_ROWS:  # only the sums across tiles can lose them, and those are exact
             yield _Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
         # A short sum does lose some, which the band must show.
@@ -192,17 +200,18 @@ def _of_the_sums(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]
         )
 
 
-def _of_a_stack(backend: CudaBackend, arrays: CudaArrays) -> Iterator[_Finding]:
-    (m, n), k, close = backend.shape, min(backend.shape), _FACTORS * epsilon(backend.dtype)
-    a = _noise((3, m, n), backend.dtype)
+def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
+    m, n = sweeper.shape
+    k, close = min(m, n), _FACTORS * epsilon(sweeper.dtype)
+    a = _noise((3, m, n), sweeper.dtype)
     a += 8 * np.eye(m, n)  # well conditioned, even if square
-    q, r = arrays.empty((3, m, k), True), arrays.empty((3, k, n), True)
-    backend.factor_batched(arrays.upload(a), q, r, True)
+    q, r = arrays.empty((3, m, k)), arrays.empty((3, k, n))
+    sweeper.factor_batched(arrays.upload(a), q, r)
     host_q, host_r = map(np.array, zip(*map(_host_qr, a), strict=True))
     yield _Finding("Q", arrays.download(q), host_q, close)
     yield _Finding("R", arrays.download(r), host_r, close)
-    condition = backend.work.download(backend.work.at["record"], (1,), np.dtype(float))
+    condition = sweeper.work.download(sweeper.work.at["record"], (1,), np.dtype(float))
     yield _Finding("the condition number", condition, np.array(max(map(condition_number, host_r))), _ESTIMATES)
     a[1, -1, -1] = np.nan
-    is_found = backend.factor_batched(arrays.upload(a), q, r, True) == 1
+    is_found = sweeper.factor_batched(arrays.upload(a), q, r) == 1
     yield _Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)

@@ -1,4 +1,8 @@
-"""`Backend` over the row chunks of Dask arrays. Sums are computed at once, as trees; Q stays lazy."""
+"""`Backend` over the row chunks of Dask arrays. Sums are computed at once, as trees; Q stays lazy.
+
+A chunk's rows of Q need only its rows of A and the small factors. But they are computed later and maybe elsewhere, so
+each task first checks that it has the chunk, and the rounding, that the verdict saw.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,9 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..backend import Array, Audit, DType, Gram, Operand, SketchSpec, Summation, Tall
-from ..base.dense import HostSteps, wide
+from ..backend import Array, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, Tall
+from ..base.dense import wide
+from ..base.host_steps import HostSteps
 from ..cpu.host_sums import AuditSum, GramSum
 from ..cpu.householder import Whole
 from ..inputs.chunked import Chunked
@@ -22,22 +27,27 @@ from .dask_arrays import DaskArrays
 from .dask_graph import Graph, Lazy, Rows, in_groups
 
 
-class DaskBackend(HostSteps):
-    default_sketch = "sparse"
-    lowest_precision = "single"
-    workspace_bytes = 0
+class _DaskSteps(HostSteps):
+    def store(self, small: Array, out: Operand) -> None:
+        with np.errstate(all="ignore"):
+            out.array = small.astype(self.dtype)
 
+
+class DaskBackend(Backend[Array]):
     def __init__(self, shape: tuple[int, int], dtype: DType) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.needs_blocks = not is_squarish(*shape)
+        self.shape, self.dtype, self.steps = shape, dtype, _DaskSteps(dtype)
 
-    def session(self, like: Any, stream: object, no_capture: str | None = None) -> DaskArrays:
+    @property
+    def needs_blocks(self) -> bool:
+        return not is_squarish(*self.shape)
+
+    def session(self, like: Any, stream: object) -> DaskArrays:
         return DaskArrays(self.dtype, like)
 
     def bind(
-        self, parts: Sequence[Chunked], q: Chunked | None, check: bool, q_is_new: bool = False
+        self, parts: Sequence[Chunked], q: Chunked | None, check: bool = True, q_is_new: bool = False
     ) -> AbstractContextManager[Any]:
-        self._rows, self._q = Rows([part.array for part in parts], not parts[0].is_product), q
+        self._rows, self._q = Rows([part.array for part in parts], fuses=not parts[0].is_product), q
         self._marks: dict[int, tasks.Mark] = {}
         spans = self._rows.spans
         self._settings = [
@@ -47,16 +57,6 @@ class DaskBackend(HostSteps):
         call = ExitStack()
         call.callback(self._rows.give_back)
         return call
-
-    def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
-
-    def store(self, small: Array, out: Operand) -> None:
-        with np.errstate(all="ignore"):
-            out.array = small.astype(self.dtype)
 
     def _shares(self, graph: Graph, x: Tall[Array]) -> list[Lazy]:
         whole = graph.shared(x)
@@ -119,12 +119,12 @@ class DaskBackend(HostSteps):
         assert self._q is not None
         self._q.array = graph.array(marked_shares, self._q.shape[1], self.dtype).astype(self._q.dtype)
 
-    def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
+    def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool = True) -> None:
         graph = Graph(self._rows)
         shared = (self._for_all(graph, factor), self._for_all(graph, triangular), self._shares(graph, self._judged))
         self._give(graph, self._each(graph, tasks.multiply, x, *shared))
 
-    def reflect(self, x: Tall[Array], blocked: bool) -> Array:
+    def reflect(self, x: Tall[Array], blocked: bool = False) -> Array:
         self._reflected, self._gathered = x, None
         if not blocked:  # it is squarish, and so only a few times the size of R
             graph = Graph(self._rows)

@@ -10,7 +10,7 @@ import dask.array
 import numpy as np
 
 from ..backend import Array, DType
-from ..cpu.host_arrays import HostArrays
+from ..cpu.products import HostArrays
 from ..inputs.chunked import Chunked
 from ..inputs.inspection import describe
 from ..inputs.streamed import Streamed
@@ -23,9 +23,6 @@ class DaskArrays(HostArrays):
     def __init__(self, dtype: DType, like: Chunked) -> None:
         super().__init__(dtype)
         self._like = like
-
-    def __enter__(self) -> DaskArrays:
-        return self
 
     def read(self, array: object, name: str) -> Any:
         given, shape, _ = describe(array, name)
@@ -54,7 +51,7 @@ class DaskArrays(HostArrays):
         chunks = (arrays[0].chunks[0], (columns,))
         return Chunked.of(dask.array.map_blocks(task, *arrays, chunks=chunks, meta=np.empty((0, 0), dtype)))
 
-    def empty(self, shape: tuple[int, ...], row_major: bool) -> Any:
+    def empty(self, shape: tuple[int, ...], row_major: bool = True) -> Any:
         return Chunked(None, shape, self._dtype)
 
     def export(self, operand: Any) -> Any:
@@ -70,7 +67,7 @@ class DaskArrays(HostArrays):
         assert not spare, "`orthogonalize` streams a Dask array"
         return Chunked.of(source.array.astype(self._dtype))
 
-    def matmul(self, left: Any, right: Any, adjoint: bool) -> Any:
+    def matmul(self, left: Any, right: Any, adjoint: bool = False) -> Any:
         if not adjoint:  # the caller goes on to overwrite `right`
             product = self._mapped(partial(tasks.times, small=right.copy()), right.shape[1], self._dtype, left.array)
             product.is_product = True
@@ -81,12 +78,12 @@ class DaskArrays(HostArrays):
     def over_rows(self, reduce_rows: Callable[[Sequence[Array]], Any], parts: Sequence[Any]) -> Any:
         graph = Graph(rows := Rows([part.array for part in parts]))
         dtype, widths = self._dtype, [part.shape[1] for part in parts]
-        settings = [tasks.Setting(dtype, False, [(stop - start, n) for n in widths]) for start, stop in rows.spans]
+        settings = [tasks.Setting(dtype, shapes=[(stop - start, n) for n in widths]) for start, stop in rows.spans]
         terms = [graph.task(tasks.on_rows, reduce_rows, *share) for share in zip(rows.shares, settings, strict=True)]
         return graph.compute([graph.reduced(tasks.add, terms)])[0]
 
     def accumulate(self, target: Any, tall: Any, small: Array, start: Any = None) -> None:
-        target.array = (start or target).array + self.matmul(tall, small.astype(self._dtype), False).array
+        target.array = (start or target).array + self.matmul(tall, small.astype(self._dtype)).array
 
 
 def _rows_of(streamed: Streamed, index: tuple[slice, ...], *_: object, **__: object) -> Array:

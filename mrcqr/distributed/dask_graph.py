@@ -39,10 +39,10 @@ class Rows:
         self.starts = np.cumsum([0, *self.heights]).tolist()
         # Each chunk's share. An empty one at the end belongs to the last.
         self.owners = np.minimum(np.searchsorted(edges, self.starts[:-1], "right"), len(self.spans)) - 1
-        matrices = np.split(np.arange(len(self.heights)), self.owners.searchsorted(range(1, len(self.spans))))
+        chunks_by_share = np.split(np.arange(len(self.heights)), self.owners.searchsorted(range(1, len(self.spans))))
         self.shares = [
             List(*[List(*[TaskRef((array.name, k, 0)) for k in chunks.tolist()]) for array in arrays])
-            for chunks in matrices
+            for chunks in chunks_by_share
         ]
         self.arrays, self.scheduler = arrays, get_scheduler(collections=arrays)
         # Once, for all passes.

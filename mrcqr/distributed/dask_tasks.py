@@ -38,7 +38,7 @@ class Mark:
 
 class Setting(NamedTuple):
     dtype: DType
-    threaded: bool  # there is no other chunk for the other cores to work on
+    threaded: bool = False  # there is no other chunk for the other cores to work on
     shapes: Sequence[tuple[int, int]] | None = None  # as declared, for each block of columns
 
 
@@ -58,7 +58,7 @@ class Chunk:
     @contextmanager
     def backend(self, q: Array | None = None, rows: int | None = None) -> Iterator[CpuBackend]:
         backend = CpuBackend(self.shape(rows), self.setting.dtype, self.setting.threaded)
-        with backend.bind([part[:rows] for part in self.parts], q, True):
+        with backend.bind([part[:rows] for part in self.parts], q):
             yield backend
 
 
@@ -77,7 +77,7 @@ def plain(chunk: Any, dtype: DType) -> Array:
 
 
 def joined(pieces: Pieces, setting: Setting | None = None) -> list[Array]:
-    dtype, _, shapes = setting or Setting(np.dtype(complex), False)
+    dtype, _, shapes = setting or Setting(np.dtype(complex))
     chunks = [[_checked(chunk, dtype) for chunk in part] for part in pieces]
     parts = [part[0] if len(part) == 1 else np.concatenate(part) for part in chunks]
     for part, shape in zip(parts, shapes or (), strict=False):
@@ -90,7 +90,7 @@ def on_chunk(
     task: Callable[..., Any], pieces: Any, setting: Setting | DType, index: int, mark: Mark | None, *rest: Any
 ) -> Marked:
     if not isinstance(setting, Setting):  # pickled Qs of earlier releases give one chunk and a dtype
-        pieces, setting = [[pieces]], Setting(setting, False)
+        pieces, setting = [[pieces]], Setting(setting)
     # One layout whatever a transfer did to the chunk, since the bits of a solve may depend on it.
     parts = [np.ascontiguousarray(part) for part in joined(pieces, setting)]
     digest = b"".join(
@@ -110,15 +110,17 @@ def _also_on_bare_rows(task: Callable[..., Array]) -> Callable[..., Array]:
 
     @wraps(task)
     def call(chunk: Any, *rest: Any) -> Array:
-        return (
-            task(chunk, *rest) if isinstance(chunk, Chunk) else on_chunk(task, chunk, rest[0], 0, None, *rest[1:4])[0]
-        )
+        if isinstance(chunk, Chunk):
+            return task(chunk, *rest)
+        dtype, *arguments = rest[:4]
+        return np.asarray(on_chunk(task, chunk, dtype, 0, None, *arguments)[0])
 
     return call
 
 
 def combined(combine: Callable[..., Any], *terms: Marked) -> Marked:
-    return combine(*(value for value, _ in terms)), {k: v for _, marks in terms for k, v in marks.items()}
+    all_marks = {index: mark for _, marks in terms for index, mark in marks.items()}
+    return combine(*(value for value, _ in terms)), all_marks
 
 
 @guarded
@@ -139,7 +141,7 @@ def pick(pieces: Pieces, setting: Setting, rows: Array) -> Array:
 
 @guarded
 def weighted(rows: Array, weights: Array) -> Array:
-    (part,) = joined([[rows]], Setting(np.dtype(complex), False, [(len(weights), rows.shape[1])]))
+    (part,) = joined([[rows]], Setting(np.dtype(complex), shapes=[(len(weights), rows.shape[1])]))
     return np.asarray(streamed.weighted(part, weights[:, 0])[:])
 
 
@@ -182,7 +184,7 @@ def _product(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: boo
 
 def _witness(chunk: Chunk, x: Tall[Array]) -> Array:
     """Two numbers from each of the first rows of X, in which any change to the rounding of its solves shows."""
-    rows = _product(chunk, x, None, True, _WITNESS_ROWS)
+    rows = _product(chunk, x, None, triangular=True, rows=_WITNESS_ROWS)
     with np.errstate(all="ignore"):
         return np.stack([rows.sum(axis=1), np.abs(rows).sum(axis=1)])
 
@@ -215,7 +217,7 @@ def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: boo
 @_also_on_bare_rows
 def reflect(chunk: Chunk, x: Tall[Array]) -> Array:
     with chunk.backend() as backend:
-        return backend.reflect(x, False)
+        return backend.reflect(x)
 
 
 @guarded
@@ -246,7 +248,7 @@ def descend(node: tuple[Array, list[Array]], child: int, factor: Array) -> Array
 
 def audit(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array, r: Array) -> AuditSum:
     with chunk.backend() as backend:
-        _require_same_r(backend.reflect(x, False), leaf, chunk.setting.dtype, chunk.name)
+        _require_same_r(backend.reflect(x), leaf, chunk.setting.dtype, chunk.name)
         found = backend.audit(r, factor)
     assert found is not None
     return AuditSum.of(found)
@@ -256,6 +258,6 @@ def audit(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array, r: Array) ->
 def expand(chunk: Chunk, x: Tall[Array], leaf: Array, factor: Array | None) -> Array:
     q = np.empty((chunk.shape()[0], len(leaf) if factor is None else factor.shape[1]), chunk.setting.dtype)
     with chunk.backend(q) as backend:
-        _require_same_r(backend.reflect(x, False), leaf, chunk.setting.dtype, chunk.name)
+        _require_same_r(backend.reflect(x), leaf, chunk.setting.dtype, chunk.name)
         backend.expand(factor)
     return q

@@ -6,35 +6,35 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
-from ..backend import Array, Backend, DType, Operand, T
+from ..backend import Array, Arrays, Backend, DType, GpuCalls, Operand, T
 from ..base.dense import wide
 from ..base.interrupts import Resource, acquired, guarded
 from ..cpu.backend import CpuBackend
 from ..distributed.agreement import ALONE
+from ..distributed.ranks import Ranks
 from ..errors import InputError, PlanClosedError
 from ..inputs.chunked import Chunked
 from ..inputs.inspection import device_of
 from ..methods import METHODS, method_for
-from ..methods.run import Outcome, Run, unchecked
+from ..methods.outcome import Outcome, unchecked
+from ..methods.run import Run
 from ..methods.sketch_policy import SketchPolicy, require_room
 from ..options import Keywords, Options
 from ..result import Report
 
-if TYPE_CHECKING:
-    from ..distributed.mpi import MpiBackend
-
 
 class _Turn(Resource[None]):
+    """An engine's lock, for the length of one call."""
+
     engine: Engine
 
     def __init__(self, engine: Engine, closing: bool) -> None:
-        if (resources := acquired()) and any(
-            isinstance(resource, _Turn) and resource.engine is engine for resource in resources
-        ):
+        resources = acquired()
+        if resources and any(isinstance(other, _Turn) and other.engine is engine for other in resources):
             fix = "close it once that call has returned" if closing else "use a second Plan"
             raise InputError(f"this plan is in the middle of a call, which has called back into it; {fix}")
         if engine.process != os.getpid():  # the thread that held the lock did not survive the fork
@@ -56,18 +56,20 @@ class _Abandoned(Exception):
 
 
 class Engine:
+    backend: Backend[Any]
+    gpu: GpuCalls | None = None  # the backend again, if all rows are on one GPU
+    _ranks: Ranks | None = None
+
     def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
-        self.options = options
-        self.comm, self.local_shape = comm, shape
+        self.comm, self.local_shape, self.dtype = comm, shape, dtype
         self.closed = False
         self.lock = threading.RLock()
         self.process = os.getpid()
-        self.backend: Backend[Any]
         if comm is not None:
             from ..distributed.mpi import MpiBackend
 
-            self.backend = shared = MpiBackend(comm, shape, dtype, options, _local_backend)
-            self.options = options = shared.options
+            self.backend = spread = MpiBackend(comm, shape, dtype, options, _local_backend)
+            self._ranks, options = spread.ranks, spread.options
         elif options.chunked:
             from ..distributed.dask import DaskBackend
 
@@ -75,9 +77,11 @@ class Engine:
             self.backend = DaskBackend(shape, dtype)
         else:
             self.backend = _local_backend(shape, dtype, options, shape)
+            self.gpu = None if options.device == "cpu" else cast(GpuCalls, self.backend)
         backend = self.backend
-        self.method = method_for(backend.shape, options, backend.is_small(options))
-        self.policy = SketchPolicy(options, backend.shape, dtype, backend.default_sketch, backend.lowest_precision)
+        self.options, self.shape = options, backend.shape  # across all ranks
+        self.method = method_for(self.shape, options, backend.is_small(options))
+        self.policy = SketchPolicy(options, self.shape, dtype, backend.default_sketch, backend.lowest_precision)
 
     def prepare(self, like: object) -> None:
         """Make now what the first call would make."""
@@ -86,6 +90,12 @@ class Engine:
     def turn(self) -> AbstractContextManager[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""
         return _Turn(self, closing=False)
+
+    def session(self, like: object, stream: object, no_capture: str | None) -> AbstractContextManager[Arrays]:
+        """`no_capture` says why a CUDA graph cannot hold this call, and is None if one can."""
+        if self.gpu is None:
+            return self.backend.session(like, stream)
+        return self.gpu.session(like, stream, no_capture)
 
     def factor(
         self,
@@ -98,21 +108,38 @@ class Engine:
     ) -> Outcome[Any]:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
-        if backend.is_capturing:  # a graph is replayed on matrices that the plan never sees
+        if self.gpu is not None and self.gpu.is_capturing:  # a graph is replayed on matrices that the plan never sees
             self.policy.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
-            outcome = None
-            if not check and r is not None and self.method in ("auto", "mrcqr"):
-                spec = self.policy.attempts(check)[0]
-                if (verdict := backend.repeat(spec, r)) is not None:
-                    outcome = unchecked(None, verdict, self.policy, "mrcqr", spec, passes=1, solved=True)
+            outcome = None if check else self._repeated(r)
             if outcome is None:
-                outcome = METHODS[self.method](Run(backend, self.policy, check, q is not None, rotate))
+                run = Run(backend, backend.steps, self.policy, check, q is not None, rotate)
+                outcome = METHODS[self.method](run)
                 if r is not None:
-                    backend.store(outcome.r, r)
+                    backend.steps.store(outcome.r, r)
         if kernels := backend.kernels:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
+
+    def _repeated(self, r: Operand | None) -> Outcome[Any] | None:
+        """An unchecked call that a GPU has made before, replayed whole."""
+        if self.gpu is None or r is None or self.method not in ("auto", "mrcqr"):
+            return None
+        spec = self.policy.attempts(check=False)[0]
+        verdict = self.gpu.repeat(spec, r)
+        if verdict is None:
+            return None
+        return unchecked(None, verdict, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
+
+    def examine(self, a: Operand, look: Callable[[Run[Any]], T]) -> T:
+        """For a function of A that writes nothing."""
+        with self.backend.bind([a], None):
+            return look(Run(self.backend, self.backend.steps, self.policy))
+
+    def triangle(self, parts: Sequence[Operand], q: Operand | None = None) -> tuple[Array, float]:
+        """`factor`, giving R on the host and its noise."""
+        outcome = self.factor(parts, q)
+        return self.backend.steps.fetch(outcome.r), outcome.noise
 
     def rotated(
         self, parts: Sequence[Operand], q: Operand | None, decompose: Callable[[Array], tuple[Array, T] | None]
@@ -124,30 +151,32 @@ class Engine:
         found: list[T] = []
 
         def rotate(r: Array) -> Array:
-            if (decomposed := self.backend.once(lambda: decompose(np.asarray(r, wide(r.dtype))))) is None:
+            decomposed = self.once(lambda: decompose(np.asarray(r, wide(r.dtype))))
+            if decomposed is None:
                 raise _Abandoned
-            found.append(decomposed[1])
-            return decomposed[0]
+            rotation, result = decomposed
+            found.append(result)
+            return rotation
 
         try:
             outcome = self.factor(parts, q, rotate=None if q is None else rotate)
             if q is None:
-                rotate(self.backend.fetch(outcome.r))
+                rotate(self.backend.steps.fetch(outcome.r))
         except _Abandoned:
             return None
         return outcome.report, found[0]
 
     def collective(self) -> AbstractContextManager[None]:
         """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
-        return ALONE if self.comm is None else cast("MpiBackend", self.backend).call()
+        return ALONE if self._ranks is None else self._ranks.call()
 
     def add_up(self, compute: Callable[[], T]) -> T:
         """The sum, over the ranks, of what each computes from its rows."""
-        return compute() if self.comm is None else cast("MpiBackend", self.backend).add_up("sum", compute)
+        return compute() if self._ranks is None else self._ranks.add_up("sum", compute)
 
-    def triangle(self, parts: Sequence[Operand], q: Operand | None) -> Array:
-        """`factor`, returning R on the host."""
-        return self.backend.fetch(self.factor(parts, q).r)
+    def once(self, compute: Callable[[], T]) -> T:
+        """A small computation on the host, of which all ranks get the same bits."""
+        return self.backend.steps.once(compute)
 
     @guarded
     def close(self) -> None:
@@ -156,7 +185,7 @@ class Engine:
 
     def abandon(self) -> None:
         """The plan has been dropped. A graph may still use its workspace, which then lasts as long as the process."""
-        if self.backend.is_in_a_graph:
+        if self.gpu is not None and self.gpu.is_in_a_graph:
             _in_graphs.append(self)
         else:
             self.close()

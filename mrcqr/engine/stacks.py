@@ -1,4 +1,4 @@
-"""Stacks of matrices through one plan."""
+"""Stacks of matrices through one plan: all at once where a backend has a batched kernel, and otherwise one by one."""
 
 from __future__ import annotations
 
@@ -13,9 +13,8 @@ from ..backend import Array, DType, Operand, StackVerdict, T
 from ..base.dense import condition_number
 from ..cpu.batched import factor_batched
 from ..errors import AccuracyError, InputError
-from ..methods.householder import untrusted
 from ..methods.limits import ordinary_size
-from ..methods.run import Run
+from ..methods.outcome import untrusted
 from ..methods.scaling import scan
 from ..result import Report
 from .engine import Engine
@@ -24,37 +23,38 @@ Index = tuple[int, ...]
 
 
 def factor_stack(
-    engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool, guarded: bool
+    engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool = True, into_callers: bool = False
 ) -> tuple[Report, Callable[[], None] | None]:
-    """Factor each matrix on its own. If `guarded`, the outputs are the caller's, and a refusal must precede them."""
+    """The report, and how to verify an unchecked call. A refusal must precede any write `into_callers` arrays."""
     if engine.method == "householder" and isinstance(a, np.ndarray) and is_ordinary(a, r.dtype):
         factor_batched(a, q, r)
-        return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if guarded else r)), None
+        return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if into_callers else r)), None
 
-    at_once = engine.backend.factor_batched(a, q, r, check)
-    if callable(at_once):
-        report = Report("householder", None, None, 0, lambda: at_once().condition, kernels="fused")
-        return report, None if check else partial(_verify_ordinary, at_once, a.shape)
-    suspects = [] if at_once is None else [_index_of(at_once, a.shape[:-2])]
+    batched = None if engine.gpu is None else engine.gpu.factor_batched(a, q, r, check)
+    if callable(batched):
+        report = Report("householder", None, None, 0, lambda: batched().condition, kernels="fused")
+        return report, None if check else partial(_verify_ordinary, batched, a.shape)
 
     indices = list(np.ndindex(a.shape[:-2]))
+    to_scan = [] if batched is None else [_index_of(batched, a.shape[:-2])]
+    if check and into_callers:
+        to_scan += indices
     reports: list[Report] = []
     pending: list[tuple[Index, Callable[[], None]]] = []
     index: Index = ()
     try:
-        for index in suspects + indices * (check and guarded):
-            with engine.backend.bind([a[index]], None, True):
-                scan(Run(engine.backend, engine.policy, True, False))
+        for index in to_scan:
+            engine.examine(a[index], scan)
         for index in indices:
             outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)
             reports.append(outcome.report)
             if outcome.verify is not None:
                 pending.append((index, outcome.verify))
     except (InputError, AccuracyError) as error:
-        raise _naming(index, error, _already_written(indices, len(reports)) if guarded else "") from None
+        raise _naming(index, error, _already_written(indices[: len(reports)]) if into_callers else "") from None
     except BaseException as error:
-        if guarded:
-            error.add_note(f"This was at member {list(index)} of the stack{_already_written(indices, len(reports))}")
+        if into_callers:
+            error.add_note(f"This was at member {list(index)} of the stack{_already_written(indices[: len(reports)])}")
         raise
 
     report = summary(reports)
@@ -68,8 +68,9 @@ def summary(reports: Sequence[Report]) -> Report:
     def worst_condition() -> float:
         return float(np.max([report.condition for report in reports], initial=1))
 
-    hardest = max(reports, key=lambda report: report.passes, default=Report("householder", None, None, 0, float))
-    return replace(hardest, _estimate=worst_condition)
+    if not reports:
+        return Report("householder", None, None, 0, worst_condition)
+    return replace(max(reports, key=lambda report: report.passes), _estimate=worst_condition)
 
 
 def each_matrix(
@@ -121,14 +122,11 @@ def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
             raise _naming(index, error) from None
 
 
-def _already_written(indices: list[Index], count: int) -> str:
-    if not count:
+def _already_written(done: list[Index]) -> str:
+    if not done:
         return ". No other member has been overwritten"
-    which = (
-        f"Members {list(indices[0])} to {list(indices[count - 1])} are"
-        if count > 1
-        else f"Member {list(indices[0])} is"
-    )
+    first, last = list(done[0]), list(done[-1])
+    which = f"Members {first} to {last} are" if len(done) > 1 else f"Member {first} is"
     return f". {which} already overwritten with the results, and no later one is"
 
 

@@ -27,10 +27,13 @@ def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object
     from ..cuda.choice import requested
 
     kernels = requested(options)
-    routes = [options._replace(kernels="vendor")] * (kernels != "fused")
-    routes += [options._replace(kernels="fused", recomputes=twice) for twice in (True, False)] * (kernels != "vendor")
+    if kernels == "vendor":
+        return options
+    routes = [options._replace(kernels="fused", recomputes=twice) for twice in (True, False)]
+    if kernels == "auto":
+        routes.insert(0, options._replace(kernels="vendor"))
     times: dict[object, tuple[float, Options]] = {}
-    for route in routes if len(routes) > 1 else ():
+    for route in routes:
         with closing(Engine((shape[-2], shape[-1]), dtype, route)) as engine:
             try:
                 engine.prepare(like)
@@ -43,17 +46,19 @@ def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object
 
 
 def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], like: object) -> float:
-    (m, n), k, library = backend.shape, min(backend.shape), backend.work.library
+    m, n = backend.shape
+    k, library = min(m, n), backend.work.library
     stack = (min(math.prod(shape[:-2]), _MOST_MATRICES),) if len(shape) > 2 else ()
     with backend.device.context.current():
         stream = library.current_stream(backend.device.context.index)
     with backend.own_session(library, stream) as arrays:
         row_major = not (hasattr(like, "shape") and on_gpu(like)) or is_row_major(arrays.read(like, "a"))
-        a, r = arrays.gaussian((*stack, m, n), row_major), arrays.empty((*stack, k, n), True)
+        a = arrays.gaussian((*stack, m, n), row_major)
+        r = arrays.empty((*stack, k, n))
         q = arrays.empty((*stack, m, k), row_major) if engine.options.mode == "reduced" else None
 
         def factor() -> object:
             engine.policy.last_condition = None  # or the solve would be skipped, as a Gaussian matrix allows
-            return factor_stack(engine, a, q, r, True, False) if stack else engine.factor([a], q, r)
+            return factor_stack(engine, a, q, r) if stack else engine.factor([a], q, r)
 
         return float(min(arrays.milliseconds(factor) for _ in range(_TRIALS)))

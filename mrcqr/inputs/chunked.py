@@ -40,13 +40,10 @@ def is_dask(thing: object) -> bool:
 def chunked(thing: Any, name: str) -> Chunked:
     """Finding unknown chunk sizes costs a pass. Only a bare array's tall results are lazy, as it alone names a kind."""
     module = type(thing).__module__
-    array = (
-        thing
-        if module.startswith("dask.array")
-        else thing.data
-        if module.startswith("xarray")
-        else _values(thing, name)
-    )
+    if module.startswith("dask.array"):
+        array = thing
+    else:
+        array = thing.data if module.startswith("xarray") else _values(thing, name)
     if not isinstance(array._meta, np.ndarray):
         raise InputTypeError(f"{name} must have NumPy chunks; map them to such, or for several GPUs use comm=")
     if any(math.isnan(length) for length in array.shape):

@@ -89,9 +89,9 @@ def _is_mixed_frame(array: Any) -> bool:
         return False
     dtypes = set(array.dtypes.tolist())
     kinds = {dtype.kind for dtype in dtypes}
-    return kinds <= set("biuf") and (
-        ("b" in kinds and len(kinds) > 1) or not all(isinstance(x, np.dtype) for x in dtypes)
-    )
+    mixes_booleans = "b" in kinds and len(kinds) > 1
+    has_nullable = not all(isinstance(dtype, np.dtype) for dtype in dtypes)
+    return kinds <= set("biuf") and (mixes_booleans or has_nullable)
 
 
 def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType]:

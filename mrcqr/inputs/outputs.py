@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..backend import Array, Arrays, DType, Operand
+from ..backend import Array, DType, Operand, Transport
 from ..errors import InputError, InputTypeError
 
 
@@ -18,7 +18,7 @@ def overlaps_itself(operand: Operand) -> bool:
 
 
 def take_outputs(
-    arrays: Arrays, a: Operand, out: object, q_shape: tuple[int, ...] | None, r_shape: tuple[int, ...], dtype: DType
+    arrays: Transport, a: Operand, out: object, q_shape: tuple[int, ...] | None, r_shape: tuple[int, ...], dtype: DType
 ) -> tuple[Operand | None, Operand | None]:
     """The caller's buffers for Q and R, checked. None stands for one that is to be allocated."""
     if q_shape is None and not isinstance(out, tuple | list):
@@ -39,7 +39,7 @@ def take_outputs(
     return q, r
 
 
-def _output(arrays: Arrays, array: object, name: str, shape: tuple[int, ...], dtype: DType) -> Operand:
+def _output(arrays: Transport, array: object, name: str, shape: tuple[int, ...], dtype: DType) -> Operand:
     operand = arrays.writable(array, name)
     if operand.shape != shape:
         raise InputError(f"{name} has shape {operand.shape}; it must have shape {shape}")

@@ -36,7 +36,10 @@ class Streamed:
         matrix: Callable[[tuple[int, ...]], Array | Streamed] | None = None,
     ) -> None:
         """Only a stack has a `matrix`, and it is not `read` itself."""
-        self.shape, self.dtype, self.ndim, self.size = shape, dtype, len(shape), math.prod(shape)
+        self.shape = shape
+        self.dtype = dtype
+        self.ndim = len(shape)
+        self.size = math.prod(shape)
         self.strides = tuple(math.prod(shape[axis + 1 :]) * dtype.itemsize for axis in range(len(shape)))
         self._read, self._matrix = read, matrix
 
@@ -83,7 +86,7 @@ def weighted(matrix: Array | Streamed, weights: Array | Streamed) -> Streamed:
         with np.errstate(all="ignore"):
             return np.asarray(matrix[rows] * np.sqrt(weights[rows], dtype=float)[:, None])
 
-    return Streamed(matrix.shape, np.result_type(np.float64, *[complex] * (matrix.dtype.kind == "c")), read)
+    return Streamed(matrix.shape, np.dtype(complex if matrix.dtype.kind == "c" else float), read)
 
 
 def with_columns(matrix: Array | Streamed, columns: Sequence[int], ones_first: bool = False) -> Any:
@@ -152,7 +155,10 @@ def _block_edges(chunks: Any, axis: int, shape: tuple[int, ...], dtype: DType) -
         return [*range(0, m, min(-(-least // heights) * heights, most)), m]
     across = math.prod(map(len, chunks[axis + 1 :]))  # Dask holds one chunk whole in any case
     runs = itertools.pairwise(merged_edges(heights, least))
-    return [edge for start, stop in runs for edge in range(start, stop, max(most, -((start - stop) // across)))] + [m]
+    edges: list[int] = []
+    for start, stop in runs:
+        edges += range(start, stop, max(most, -(-(stop - start) // across)))
+    return [*edges, m]
 
 
 def merged_edges(heights: Sequence[int], least: int) -> list[int]:

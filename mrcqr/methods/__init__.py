@@ -11,7 +11,8 @@ from .auto import auto, is_squarish
 from .cholqr import cholqr, cholqr2, rand_cholqr, shifted_cholqr3
 from .householder import householder, tsqr
 from .mrcqr import mrcqr
-from .run import Outcome, Run
+from .outcome import Outcome
+from .run import Run
 
 METHODS: dict[str, Callable[[Run[Any]], Outcome[Any]]] = {
     "auto": auto,
@@ -31,11 +32,12 @@ def method_for(shape: tuple[int, int], options: Options, is_small: bool) -> str:
     method = options.method
     if m == 0 or n == 0:
         return "householder"
-    # Across processes, two reductions cost less than a TSQR tree whenever the matrix is tall.
-    if method == "auto" and (m < 2 * n if options.sharded else is_small or is_squarish(m, n)):
-        return "householder"
-    if method == "auto" and options.chunked and is_squarish(m, n):
-        return "householder"
+    if method == "auto":
+        if options.sharded:  # across processes, two reductions cost less than a TSQR tree whenever the matrix is tall
+            suits_householder = m < 2 * n or (options.chunked and is_squarish(m, n))
+        else:
+            suits_householder = is_small or is_squarish(m, n)
+        return "householder" if suits_householder else "auto"
     if m < n and method != "tsqr":
         if "cholqr" in method:
             raise InputError(f"method={method!r} needs at least as many rows as columns, not {m} x {n}; use 'auto'")

@@ -1,11 +1,16 @@
-"""`method="auto"`: the fastest route that keeps the promise. A wrong guess costs time, not accuracy."""
+"""`method="auto"`: the fastest route that keeps the promise.
+
+In turn: no preconditioner, one from a sample of rows, and one from a sketch of all rows. The first two are guesses.
+A wrong one costs time and not accuracy, since no Q is written before its verdict has passed.
+"""
 
 from __future__ import annotations
 
-from ..backend import S, Tall
+from ..backend import S
 from .mrcqr import mrcqr
+from .outcome import Outcome
 from .passes import refine
-from .run import Outcome, Run
+from .run import Run
 from .sample import from_sample
 
 
@@ -15,11 +20,18 @@ def is_squarish(m: int, n: int) -> bool:
 
 
 def auto(run: Run[S]) -> Outcome[S]:
-    policy = run.policy
     if not run.check:
         return mrcqr(run)
-    if not run.backend.on_host and policy.skips_preconditioner() and (last := refine(run, Tall())):
-        if last.exact:
-            policy.remember_exact_sums()
-        return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
-    return (policy.takes_sample() and from_sample(run, not policy.requested)) or mrcqr(run)
+    return _unpreconditioned(run) or from_sample(run) or mrcqr(run)
+
+
+def _unpreconditioned(run: Run[S]) -> Outcome[S] | None:
+    """For a device whose last matrix was well conditioned. The host asks its sample instead."""
+    if run.steps.on_host or not run.policy.skips_preconditioner():
+        return None
+    last = refine(run, run.a)
+    if last is None:
+        return None
+    if last.exact:
+        run.policy.remember_exact_sums()
+    return run.finish(last, "cholqr2" if last.x.solves else "cholqr")

@@ -1,4 +1,7 @@
-"""The methods that the paper compares with. Each runs its fixed sequence, and fails openly where that is too little."""
+"""The methods that the paper compares with: a Cholesky-QR pass, after a preconditioner that each finds in its own way.
+
+Each runs its fixed sequence. The verdict is the same as mrcqr's, and where it fails they raise and do not fall back.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,8 @@ from collections.abc import Callable
 from ..backend import S, SketchSpec, Tall
 from ..errors import AccuracyError
 from .limits import epsilon, in_range
-from .run import Outcome, Run, explain
+from .outcome import Outcome, explain
+from .run import Run
 from .scaling import scan, scanned_sketch
 
 
@@ -27,7 +31,7 @@ def shifted_cholqr3(run: Run[S]) -> Outcome[S]:
     Their shift, 11 (mn + n(n+1)) u |A|^2, covers the worst case of a running sum and exceeds |A|^2 for a tall
     float32 matrix. Our Gram sums go by blocks, so their error does not grow with m, and neither does this shift.
     """
-    shift = 11 * math.sqrt(run.backend.shape[1] + 16) * epsilon(run.backend.dtype)
+    shift = 11 * math.sqrt(run.shape[1] + 16) * epsilon(run.dtype)
 
     def precondition(a: Tall[S]) -> Tall[S]:
         x = a.solved(run.gram_factor(a, shift))
@@ -38,11 +42,11 @@ def shifted_cholqr3(run: Run[S]) -> Outcome[S]:
 
 def rand_cholqr(run: Run[S]) -> Outcome[S]:
     """Higgins, Szyld, Boman and Yamazaki."""
-    backend, spec = run.backend, run.policy.multisketch()
+    spec = run.policy.multisketch()
 
-    def precondition(a: Tall[S]) -> Tall[S]:
-        rs = backend.triangle(backend.sketch(a, spec))
-        if run.check and backend.on_host:  # the solve may use Q as scratch, so NaN must be refused first
+    def precondition(_: Tall[S]) -> Tall[S]:
+        rs = run.sketch_triangle(spec)
+        if run.check and run.steps.on_host:  # the solve may use Q as scratch, so NaN must be refused first
             rs = scanned_sketch(run, rs, spec)
         return run.a.solved(rs)
 
@@ -56,8 +60,8 @@ def _fixed(
     if not run.check:
         return run.finish(last, method, spec)
     verdict = last.verdict()
-    squared = spec is None
-    if not in_range(verdict.smallest, verdict.largest, run.backend.dtype, squared):
+    squared = spec is None  # with no sketch, the Gram matrix of A itself must be in range
+    if not in_range(verdict.smallest, verdict.largest, run.dtype, squared):
         a = scan(run, squared)
         if a.scales is not None:
             last = run.cholesky_pass(precondition(a))

@@ -1,4 +1,8 @@
-"""Three estimates of A's 2-norm condition number. Each returns the figure and whether it is only a lower bound."""
+"""Three estimates of A's 2-norm condition number. Each returns the figure and whether it is only a lower bound.
+
+All look at a small triangle with nearly A's singular values: a sketch's R, or the Cholesky factor of A^H A. Rounding
+hides the singular values below eps of the largest from the first, and those below sqrt(eps) from the second.
+"""
 
 from __future__ import annotations
 
@@ -20,7 +24,7 @@ _ITERATIONS = 5
 
 def _unscaled(run: Run[S], a: Tall[S], r: S) -> Array:
     """R up to a factor, which makes its largest entry 1."""
-    triangle = run.backend.fetch(r).astype(wide(run.backend.dtype))
+    triangle = run.steps.fetch(r).astype(wide(run.dtype))
     with np.errstate(all="ignore"):
         if a.scales is not None:
             triangle *= a.scales.min() / a.scales
@@ -29,38 +33,38 @@ def _unscaled(run: Run[S], a: Tall[S], r: S) -> Array:
 
 def from_sketch(run: Run[S]) -> tuple[float, bool]:
     """A sketch keeps every singular value to within a small factor."""
-    backend, spec = run.backend, run.policy.in_full_precision()
-    rs = scanned_sketch(run, backend.triangle(backend.sketch(Tall(), spec)), spec)
+    spec = run.policy.in_full_precision()
+    rs = scanned_sketch(run, run.sketch_triangle(spec), spec)
     estimate = condition_number(_unscaled(run, run.a, rs))
-    return estimate, condition_number(backend.fetch(rs), equilibrated=True) * epsilon(backend.dtype) > 1
+    is_saturated = condition_number(run.steps.fetch(rs), equilibrated=True) * epsilon(run.dtype) > 1
+    return estimate, is_saturated
 
 
 def _gram_factor(run: Run[S]) -> tuple[Tall[S], S] | None:
     """A, scaled if its Gram matrix needs it, and its Cholesky factor; None if that tells nothing."""
-    backend = run.backend
     a: Tall[S] = Tall()
     r = run.gram_factor(a)
-    sizes = column_maxima(backend.fetch(r))
-    if not in_range(float(sizes.min()), float(sizes.max()), backend.dtype, squared=True):
+    sizes = column_maxima(run.steps.fetch(r))
+    if not in_range(float(sizes.min()), float(sizes.max()), run.dtype, squared=True):
         a = scan(run, squared=True)
         r = run.gram_factor(a)
-    return (a, r) if condition_number(backend.fetch(r), equilibrated=True) < _saturation(run) else None
+    return (a, r) if condition_number(run.steps.fetch(r), equilibrated=True) < _saturation(run) else None
 
 
 def _saturation(run: Run[S]) -> float:
     """Beyond this the Gram matrix's smallest eigenvalue is rounding error."""
-    return 0.1 / math.sqrt(epsilon(run.backend.dtype))
+    return 0.1 / math.sqrt(epsilon(run.dtype))
 
 
 def from_probe(run: Run[S]) -> tuple[float, bool]:
     """The paper's probe: invert the bound on Cholesky-QR's loss of orthogonality."""
-    backend = run.backend
     if (factored := _gram_factor(run)) is None:
         return _saturation(run), True
     a, r = factored
-    gram = np.triu(backend.fetch(backend.gram(a.solved(r)).matrix)).astype(wide(backend.dtype))
+    gram = run.steps.fetch(run.sweeps.gram(a.solved(r)).matrix)
+    gram = np.triu(gram).astype(wide(run.dtype))
     loss = float(np.abs(np.linalg.eigvalsh(gram - np.eye(len(gram)), "U")).max())
-    bound = math.sqrt(loss / (epsilon(backend.dtype) / 2 * (1 + loss)))
+    bound = math.sqrt(loss / (epsilon(run.dtype) / 2 * (1 + loss)))
     # The formula drops a constant, and can pass the truth when that is near 1.
     return max(1.0, min(bound, condition_number(_unscaled(run, a, r)))), True
 

@@ -1,7 +1,7 @@
-"""Householder QR, whole or over a tree of row blocks (TSQR). It is the ladder's last rung.
+"""Householder QR, whole or over a tree of row blocks (TSQR). It serves small matrices, and is the last fallback.
 
 Whole, it is LAPACK, which the promise allows for. A tree's errors can be several times LAPACK's and do not show in
-R, so its Q is formed and measured before it is handed over.
+R, so its Q is formed and measured (the audit) before it is handed over.
 """
 
 from __future__ import annotations
@@ -11,62 +11,69 @@ from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
 
-from ..backend import DType, S, Verdict
+from ..backend import Array, DType, S, Verdict
 from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
 from .fallbacks import try_sketches
 from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
-from .run import Outcome, Run
+from .outcome import Outcome, condition_from, untrusted
+from .run import Run
 from .scaling import scan
 
-_UNTHREADED_ENTRIES = 2**15  # of a matrix whose Householder QR is sure to run on our own threads
+_CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
-def householder(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, run.backend.needs_blocks, may_repair=True)
-
-
-def tsqr(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, True, may_repair=True)
-
-
-def last_resort(run: Run[S]) -> Outcome[S]:
-    return _reflect(run, run.backend.needs_blocks, may_repair=False)
-
-
-def _reflect(run: Run[S], blocked: bool, may_repair: bool) -> Outcome[S]:
-    backend, a = run.backend, run.a
+def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = True) -> Outcome[S]:
+    if blocked is None:
+        blocked = run.sweeps.needs_blocks
     method = "tsqr" if blocked else "householder"
-    r = backend.reflect(a, blocked)
+    steps, a = run.steps, run.a
+    r = run.sweeps.reflect(a, blocked)
     if not run.check:
-        verdict = backend.judge(None, r)
-        error = _audit(run, r) if blocked else float
-        if run.wants_q:
-            backend.expand(None)
-        report = Report(method, None, None, 0, lambda: verdict().condition_of_a(False))
-        return Outcome(r, report, partial(_verify, verdict, error, backend.dtype))
+        return _unchecked(run, r, method)
 
-    on_host = backend.fetch(r)
-    if run.zero_columns is None:
-        # LAPACK copes with tiny columns, unless its own threads were started in a mode that flushes them to zero.
-        minds_tiny = blocked or math.prod(backend.shape) > _UNTHREADED_ENTRIES
-        smallest = float(column_maxima(on_host).min(initial=1)) if minds_tiny else 1.0
-        if not in_range(smallest, largest_entry(on_host), backend.dtype) and scan(run).scales is not None:
-            return _reflect(run, blocked, may_repair)
-    if blocked and not (found := _audit(run, r)()) <= AUDIT_LIMIT * epsilon(backend.dtype):
-        return (may_repair and try_sketches(run, run.policy.repairs())) or _give_up(found / epsilon(backend.dtype))
+    on_host = steps.fetch(r)
+    if _needs_scales(run, on_host, blocked):
+        return householder(run, blocked, may_repair)
+    error = _audit(run, r)() / epsilon(run.dtype) if blocked else 0.0
+    if not error <= AUDIT_LIMIT:
+        repaired = try_sketches(run, run.policy.repairs()) if may_repair else None
+        return repaired or _give_up(error)
     if a.scales is not None:
         r = run.restore(a, r)
-        on_host = backend.fetch(r)
+        on_host = steps.fetch(r)
     if run.wants_q:
-        backend.expand(None if run.rotate is None else backend.send(run.rotate(on_host)))
+        run.sweeps.expand(None if run.rotate is None else steps.send(run.rotate(on_host)))
     return Outcome(r, Report(method, None, None, run.passes, partial(condition_number, on_host)))
 
 
+def tsqr(run: Run[S]) -> Outcome[S]:
+    return householder(run, blocked=True)
+
+
+def last_resort(run: Run[S]) -> Outcome[S]:
+    """The sketches have been tried, so a failed audit is final."""
+    return householder(run, may_repair=False)
+
+
+def _needs_scales(run: Run[S], r: Array, blocked: bool) -> bool:
+    """If R looks extreme, A is scanned once, which refuses NaN and may choose scales."""
+    if run.zero_columns is not None:
+        return False
+    # LAPACK copes with tiny columns, unless its own threads were started in a mode that flushes them to zero.
+    minds_tiny = blocked or math.prod(run.shape) > _CALLING_THREAD_ENTRIES
+    smallest = float(column_maxima(r).min(initial=1)) if minds_tiny else 1.0
+    return not in_range(smallest, largest_entry(r), run.dtype) and scan(run).scales is not None
+
+
 def _audit(run: Run[S], r: S) -> Callable[[], float]:
-    audit = run.backend.audit(r, None)
-    return float if audit is None else run.backend.worst_error(audit)
+    audit = run.sweeps.audit(r, None)
+    return _no_error if audit is None else run.steps.worst_error(audit)
+
+
+def _no_error() -> float:
+    return 0.0
 
 
 def _give_up(error: float) -> NoReturn:
@@ -76,15 +83,17 @@ def _give_up(error: float) -> NoReturn:
     )
 
 
+def _unchecked(run: Run[S], r: S, method: str) -> Outcome[S]:
+    verdict = run.steps.judge(None, r)
+    error = _audit(run, r) if method == "tsqr" else _no_error
+    if run.wants_q:
+        run.sweeps.expand(None)
+    report = Report(method, None, None, 0, partial(condition_from, verdict))
+    return Outcome(r, report, partial(_verify, verdict, error, run.dtype))
+
+
 def _verify(read: Callable[[], Verdict], error: Callable[[], float], dtype: DType) -> None:
     if not read().largest <= safe_size(dtype):
         raise untrusted()
     if not error() <= AUDIT_LIMIT * epsilon(dtype):
         raise untrusted(f"the tree of row blocks errs by {error() / epsilon(dtype):.0f} eps")
-
-
-def untrusted(cause: str = "the matrix holds NaN, Inf or entries close to overflow") -> AccuracyError:
-    return AccuracyError(
-        f"Q cannot be trusted: {cause}. "
-        "Factor the original matrix with check=True, which repairs this or names the cause"
-    )

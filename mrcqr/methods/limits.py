@@ -45,6 +45,11 @@ def in_range(smallest: float, largest: float, dtype: DType, squared: bool = Fals
     return 1 / limit <= smallest and largest <= limit
 
 
+def sketch_in_range(smallest: float, largest: float, dtype: DType, squared: bool = False) -> bool:
+    """With room for what a sketch distorts."""
+    return in_range(smallest / 4, largest * 4, dtype, squared)
+
+
 def is_sound(verdict: Verdict, dtype: DType, preconditioned: bool) -> bool:
     """Whether the pass neither broke down nor left the safe range."""
     return verdict.condition < np.inf and in_range(verdict.smallest, verdict.largest, dtype, not preconditioned)

@@ -1,22 +1,27 @@
-"""Mixed-precision randomized Cholesky-QR (Garrison, Chen and Ipsen, Algorithm 2)."""
+"""Mixed-precision randomized Cholesky-QR (Garrison, Chen and Ipsen, Algorithm 2).
+
+Cholesky-QR loses orthogonality as the square of the condition number. A sketch keeps A's singular values to within a
+small factor, so with its R factor Rs, X = A Rs^-1 is well conditioned and one pass over X is enough. Rs only has to
+be roughly right, which is why the sketch may be in low precision: Q and R are exact for whatever Rs was used.
+"""
 
 from __future__ import annotations
 
-from ..backend import S, Tall
+from ..backend import S
 from .fallbacks import try_sketches
 from .householder import last_resort
-from .run import Outcome, Run
+from .outcome import Outcome
+from .run import Run
 
 
 def mrcqr(run: Run[S]) -> Outcome[S]:
-    backend, specs = run.backend, run.policy.attempts(run.check)
-    a: Tall[S] = Tall()
+    specs = run.policy.attempts(run.check)
 
-    # Stage 1: the preconditioner Rs, from a sketch that may be in low precision.
-    rs = backend.triangle(backend.sketch(a, specs[0]))
+    # Stage 1: the preconditioner.
+    rs = run.sketch_triangle(specs[0])
 
     # Stages 2 and 3: Cholesky-QR of A Rs^-1, and R = R2 Rs.
     if not run.check:
-        return run.finish(run.cholesky_pass(a.solved(rs)), "mrcqr", specs[0])
+        return run.finish(run.cholesky_pass(run.a.solved(rs)), "mrcqr", specs[0])
     # The same, with the verdict read before Q is written, and repairs if it asks for them.
     return try_sketches(run, specs, rs) or last_resort(run)

@@ -1,4 +1,8 @@
-"""Further Cholesky-QR passes, for a preconditioner that was not good enough for one."""
+"""Further Cholesky-QR passes, for a preconditioner that was not good enough for one.
+
+Unless Cholesky broke down, a failed pass's R2 is itself a good preconditioner for X, as in CholQR2. So the next pass
+works on X R2^-1; or on X again with exact sums, if only the sums were at fault.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,12 @@ from .limits import NORM_RATIO_LIMIT, epsilon, is_sound, sums_line_up
 from .run import Pass, Run
 
 
-def refine(run: Run[S], x: Tall[S], done: Pass[S] | None = None, most: int = 3) -> Pass[S] | None:
-    """Passes until one keeps the promise; None if Cholesky breaks down. `done` is the first, if it has been run."""
-    dtype, exact = run.backend.dtype, False
-    for _ in range(most):
-        last, done = done or run.cholesky_pass(x, exact), None
+def refine(run: Run[S], x: Tall[S], first: Pass[S] | None = None, most: int = 3) -> Pass[S] | None:
+    """Passes until one keeps the promise; None if Cholesky breaks down. `first` may have been run already."""
+    dtype = run.dtype
+    exact = False
+    for count in range(most):
+        last = first if count == 0 and first is not None else run.cholesky_pass(x, exact)
         if run.accepts(last):
             return last
         verdict = last.verdict()

@@ -21,13 +21,12 @@ _ENTRIES = 4  # for each column
 
 def perturbed(run: Run[S], rs: S, key: int) -> Tall[S]:
     """A Rs^-1, with A and Rs adjusted if Rs shows dependent columns."""
-    backend = run.backend
-    triangle = backend.fetch(rs)
-    found = backend.once(lambda: _regularize(triangle, run.zero_columns, PERTURBATION_SIZE * epsilon(backend.dtype)))
+    triangle = run.steps.fetch(rs)
+    found = run.steps.once(lambda: _regularize(triangle, run.zero_columns, PERTURBATION_SIZE * epsilon(run.dtype)))
     if found is None:
         return run.a.solved(rs)
-    sizes, regular, run.perturbation = found
-    return Tall(run.a.scales, _scatter(sizes, backend.shape[0], key), (backend.send(regular),))
+    sizes, regular, run.perturbation_size = found
+    return Tall(run.a.scales, _scatter(sizes, run.shape[0], key), (run.steps.send(regular),))
 
 
 def _regularize(rs: Array, zero_columns: Array | None, size: float) -> tuple[Array, Array, float] | None:
@@ -42,17 +41,22 @@ def _regularize(rs: Array, zero_columns: Array | None, size: float) -> tuple[Arr
         return None
     # Below a clear gap, the diagonal shows the sketch's own rounding, which the perturbation must stand out from.
     noise = unit.diagonal().real
-    rounding = noise * (noise < 4 * size) * (noise[noise >= 4 * size].min(initial=1) > 1000 * size)
+    is_dependent = noise < 4 * size
+    has_gap = noise[~is_dependent].min(initial=1) > 1000 * size
+    rounding = np.where(is_dependent & has_gap, noise, 0)
     shares = np.clip(3 * rounding, size, _MOST_SIZE / PERTURBATION_SIZE * size)
     # Touching only the columns that the diagonal gives away keeps the others' accuracy, which lstsq relies on.
-    for chosen in (noise < 4 * size, np.ones(len(norms), bool)):
+    for chosen in (is_dependent, np.ones(len(norms), bool)):
         sizes = np.where(chosen, shares * norms, 0)
         if zero_columns is not None:
             sizes[zero_columns] = 1  # any size does, as this column of R is zeroed at the end
         regular = Reflectors(np.asfortranarray(np.vstack([rs, np.diag(sizes)]))).r
         if not _is_singular(equilibrate(regular)[0], size / 8):
             break
-    return (sizes, regular, float(shares[chosen & (norms > 0)].max(initial=0))) if sizes.any() else None
+    if not sizes.any():
+        return None
+    largest_share = float(shares[chosen & (norms > 0)].max(initial=0))
+    return sizes, regular, largest_share
 
 
 def _is_singular(unit: Array, size: float) -> bool:
@@ -66,4 +70,5 @@ def _scatter(sizes: Array, m: int, key: int) -> Perturbation:
     entries = min(_ENTRIES, m // len(chosen))
     columns = rng.permutation(np.repeat(chosen, entries))
     rows = np.sort(rng.choice(m, len(columns), replace=False))
-    return Perturbation(rows, columns, sizes[columns] * rng.choice([-1.0, 1.0], len(columns)) / np.sqrt(entries))
+    signs = rng.choice([-1.0, 1.0], len(columns))
+    return Perturbation(rows, columns, sizes[columns] * signs / np.sqrt(entries))

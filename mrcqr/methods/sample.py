@@ -1,6 +1,7 @@
-"""The first rung: a preconditioner from a sample of rows, which costs no pass over A.
+"""A preconditioner from a sample of rows, which costs no pass over A.
 
-It serves unless a few rows carry a direction of their own. Then the sample is singular, or the verdict says so.
+A sample is as good as a sketch unless a few rows carry a direction of their own. Then it is singular, or the verdict
+on X says so, and the caller goes on to a sketch of all rows.
 """
 
 from __future__ import annotations
@@ -10,12 +11,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..backend import Array, S, SketchSpec, Tall, Verdict
-from ..base.dense import repeat_shares
-from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, in_range
+from ..backend import Array, DType, S, SketchSpec, Tall, Verdict
+from ..base.host_steps import repeat_shares
+from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, sketch_in_range
+from .outcome import Outcome
 from .passes import refine
 from .perturbation import PERTURBATION_SIZE, perturbed
-from .run import Outcome, Run
+from .run import Run
 
 _DISTORTION = 1.3  # a sample looks this much worse conditioned than a well-conditioned A, or more
 _MOST_REPEATS = 4  # columns' worth: more would be charged so much that exact sums, dearer than a solve, must follow
@@ -38,50 +40,63 @@ def sample_weight(spec: SketchSpec) -> float:
     return math.sqrt(spec.total_rows / spec.rows)
 
 
-def from_sample(run: Run[S], may_skip_solve: bool) -> Outcome[S] | None:
-    """None after a miss."""
-    backend, spec = run.backend, run.policy.sample
-    sample = backend.sketch(run.a, spec)
-    rs = backend.triangle(sample)
-    x = run.a.solved(rs)
-    if backend.on_host:  # looking first would cost a device a second wait
-        seen = backend.judge(rs, rs)()
-        if not _is_usable(run, seen):
-            if not _only_the_rhs_depend(run, rs, seen):
-                return None
-            x = perturbed(run, rs, spec.key)
-        elif may_skip_solve and _needs_no_preconditioner(run, seen, backend.fetch(sample)):
-            x = Tall()
+def from_sample(run: Run[S]) -> Outcome[S] | None:
+    """None after a miss, or if the plan is not sampling."""
+    if not run.policy.takes_sample():
+        return None
+    steps, spec = run.steps, run.policy.sample
+    sample = run.sweeps.sketch(run.a, spec)
+    rs = steps.triangle(sample)
+    # Looking at Rs first would cost a device a second wait.
+    x = _after_a_look(run, sample, rs) if steps.on_host else run.a.solved(rs)
+    if x is None:
+        return None
 
     first = run.cholesky_pass(x, sample=sample)
     run.sample_missed = not run.accepts(first._replace(exact=True))
-    if run.sample_missed and not backend.on_host and not _is_usable(run, backend.judge(rs, rs)()):
+    if run.sample_missed and not steps.on_host and not _is_usable(_look(run, rs), run.dtype):
         run.policy.learn(None)  # a sketch in low precision would hide dependent columns
         return None
-    if (last := refine(run, x, first, most=2 + (not x.solves))) is None:
+    last = refine(run, x, first, most=2 if x.solves else 3)
+    if last is None:
         return None
-    return run.finish(last, "mrcqr", spec) if x.solves else run.finish(last, "cholqr2" if last.x.solves else "cholqr")
+    if x.solves:
+        return run.finish(last, "mrcqr", spec)
+    return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
 
 
-def _is_usable(run: Run[S], seen: Verdict) -> bool:
-    dtype = run.backend.dtype
-    regular = seen.amplification * (PERTURBATION_SIZE * epsilon(dtype)) ** 2 < 1
-    return regular and in_range(seen.smallest / 4, seen.largest * 4, dtype)
+def _look(run: Run[S], rs: S) -> Verdict:
+    return run.steps.judge(rs, rs)()
+
+
+def _after_a_look(run: Run[S], sample: S, rs: S) -> Tall[S] | None:
+    """The X that this sample suggests; None if it is of no use."""
+    seen = _look(run, rs)
+    if not _is_usable(seen, run.dtype):
+        return perturbed(run, rs, run.policy.sample.key) if _only_the_rhs_depend(run, rs, seen) else None
+    if not run.policy.requested and _needs_no_preconditioner(seen, run.steps.fetch(sample), run.dtype):
+        return Tall()
+    return run.a.solved(rs)
+
+
+def _is_usable(seen: Verdict, dtype: DType) -> bool:
+    is_regular = seen.amplification * (PERTURBATION_SIZE * epsilon(dtype)) ** 2 < 1
+    return is_regular and sketch_in_range(seen.smallest, seen.largest, dtype)
 
 
 def _only_the_rhs_depend(run: Run[S], rs: S, seen: Verdict) -> bool:
     """Right-hand sides that fit the sample exactly are likely to fit all rows."""
-    backend, n = run.backend, run.backend.shape[1] - run.policy.rhs_count
-    if not (0 < n < backend.shape[1] and in_range(seen.smallest / 4, seen.largest * 4, backend.dtype)):
+    n = run.shape[1] - run.policy.rhs_count
+    if not (0 < n < run.shape[1] and sketch_in_range(seen.smallest, seen.largest, run.dtype)):
         return False
-    leading = backend.send(backend.fetch(rs)[:n, :n])
-    return _is_usable(run, backend.judge(leading, leading)())
+    leading = run.steps.send(run.steps.fetch(rs)[:n, :n])
+    return _is_usable(_look(run, leading), run.dtype)
 
 
-def _needs_no_preconditioner(run: Run[S], seen: Verdict, sample: Array) -> bool:
+def _needs_no_preconditioner(seen: Verdict, sample: Array, dtype: DType) -> bool:
     return (
         seen.condition <= _DISTORTION * BARE_CONDITION_LIMIT
         and seen.amplification <= _DISTORTION * AMPLIFICATION_LIMIT
-        and in_range(seen.smallest / 4, seen.largest * 4, run.backend.dtype, squared=True)
-        and repeat_shares(sample, run.backend.dtype).sum() <= _MOST_REPEATS
+        and sketch_in_range(seen.smallest, seen.largest, dtype, squared=True)
+        and repeat_shares(sample, dtype).sum() <= _MOST_REPEATS
     )

@@ -1,4 +1,8 @@
-"""Input that is not finite, or lies near the ends of the floating-point range."""
+"""Input that is not finite, or lies near the ends of the floating-point range.
+
+Either shows in the small factors, so ordinary input is never scanned. Scaling a column by a power of two is exact, and
+changes that column of R alone.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import numpy as np
 from ..backend import Array, S, SketchSpec, Tall
 from ..base.dense import column_maxima, powers_of_two
 from ..errors import column_error
-from .limits import in_range
+from .limits import in_range, sketch_in_range
 from .run import Run, refuse_overflow
 
 
@@ -25,30 +29,29 @@ def refuse_nonfinite(magnitudes: Array, name: str = "the matrix") -> None:
 
 def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     """Read A once more, after something looked wrong: refuse NaN and Inf, and scale extreme columns."""
-    backend = run.backend
-    magnitudes = backend.magnitudes().astype(float)
+    magnitudes = run.sweeps.magnitudes().astype(float)
     refuse_nonfinite(magnitudes)
     run.zero_columns = magnitudes == 0
     sizes = np.where(run.zero_columns, 1, magnitudes)
-    growth = math.sqrt(2 * backend.shape[0] + 1)  # bounds a column's norm over its largest entry
+    growth = math.sqrt(2 * run.shape[0] + 1)  # bounds a column's norm over its largest entry
     largest = float(sizes.max(initial=1)) * growth
-    if in_range(float(sizes.min(initial=1)) / growth, largest * 4, backend.dtype, squared):
+    if in_range(float(sizes.min(initial=1)) / growth, largest * 4, run.dtype, squared):
         return run.a
-    info = np.finfo(backend.dtype)
+    info = np.finfo(run.dtype)
     scales = powers_of_two(sizes, info.maxexp - 4)
     run.a = Tall(scales)
     # A tall matrix may be written to Q before R is known, so its overflow is found here and not in `restore`.
-    if largest > float(info.max) and backend.shape[0] >= 2 * backend.shape[1]:
-        refuse_overflow(np.sqrt(backend.fetch(backend.gram(run.a).matrix).diagonal().real), scales, backend.dtype)
+    if largest > float(info.max) and run.shape[0] >= 2 * run.shape[1]:
+        gram = run.steps.fetch(run.sweeps.gram(run.a).matrix)
+        refuse_overflow(np.sqrt(gram.diagonal().real), scales, run.dtype)
     return run.a
 
 
 def scanned_sketch(run: Run[S], rs: S, spec: SketchSpec) -> S:
     """Rs as it is if it looks ordinary; otherwise A is scanned, and scaled and sketched again if need be."""
-    backend = run.backend
-    if run.zero_columns is not None:
+    if run.zero_columns is not None:  # it has been scanned
         return rs
-    sizes = column_maxima(backend.fetch(rs))
-    if in_range(float(sizes.min()) / 4, float(sizes.max()) * 4, backend.dtype) or scan(run).scales is None:
+    sizes = column_maxima(run.steps.fetch(rs))
+    if sketch_in_range(float(sizes.min()), float(sizes.max()), run.dtype) or scan(run).scales is None:
         return rs
-    return backend.triangle(backend.sketch(run.a, spec))
+    return run.sketch_triangle(spec)

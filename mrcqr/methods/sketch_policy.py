@@ -1,4 +1,7 @@
-"""Which sketches a plan takes, and how `precision="auto"` follows the matrices it has seen."""
+"""Which sketches a plan takes, and what it learns from the matrices that it has seen.
+
+All of it is a guess at the cheapest route. None of it can cost accuracy, as the verdict judges every pass.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +61,7 @@ def require_room(options: Options, shape: tuple[int, int], dtype: DType) -> None
         require_memory(_SKETCH_COPIES * options.sketch_size * (n + 1) * itemsize, "this sketch_size", fix)
     if options.method == "rand_cholqr" and options.device == "cpu" and shape[0] >= n > 0:
         spec = SketchPolicy(options, shape, dtype, "sparse", "double").multisketch()
-        what = "the Gaussian matrix of method='rand_cholqr'" + " at this sketch_size" * bool(options.sketch_size)
+        what = "the Gaussian matrix of method='rand_cholqr'" + (" at this sketch_size" if options.sketch_size else "")
         require_memory(spec.rows * spec.buckets * real_type(dtype).itemsize, what, "use method='mrcqr'")
 
 
@@ -72,7 +75,7 @@ def _key(*words: int) -> int:
 
 
 class SketchPolicy:
-    """A plan's sketches. Each depends on the seed and its place among the attempts alone, so repeating a call repeats its bits."""
+    """A plan's sketches. Each depends on the seed and the attempt alone, so repeating a call repeats its bits."""
 
     def __init__(self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str) -> None:
         self.dtype = dtype
@@ -97,10 +100,11 @@ class SketchPolicy:
     @cached_property
     def sample(self) -> SketchSpec:
         """8n rows suit most matrices. 16n, where they are cheap, suit heavier tails; 4n spare a short matrix."""
-        (m, n), options = self._shape, self._options
-        rows = (options.sketch == "rows" and options.sketch_size) or max(
-            4 * n, min(m // 16, 8 * n), min(m // 128, 16 * n)
-        ) + 32
+        m, n = self._shape
+        options = self._options
+        rows = max(4 * n, min(m // 16, 8 * n), min(m // 128, 16 * n)) + 32
+        if options.sketch == "rows":
+            rows = options.sketch_size or rows
         return SketchSpec("rows", None, min(rows, m), _key(options.seed, 3), total_rows=m)
 
     def takes_sample(self) -> bool:
@@ -154,7 +158,8 @@ class SketchPolicy:
         """The sketches that a new plan's first call may start with, checked or not. The others are for repairs."""
         if method in ("householder", "tsqr"):
             return []
-        return self.possible(method)[:1] + (self.attempts(check=False)[:1] if method in ("auto", "mrcqr") else [])
+        if_unchecked = self.attempts(check=False)[:1] if method in ("auto", "mrcqr") else []
+        return self.possible(method)[:1] + if_unchecked
 
     def possible(self, method: str) -> list[SketchSpec]:
         """Every sketch that the method may ask for, so that a device can prepare them all."""
@@ -173,8 +178,8 @@ class SketchPolicy:
     def learn(self, verdict: Verdict | None) -> None:
         """Note what the last R showed; None for a failure."""
         if self._adapts or not (self.requested or self._options.device == "cpu"):
-            condition = verdict.condition_of_a(True) if verdict else math.inf
-            self.last_condition = condition if condition >= 0 else math.inf
+            condition = verdict.condition_of_a(equilibrated=True) if verdict else math.inf
+            self.last_condition = math.inf if math.isnan(condition) else condition
 
     def multisketch(self) -> SketchSpec:
         """CountSketch to p1 rows, then Gaussian to p2, as Higgins, Szyld, Boman and Yamazaki size them."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import Arrays, DType, Operand
+from ..backend import Array, Arrays, DType, Operand, Transport
 from ..base.interrupts import Resource
 from ..distributed.agreement import together
 from ..engine.engine import Engine, follow_device, for_input
@@ -39,11 +39,17 @@ def columns_argument(array: Any, name: str, options: Keywords) -> tuple[Any, tup
     if len(shape) != 1:
         require_matrix(shape, name, stacks=False)
     follow_device(options, array)
-    return array, (shape[0], shape[1] if len(shape) > 1 else 1), dtype, len(shape) == 1
+    is_vector = len(shape) == 1
+    return array, (shape[0], 1 if is_vector else shape[1]), dtype, is_vector
 
 
 def as_columns(operand: Operand) -> Operand:
     return operand[:, None] if len(operand.shape) == 1 else operand
+
+
+def exported(arrays: Transport, small: Array, dtype: DType | None = None) -> Any:
+    """A result from the host as the caller's kind of array, in the working type unless another is named."""
+    return arrays.export(arrays.upload(small, dtype))
 
 
 def require_tolerance(name: str, value: object) -> None:

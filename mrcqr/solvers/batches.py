@@ -51,7 +51,7 @@ def over_stack(
     def work(span: tuple[int, int]) -> Sequence[T | None]:
         index = np.unravel_index(np.arange(*span), stack)
         gathered = [None if operand is None else _gathered(operand, index) for operand in inputs]
-        is_usual = np.logical_and.reduce([_cleared(x, engine.backend.dtype) for x in gathered if x is not None])
+        is_usual = np.logical_and.reduce([_cleared(x, engine.dtype) for x in gathered if x is not None])
         batch = batch_job(*gathered)
         for out in tall:
             if out is not None:

@@ -73,8 +73,8 @@ def estimate_condition(
     options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}
     a, shape, dtype, _ = matrix_argument(a, "a", options)
     with planned(shape, dtype, options, None, a) as (engine, arrays):
-        parts = [arrays.source(a, "a")]
+        source = arrays.source(a, "a")
         if engine.method == "householder":  # wide or empty
-            return ConditionEstimate(condition_number(engine.triangle(parts, None)))
-        with engine.backend.bind(parts, None, True):
-            return ConditionEstimate(*_ESTIMATORS[method](Run(engine.backend, engine.policy, True, False)))
+            r, _ = engine.triangle([source])
+            return ConditionEstimate(condition_number(r))
+        return ConditionEstimate(*engine.examine(source, _ESTIMATORS[method]))

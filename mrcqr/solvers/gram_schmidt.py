@@ -35,17 +35,17 @@ _NOT_ORTHOGONAL = "the block cannot be made orthogonal to the basis; check that 
 class _Rounds:
     def __init__(self, engine: Engine, arrays: Arrays) -> None:
         self._engine, self._arrays = engine, arrays
-        self._once = engine.backend.once
-        self._eps = epsilon(engine.backend.dtype)
+        self._once = engine.once
+        self._eps = epsilon(engine.dtype)
 
     def run(self, block: Operand, basis: Operand) -> tuple[Operand, Array, Array]:
         """q, r and c."""
-        m, n = self._engine.backend.shape
+        m, n = self._engine.shape
         # A reduction of that length, so that ranks whose bases differ in width are refused, not left waiting.
         k = len(self._engine.add_up(lambda: np.zeros(basis.shape[1])))
         if k + n > m:
             raise InputError(f"{k} + {n} orthonormal columns do not fit in {m} rows; pass fewer columns")
-        c = np.zeros((k, n), wide(self._engine.backend.dtype))
+        c = np.zeros((k, n), wide(self._engine.dtype))
         return self._rounds(block, basis, c) if n else (self._arrays.copy(block), np.eye(0), c)
 
     def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
@@ -99,7 +99,8 @@ class _Rounds:
 
 class Euclidean(_Rounds):
     def _normalize(self, source: Operand, q: Operand) -> Array:
-        return self._locally(self._engine.triangle, [source], q)
+        r, _ = self._locally(self._engine.triangle, [source], q)
+        return r
 
     def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
         arrays, n = self._arrays, block.shape[1]
@@ -125,7 +126,9 @@ class Euclidean(_Rounds):
             c, r = self._once(partial(_combine, c, r, overlap, step))
             if removed <= settled * left and left >= PROMISE * self._eps:
                 return q, r, c
-            rest, q = q, rest if round_ else self._locally(arrays.empty, block.shape, is_row_major(block))
+            # The first `rest` is a view of `both`, which cannot be handed over as q.
+            spare = rest if round_ else self._locally(arrays.empty, block.shape, is_row_major(block))
+            rest, q = q, spare
         raise AccuracyError(_NOT_ORTHOGONAL)
 
 
@@ -159,23 +162,22 @@ class Weighted(_Rounds):
             step, weak, settled = self._once(partial(_weighted_step, gram, overlap, self._eps, share))
             self._locally(arrays.substitute, q, step)
             vanished = gram.diagonal().real == 0
-            c, r = self._once(partial(_combine, c, r, overlap, step * ~vanished[:, None]))
+            c, r = self._once(partial(_combine, c, r, overlap, np.where(vanished[:, None], 0, step)))
             if settled:
                 return q, r, c
             # Columns that stay weak hold nothing but rounding errors that lie in the span, and r gives them no weight.
             if vanished.any() or (round_ and weak.any()):
-                self._fill(q, np.where(vanished, 1, weak * _FILL * self._eps), round_)
+                weights = np.select([vanished, weak], [1, _FILL * self._eps])
+                self._fill(q, weights, round_)
         raise AccuracyError(
             _NOT_ORTHOGONAL if len(c) else "inner is singular to working precision; pass a definite one"
         )
 
     def _rescale(self, q: Operand) -> Array:
         """Bring the columns near 1, so that their squares are in range."""
-        backend = self._engine.backend
-        with backend.bind([q], None, True):
-            sizes = backend.magnitudes().astype(float)
+        sizes = self._engine.examine(q, lambda run: run.sweeps.magnitudes()).astype(float)
         refuse_nonfinite(sizes)
-        r = np.diag(1 / powers_of_two(sizes, np.finfo(backend.dtype).maxexp - 4))
+        r = np.diag(1 / powers_of_two(sizes, np.finfo(self._engine.dtype).maxexp - 4))
         self._locally(self._arrays.substitute, q, r)
         return r
 

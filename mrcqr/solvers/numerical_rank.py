@@ -1,4 +1,8 @@
-"""Numerical rank, judged from R."""
+"""Numerical rank, judged from R.
+
+R has A's singular values, each column to within the promise. So with unit columns a tolerance of a few dozen eps is
+right however many rows A has. Where single precision's own rounding could decide, the caller factors again in double.
+"""
 
 from __future__ import annotations
 
@@ -58,7 +62,7 @@ class Spectrum:
     @cached_property
     def of_adjoint(self) -> Result:
         """A wide R's adjoint is tall."""
-        return factor_once(self.r.conj().T, "reduced", None, False, None, True, None, {})
+        return factor_once(self.r.conj().T, {})
 
     @property
     def plain(self) -> Array:
@@ -83,9 +87,8 @@ class Spectrum:
 
         A direction no larger than the noise in R may be that noise, whatever the rule.
         """
-        if (rule.scaled or self._plain is not None) and self.is_clearly_full(
-            rule.tolerance + PROMISE * epsilon(worked_in)
-        ):
+        is_cheap_to_ask = rule.scaled or self._plain is not None
+        if is_cheap_to_ask and self.is_clearly_full(rule.tolerance + PROMISE * epsilon(worked_in)):
             return len(self.r)
         values = (self.of_unit if rule.scaled else self.plain)[: np.count_nonzero(self.norms)]
         if worked_in != wide(worked_in) and is_close_call(values, rule.tolerance, worked_in):
@@ -105,4 +108,4 @@ def is_close_call(values: Array, tolerance: float, dtype: DType) -> bool:
 
 def in_double(engine: Engine, like: object) -> Call:
     """An engine in double precision that reads, a panel at a time, the operands of this one's session."""
-    return Call(Engine(engine.local_shape, wide(engine.backend.dtype), engine.options, engine.comm), like, owned=True)
+    return Call(Engine(engine.local_shape, wide(engine.dtype), engine.options, engine.comm), like, owned=True)

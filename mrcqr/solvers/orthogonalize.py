@@ -1,4 +1,4 @@
-"""`orthogonalize`."""
+"""`orthogonalize`: its arguments. gram_schmidt.py has the method."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..errors import InputError, InputTypeError
 from ..inputs.inspection import require_fit, working_dtype
 from ..options import Keywords
 from ..plan import Plan
-from .arguments import Call, as_columns, columns_argument, naming, new_engine
+from .arguments import Call, as_columns, columns_argument, exported, naming, new_engine
 from .gram_schmidt import Euclidean, Weighted
 from .operators import Operator
 
@@ -71,15 +71,17 @@ def orthogonalize(
             dtype = np.promote_types(dtype, working_dtype(inner.dtype, "inner"))
     engine = new_engine(shape, dtype, options, comm, judges_rank=True) if plan is None else plan._engine
     with Call(engine, block, owned=plan is None) as (_, arrays):
-        dtype = engine.backend.dtype
+        dtype = engine.dtype
         source = as_columns(arrays.read(block, "block"))
         require_fit(source, shape if plan is None else plan.shape, dtype, "block")
-        known = arrays.empty((shape[0], 0), True) if basis is None else as_columns(arrays.read(basis, "basis"))
+        known = arrays.empty((shape[0], 0)) if basis is None else as_columns(arrays.read(basis, "basis"))
         require_fit(known, known.shape, dtype, "basis")
-        metric = None if inner is None else Operator(inner, "inner", arrays, dtype, (shape[0], shape[0]))
+        rounds: Euclidean | Weighted
+        if inner is None:
+            rounds = Euclidean(engine, arrays)
+        else:
+            rounds = Weighted(engine, arrays, Operator(inner, "inner", arrays, dtype, (shape[0], shape[0])))
         with naming("block" if basis is None else "block or basis"):
-            q, r, c = (Euclidean(engine, arrays) if metric is None else Weighted(engine, arrays, metric)).run(
-                source, known
-            )
-        q, r, c = arrays.export(q), arrays.export(arrays.upload(r)), arrays.export(arrays.upload(c))
+            q, r, c = rounds.run(source, known)
+        q, r, c = arrays.export(q), exported(arrays, r), exported(arrays, c)
         return (q[:, 0], r[0, 0], c[:, 0]) if is_vector else (q, r, c)

@@ -34,7 +34,7 @@ from ..inputs.inspection import is_row_major
 from ..methods.limits import PROMISE, epsilon, safe_size
 from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
-from .arguments import matrix_argument, planned, require_tolerance
+from .arguments import exported, matrix_argument, planned, require_tolerance
 from .batches import Batch, clearly_regular, factored, over_stack
 from .numerical_rank import Rule, Spectrum, count_above, in_double, is_close_call
 
@@ -107,7 +107,7 @@ def pivoted_qr(
         a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
     hints = {"judges_rank": True, "mode": "r" if mode == "r" else "reduced"}
     with planned((m, n), dtype, options, comm, a, **hints) as (engine, arrays):
-        source, k = arrays.source(a, "a"), min(engine.backend.shape)
+        source, k = arrays.source(a, "a"), min(engine.shape)
         q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))
 
         def factor(matrix: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
@@ -118,13 +118,13 @@ def pivoted_qr(
             return found
 
         factor_batch = partial(_of_batch, dtype, rtol, q is not None) if m >= n else None
-        matrices = over_stack(engine, factor, factor_batch, stack, [source], q)
-        r, order, ranks = (
-            stacked([x[i] for _, x in matrices], stack, shape) for i, shape in enumerate([(k, n), (n,), ()])
-        )
-        report = summary([report for report, _ in matrices]) if stack else matrices[0][0]
+        found = over_stack(engine, factor, factor_batch, stack, [source], q)
+        r = stacked([pivoted.r for _, pivoted in found], stack, (k, n))
+        order = stacked([pivoted.order for _, pivoted in found], stack, (n,))
+        ranks = stacked([pivoted.rank for _, pivoted in found], stack, ())
+        report = summary([report for report, _ in found]) if stack else found[0][0]
         report.rank = ranks.astype(int) if stack else int(ranks)
-        r, order = map(arrays.export, (arrays.upload(r), arrays.upload(order, np.dtype(np.int32))))
+        r, order = exported(arrays, r), exported(arrays, order, np.dtype(np.int32))
         return PivotedResult(None if q is None else arrays.export(q), r, order, report)
 
 
@@ -138,30 +138,33 @@ def _factor(
     engine: Engine, a: Operand, q: Operand | None, dtype: DType, rtol: float | None
 ) -> tuple[Report, _Pivoted] | None:
     """None, with Q unwritten, if single precision cannot tell the rank."""
-    (m, n), worked_in, options = a.shape, engine.backend.dtype, engine.options
+    m, n = a.shape
+    worked_in, options = engine.dtype, engine.options
     # With so few rows, R would be most of the work, and pivoting it as much again.
     is_squarish = options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray) and not options.sharded
     if not (is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype)):
         return engine.rotated([a], q, lambda r: _rank_revealing(r, dtype, worked_in, rtol))
     if (found := _rank_revealing(whole, dtype, worked_in, rtol)) is None:
         return None
+    basis, pivoted = found
     if q is not None:
-        q[...] = found[0]
-    return Report("householder", None, None, 0, partial(condition_number, found[1].r.copy())), found[1]
+        q[...] = basis
+    return Report("householder", None, None, 0, partial(condition_number, pivoted.r.copy())), pivoted
 
 
 def _of_batch(dtype: DType, rtol: float | None, wants_q: bool, matrices: Array) -> Batch[tuple[Report, _Pivoted]]:
     count, m, n = matrices.shape
     q, matrices = (None, matrices) if m < 2 * n else factored(matrices, wants_q)
-    r, orders, rotations = np.empty((count, n, n), matrices.dtype), np.empty((count, n), int), np.empty_like(matrices)
+    r = np.empty((count, n, n), matrices.dtype)
+    orders = np.empty((count, n), int)
+    rotations = np.empty_like(matrices)
     pivot, expand = routine("geqp3", r.dtype), routine("orgqr", r.dtype)
     for k, matrix in enumerate(matrices):
         packed, orders[k], tau = pivot(matrix)[:3]
         r[k] = packed[:n]
         if wants_q:
             rotations[k] = expand(packed, tau)[0]
-    signs = np.copysign(1, r.diagonal(0, 1, 2).real)
-    r = np.triu(r * signs[:, :, None])
+    r, signs = signed_triangle(r)
     values, is_easy = clearly_regular(r, 0, dtype)
     diagonals = r.diagonal(0, 1, 2).real
     ranks = np.count_nonzero(diagonals > (rtol or 0) * diagonals[:, :1], axis=1)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import Array, DType
-from ..base.dense import column_maxima, equilibrate
+from ..base.dense import Reflectors, column_maxima, equilibrate, largest_entry
 from ..base.interrupts import guarded
 from ..base.strided import spans
 from ..cpu.sweeps.panels import PairwiseSum
@@ -57,17 +57,41 @@ def of_a_block(a: Any, b: Any, dtype: DType, options: Keywords) -> Projection:
     """Of arrays in memory, on the host or a GPU. An error counts b's columns from n."""
     with planned(a.shape, dtype, options, None, a, judges_rank=True) as (engine, arrays), np.errstate(all="ignore"):
         m, n = a.shape
-        q, rest = arrays.empty((m, min(m, n)), False), arrays.copy(arrays.read(b, "b"))
-        outcome = engine.factor([arrays.read(a, "a")], q)
-        triangle, projected = np.array(engine.backend.fetch(outcome.r)), arrays.inner(q, rest)
+        q = arrays.empty((m, min(m, n)), row_major=False)
+        rest = arrays.copy(arrays.read(b, "b"))
+        triangle, noise = engine.triangle([arrays.read(a, "a")], q)
+        projected = arrays.inner(q, rest)
         arrays.accumulate(rest, q, -projected)
+        _, residual_norms = equilibrate(arrays.download(rest))
         r = np.zeros((min(m, n + 1), n + projected.shape[1]), dtype)
-        r[:n, :n], r[:n, n:], r[n:, n:] = triangle, projected, equilibrate(arrays.download(rest))[1]
+        r[:n, :n], r[:n, n:] = triangle, projected
+        r[n:, n:] = residual_norms
         if not np.isfinite(r).all():
-            refuse_nonfinite(np.append(np.zeros(n), column_maxima(arrays.download(arrays.copy(arrays.read(b, "b"))))))
+            on_host = arrays.download(arrays.copy(arrays.read(b, "b")))
+            refuse_nonfinite(np.append(np.zeros(n), column_maxima(on_host)))
             column = int(np.flatnonzero(~np.isfinite(r).all(axis=0))[0])
             raise column_error(f"column {column} of R overflows {dtype}; scale the matrix down", column)
-        return Projection(r, n, outcome.noise)
+        return Projection(r, n, noise)
+
+
+def of_few_rows(a: Array, b: Array, dtype: DType, limit: float) -> Array | None:
+    """The R of [A b] or its like, by LAPACK alone. None unless all entries are below the limit."""
+    m, n = a.shape
+    if m < n or b.shape[1] <= LEAST_GROUP:
+        both = np.empty((m, n + b.shape[1]), dtype, order="F")
+        both[:, :n], both[:, n:] = a, b
+        if not largest_entry(both) < limit:
+            return None
+        return both if m < n else Reflectors(both).r
+    with np.errstate(all="ignore"):  # so many right-hand sides repay forming Q
+        reflectors = Reflectors(np.array(a, dtype, order="F"))
+        q = reflectors.q()
+        r = np.zeros((n + 1, n + b.shape[1]), dtype)
+        r[:n, :n], r[:n, n:] = reflectors.r, q.conj().T @ b
+        for start, stop in spans(b.shape[1], 2**15 // (m + 1) + 32):
+            columns = slice(n + start, n + stop)
+            r[n, columns] = np.linalg.norm(b[:, start:stop] - q @ r[:n, columns], axis=0)
+        return r if largest_entry(r) < limit else None
 
 
 def of_rows(parts: Sequence[Any], dtype: DType, options: Keywords | None = None) -> Projection:

@@ -115,5 +115,5 @@ def qr(
         return pivoted_qr(a, mode=mode, comm=comm, **options)
     if mode == "r" and not check:
         raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
-    result = factor_once(a, mode, out, overwrite_a, stream, check, comm, options)
+    result = factor_once(a, options, mode, out, overwrite_a, stream, check, comm)
     return result.R if mode == "r" else result

@@ -1,4 +1,9 @@
-"""`randomized_svd`."""
+"""`randomized_svd`, by subspace iteration (Halko, Martinsson and Tropp).
+
+A times a random block lies mostly in the span of the leading left singular vectors, and each product with A A^H
+sharpens that. A QR after every product keeps rounding from losing the weaker directions. With Q the last basis of the
+range, A is close to Q Q^H A, whose SVD comes from that of the tall A^H Q.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from ..inputs.inspection import is_row_major, require_matrix, working_dtype
 from ..options import Keywords, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned
 from .operators import Operator, is_dense
-from .svd import SVDResult, decompose, exported, fix_signs
+from .svd import SVDResult, decompose, fix_signs, result_of
 
 # Stands for a CuPy array, so that a GPU operator is given, and returns, those.
 _ON_GPU = SimpleNamespace(__cuda_array_interface__=None)
@@ -121,14 +126,17 @@ def randomized_svd(
             if comm is None:
                 return factor_corange(operator.apply(left, adjoint=True), is_last)
             total = range_plan.add_up(lambda: arrays.download(arrays.copy(operator.apply(left, adjoint=True))))
-            found, shared = range_plan.backend.once(
+            found, shared = range_plan.once(
                 lambda: (factor_corange(arrays.upload(total), is_last), arrays.download(right))
             )
             right = arrays.upload(shared)
             return found
 
-        *_, last = (step(remaining == 0) for remaining in reversed(range(iterations + 1)))
+        for _ in range(iterations):
+            step(is_last=False)
+        last = step(is_last=True)
         assert last is not None
         values, wh = last
-        w, vh = fix_signs(wh[:rank].conj().T, np.ascontiguousarray(arrays.download(right)[:, :rank].conj().T))
-        return exported(arrays, arrays.matmul(left, arrays.upload(w), False), values[:rank], vh)
+        v = arrays.download(right)[:, :rank]
+        w, vh = fix_signs(wh[:rank].conj().T, np.ascontiguousarray(v.conj().T))
+        return result_of(arrays, arrays.matmul(left, arrays.upload(w)), values[:rank], vh)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -16,14 +17,14 @@ from numpy.typing import DTypeLike
 from ..backend import Array
 from ..base.dense import equilibrate, largest_entry, wide
 from ..base.interrupts import guarded
-from ..cpu.host_arrays import HostArrays
+from ..cpu.products import HostArrays
 from ..engine.engine import follow_device
 from ..errors import InputError, InputTypeError
 from ..inputs.inspection import describe, host_array, on_gpu, working_dtype
 from ..methods.limits import safe_size
 from ..options import Keywords, require_count, require_memory
 from .arguments import as_columns, planned
-from .lstsq import in_a_or_b, require_rule, results, rule_for
+from .lstsq_results import in_a_or_b, require_rule, results, rule_for
 from .projection import block_rows, has_many_rhs, of_rows
 from .small_lstsq import solve
 
@@ -127,7 +128,7 @@ class RunningQR:
         if state.rhs_shape is None:
             raise InputError("no right-hand side has been given; pass one with every block: update(rows, b)")
         r, noise = self._whole(state)
-        fit = solve(r, n, rule_for(rcond, scale, dtype, state.rows, n), dtype, wide(dtype), noise, None)
+        fit = solve(r, n, rule_for(rcond, scale, dtype, state.rows, n), dtype, wide(dtype), noise)
         assert fit is not None
         return results(HostArrays(dtype), [fit], dtype, (state.rows, n), state.rhs_shape, scale)
 
@@ -142,7 +143,9 @@ class RunningQR:
         return {"n": self._n, "dtype": self._dtype.name, **fields}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        self._n, self._dtype, self._state = fields["n"], np.dtype(fields["dtype"]), _State()
+        self._n = fields["n"]
+        self._dtype = np.dtype(fields["dtype"])
+        self._state = _State()
         if fields["waiting"] is not None:
             state = self._started(fields["sides"])
             state = state._replace(rows=fields["count"], levels=fields["levels"], noise=fields["noise"])
@@ -151,7 +154,7 @@ class RunningQR:
     def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], int, tuple[int, ...] | None]:
         """The arrays, how many rows they have, and b's shape after its rows."""
         parts, shapes = [], []
-        for name, given in (("rows", rows), ("b", b))[: 1 + (b is not None)]:
+        for name, given in zip(_NAMES, [rows] if b is None else [rows, b], strict=False):
             array, shape, dtype = describe(given, name)
             if dtype.kind == "c" and self._dtype.kind != "c":
                 raise InputTypeError(f"{name} is complex; make the RunningQR with dtype='complex128'")
@@ -175,10 +178,7 @@ class RunningQR:
             count = 0 if rhs_shape is None else math.prod(rhs_shape)
             return _State(0, rhs_shape, np.empty((block_rows(self._n, count), self._n + count), wide(self._dtype)))
         if rhs_shape != state.rhs_shape:
-            now, before = (
-                "no b" if x is None else f"b of shape {('m', *x)}".replace("'", "")
-                for x in (rhs_shape, state.rhs_shape)
-            )
+            now, before = _in_words(rhs_shape), _in_words(state.rhs_shape)
             raise InputError(f"these rows come with {now} and the earlier ones with {before}; make them agree")
         return state
 
@@ -217,15 +217,15 @@ class RunningQR:
         return state._replace(waiting=0, levels=levels, noise=max(state.noise, noise))
 
     def _with_triangles(self, levels: _Levels, more: Sequence[Sequence[Array]]) -> _Levels:
+        """Level by level, as in adding two numbers: a full one is merged, and carried to the next."""
         merged: list[tuple[Array, ...]] = []
         carried: tuple[Array, ...] = ()
-        while len(merged) < max(len(levels), len(more)) or carried:
-            here = slice(len(merged), len(merged) + 1)
-            level = (*(x for group in (*levels[here], *more[here]) for x in group), *carried)
+        for ours, theirs in zip_longest(levels, more, fillvalue=()):
+            level = (*ours, *theirs, *carried)
             is_full = len(level) >= _FAN_IN
             carried = (self._merged(level),) if is_full else ()
             merged.append(() if is_full else level)
-        return tuple(merged)
+        return (*merged, carried) if carried else tuple(merged)
 
     def _triangle(self, parts: Sequence[Any], options: Keywords, shape: tuple[int, int]) -> tuple[Array, float]:
         """The R of these blocks of columns, or with many right-hand sides its `Projection`; and its noise."""
@@ -238,8 +238,8 @@ class RunningQR:
                 return projection.r, projection.noise
             with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
                 operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, _NAMES, strict=False)]
-                outcome = engine.factor(operands, None)
-                return np.array(engine.backend.fetch(outcome.r), dtype), outcome.noise
+                r, noise = engine.triangle(operands)
+                return np.array(r, dtype), noise
         except InputError as error:
             raise in_a_or_b(error, n, 0, "rows") from None
 
@@ -253,13 +253,21 @@ class RunningQR:
             return np.zeros((0, self._n)), 0.0
         last, noise = self._triangle([state.buffer[: state.waiting]], {}, (state.waiting, state.buffer.shape[1]))
         others = [triangle for level in state.levels for triangle in level]
-        return self._merged([*others, last]) if others else last, max(state.noise, noise)
+        r = self._merged([*others, last]) if others else last
+        return r, max(state.noise, noise)
 
     def _checked(self, state: _State) -> _State:
         """Rows that passed one by one may together have a norm that overflows. Waiting ones are too small to matter."""
         triangles = [triangle for level in state.levels for triangle in level]
         if max(map(largest_entry, triangles), default=0) >= safe_size(self._dtype):
-            too_long = np.flatnonzero(~(equilibrate(np.vstack(triangles))[1] < np.finfo(self._dtype).max / 2))
+            _, norms = equilibrate(np.vstack(triangles))
+            too_long = np.flatnonzero(~(norms < np.finfo(self._dtype).max / 2))
             if too_long.size:
                 raise InputError(f"with these rows, column {too_long[0]} of R overflows {self._dtype}; scale it down")
         return state
+
+
+def _in_words(rhs_shape: tuple[int, ...] | None) -> str:
+    if rhs_shape is None:
+        return "no b"
+    return f"b of shape (m, {rhs_shape[0]})" if rhs_shape else "b of shape (m,)"

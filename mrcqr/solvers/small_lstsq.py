@@ -1,4 +1,8 @@
-"""The n x n end of least squares: from R and Q^H b to x."""
+"""The n x n end of least squares: from R and Q^H b to x.
+
+|A x - b|^2 is |R x - Q^H b|^2 plus a constant, so the small problem has the same minimisers. At full rank that is a
+triangular solve. Below it, x comes from the truncated SVD of R with unit columns, so that units do not decide it.
+"""
 
 from __future__ import annotations
 
@@ -32,11 +36,11 @@ class Solved(NamedTuple):
     judged: Judged
     x: Array
     squares: Array  # of the residual norms
-    gains_by_refinement: bool
+    gains_by_refinement: bool = False
 
 
 def solve(
-    r: Array, n: int, rule: Rule, dtype: DType, worked_in: DType, noise: float, judged: Judged | None
+    r: Array, n: int, rule: Rule, dtype: DType, worked_in: DType, noise: float = 0.0, judged: Judged | None = None
 ) -> Solved | None:
     """From the R of [A b]. None if its precision is too low to tell the rank."""
     spectrum, eps = Spectrum(r[:n, :n]), epsilon(dtype)
@@ -49,7 +53,8 @@ def solve(
         x = _minimiser(spectrum, r[:n, n:], judged, rule.scaled, eps)
         rest = r[n:, n:]
         squares = np.add.reduce((rest * rest.conj()).real if rest.dtype.kind == "c" else rest * rest)
-        return Solved(judged, x, squares, worked_in == dtype and _gains_by_refinement(r, spectrum, judged, x, dtype))
+        gains = worked_in == dtype and _gains_by_refinement(r, spectrum, judged, x, dtype)
+    return Solved(judged, x, squares, gains)
 
 
 def _suspects(spectrum: Spectrum, rank: int, rule: Rule, eps: float) -> str | None:
@@ -171,6 +176,6 @@ def solve_batched(r: Array, n: int, rule: Rule, dtype: DType) -> list[Solved | N
             x[:, k] /= r[:, k, k, None]
             x[:, :k] -= r[:, :k, k, None] * x[:, None, k]
     return [
-        Solved(Judged(n, its_values, None), its_x, its_squares, False) if easy else None
+        Solved(Judged(n, its_values, None), its_x, its_squares) if easy else None
         for easy, its_values, its_x, its_squares in zip(is_easy.tolist(), values, x, squares, strict=True)
     ]

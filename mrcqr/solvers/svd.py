@@ -1,4 +1,8 @@
-"""`svd`."""
+"""`svd`.
+
+With A = Q R and R = U_R S V^H, A = (Q U_R) S V^H. R is known before Q is written, so U_R is folded into the sweep
+that would have written Q, and the SVD costs the passes of a QR.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,7 @@ from typing import Any, Literal, NamedTuple, Unpack, overload
 import numpy as np
 from numpy.linalg import svd as stacked_svd
 
-from ..backend import Array, Arrays, Operand
+from ..backend import Array, Operand, Transport
 from ..base.dense import largest_entry, real_type, singular_values, thin_svd
 from ..base.interrupts import guarded
 from ..distributed.agreement import together
@@ -18,7 +22,7 @@ from ..errors import InputError
 from ..inputs.inspection import is_row_major
 from ..methods.limits import safe_size
 from ..options import Keywords
-from .arguments import matrix_argument, planned
+from .arguments import exported, matrix_argument, planned
 from .batches import Batch, factored, over_stack
 
 _TINY_ENTRIES = 512
@@ -77,8 +81,8 @@ def _of_batch(compute_uv: bool, matrices: Array) -> Batch[tuple[Array, Array]]:
     return Batch(list(zip(values, vh, strict=True)), q @ left)
 
 
-def exported(arrays: Arrays, u: Operand, values: Array, vh: Array) -> SVDResult:
-    return SVDResult(*map(arrays.export, (u, arrays.upload(values, real_type(u.dtype)), arrays.upload(vh))))
+def result_of(arrays: Transport, u: Operand, values: Array, vh: Array) -> SVDResult:
+    return SVDResult(arrays.export(u), exported(arrays, values, real_type(u.dtype)), exported(arrays, vh))
 
 
 def _by_lapack(a: Array, compute_uv: bool) -> Any:
@@ -160,10 +164,10 @@ def svd(
         if is_ordinary(whole, dtype) if stack else largest_entry(whole) < safe_size(dtype):
             return _by_lapack(whole, compute_uv)
     with planned((m, n), dtype, options, comm, a, mode="reduced" if compute_uv else "r") as (engine, arrays):
-        source, k = arrays.source(a, "a"), min(engine.backend.shape)
+        source, k = arrays.source(a, "a"), min(engine.shape)
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
-        matrices = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
-        values = stacked([found for found, _ in matrices], stack, (k,))
+        found = over_stack(engine, partial(decompose, engine), partial(_of_batch, compute_uv), stack, [source], u)
+        values = stacked([values for values, _ in found], stack, (k,))
         if u is None:
-            return arrays.export(arrays.upload(values, real_type(dtype)))
-        return exported(arrays, u, values, stacked([vh for _, vh in matrices], stack, (k, n)))
+            return exported(arrays, values, real_type(dtype))
+        return result_of(arrays, u, values, stacked([vh for _, vh in found], stack, (k, n)))

@@ -10,8 +10,8 @@ import scipy.linalg
 
 import mrcqr
 from mrcqr.backend import Tall
-from mrcqr.base.dense import sum_error_norm
 from mrcqr.base.exact import exact_band, exact_inner
+from mrcqr.base.host_steps import sum_error_norm
 from mrcqr.cli import accuracy
 from mrcqr.methods import limits
 
@@ -56,8 +56,8 @@ def test_no_order_of_the_columns_hides_their_errors(device, period, dtype):
     a[1 : n + 1, ::period], a[:, ::period] = 0, alike
     with device.plan(a.shape, dtype, method="cholqr") as plan:
         backend, on_device = plan._engine.backend, device.put(a)
-        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            gram, sum_error = map(backend.fetch, backend.gram(Tall(), "measured"))
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None):
+            gram, sum_error = map(backend.steps.fetch, backend.gram(Tall(), "measured"))
     errors, norms = np.triu(exact_inner(a, a).minus(gram), 1), np.sqrt(gram.diagonal().real)
     assert np.linalg.norm((errors + errors.conj().T) / np.outer(norms, norms), 2) <= 2 * sum_error_norm(
         sum_error, norms
@@ -111,9 +111,9 @@ def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, orde
     with device.plan(a.shape, dtype, method="cholqr") as plan:
         backend = plan._engine.backend
         on_device = device.put(a)
-        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            exact = backend.fetch(backend.gram(Tall(), "exact").matrix)
-            measured, sum_error = map(backend.fetch, backend.gram(Tall(), "measured"))
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None):
+            exact = backend.steps.fetch(backend.gram(Tall(), "exact").matrix)
+            measured, sum_error = map(backend.steps.fetch, backend.gram(Tall(), "measured"))
     eps = np.finfo(dtype).eps
     errors = [np.triu((true - np.vectorize(Fraction)(x.astype(float))).astype(float)) / eps for x in (exact, measured)]
     assert np.abs(errors[0]).max() <= 0.51 and np.abs(errors[1].diagonal()).max() <= 0.51
@@ -130,8 +130,8 @@ def test_an_error_that_no_order_of_the_sums_avoids_is_measured(device, dtype, or
     a[::300] = 1 + 2.0**-10, 1 + 3 * 2.0**7 * eps
     with device.plan(a.shape, dtype, method="cholqr") as plan:
         backend, on_device = plan._engine.backend, device.put(a)
-        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            sum_error = backend.fetch(backend.gram(Tall(), "measured").sum_error)
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None):
+            sum_error = backend.steps.fetch(backend.gram(Tall(), "measured").sum_error)
     assert sum_error[1, 0] / eps == pytest.approx(4 * 3 / 8, abs=0.01)
 
 
@@ -191,10 +191,10 @@ def test_the_audit_measures_what_the_caller_would(device, name, dtype):
         backend, on_device, q = plan._engine.backend, device.put(a), device.junk(a.shape, dtype)
         with backend.session(on_device, None) as arrays:
             operands = [arrays.read(on_device, "a")], arrays.writable(q, "q")
-            with backend.bind(*operands, True):
+            with backend.bind(*operands):
                 r = backend.reflect(Tall(), True)
-                found = backend.worst_error(backend.audit(r, None))()
+                found = backend.steps.worst_error(backend.audit(r, None))()
                 backend.expand(None)
-                r = backend.fetch(r)
+                r = backend.steps.fetch(r)
     q = device.get(q)
     assert found == pytest.approx(max(orthogonality(q), residual(a, q, r)), rel=0.1, abs=2 * float(np.finfo(dtype).eps))

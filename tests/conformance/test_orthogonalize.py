@@ -4,7 +4,7 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
-from mrcqr.cpu.host_arrays import HostArrays
+from mrcqr.cpu.products import HostArrays
 
 from ..support.matrices import conditioned, gaussian, in_rows, orthonormal
 from ..support.promise import adjoint, orthogonality, residual, widen

@@ -19,9 +19,9 @@ def steps_of(plan, monkeypatch):
     """The sweeps over A that the plan makes from now on."""
     backend, log = plan._engine.backend, []
 
-    def logged(name, step, *arguments):
+    def logged(name, step, *arguments, **keywords):
         log.append(arguments[1].kind if name == "sketch" else name)
-        return step(*arguments)
+        return step(*arguments, **keywords)
 
     for name in ("sketch", "gram", "multiply", "magnitudes", "reflect"):
         monkeypatch.setattr(backend, name, partial(logged, name, getattr(backend, name)))
@@ -112,8 +112,8 @@ def test_every_backend_takes_the_same_rows(device, m):
     on_device = device.put(a)
     with device.plan(a.shape, method="mrcqr", sketch="rows", seed=9) as plan:
         backend, spec = plan._engine.backend, plan._engine.policy.sample
-        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None, True):
-            sample = backend.fetch(backend.sketch(Tall(), spec))
+        with backend.session(on_device, None) as arrays, backend.bind([arrays.read(on_device, "a")], None):
+            sample = backend.steps.fetch(backend.sketch(Tall(), spec))
     rows, edges = sampled_rows(spec), np.arange(spec.rows + 1) * m // spec.rows
     assert ((edges[:-1] <= rows) & (rows < edges[1:])).all()
     assert np.array_equal(sample, a[rows] * np.sqrt(m / spec.rows))

@@ -7,7 +7,7 @@ import scipy.fft
 
 import mrcqr
 from mrcqr.backend import SketchSpec, Tall
-from mrcqr.base.dense import HostSteps
+from mrcqr.base.host_steps import HostSteps
 from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
 from mrcqr.cpu.sketches import sparse_sign
@@ -18,7 +18,7 @@ from ..support.promise import assert_promise
 
 def sketch(a, spec):
     backend = CpuBackend(a.shape, a.dtype)
-    with backend.bind([a], None, True):
+    with backend.bind([a], None):
         return backend.sketch(Tall(), spec)
 
 

@@ -96,15 +96,15 @@ def test_a_fault_of_both_routes_is_not_blamed_on_the_kernels(gpu, monkeypatch):
 
 
 def test_a_slightly_wrong_kernel_is_caught_too(gpu, monkeypatch):
-    from mrcqr.cuda.backend import CudaBackend
+    from mrcqr.cuda.steps.triangles import DeviceSteps
 
-    invert = CudaBackend.invert
+    invert = DeviceSteps.invert
 
     def off(self, triangle):
         inverse = invert(self, triangle)
-        return self.send(self.fetch(inverse) * (1 + 1e-12)) if self.kernels == "fused" else inverse
+        return self.send(self.fetch(inverse) * (1 + 1e-12)) if self._work.fused.solver else inverse
 
-    monkeypatch.setattr(CudaBackend, "invert", off)
+    monkeypatch.setattr(DeviceSteps, "invert", off)
     with pytest.warns(RuntimeWarning, match="Q differs from the host's"):
         assert gpu.factor(A, method="mrcqr").kernels == "vendor"
 

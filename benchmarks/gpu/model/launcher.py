@@ -11,7 +11,9 @@ from ...bench import Bench, Table
 
 
 def run(bench: Bench) -> None:
-    command = [sys.executable, "-m", "benchmarks.gpu.model.projection", *["--quick"] * bench.quick]
+    command = [sys.executable, "-m", "benchmarks.gpu.model.projection"]
+    if bench.quick:
+        command.append("--quick")
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True)
     if done.returncode:
         cause = done.stderr.strip().rpartition("\n")[2]

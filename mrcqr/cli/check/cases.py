@@ -69,7 +69,8 @@ def cases_for(device: str, quick: bool) -> list[Case]:
             table = f"Accuracy, {target.kernels}"
             cases += [Case.of(table, row, dtype, _on, target, *check) for row, check in checks.items()]
 
-    rows = 2**11 if quick else paper.ROWS if on_gpu else 2**16
+    full_rows = paper.ROWS if on_gpu else 2**16
+    rows = 2**11 if quick else full_rows
     usual = targets[0]._replace(kernels="auto") if on_gpu else targets[0]
     shapes = [(rows, n) for n in ((8,) if quick else (20, 60, 100))]
     return cases + [Case.of("Speed", _name(timed), "", _on, usual, speed.of_a_shape, timed) for timed in shapes]

@@ -27,7 +27,8 @@ def graded(shape: tuple[int, int], dtype: str, condition: float, seed: int = 0) 
 @lru_cache(maxsize=4)
 def hard(shape: tuple[int, int], dtype: str) -> dict[str, Array]:
     """The first three are enough for a quick check."""
-    (m, n), info = shape, np.finfo(dtype)
+    m, n = shape
+    info = np.finfo(dtype)
     normal, reach = gaussian(shape, dtype), 0.55 * np.log10(info.max)
     dependent = normal[:, np.arange(n) % (n - 2)] * (np.arange(n) != 1)
     heavy_rows = np.full(shape, np.sqrt(0.2 * info.eps / n), normal.dtype)  # each short sum drops the light ones

@@ -90,7 +90,8 @@ def of_a_stack(target: Target, dtype: str) -> float:
 
 
 def of_the_solvers(target: Target, shape: tuple[int, int], dtype: str) -> float:
-    a, (m, n) = graded(shape, dtype, 10), shape
+    a = graded(shape, dtype, 10)
+    m, n = shape
     b, weights = gaussian((m, 2), dtype, seed=2).astype(dtype), np.linspace(1, 2, m)
     given, roots = target.put(a), np.sqrt(weights)[:, None]
 

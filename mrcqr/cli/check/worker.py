@@ -70,4 +70,6 @@ class Worker:
 
 
 def _ending(code: int | None) -> str:
-    return (signal.strsignal(-code) or f"signal {-code}") if code and code < 0 else f"exit status {code}"
+    if code is not None and code < 0:
+        return signal.strsignal(-code) or f"signal {-code}"
+    return f"exit status {code}"

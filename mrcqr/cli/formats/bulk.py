@@ -80,7 +80,8 @@ def _as_doubles(chunk: Any) -> Array:
     def bits(buffer: Any) -> Array:
         return np.unpackbits(np.frombuffer(buffer, np.uint8), bitorder="little")[used]
 
-    used, (validity, data) = slice(chunk.offset, chunk.offset + len(chunk)), chunk.buffers()
+    used = slice(chunk.offset, chunk.offset + len(chunk))
+    validity, data = chunk.buffers()
     values = np.frombuffer(data, float, used.stop)[used] if chunk.type.bit_width == 64 else bits(data)
     if values.dtype == float and np.isnan(values[bits(validity) > 0] if chunk.null_count else values).any():
         raise ValueError("a spelling of NaN that is not on the list")

@@ -31,7 +31,11 @@ def _without_comment(line: str, delimiter: str) -> str:
         return line
     is_cell = delimiter != " " and data.rstrip(" ").endswith(delimiter)
     is_last = delimiter == " " or delimiter not in rest
-    return data + "\n" if (is_last and not is_cell) or (rest[:1].isspace() and (is_last or not is_cell)) else line
+    if rest[:1].isspace():  # "# note" needs less evidence than "#note"
+        is_comment = is_last or not is_cell
+    else:
+        is_comment = is_last and not is_cell
+    return data + "\n" if is_comment else line
 
 
 def rows_of(lines: Iterable[str], delimiter: str, lines_before: int = 0) -> Iterator[Row]:
@@ -92,7 +96,7 @@ def _likeliest_delimiter(sample: list[str]) -> str:
         rows = rows[len(rows) // 3 :]  # mostly below the titles and the header
         cells = [cell for row in rows for cell in row if cell]
         is_used = 2 * sum(len(row) > 1 for row in rows) > len(rows)
-        return is_used * (1 + sum(map(is_value, cells)) / max(len(cells), 1))
+        return 1 + sum(map(is_value, cells)) / max(len(cells), 1) if is_used else 0
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)

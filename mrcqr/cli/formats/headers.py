@@ -121,7 +121,8 @@ def doubts_about(top: list[Row], header: Row | None, data: list[Row], is_declare
         runs = [[line for _, line in run] for _, run in itertools.groupby(enumerate(lines), lambda x: x[1] - x[0])]
         listed = ", ".join(str(run[0]) if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs)
         named = "" if header is None else f"; line {header.line} names the columns"
-        notes.append(f"skipped line{'s' * (len(lines) > 1)} {listed}, as titles or units{named}")
+        noun = "lines" if len(lines) > 1 else "line"
+        notes.append(f"skipped {noun} {listed}, as titles or units{named}")
     if header is None and _may_be_header(data):
         notes.append(f"line {data[0].line} is read as data; pass --header if it names the columns")
     if header is not None and not is_declared and _holds_amounts(header) and not _is_pandas_header(header):

@@ -72,11 +72,10 @@ class Numbers:
         self._batches.append((rows, {}))
 
     def add(self, cells: Sequence[str], place: Place) -> None:
-        if (self._given or "," * (not self._points_are_usual)) != "," and (plain := _plain(cells)) is not None:
-            if (
-                "." not in self._shown
-                and (first := next((k for k, x in enumerate(cells) if "." in x), None)) is not None
-            ):
+        expects_points = self._given == "." if self._given else self._points_are_usual
+        if expects_points and (plain := _plain(cells)) is not None:
+            first = None if "." in self._shown else next((k for k, x in enumerate(cells) if "." in x), None)
+            if first is not None:
                 self._shown["."] = f"{place(first)} is {cells[first]!r}"
             self._batches.append((plain, {}))
             return

@@ -71,10 +71,14 @@ def read_octave(text: Text, wanted: str | None) -> Any:
         raise ValueError(
             f"holds several matrices called {name}, in cells or structs; save one as a variable of its own"
         )
-    (keywords, lines), (m, n) = by_name[name], by_name[name].shape
+    keywords, lines = by_name[name]
+    m, n = by_name[name].shape
     kind, by_columns = keywords["type"], "ndims" in keywords
     entries = _entries(lines[by_columns:], "complex" in kind)
-    declared = 3 * int(keywords.get("nnz", 0)) if "sparse" in kind else min(m, n) if "diagonal" in kind else m * n
+    if "sparse" in kind:
+        declared = 3 * int(keywords.get("nnz", 0))
+    else:
+        declared = min(m, n) if "diagonal" in kind else m * n
     if len(entries) != declared:
         raise EOFError(f"{name} should have {declared} numbers, and has {len(entries)}")
     entries = entries.astype(np.complex64 if "complex" in kind else np.float32) if "float" in kind else entries

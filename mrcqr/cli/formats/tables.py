@@ -142,9 +142,7 @@ def read_table(text: Text, hints: Hints) -> Loaded:
     labels += [""] * (width - len(labels))
     names = [" ".join(label.split()) or str(j + 1) for j, label in enumerate(labels)]
     ignored = {find_column(names, name, "--ignore") for name in hints.ignore}
-    blank = {
-        j for j in range(width) if not labels[j] and not any(row.cells[j : j + 1] not in ([], [""]) for row in leading)
-    }
+    blank = {j for j in range(width) if not labels[j] and not any(any(row.cells[j : j + 1]) for row in leading)}
     kept = [j for j in range(width) if j not in ignored and j not in blank]
     if not kept:
         raise ValueError("has no column left; give --ignore fewer")

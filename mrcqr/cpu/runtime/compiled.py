@@ -5,7 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import os
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ DEPTH, LINE = 3, 64  # as in simd/jobs.h
 SUMMATIONS = {None: 0, "plain": 1, "measured": 2, "exact": 3}
 SMALL_COLUMNS = 32  # as in simd/small.h
 MOST_COLUMNS = 512  # of reals. Beyond this a panel outgrows the cache, and BLAS's blocking is the better
+_BUILDS = ((256, "f"), (256, "d"), (512, "f"), (512, "d"))  # in the order of simd/module.c
 _LOWERED = {"0": 0, "256": 256}
 
 
@@ -39,13 +40,15 @@ def vector_bits() -> int:
 
 def kernels_for(dtype: DType, n: int) -> Kernels | None:
     bits = vector_bits()
-    return _kernels(dtype, bits) if bits and (n << (dtype.kind == "c")) <= MOST_COLUMNS else None
+    real_columns = 2 * n if dtype.kind == "c" else n
+    return _kernels(dtype, bits) if bits and real_columns <= MOST_COLUMNS else None
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
     size = math.prod(shape)
     buffer = np.zeros(size + LINE // dtype.itemsize, dtype)
-    return buffer[-buffer.ctypes.data % LINE // dtype.itemsize :][:size].reshape(shape)
+    start = -buffer.ctypes.data % LINE // dtype.itemsize
+    return buffer[start : start + size].reshape(shape)
 
 
 class Kernels:
@@ -57,12 +60,16 @@ class Kernels:
         self.lanes = bits // 8 // self.real.itemsize
         self.bits = bits
         self.small = library = _library()
-        chosen = 2 * (bits == 512) + (self.real.itemsize == 8)
+        chosen = _BUILDS.index((bits, self.real.char))
         self.sweep, self.sweep_bytes = partial(library.sweep, chosen), cache(partial(library.sweep_bytes, chosen))
         self.reflect, self.form_q = partial(library.reflect, chosen), partial(library.form_q, chosen)
         self.maxima, self.sketch = partial(library.maxima, chosen), partial(library.sketch, chosen)
         self.wake_team = library.wake_team
         self._stack = partial(library.stack, chosen)
+
+    @cached_property
+    def in_double(self) -> Kernels:
+        return _kernels(np.dtype(float), self.bits)
 
     def takes(self, array: Array) -> bool:
         """Whether the kernels can address this array as it is."""

@@ -1,4 +1,4 @@
-/* The n x n steps of dense.py for small real matrices, where a NumPy call costs more than their arithmetic.
+/* The n x n steps of host_steps.py for small real matrices, where a NumPy call costs more than their arithmetic.
  * All are in double precision, row-major and packed. */
 
 #define SMALL_COLUMNS 32
@@ -93,7 +93,7 @@ STEP double column_maximum(ptrdiff_t n, const double *r, ptrdiff_t j) {
     return size;
 }
 
-/* As `sum_error_norm` in dense.py. */
+/* As `sum_error_norm` in host_steps.py. */
 STEP double small_sum_error_norm(ptrdiff_t n, const double *sum_error, const double *norms) {
     double trace = 0, worst = 0, runner_up = 0, beside = 0;
     for (ptrdiff_t j = 0; j < n; j++) {

@@ -1,4 +1,7 @@
-"""The sketch of rand_cholqr: a CountSketch, then a Gaussian matrix."""
+"""The sketch of rand_cholqr: a CountSketch, then a Gaussian matrix.
+
+The first is one cheap pass but needs about n^2 rows to keep singular values. The second brings those down to a few n.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""The subsampled randomized trigonometric transform: random signs, a Hartley transform, a sample of its rows."""
+"""The subsampled randomized trigonometric transform: random signs, a Hartley transform, a sample of its rows.
+
+The signs and the orthogonal transform spread every direction of A evenly over all rows, so that a few of them are a
+fair sample whatever A is.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Cutting a sweep into stripes for the threads and panels for the cache, and adding up what they return."""
+"""Cutting a sweep into stripes for the threads and panels for the cache, and adding up what they return.
+
+A stripe is the run of rows that a thread takes as one task, and it goes through them a panel at a time. The stripes'
+sums are added in a fixed order, so the bits do not depend on which thread took which.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +44,8 @@ class PairwiseSum(Generic[Term]):
         """Takes ownership of `term`."""
         self._count += 1
         with np.errstate(all="ignore"):
-            for _ in range((self._count & -self._count).bit_length() - 1):
+            carries = (self._count & -self._count).bit_length() - 1  # the count's trailing zeros
+            for _ in range(carries):
                 term += self._levels.pop()
         self._levels.append(term)
 
@@ -70,17 +75,23 @@ class Panels:
         m, n = shape
         self.m, self.n, self.dtype = m, n, dtype
         self.workers = 1
-        self.rows = min(max(_PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48, 384), 8160, max(m, 1))
+        in_cache = _PANEL_BYTES // (max(n, 1) * dtype.itemsize) // 48 * 48  # whole strips of the kernels
+        self.rows = min(max(in_cache, 384), 8160, max(m, 1))
         panels = -(-m // self.rows)
         # Enough stripes to balance the threads, and each long enough to repay its Python.
-        wanted = max(8 * cores() * threaded, min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
+        for_balance = 8 * cores() if threaded else 0
+        wanted = max(for_balance, min(m * n * dtype.itemsize // _STRIPE_BYTES, 128))
         count = max(1, min(wanted, panels // 2, m // (4 * n + 1), m * n * (n + 16) // _STRIPE_WORK))
-        self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count - count % 2 or 1)]
+        count = max(count - count % 2, 1)  # even, for two cores
+        self.stripes = [(a * self.rows, min(b * self.rows, m)) for a, b in even_spans(panels, count)]
         self.kernels = kernels_for(dtype, n)
         work = m * n * (n + 16)
         # The kernels cut a short sweep of few columns into shares for threads of their own.
         is_short = threaded and self.kernels is not None and n <= SMALL_COLUMNS and work < _SHORT_WORK
-        self.shares = min(1 << (work // _SHARE_WORK).bit_length() >> 1 or 1, 4 * cores(), 16) if is_short else 1
+        self.shares = 1
+        if is_short and work >= _SHARE_WORK:
+            power_of_two = 2 ** ((work // _SHARE_WORK).bit_length() - 1)
+            self.shares = min(power_of_two, 4 * cores(), 16)
         self._free: dict[tuple[int, int], list[Array]] = {}
 
     @property

@@ -57,9 +57,9 @@ class SimdStripes:
     def _run(
         self,
         stripe: Span,
-        factor: Array | None,
-        triangular: bool,
-        q: Array | None,
+        q: Array | None = None,
+        factor: Array | None = None,
+        triangular: bool = True,
         summation: Summation | None = None,
         sums: Array | None = None,
         split: int = 0,
@@ -68,10 +68,9 @@ class SimdStripes:
         kernels, panels = self._kernels, self._panels
         direct = q is None or kernels.takes(q)
         length = self._rows
-        if summation is None and length * self._columns * kernels.real.itemsize <= _PANEL_BYTES * 5 // 8:
-            length *= (
-                1 if q is None or is_row_major(q) else 2
-            )  # no sum limits it, and columns are written in longer runs
+        has_room = length * self._columns * kernels.real.itemsize <= _PANEL_BYTES * 5 // 8
+        if summation is None and has_room and q is not None and not is_row_major(q):
+            length *= 2  # no sum limits it, and columns are then written in longer runs
         size = kernels.sweep_bytes(self._columns, length, len(self._solves) + 1, self._shares)
         with panels.borrowed((1, size // panels.dtype.itemsize + 1)) as work:
             rest = (SUMMATIONS[summation], sums, kernels.reals, split, work, length, self._shares, panels.workers)
@@ -86,7 +85,7 @@ class SimdStripes:
     def gram(self, stripe: Span, keep_in: Array | None, summation: Summation) -> GramSum:
         n = self._columns
         sums = np.zeros((2 * n + 2, n))
-        self._run(stripe, None, True, keep_in, summation, sums)
+        self._run(stripe, keep_in, summation=summation, sums=sums)
         total, sum_error = Exact(sums[:n], sums[n:-2]), sums[-2:]
         if self._kernels.reals == 2:
             total, sum_error = _as_complex(total), sum_error[:, ::2] + sum_error[:, 1::2]
@@ -96,8 +95,8 @@ class SimdStripes:
         """The first part's adjoint times the second."""
         split = self._parts[0].shape[1] * self._kernels.reals
         sums = np.zeros((2, split, self._columns - split))
-        self._run(stripe, None, True, None, "exact", sums, split)
+        self._run(stripe, summation="exact", sums=sums, split=split)
         return _as_complex(Exact(*sums)) if self._kernels.reals == 2 else Exact(*sums)
 
     def multiply(self, stripe: Span, factor: Array | None, triangular: bool, q: Array) -> None:
-        self._run(stripe, factor, triangular, q)
+        self._run(stripe, q, factor, triangular)

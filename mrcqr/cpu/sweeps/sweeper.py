@@ -1,4 +1,8 @@
-"""The sweeps over one A and Q, and whether the preconditioned matrix is kept between them or solved again."""
+"""The sweeps over one A and Q, and whether the preconditioned matrix X is kept between them or solved again.
+
+Solving again gives the same bits, so either way Q comes from the X that the verdict saw. Keeping it in Q saves the
+flops, but may only begin once the call can no longer be refused.
+"""
 
 from __future__ import annotations
 
@@ -28,7 +32,7 @@ def repays_keeping(panels: Panels) -> bool:
     return panels.kernels is None or panels.n * panels.kernels.reals > panels.kernels.bits * 3 // 16
 
 
-class Sweeps:
+class Sweeper:
     def __init__(self, panels: Panels, parts: Sequence[Array], q: Array | None, keeps: bool) -> None:
         """With `keeps`, X waits in Q."""
         self._panels, self._parts, self._q, self._keeps = panels, parts, q, keeps
@@ -54,7 +58,9 @@ class Sweeps:
 
     def gram(self, x: Tall[Array], summation: Summation, from_sample: bool) -> Gram[Array]:
         """A sweep ends early, with NaN, once it meets rows that dwarf all that a sample saw."""
-        (stripes, spans), home, n = self._stripes(x), self._home(x, summation), self._panels.n
+        stripes, spans = self._stripes(x)
+        home = self._home(x, summation)
+        n = self._panels.n
 
         def of_stripe(stripe: Span) -> GramSum:
             total = stripes.gram(stripe, None if home is None else home[stripe[0] : stripe[1]], summation)
@@ -73,7 +79,8 @@ class Sweeps:
         return Gram(total.total.rounded(), total.sum_error)
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool) -> None:
-        q, (stripes, spans) = self._q, self._stripes(x)
+        q = self._q
+        stripes, spans = self._stripes(x)
         assert q is not None
         prepared = None if factor is None else stripes.prepare(factor)
         self._panels.sweep(

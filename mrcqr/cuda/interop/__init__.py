@@ -17,12 +17,15 @@ CUPY, JAX, TORCH = Cupy(), Jax(), Torch()
 
 
 def library_of(array: object) -> Library:
-    return TORCH if is_from_torch(array) else JAX if is_from_jax(array) else CUPY
+    if is_from_torch(array):
+        return TORCH
+    return JAX if is_from_jax(array) else CUPY
 
 
 def likely_library(hint: object) -> Library:
     """For a plan that has seen an array, a device object, or nothing."""
-    return TORCH if (hint is None or isinstance(hint, str)) and is_in_use() else library_of(hint)
+    names_no_library = hint is None or isinstance(hint, str)
+    return TORCH if names_no_library and is_in_use() else library_of(hint)
 
 
 def named_device(name: str) -> str:

@@ -1,4 +1,7 @@
 // The audit of a tree's Q.
+//
+// relative_residuals gives a thread one column. worst_error is one block, in which a thread owns every THREADS-th entry
+// of the iterate. Warps play no part.
 
 // The band holds the squared residuals under the scales of `maxima`; divide them by the squared norms of R's columns.
 KERNEL(relative_residuals)(const Pair *band, const Scalar *r, i64 rows, i64 columns, const u64 *maxima, Scalar *out) {

@@ -1,4 +1,7 @@
-// Many small matrices in one launch, a block to each.
+// Many small matrices in one launch.
+//
+// A block owns one matrix. In the QR, COLUMN_LANES threads of a warp own a column; loads and stores are spread over
+// all threads.
 
 // A matrix with an entry that is not within `limit` raises `flag` to the number of matrices from it to the last.
 KERNEL(flag_unusual)(StridedBatch a, double limit, i64 remaining, i64 spacing, u64 *flag) {

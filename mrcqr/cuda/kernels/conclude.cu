@@ -1,4 +1,7 @@
 // All that follows a Gram matrix, in one launch: R2, its inverse, R = R2 ... solves[0], and the verdict.
+//
+// A block owns one of the verdict's six norms, and its own copy of the triangles. In the Cholesky factor, GROUP
+// neighbouring threads own an entry of the current row; in a product, a warp owns a column and a thread an entry.
 
 // A row of R2 at a time. Summing the small terms first keeps the diagonal's error from growing with n.
 // NaN after a breakdown.

@@ -1,4 +1,7 @@
 // Passes over a tall matrix, entry by entry.
+//
+// A thread owns every lanes-th entry of one column, or one entry of a perturbation, and a warp neighbouring memory.
+// Where `copy` changes the layout, a block owns a TILE x TILE square instead.
 
 // `maxima` starts at zero. Of a block's threads on one column, the first gathers the others' and makes the one update.
 KERNEL(column_maxima)(Matrix a, i64 lanes, u64 *maxima) {

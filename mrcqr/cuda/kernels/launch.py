@@ -15,7 +15,7 @@ from .build import Function
 from .module import THREADS, Module
 
 TILE = 32  # as in common.cuh
-NOTHING = Matrix(0, 0, 0, 0, 0, 0, False)
+NOTHING = Matrix(0, 0, 0, 0, 0, 0)
 _ENTRIES_PER_THREAD = 8
 
 
@@ -88,7 +88,9 @@ class Kernels:
     def in_blocks(self, name: str, /, *, blocks: int, threads: int, shared: int, **arguments: Any) -> Launch:
         return Launch(self, name, blocks, threads, shared, arguments)
 
-    def over_entries(self, name: str, a: Matrix, padded_rows: int, to_row_major: bool, /, **arguments: Any) -> Launch:
+    def over_entries(
+        self, name: str, a: Matrix, padded_rows: int, /, to_row_major: bool = False, **arguments: Any
+    ) -> Launch:
         """For a kernel that calls `for_entries`."""
         if a.row_major != to_row_major and a.columns > 1:
             tiles = ceil_div(padded_rows, TILE) * ceil_div(a.columns, TILE)

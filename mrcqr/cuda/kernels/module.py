@@ -70,7 +70,8 @@ class Module(NamedTuple):
 
     @property
     def macros(self) -> dict[str, str]:
-        real, parts = "double" if self.dtype.char in "dD" else "float", 2 if self.dtype.kind == "c" else 1
+        real = "double" if self.dtype.char in "dD" else "float"
+        parts = 2 if self.dtype.kind == "c" else 1
         macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
         if self.declaration.files[-1] == "batched.cu":
             macros |= {"THREADS": BATCHED_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_batched"}

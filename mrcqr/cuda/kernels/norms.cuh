@@ -49,7 +49,7 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
     return largest * sqrt(squares(from) / squares(to));
 }
 
-// The norm of a Gram matrix's errors, from those on its band, as base/small_steps.py has it.
+// The norm of a Gram matrix's errors, from those on its band, as base/host_steps.py has it.
 __device__ double sum_error_norm(const Scalar *sum_error, const double *norms, int n) {
     const auto error = [=](int j) { return sum_error[2 * j].part[0] / norms[j] / norms[j]; };
     const double worst = over_all<Larger>(n, [=](int j) { return fabs(error(j)); });

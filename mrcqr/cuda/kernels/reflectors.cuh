@@ -1,4 +1,6 @@
 // Householder QR of a matrix in one block's shared memory. The block may be a single warp.
+//
+// COLUMN_LANES threads own a column, each every COLUMN_LANES-th row of it. Every warp works out a reflector for itself.
 
 constexpr int COLUMN_LANES = 8;  // threads that share a column
 

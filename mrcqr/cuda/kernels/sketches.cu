@@ -1,4 +1,6 @@
 // The sketches that need no FFT.
+//
+// A thread owns one entry of the result, and a warp neighbouring ones. Blocks share nothing.
 
 // The sketch has `bands` bands of rows. A's rows go in groups of one band's height, each group under its own cyclic
 // shift and each row under its own sign. So a thread can gather its bucket: coalesced, and with no atomic sums to

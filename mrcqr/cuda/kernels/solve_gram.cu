@@ -1,7 +1,9 @@
 // X^T X for a real X that is kept nowhere.
 //
-// The upper triangle is cut into NB x NB squares, which the TEAM warps of a team share; the teams share a tile's
-// rows. CHAIN rows are added one after another, and all above that exactly.
+// A block owns every gridDim-th tile of rows, and one share of each sum. The upper triangle is cut into NB x NB squares.
+// A warp owns up to three of them; TEAM warps cover them all, and several such teams split a tile's rows. A thread owns
+// PER_SQUARE entries of each square, and some rows of one column of the band. CHAIN rows are added one after another,
+// and all above that exactly.
 
 constexpr int SQUARES = COLUMN_BLOCKS * (COLUMN_BLOCKS + 1) / 2, MINE = (SQUARES + TEAM - 1) / TEAM;
 constexpr int TEAMS = WARPS / TEAM, TEAM_ROWS = ROWS / TEAMS;

@@ -1,5 +1,8 @@
 // out = X factor, with X kept nowhere; or X itself, if the factor has no rows. `out` may be the input itself. The
 // factor follows the solves in shared memory.
+//
+// A block owns every gridDim-th tile, and a warp 32 of its rows from loading to storing. A thread owns a row in the
+// solve, and its entries of an Accumulator in the product.
 
 __device__ void multiply_rows(Tile own, Factor right) {
     Strip strips[COLUMN_BLOCKS] = {};

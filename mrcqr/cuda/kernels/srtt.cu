@@ -1,4 +1,7 @@
 // The two ends of the SRTT. `width` is the bytes of one real in the FFT; a complex column goes as two real ones.
+//
+// sign_scale_cast divides the entries as `copy` does, in entries.cu. In gather_hartley a thread owns one entry of the
+// sketch, and warps and blocks share nothing.
 
 KERNEL(sign_scale_cast)(Matrix a, i64 lanes, u64 key, const u64 *maxima, i64 headroom, i64 width, void *out, i64 length) {
     for_entries(a, length, lanes, [=](i64 i, i64 j, Scalar x) {

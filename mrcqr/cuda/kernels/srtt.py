@@ -17,7 +17,6 @@ def sign_scale_cast(
         "sign_scale_cast",
         a,
         fft.length,
-        False,
         key=spec.key,
         maxima=maxima,
         headroom=headroom,

@@ -1,4 +1,7 @@
 // Sums over rows with no error of their own.
+//
+// A sum is split into `lanes` shares, each over every lanes-th term. A thread owns one share of one entry, and warps
+// and blocks share nothing, but in the kernels that say otherwise.
 
 struct Sum {
     Pair part[PARTS];

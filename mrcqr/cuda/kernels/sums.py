@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...base.strided import Matrix
-from ..runtime.layout import BAND_SHARE_BYTES
 from ..vendor.driver import Call
 from .launch import Kernels, ceil_div
 from .module import THREADS
+from .variants import BAND_SHARE_BYTES
 
 _BAND_THREADS = 2**18  # enough to fill a GPU
 

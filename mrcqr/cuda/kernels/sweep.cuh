@@ -1,5 +1,8 @@
 // A pass over X = input solves[0]^-1 solves[1]^-1 ..., a tile at a time. Every sweep kernel gets X from here, and so
 // gets the same bits.
+//
+// A block owns every gridDim-th tile, and a warp 32 of its rows. On a diagonal block of NB columns a thread owns a row,
+// in registers; the updates between those blocks are the whole warp's.
 
 // True substitution on a warp's own rows. `r` holds the triangle negated, with the reciprocals of its diagonal.
 __device__ void substitute_rows(Tile own, Factor r, int n) {

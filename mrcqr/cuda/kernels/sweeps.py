@@ -60,7 +60,9 @@ def _sweep(
 ) -> Call:
     _, dtype, variant = kernels.module(name)
     assert variant is not None
-    shared = variant.shared_bytes(dtype, bool(solves) + triangles, squares)
+    if solves:  # which take turns in one place
+        triangles += 1
+    shared = variant.shared_bytes(dtype, triangles, squares)
     blocks = blocks or blocks_for(rows.a.rows, variant, shared, kernels.traits)
     return kernels.in_blocks(
         name, blocks=blocks, threads=variant.threads, shared=shared, input=rows, solves=Solves.of(solves), **arguments
@@ -72,22 +74,21 @@ def substitute(kernels: Kernels, rows: Input, solves: Sequence[Matrix], out: Mat
 
 
 def solve_gram(
-    kernels: Kernels, rows: Input, solves: Sequence[Matrix], measured: bool, first: bool, shares: int, count: int
+    kernels: Kernels, rows: Input, solves: Sequence[Matrix], shares: int, count: int, measured: bool, first: bool = True
 ) -> Call:
     return _sweep(kernels, "solve_gram", rows, solves, 0, 0, count, measured=measured, first=first, shares=shares)
 
 
 def solve_multiply(
-    kernels: Kernels, rows: Input, solves: Sequence[Matrix], factor: Matrix, triangular: bool, out: Matrix
+    kernels: Kernels,
+    rows: Input,
+    solves: Sequence[Matrix],
+    out: Matrix,
+    factor: Matrix = NOTHING,
+    triangular: bool = True,
 ) -> Call:
+    """With no factor, `out` is X itself."""
+    triangles, squares = (1, 0) if triangular else (0, 1)  # the factor's room in shared memory
     return _sweep(
-        kernels,
-        "solve_multiply",
-        rows,
-        solves,
-        triangular,
-        not triangular,
-        factor=factor,
-        triangular=triangular,
-        out=out,
+        kernels, "solve_multiply", rows, solves, triangles, squares, factor=factor, triangular=triangular, out=out
     )

@@ -1,6 +1,7 @@
 // 128 rows of a tall matrix in shared memory, WIDTH columns wide, on their way in and out.
 //
-// In a block of four warps, each owns 32 rows from loading to storing, and needs no barrier but its own.
+// A block owns the tile. In a block of four warps, each owns 32 rows from loading to storing, and needs no barrier but
+// its own. A thread moves a Fragment at a time.
 
 constexpr int ROWS = 128, WARPS = THREADS / 32;
 constexpr int NB = WIDTH < 16 ? WIDTH : 16, COLUMN_BLOCKS = WIDTH / NB;  // columns go in blocks of NB

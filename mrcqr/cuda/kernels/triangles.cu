@@ -1,4 +1,6 @@
 // Small triangles.
+//
+// A thread owns one entry. Warps and blocks share nothing.
 
 // out = the upper triangle of `a`, its diagonal real and multiplied by `boost`. With `phases`, rows are turned to a
 // non-negative diagonal, and the turns are stored for Q's columns. A non-zero `info` makes every entry NaN.

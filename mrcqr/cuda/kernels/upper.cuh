@@ -1,4 +1,6 @@
 // Upper triangles with real diagonals, in one block's shared memory.
+//
+// GROUP neighbouring threads of a warp own a row of an inverse.
 
 struct Upper {
     Scalar *origin;

@@ -10,7 +10,8 @@ from ...base.dense import wide
 TILE_ROWS = 128  # as in tile.cuh
 SOLVE_WIDTHS = {"f": (8, 16, 32, 48, 64), "c": (8, 16, 32)}  # by the kind of type
 GRAM_WIDTHS = (96, 128)  # too wide to solve in the same kernel
-SHARE_BYTES = 16
+SHARE_BYTES = 16  # a Pair, as in common.cuh
+BAND_SHARE_BYTES = 2 * SHARE_BYTES
 _TEAMS = {48: 2, 64: 4, 96: 7, 128: 12}  # warps enough that none has more than three squares of the Gram matrix
 _NORM_SPACE = 4
 

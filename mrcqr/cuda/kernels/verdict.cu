@@ -1,4 +1,6 @@
 // The verdict on triangles and inverses that lie in global memory, packed and column-major.
+//
+// A block owns one of the six norms, and GROUP neighbouring threads of a warp own a row or a column of its matrix.
 
 // A null triangle counts as the identity, and a null inverse gives NaN. Each of the six blocks has its own `scratch`.
 KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const Scalar *r_inverse, i64 rows, i64 n,

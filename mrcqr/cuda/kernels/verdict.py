@@ -39,7 +39,7 @@ def judge(
 def verdict_of(words: list[float]) -> Verdict:
     r2, r2_inverse, unit, unit_inverse, r, r_inverse, norm_ratio, smallest, largest, sum_error = words
 
-    def condition_of_a(equilibrated: bool) -> float:
+    def condition_of_a(equilibrated: bool = False) -> float:
         return unit * unit_inverse if equilibrated else r * r_inverse
 
     return Verdict(r2 * r2_inverse, r2_inverse * r2_inverse, sum_error, norm_ratio, smallest, largest, condition_of_a)

@@ -88,7 +88,7 @@ class Device:
     def return_transform(self, fft: Transform) -> None:
         with _lock:
             self._transforms.append(fft)
-            is_full = len(self._transforms) > MOST_IDLE_TRANSFORMS * self._kept
+            is_full = len(self._transforms) > MOST_IDLE_TRANSFORMS or not self._kept
             surplus = self._transforms.pop(0) if is_full else None
         if surplus is not None:
             surplus.close()

@@ -12,11 +12,10 @@ import scipy.fft
 from ...backend import DType, SketchSpec
 from ...base.strided import aligned
 from ...errors import InputError
-from ..kernels.variants import gram_share_bytes
+from ..kernels.variants import BAND_SHARE_BYTES, gram_share_bytes
 
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
 RECORD_WORDS = 10  # of the verdict kernel
-BAND_SHARE_BYTES = 32
 
 # cuSOLVER's workspace queries overflow past about 2^24 rows or 2^31 entries; stay a factor of two away.
 _MOST_QR_ROWS = 2**23
@@ -121,8 +120,10 @@ class Layout:
 
 def _tree(needs: Needs, blocks: int) -> Tree | None:
     """None if there cannot be so many blocks."""
-    (m, n), size = needs.shape, needs.dtype.itemsize
-    rows, stack_rows = -(-m // blocks), blocks * n if blocks > 1 else 0
+    m, n = needs.shape
+    size = needs.dtype.itemsize
+    rows = -(-m // blocks)
+    stack_rows = blocks * n if blocks > 1 else 0
     if blocks > 1 and (m // blocks < n or stack_rows > _MOST_QR_ROWS or stack_rows * n > _MOST_QR_ENTRIES):
         return None
     work = max((needs.qr_bytes(height, n) for height in {m // blocks, rows, stack_rows} if height and n), default=0)
@@ -150,7 +151,8 @@ def _choose_tree(needs: Needs, panel_rows: int) -> Tree | None:
 
 def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layout | None:
     """None if panels this short cannot carry the last resort's row blocks."""
-    (m, n), size = needs.shape, needs.dtype.itemsize
+    m, n = needs.shape
+    size = needs.dtype.itemsize
     k = min(needs.whole)
     if (tree := _choose_tree(needs, panel_rows)) is None:
         return None
@@ -174,7 +176,7 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     lanes.append((exact_lanes(m, k * k, needs.dtype, min(budget // 4, m * n * size // 8)), k * k))
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
     gram_blocks = min(needs.gram_blocks, max(1, budget // max(gram_share_bytes(n), 1)))
-    ours = [gram_blocks * gram_share_bytes(n), needs.reflects * sketch * size]
+    ours = [gram_blocks * gram_share_bytes(n), sketch * size if needs.reflects else 0]
     sizes = {
         "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
         "blas": min(_SMALL_BYTES if needs.recomputes else needs.blas_bytes, max(budget // 256 * 256, 2**14)),
@@ -191,7 +193,8 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),
     }
-    return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, ("arena",) * needs.arena_is_for_repairs)
+    deferred = ("arena",) if needs.arena_is_for_repairs else ()
+    return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, deferred)
 
 
 def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout:

@@ -11,7 +11,7 @@ import numpy as np
 from ...backend import Array, DType
 from ...base.interrupts import Resource
 from ...base.strided import spans
-from ...cpu.host_arrays import overlap, same_view
+from ...cpu.transport import overlap, same_view
 from ...errors import InputError, InputTypeError
 from ...inputs.frameworks import bits_of, is_bfloat16, untracked, without_bfloat16
 from ...inputs.inspection import converts, device_of, host_array, is_row_major
@@ -28,6 +28,7 @@ from ..vendor.driver import Context
 from ..vendor.failures import translate
 from .workspace import Workspace
 
+WAITS = "this call waits for the GPU; only plan.factor(a, out=..., check=False) can be captured"
 _PIECE_BYTES = 2**24
 
 
@@ -41,7 +42,7 @@ def not_capturable(reason: str) -> InputError:
 
 
 class Session(Resource[Any]):
-    """The transport half of `Arrays`. Input on the host is copied to the device, and its results back."""
+    """`Transport` on a GPU. Input on the host is copied to the device, and its results back."""
 
     def __init__(
         self,
@@ -171,10 +172,11 @@ class Session(Resource[Any]):
         """Their roots."""
         if (device := device_of(array)) != "cpu":
             operand, interface, _ = self._take(without_bfloat16(array), "weights", device)
-            doubles = self.empty(operand.shape, True, np.dtype(float))
+            doubles = self.empty(operand.shape, dtype=np.dtype(float))
             convert(interface, operand.owner, doubles.owner, self._stream)
             array = self.download(doubles)
-        return self.upload(np.sqrt(host_weights(array, lift)[:], dtype=float, order="C"), np.dtype(float))
+        roots = np.sqrt(host_weights(array, lift)[:], dtype=float, order="C")
+        return self.upload(roots, np.dtype(float))
 
     def weighted(self, operand: DeviceArray, weights: DeviceArray) -> DeviceArray:
         twin = DeviceArray(operand.view, operand.owner)
@@ -189,12 +191,10 @@ class Session(Resource[Any]):
     def same(self, first: DeviceArray, second: DeviceArray) -> bool:
         if self._from_host:
             return same_view(first.given, second.given)
-        return first.matrix == second.matrix and (first.shape, first.strides[:-2]) == (
-            second.shape,
-            second.strides[:-2],
-        )
+        is_same_stack = first.shape == second.shape and first.strides[:-2] == second.strides[:-2]
+        return is_same_stack and first.matrix == second.matrix
 
-    def empty(self, shape: tuple[int, ...], row_major: bool, dtype: DType | None = None) -> DeviceArray:
+    def empty(self, shape: tuple[int, ...], row_major: bool = True, dtype: DType | None = None) -> DeviceArray:
         dtype = self._work.dtype if dtype is None else dtype
         if self._capturing:
             raise not_capturable("the results would have to be allocated; pass out=(q, r), or out=r with mode='r'")

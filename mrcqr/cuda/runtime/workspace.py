@@ -45,7 +45,7 @@ class Workspace:
         self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[SketchSpec]
     ) -> None:
         """Memory comes from `library`, on `stream`. The FFTs of the `first` sketches are planned now, others later."""
-        self.shape, self.dtype, self.library = problem.shape, problem.dtype, library
+        self.shape, self.whole, self.dtype, self.library = problem.shape, problem.whole, problem.dtype, library
         self.fused = problem.fused or Fused()
         self.context, self._device = device.context, device
         self.recorder = Recorder()
@@ -60,7 +60,8 @@ class Workspace:
             raise
 
     def _build(self, problem: Problem, stream: int, first: Sequence[SketchSpec]) -> None:
-        cleanup, device, (shape, whole, dtype, method, specs, limit, *_) = self._cleanup, self._device, problem
+        cleanup, device = self._cleanup, self._device
+        shape, whole, dtype, method, specs, limit, *_ = problem
         handles = device.borrow_handles()
         cleanup.callback(lambda: device.return_handles(handles, self._is_sound))
         cleanup.callback(self.recorder.clear)
@@ -68,11 +69,9 @@ class Workspace:
         self._loans = cleanup.enter_context(ExitStack())
         self.timeline = Timeline(self.context, handles.signals)
         cleanup.callback(self._drain)
-        self.signals, self.blas, self.solver = (
-            handles.signals,
-            Cublas(handles.blas, dtype),
-            Cusolver(handles.solver, dtype),
-        )
+        self.signals = handles.signals
+        self.blas = Cublas(handles.blas, dtype)
+        self.solver = Cusolver(handles.solver, dtype)
         traits, fused = self.context.traits, self.fused
         traits = traits._replace(multiprocessors=problem.multiprocessors or traits.multiprocessors)
         self.kernels = Kernels(partial(fused.module, dtype), device.function, traits)
@@ -110,7 +109,9 @@ class Workspace:
                 self.transform_for(spec)
 
     def _allocate(self, size: int, stream: int) -> int:
-        block = self.library.empty((size,), np.dtype(np.uint8), True, self.context.index, stream, "a workspace")
+        block = self.library.empty(
+            (size,), np.dtype(np.uint8), row_major=True, device=self.context.index, stream=stream, purpose="a workspace"
+        )
         self._memory.append(block)
         return int(block.__cuda_array_interface__["data"][0])
 
@@ -143,7 +144,9 @@ class Workspace:
 
     def _fit(self, precision: str, length: int) -> TransformKey:
         """The widest even batches whose buffers and work area fit the arena; failing that, one column."""
-        n, reals, space = self.shape[1], self.reals_per_entry, self.layout.sizes["arena"]
+        n = self.shape[1]
+        reals = self.reals_per_entry
+        space = self.layout.sizes["arena"]
         most = min(space // (2 * reals * length * FFT_WIDTH[precision]), MOST_FFT_ENTRIES // (reals * length))
         while True:
             batches = -(-n // max(most, 1))

@@ -1,4 +1,7 @@
-"""Householder QR on the device: geqrf and orgqr on the whole matrix, or on blocks of rows and then on their Rs."""
+"""Householder QR on the device: geqrf and orgqr on the whole matrix, or on blocks of rows and then on their Rs.
+
+By blocks, Q is each block's own Q times its rows of the Q of the stacked Rs. Only those Rs are kept.
+"""
 
 from __future__ import annotations
 

@@ -16,7 +16,9 @@ _SPARSE_BANDS = 4
 
 
 def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
-    (m, n), kernels, fft = work.shape, work.kernels, work.transform_for(spec)
+    m, n = work.shape
+    kernels = work.kernels
+    fft = work.transform_for(spec)
     reals = work.reals_per_entry
     # A transform with the working type's range needs no scales, and saves their pass over A.
     scaled = not spec.as_published and (source.scaled or fft.width * reals < work.dtype.itemsize)

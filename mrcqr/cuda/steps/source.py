@@ -17,8 +17,8 @@ class Source(NamedTuple):
     """The scales and the perturbation lie in the workspace."""
 
     parts: tuple[Matrix, ...]
-    scaled: bool
-    perturbed_entries: int
+    scaled: bool = False
+    perturbed_entries: int = 0
 
     def columns(self, start: int, stop: int) -> Iterator[tuple[int, Matrix]]:
         """These columns in pieces, each with the number of its first."""

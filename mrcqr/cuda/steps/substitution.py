@@ -1,11 +1,13 @@
-"""X = A R^-1 by our own kernel: in one pass, or by blocks of columns with a gemm between them."""
+"""X = A R^-1 by our own kernel: in one pass, or by blocks of columns with a gemm between them.
+
+By blocks, X_j = (A_j - X_<j R_<j,j) R_jj^-1. No inverse is formed, so the residual is that of substitution.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 
 from ...base.strided import Matrix, spans
-from ..kernels.launch import NOTHING
 from ..kernels.sweeps import Input, solve_multiply, substitute
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
@@ -19,7 +21,7 @@ def solve(work: Workspace, source: Source | None, start: int, triangles: Sequenc
     if n <= width:
         rows = source.input(work, start, out.rows) if source else Input(out)
         if work.fused.recomputes:  # this is rare there, and not worth compiling another kernel for
-            yield solve_multiply(work.kernels, rows, triangles, NOTHING, True, out)
+            yield solve_multiply(work.kernels, rows, triangles, out)
         else:
             yield substitute(work.kernels, rows, triangles, out)
         return

@@ -67,9 +67,9 @@ class Sums(_Totals):
             if rest:
                 last = out._replace(address=out.address + whole * self._size * out.itemsize)
                 yield self._work.blas.gemm(
-                    left.row_block(stop - rest, stop), right.row_block(stop - rest, stop), last, True
+                    left.row_block(stop - rest, stop), right.row_block(stop - rest, stop), last, adjoint=True
                 )
-            yield from self.add_partials(whole + bool(rest))
+            yield from self.add_partials(whole + 1 if rest else whole)
 
 
 class ExactSums(_Totals):

@@ -55,11 +55,11 @@ def _fused_gram(work: Workspace, route: Route, measured: bool, out: Matrix) -> S
 
     def add(start: int, panel: Matrix) -> Steps:
         yield "gram"
-        yield solve_gram(work.kernels, Input(panel), (), measured, not start, shares, count)
+        yield solve_gram(work.kernels, Input(panel), (), shares, count, measured, first=start == 0)
 
     if a := _in_one_sweep(work, route):
         yield "solve and gram"
-        yield solve_gram(work.kernels, a, route.solves, measured, True, shares, count)
+        yield solve_gram(work.kernels, a, route.solves, shares, count, measured)
     else:
         yield from _each_panel(work, route, add)
     yield finish_gram(work.kernels, shares, count, work.at["sum_error"] if measured else 0, out)
@@ -81,7 +81,7 @@ def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> St
 
     yield "gram"
     yield from _each_panel(work, route, add)
-    yield from sums.finish(out.address, True, band.address, work.at["sum_error"])
+    yield from sums.finish(out.address, gram=True, band=band.address, sum_error=work.at["sum_error"])
 
 
 def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
@@ -102,7 +102,7 @@ def multiply(work: Workspace, route: Route, factor: Matrix | None, triangular: b
         target = q.row_block(start, start + panel.rows)
         yield "finish"
         if factor is not None and work.fused.multiplies:
-            yield solve_multiply(work.kernels, Input(panel), (), factor, triangular, target)
+            yield solve_multiply(work.kernels, Input(panel), (), target, factor, triangular)
         elif panel.address == target.address:
             if factor is not None:
                 yield work.blas.trmm(panel, factor, panel)
@@ -118,4 +118,4 @@ def multiply(work: Workspace, route: Route, factor: Matrix | None, triangular: b
     if factor is None:
         yield from solve(work, route.source, 0, route.solves, q)
     else:
-        yield solve_multiply(work.kernels, a, route.solves, factor, triangular, q)
+        yield solve_multiply(work.kernels, a, route.solves, q, factor, triangular)

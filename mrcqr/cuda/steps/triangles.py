@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ...backend import Array, Audit, Gram, Operand, T, Verdict
+from ...backend import Array, Audit, Gram, Operand, SmallSteps, T, Verdict
 from ...base.strided import Matrix, aligned
 from ..kernels.audit import worst_error
 from ..kernels.conclude import Factors, conclude
@@ -31,110 +31,110 @@ class Small:
         self.serial = serial
 
 
-class DeviceSteps:
-    """The small steps of `Backend`. Results take the workspace's slots in turn; no method needs more at once."""
+class DeviceSteps(SmallSteps[Small]):
+    """Results take the workspace's slots in turn; no method needs more at once."""
 
     on_host = False
 
-    _check = True
-
-    def _use(self, work: Workspace, whole: tuple[int, int]) -> None:
+    def __init__(self, work: Workspace) -> None:
         self._work = work
         self._replay = work.recorder.replay
-        k, n, itemsize = min(whole), whole[1], work.dtype.itemsize
+        k = min(work.whole)
+        n = work.whole[1]
+        itemsize = work.dtype.itemsize
         starts = [work.at["slots"] + i * aligned(k * n * itemsize) for i in range(work.layout.slots)]
         self._slots = [Matrix.packed(start, k, n, itemsize) for start in starts]
         self._inverse_step = aligned(k * k * itemsize)
         self._inverse = Small(work.matrix("inverses", k, k))
-        self._restart()
+        self.restart(check=True)
 
-    def _restart(self) -> None:
+    def restart(self, check: bool) -> None:
+        """For a new factorization. Unless it is checked, its verdicts are not waited for."""
         self._work.recorder.drop_notes()
+        self._check = check
         self._taken = 0
-        self._inverted: Small | None = None
+        self.inverted: Small | None = None  # the triangle whose inverse the workspace holds
 
-    def _new(self, shape: tuple[int, ...] | None = None) -> Small:
+    def new(self, shape: tuple[int, ...] | None = None) -> Small:
         matrix = self._slots[self._taken % len(self._slots)]
         if shape is not None:
             matrix = Matrix.packed(matrix.address, shape[0], shape[1], matrix.itemsize)
         self._taken += 1
         return Small(matrix, self._taken)
 
-    def _live(self, small: Small) -> Matrix:
+    def live(self, small: Small) -> Matrix:
         assert self._taken - small.serial < len(self._slots), "this matrix's slot has been reused"
         return small.matrix
 
-    def once(self, compute: Callable[[], T]) -> T:
-        return compute()
-
     def triangle(self, sketch: Small) -> Small:
-        out = self._new()
+        out = self.new()
         self._replay(_sketch_qr, self._work, sketch.matrix, out.matrix)
         return out
 
     def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
         if gram.sum_error is not None:
-            self._replay(_charge_repeats, self._work, sample.matrix, self._live(gram.matrix), gram.sum_error.matrix)
+            self._replay(_charge_repeats, self._work, sample.matrix, self.live(gram.matrix), gram.sum_error.matrix)
 
-    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]] | None:
+    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]]:
         if not self._work.fused.concludes:
-            return None
-        r2, r = self._new(), self._new()
-        triangles, sum_error = tuple([self._live(x) for x in solves]), gram.sum_error and gram.sum_error.matrix
-        self._replay(_conclude, self._work, self._live(gram.matrix), triangles, sum_error, r2.matrix, r.matrix)
-        self._inverted = r2
-        return r2, r, self._read(verdict_of)
+            return super().conclude(gram, solves)
+        r2, r = self.new(), self.new()
+        triangles = tuple([self.live(x) for x in solves])
+        sum_error = gram.sum_error and gram.sum_error.matrix
+        self._replay(_conclude, self._work, self.live(gram.matrix), triangles, sum_error, r2.matrix, r.matrix)
+        self.inverted = r2
+        return r2, r, self.read(verdict_of)
 
-    def cholesky(self, gram: Small, shift: float) -> Small:
-        self._replay(_cholesky, self._work, self._live(gram), shift)
+    def cholesky(self, gram: Small, shift: float = 0.0) -> Small:
+        self._replay(_cholesky, self._work, self.live(gram), shift)
         return gram
 
     def invert(self, triangle: Small) -> Small:
-        if triangle is not self._inverted:
-            self._replay(_invert, self._work, self._live(triangle), None, self._inverse_step)
-            self._inverted = triangle
+        if triangle is not self.inverted:
+            self._replay(_invert, self._work, self.live(triangle), None, self._inverse_step)
+            self.inverted = triangle
         return self._inverse
 
     def product(self, left: Small, right: Small) -> Small:
-        out = self._new()
-        self._replay(_product, self._work, self._live(left), self._live(right), out.matrix)
+        out = self.new()
+        self._replay(_product, self._work, self.live(left), self.live(right), out.matrix)
         return out
 
     def judge(self, r2: Small | None, r: Small, sum_error: Small | None = None) -> Callable[[], Verdict]:
         work = self._work
         if not r.matrix.rows:
-            return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda _: 1.0)
+            return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda equilibrated=False: 1.0)
         self._replay(
-            _judge, work, r2 and self._live(r2), self._live(r), sum_error and sum_error.matrix, self._inverse_step
+            _judge, work, r2 and self.live(r2), self.live(r), sum_error and sum_error.matrix, self._inverse_step
         )
-        self._inverted = r2
-        return self._read(verdict_of)
+        self.inverted = r2
+        return self.read(verdict_of)
 
     def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
-        self._replay(_worst_error, self._work, self._live(audit.gram), self._live(audit.residuals))
-        return self._read(lambda words: float(np.max(words[:2])))
+        self._replay(_worst_error, self._work, self.live(audit.gram), self.live(audit.residuals))
+        return self.read(lambda words: float(np.max(words[:2])))
 
-    def _read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+    def read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
         if not self._check:
-            return self._read_later(interpret)
+            return self.read_later(interpret)
         value = interpret(self._work.timeline.read_now(self._work.at["record"]))
         return lambda: value
 
-    def _read_later(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+    def read_later(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
         read = self._work.timeline.read_later(self._work.at["record"])
         return lambda: interpret(read())
 
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
-            self._replay(_store, self._work, self._live(small), out.matrix)
+            self._replay(_store, self._work, self.live(small), out.matrix)
         self._work.recorder.keep()
 
     def fetch(self, small: Small) -> Array:
-        matrix = self._live(small)
+        matrix = self.live(small)
         return self._work.download(matrix.address, (matrix.rows, matrix.columns), self._work.dtype)
 
     def send(self, array: Array) -> Small:
-        out = self._new(array.shape)
+        out = self.new(array.shape)
         with np.errstate(all="ignore"):
             self._work.upload(out.matrix.address, np.asfortranarray(array, self._work.dtype))
         return out
@@ -182,7 +182,7 @@ def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> 
         if r2 is not None:
             yield work.blas.trsm(r2._replace(address=start), r2)
         if r is not None:
-            yield work.blas.left_solve(r, r._replace(address=start + (r2 is not None) * step))
+            yield work.blas.left_solve(r, r._replace(address=start if r2 is None else start + step))
 
 
 def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:

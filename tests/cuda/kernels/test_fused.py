@@ -59,11 +59,11 @@ def x_and_gram(a, triangles, device="cuda", order="C", tall=Tall, kernels="fused
         backend = plan._engine.backend
         with backend.session(a, None) as arrays:
             q = arrays.empty(a.shape, order == "C")
-            with backend.bind([arrays.read(np.asarray(a, order=order), "a")], q, True):
-                x, found = tall(solves=tuple(map(backend.send, triangles))), []
-                gram = backend.fetch(backend.gram(x).matrix)
-                for factor in (None, backend.send(np.eye(a.shape[1]))):
-                    backend.multiply(x, factor, True)
+            with backend.bind([arrays.read(np.asarray(a, order=order), "a")], q):
+                x, found = tall(solves=tuple(map(backend.steps.send, triangles))), []
+                gram = backend.steps.fetch(backend.gram(x).matrix)
+                for factor in (None, backend.steps.send(np.eye(a.shape[1]))):
+                    backend.multiply(x, factor)
                     found.append(arrays.download(q))
     return *found, gram
 
@@ -157,7 +157,7 @@ def test_ragged_column_maxima(gpu, shape, order):
     a = np.asarray(gaussian(*shape), order=order)
     with gpu.plan(shape) as plan:
         backend = plan._engine.backend
-        with backend.session(a, None) as arrays, backend.bind([arrays.read(a, "a")], None, True):
+        with backend.session(a, None) as arrays, backend.bind([arrays.read(a, "a")], None):
             assert np.array_equal(backend.magnitudes(), abs(a).max(axis=0))
 
 

@@ -1,104 +1,37 @@
-"""NumPy arrays as the operands of a call."""
+"""`Products` on the CPU: threaded, a panel at a time."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import starmap
 from operator import add
-from typing import Any
 
 import numpy as np
 
-from ..backend import Array, DType, Tall
+from ..backend import Array, Tall
 from ..base.exact import Exact, exact_inner
 from ..base.strided import spans
-from ..inputs.inspection import host_array, is_row_major
-from ..inputs.outputs import host_output
-from ..inputs.streamed import Streamed, weighted
-from ..inputs.weights import host_weights
+from ..inputs.inspection import is_row_major
+from ..inputs.streamed import Streamed
 from .runtime.blas_threads import SingleThreadedBlas, allowed_threads, threads_for
 from .runtime.compiled import MOST_COLUMNS, vector_bits
 from .sweeps.panels import Panels, Span, Term
 from .sweeps.simd_stripes import SimdStripes
-from .sweeps.sweeper import Sweeps
+from .sweeps.sweeper import Sweeper
+from .transport import HostTransport
 
 _INNER_COLUMNS = 128
 _PRODUCT_ENTRIES = 2**18
 
 
-def same_view(first: Array, second: Array) -> bool:
-    return first is second or (
-        first.ctypes.data == second.ctypes.data
-        and (first.shape, first.dtype) == (second.shape, second.dtype)
-        and all(a == b or n == 1 for a, b, n in zip(first.strides, second.strides, first.shape, strict=True))
-    )
-
-
-def file_map(array: object) -> np.memmap[Any, Any] | None:
-    """The memory map that the array is, or is a view of."""
-    found = None
-    while isinstance(array, np.ndarray):
-        if isinstance(array, np.memmap) and array.filename is not None:
-            found = array
-        array = array.base
-    return found
-
-
-def overlap(first: Array, second: Array) -> bool:
-    if isinstance(first, Streamed) or isinstance(second, Streamed):
-        return False
-    if first.base is None and second.base is None:  # each owns its memory
-        return first is second and first.size > 0
-    return np.shares_memory(first, second) or _overlap_on_disk(first, second)
-
-
-class HostArrays:
-    """`Arrays` on the CPU, and its own session: there is nothing to set up."""
-
-    def __init__(self, dtype: DType) -> None:
-        self._dtype = dtype
-
-    def __enter__(self) -> HostArrays:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        pass
-
-    read = staticmethod(host_array)
-    writable = staticmethod(host_output)
-    weights = staticmethod(host_weights)
-    weighted = staticmethod(weighted)
-    overlap = staticmethod(overlap)
-    same = staticmethod(same_view)
-
-    def source(self, array: object, name: str) -> Array:
-        return self.read(array, name)
-
-    def empty(self, shape: tuple[int, ...], row_major: bool) -> Array:
-        return np.empty(shape, self._dtype, "C" if row_major else "F")
-
-    def export(self, operand: Array) -> Any:
-        return operand
-
-    def upload(self, array: Array, dtype: DType | None = None) -> Array:
-        dtype = self._dtype if dtype is None else dtype
-        if array.dtype == dtype:
-            return array
-        with np.errstate(over="ignore"):
-            return array.astype(dtype)
-
-    def download(self, operand: Array) -> Array:
-        return operand
-
+class HostArrays(HostTransport):
     def copy(self, source: Array, spare: int = 0) -> Array:
         m, n = source.shape
         out = self.empty((m, n + spare), is_row_major(source))
         out[:, n:] = 0
-        for start, stop in (
-            Panels(source.shape, self._dtype).within((0, m)) if isinstance(source, Streamed) else [(0, m)]
-        ):
+        is_streamed = isinstance(source, Streamed)
+        for start, stop in Panels(source.shape, self._dtype).within((0, m)) if is_streamed else [(0, m)]:
             out[start:stop, :n] = source[start:stop]
         return out
 
@@ -108,11 +41,12 @@ class HostArrays:
 
     def exact_inner(self, left: Array, right: Array) -> Exact:
         """By blocks of `left` that the kernels can hold beside `right`, if there are any."""
-        reals, k = 1 + (self._dtype.kind == "c"), left.shape[1]
+        k = left.shape[1]
+        reals = 2 if self._dtype.kind == "c" else 1
         room = min(MOST_COLUMNS // reals - right.shape[1], _INNER_COLUMNS)
         if room < 8 or not (k and right.size and vector_bits()):
-            return self._inner_block(left, right, False)
-        blocks = [self._inner_block(left[:, start:stop], right, True) for start, stop in spans(k, room)]
+            return self._inner_block(left, right, compiled=False)
+        blocks = [self._inner_block(left[:, start:stop], right, compiled=True) for start, stop in spans(k, room)]
         return Exact(np.vstack([block.high for block in blocks]), np.vstack([block.low for block in blocks]))
 
     def _inner_block(self, left: Array, right: Array, compiled: bool) -> Exact:
@@ -133,7 +67,7 @@ class HostArrays:
         with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
             return panels.sum("inner product", of_stripe)
 
-    def matmul(self, left: Array, right: Array, adjoint: bool) -> Array:
+    def matmul(self, left: Array, right: Array, adjoint: bool = False) -> Array:
         if isinstance(left, Streamed) or left.dtype != self._dtype:
             return self.matmul_by_panels(left, right, adjoint)
         # With the skinny factor in front, BLAS runs up to twice as fast.
@@ -143,7 +77,7 @@ class HostArrays:
 
     def matmul_by_panels(self, left: Array, right: Array, adjoint: bool) -> Array:
         panels, width = Panels(left.shape, self._dtype), right.shape[1]
-        out = self.empty((left.shape[1] if adjoint else left.shape[0], width), True)
+        out = self.empty((left.shape[1] if adjoint else left.shape[0], width))
         rows = max(_PRODUCT_ENTRIES // max(left.shape[1], 1), 64)
 
         def of_stripe(stripe: Span) -> Array:
@@ -151,9 +85,9 @@ class HostArrays:
             for start, stop in spans(stripe[1], rows, stripe[0]):
                 panel = left[start:stop].astype(self._dtype, copy=False)
                 if adjoint:
-                    total += self.matmul(panel, right[start:stop], True)
+                    total += self.matmul(panel, right[start:stop], adjoint=True)
                 else:
-                    out[start:stop] = self.matmul(panel, right, False)
+                    out[start:stop] = self.matmul(panel, right)
             return total
 
         with SingleThreadedBlas() as panels.workers, np.errstate(all="ignore"):
@@ -162,7 +96,8 @@ class HostArrays:
 
     def accumulate(self, target: Array, tall: Array, small: Array, start: Array | None = None) -> None:
         """With `start`, that takes the place of the target's own values."""
-        small, before = small.astype(self._dtype), target if start is None else start
+        small = small.astype(self._dtype)
+        before = target if start is None else start
         panels = Panels(target.shape, self._dtype)
 
         def update(stripe: Span) -> None:
@@ -179,17 +114,4 @@ class HostArrays:
     def substitute(self, target: Array, triangle: Array) -> None:
         panels = Panels(target.shape, self._dtype)
         with threads_for(calls_blas=panels.kernels is None) as panels.workers:
-            Sweeps(panels, [target], target, False).multiply(Tall(solves=(triangle,)), None, True)
-
-
-def _overlap_on_disk(first: Array, second: Array) -> bool:
-    """Two maps of one file alias each other at different addresses."""
-    maps = [file_map(first), file_map(second)]
-    if maps[0] is None or maps[1] is None or maps[0] is maps[1]:
-        return False
-    try:
-        if not os.path.samefile(str(maps[0].filename), str(maps[1].filename)):
-            return False
-    except OSError:
-        return False
-    return bool(maps[0].offset < maps[1].offset + maps[1].nbytes and maps[1].offset < maps[0].offset + maps[0].nbytes)
+            Sweeper(panels, [target], target, keeps=False).multiply(Tall(solves=(triangle,)), None, triangular=True)

@@ -1,0 +1,171 @@
+"""`Sweeps` on a GPU: which steps each one replays, and where X lies between them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from ..backend import Array, Audit, Gram, SketchSpec, StackVerdict, Summation, Tall, Verdict
+from ..base.strided import Matrix
+from .interop.device_array import DeviceArray
+from .kernels.verdict import verdict_of
+from .runtime.workspace import Workspace
+from .steps import batched, householder, sketches, sweeps
+from .steps.source import Source
+from .steps.sweeps import Route
+from .steps.triangles import DeviceSteps, Small
+
+
+class DeviceSweeper:
+    """It works in the workspace last given to `use`, and is its own `bind` bracket."""
+
+    steps: DeviceSteps
+
+    def use(self, work: Workspace) -> None:
+        self.work, self.shape, self.dtype = work, work.shape, work.dtype
+        self.steps = DeviceSteps(work)
+        self._replay, self._live = work.recorder.replay, self.steps.live
+        holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes
+        self._arena = work.panel(*self.shape) if holds_x else None
+        self._gaussian: SketchSpec | None = None  # whose random matrix the workspace holds
+
+    @property
+    def is_capturing(self) -> bool:
+        return self.work.timeline.capturing
+
+    @property
+    def needs_blocks(self) -> bool:
+        return self.work.layout.tree.blocks > 1
+
+    def bind(
+        self, parts: Sequence[DeviceArray], q: DeviceArray | None, check: bool = True, q_is_new: bool = False
+    ) -> Self:
+        if self.is_capturing:
+            self.work.timeline.enter_graph()
+        self.steps.restart(check)
+        self._a = Source(tuple([part.matrix for part in parts]))
+        self._q = None if q is None else q.matrix
+        self._stored_x: Tall[Small] | None = None
+        self._uploaded: tuple[object, object] = (None, None)
+        # A checked call reads its verdict before Q is written, so X waits in the arena. An unchecked call makes no
+        # such promise: X goes straight to Q where that saves a copy or a second solve.
+        in_q = not check and q is not None and (self._arena is None or self._a.parts == (self._q,))
+        self._home = self._q if in_q and not self.work.fused.recomputes else self._arena
+        return self
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+    def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Verdict] | None:
+        return self.steps.read(verdict_of) if self.work.recorder.repeat((spec, self._a, self._q, r.matrix)) else None
+
+    def factor_batched(
+        self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray, check: bool = True
+    ) -> Callable[[], StackVerdict] | int | None:
+        work, count = self.work, math.prod(a.shape[:-2])
+        if not (work.fused.stacks and count):
+            return None
+
+        def interpret(words: list[float]) -> StackVerdict:
+            condition, from_unusual_to_end = words[:2]
+            unusual = count - int(from_unusual_to_end) if from_unusual_to_end else None
+            return StackVerdict(math.inf if math.isnan(condition) else condition, unusual)
+
+        self.bind([a], q, check)
+        stack = batched.in_series(a, q, r)
+        self._replay(batched.scan, work, stack)
+        if check and (unusual := self.steps.read(interpret)().unusual) is not None:
+            return unusual
+        self._replay(batched.factor, work, stack)
+        return self.steps.read_later(interpret)
+
+    def _source(self, x: Tall[Small]) -> Source:
+        if x.scales is None and x.perturbation is None:
+            return self._a
+        work = self.work
+        if x.scales is not None and x.scales is not self._uploaded[0]:
+            work.upload(work.at["scales"], x.scales.astype(self.dtype))
+        if x.perturbation is not None and x.perturbation is not self._uploaded[1]:
+            rows, columns, values = x.perturbation
+            work.upload(work.at["perturbation"], np.concatenate([rows, columns, values.view(np.int64)], dtype=np.int64))
+        self._uploaded = x.scales, x.perturbation
+        return Source(self._a.parts, x.scales is not None, 0 if x.perturbation is None else len(x.perturbation.rows))
+
+    def _route(self, x: Tall[Small], avoid: Matrix | None = None) -> Route:
+        """X is read from A itself when there is nothing to apply, unless A is the matrix to avoid."""
+        remaining = x.steps_after(self._stored_x)
+        source = None
+        if remaining is None:
+            source, remaining = self._source(x), x.solves
+            plain = source.plain(self.work)
+            if plain is not None and not remaining and plain != avoid:
+                return Route(None, (), plain)
+            if plain is not None and plain == self._home:
+                source = None
+        self._stored_x = x if self._home is not None else None
+        return Route(source, tuple([self._live(triangle) for triangle in remaining]), self._home)
+
+    def sketch(self, x: Tall[Small], spec: SketchSpec) -> Small:
+        work = self.work
+        self._stored_x = None
+        if spec.kind == "multisketch" and (spec != self._gaussian or self.is_capturing):
+            work.recorder.run(sketches.gaussian(work, spec))
+            if not self.is_capturing:  # a graph has not run yet
+                self._gaussian = spec
+        self._replay(sketches.SKETCHES[spec.kind], work, self._source(x), spec)
+        return Small(work.matrix("sketch", spec.rows, self.shape[1]))
+
+    def gram(self, x: Tall[Small], summation: Summation = "plain") -> Gram[Small]:
+        m, n = self.shape
+        out = self.steps.new()
+        self._replay(sweeps.gram, self.work, self._route(x), summation, out.matrix)
+        return Gram(out, Small(self.work.matrix("sum_error", 2, n)) if summation == "measured" and m else None)
+
+    def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool = True) -> None:
+        route = self._route(x, None if triangular else self._q)
+        self._replay(sweeps.multiply, self.work, route, factor and self._live(factor), triangular, self._q)
+
+    def reflect(self, x: Tall[Small], blocked: bool = False) -> Small:
+        m, n = self.shape
+        self._stored_x = None
+        self._blocks = self.work.layout.tree.blocks
+        self._reflected, self._top_formed = x, False
+        r = self.steps.new((min(m, n), n))
+        if m and n:
+            self._replay(householder.reflect, self.work, self._source(x), self._blocks, r.matrix)
+        return r
+
+    def _tree(self, rotation: Small | None) -> tuple[Workspace, Source, int, Matrix | None]:
+        if not self._top_formed:
+            self._replay(householder.form_top, self.work, self._blocks, None)
+            self._top_formed = True
+        self.steps.inverted = None  # the blocks' triangles pass through that space
+        return self.work, self._source(self._reflected), self._blocks, self._live(rotation) if rotation else None
+
+    def audit(self, r: Small, rotation: Small | None) -> Audit[Small] | None:
+        if self._blocks == 1 and rotation is None:
+            return None
+        k, n = r.matrix.rows, r.matrix.columns
+        gram, residuals = self.steps.new((k, k)), self.steps.new((1, n))
+        self._replay(householder.audit, *self._tree(rotation), self._live(r), gram.matrix, residuals.matrix)
+        return Audit(gram, residuals)
+
+    def expand(self, rotation: Small | None) -> None:
+        if 0 in self.shape:
+            return
+        if self._blocks == 1 and rotation is None:
+            self._replay(householder.form_top, self.work, 1, self._q)
+        else:
+            self._replay(householder.expand, *self._tree(rotation), self._q)
+
+    def magnitudes(self) -> Array:
+        work, n = self.work, self.shape[1]
+        if n:
+            work.recorder.run(self._a.maxima(work))
+        return work.download(work.at["maxima"], (n,), np.dtype(float))
