@@ -65,17 +65,21 @@ def qr(a: Any, mode: str = "reduced") -> Any:
 
     Parameters
     ----------
-    a : an array (..., m, n), on a CPU or an NVIDIA GPU. float16 and bfloat16 are factored in float32, and give float32.
-    mode : "reduced" or "r"; "complete" and "raw" are left to JAX, as are other kinds of device.
+    a : array_like
+        An array (..., m, n), on a CPU or an NVIDIA GPU. float16 and bfloat16 are factored in float32, and give float32.
+    mode
+        "reduced" or "r"; "complete" and "raw" are left to JAX, as are other kinds of device.
 
     Returns
     -------
-    JAX's `QRResult(Q, R)`, or R alone with mode="r". They have derivatives where the first min(m, n) columns of `a`
-    are independent.
+    QRResult or array
+        JAX's `QRResult(Q, R)`, or R alone with mode="r". They have derivatives where the first min(m, n) columns of `a`
+        are independent.
 
     Raises
     ------
-    TypeError, ValueError : as JAX does. NaN in `a` gives NaN, and no error.
+    TypeError, ValueError
+        As JAX does. NaN in `a` gives NaN, and no error.
 
     Examples
     --------

@@ -80,16 +80,20 @@ def qr(a: Any, mode: str = "reduced") -> Any:
 
     Parameters
     ----------
-    a : (..., m, n).
-    mode : "reduced" or "r"; "complete" and "raw" are left to the array's library.
+    a : array_like
+        (..., m, n).
+    mode
+        "reduced" or "r"; "complete" and "raw" are left to the array's library.
 
     Returns
     -------
-    NumPy's `QRResult(Q, R)`, or R alone with mode="r". NaN in `a` gives NaN, as in NumPy.
+    QRResult or array
+        NumPy's `QRResult(Q, R)`, or R alone with mode="r". NaN in `a` gives NaN, as in NumPy.
 
     Raises
     ------
-    LinAlgError, TypeError, ValueError : as NumPy does.
+    LinAlgError, TypeError, ValueError
+        As NumPy does.
 
     Examples
     --------
@@ -112,16 +116,24 @@ def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True, hermitian: 
 
     Parameters
     ----------
-    a : (..., m, n).
-    full_matrices, compute_uv, hermitian : as in NumPy.
+    a : array_like
+        (..., m, n).
+    full_matrices
+        True, the default, leaves the call to NumPy unless `compute_uv` is False.
+    compute_uv
+        If False, only the singular values are found.
+    hermitian
+        True leaves the call to NumPy.
 
     Returns
     -------
-    NumPy's `SVDResult(U, S, Vh)`, or S alone with compute_uv=False.
+    SVDResult or array
+        NumPy's `SVDResult(U, S, Vh)`, or S alone with compute_uv=False.
 
     Raises
     ------
-    LinAlgError, TypeError : as NumPy does.
+    LinAlgError, TypeError
+        As NumPy does.
 
     Examples
     --------
@@ -150,17 +162,22 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, An
 
     Parameters
     ----------
-    a : (m, n).
-    b : (m,) or (m, k). NaN in one column spoils only that column of x.
-    rcond : singular values below `rcond` times the largest count as zero; by default max(m, n) eps.
+    a : array_like
+        (m, n).
+    b : array_like
+        (m,) or (m, k). NaN in one column spoils only that column of x.
+    rcond
+        Singular values below `rcond` times the largest count as zero; by default max(m, n) eps.
 
     Returns
     -------
-    x, residuals, rank, s : as in NumPy.
+    x, residuals, rank, s : array
+        As in NumPy.
 
     Raises
     ------
-    LinAlgError, TypeError : as NumPy does.
+    LinAlgError, TypeError
+        As NumPy does.
 
     Examples
     --------

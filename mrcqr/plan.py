@@ -33,23 +33,29 @@ _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out
 class Plan:
     """Handles, FFT plans and workspace for factoring many matrices of one shape.
 
+    It is a context manager, which closes the plan.
+
     Parameters
     ----------
-    shape : (m, n), or (..., m, n) for a stack. With `comm`, that of this rank's rows.
-    dtype : the type to work in.
-    mode : "reduced", or "r" to store no Q.
-    comm : an mpi4py communicator over whose ranks the rows are spread.
-    tune : on a GPU, time its routes now and keep the fastest.
-    **options : as for `mrcqr.qr`.
-
-    Returns
-    -------
-    A context manager, which closes the plan.
+    shape
+        (m, n), or (..., m, n) for a stack. With `comm`, that of this rank's rows.
+    dtype
+        The type to work in.
+    mode
+        "reduced", or "r" to store no Q.
+    comm : mpi4py communicator, optional
+        The rows are spread over its ranks.
+    tune
+        On a GPU, time its routes now and keep the fastest.
+    **options
+        As for `mrcqr.qr`.
 
     Raises
     ------
-    InputError : for a wrong shape, type or option.
-    BackendError, OutOfMemoryError : if the GPU cannot be used, or cannot hold the workspace.
+    InputError
+        For a wrong shape, type or option.
+    BackendError, OutOfMemoryError
+        If the GPU cannot be used, or cannot hold the workspace.
 
     Examples
     --------
@@ -128,16 +134,28 @@ class Plan:
 
         Parameters
         ----------
-        a, out, overwrite_a, stream, check : as for `mrcqr.qr`. With `out`, a steady call allocates nothing.
+        a : array_like
+            Of the plan's shape, and of a type that the plan's holds safely.
+        out : tuple of arrays, optional
+            Buffers (q, r), or just r with mode="r". With them a steady call allocates nothing.
+        overwrite_a
+            Allow Q to take the place of `a`.
+        stream : stream or int, optional
+            The CUDA stream to work on; by default the current one of the array's library.
+        check
+            False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
 
         Returns
         -------
-        Result : its `Q` is None with mode="r".
+        Result
+            Its `Q` is None with mode="r".
 
         Raises
         ------
-        InputError, AccuracyError : as `mrcqr.qr` does. The plan stays usable.
-        PlanClosedError : after `close()`.
+        InputError, AccuracyError
+            As `mrcqr.qr` does. The plan stays usable.
+        PlanClosedError
+            After `close()`.
 
         Examples
         --------

@@ -17,12 +17,18 @@ class Report:
 
     Attributes
     ----------
-    method : the one that finished.
-    sketch, precision : of the sketch that led to the result; None where no sketch, or no SRTT, did.
-    passes : Cholesky-QR passes, failed ones included.
-    rank : set by `pivoted_qr`; for a stack, an array.
-    kernels : "vendor" or "fused" on a GPU, and None on the CPU.
-    condition : an estimate of the input's condition number.
+    method
+        The one that finished.
+    sketch, precision
+        Of the sketch that led to the result; None where no sketch, or no SRTT, did.
+    passes
+        Cholesky-QR passes, failed ones included.
+    rank
+        Set by `pivoted_qr`; for a stack, an array.
+    kernels
+        "vendor" or "fused" on a GPU, and None on the CPU.
+    condition
+        An estimate of the input's condition number.
 
     Examples
     --------
@@ -57,8 +63,10 @@ class Result:
 
     Attributes
     ----------
-    Q, R : the factors, as the input's kind of array. Q is None with mode="r".
-    report : a `Report` of what ran.
+    Q, R : array
+        The factors, as the input's kind of array. Q is None with mode="r".
+    report
+        A `Report` of what ran.
 
     Examples
     --------

@@ -175,17 +175,22 @@ def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
 
     Parameters
     ----------
-    A : a tensor (..., m, n). float16 and bfloat16 are factored in float32, and give float32.
-    mode : "reduced", or "r" for an empty Q. "complete" is left to PyTorch, as are devices but the CPU and CUDA.
-    out : a pair of tensors for Q and R, which are resized if need be.
+    A : Tensor
+        A tensor (..., m, n). float16 and bfloat16 are factored in float32, and give float32.
+    mode
+        "reduced", or "r" for an empty Q. "complete" is left to PyTorch, as are devices but the CPU and CUDA.
+    out : tuple of arrays, optional
+        A pair of tensors for Q and R, which are resized if need be.
 
     Returns
     -------
-    PyTorch's named tuple `(Q, R)`. They have derivatives where A's first min(m, n) columns are independent.
+    tuple of Tensors
+        PyTorch's named tuple `(Q, R)`. They have derivatives where A's first min(m, n) columns are independent.
 
     Raises
     ------
-    RuntimeError : as PyTorch does. NaN in A gives NaN, and no error.
+    RuntimeError
+        As PyTorch does. NaN in A gives NaN, and no error.
 
     Examples
     --------

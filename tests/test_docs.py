@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+import subprocess
 import sys
 
 import pytest
@@ -19,7 +20,7 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page) and page.name != "reference.md"], ids=lambda page: page.name)
 def test_the_examples_run(page, request, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -39,8 +40,19 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
-    targets = re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, _, anchor in re.findall(r"\]\(([^)#:]*)(#([^)]*))?\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings], (target, anchor)
+
+
+def test_the_reference_is_what_the_docstrings_give(tmp_path):
+    subprocess.run([sys.executable, ROOT / "scripts/reference.py", tmp_path / "built.md"], check=True)
+    built, kept = (path.read_text(encoding="utf-8") for path in (tmp_path / "built.md", ROOT / "docs/reference.md"))
+    assert re.findall(r"\w+", built) == re.findall(r"\w+", kept), "run python scripts/reference.py"
+    assert [name for name in [*PUBLIC, "torch.qr", "jax.qr"] if f"# `mrcqr.{name}`" not in kept] == []
 
 
 PUBLIC = {name: getattr(mrcqr, name) for name in mrcqr.__all__ if name != "linalg"}
@@ -53,7 +65,7 @@ def test_help_names_every_parameter_and_has_an_example_that_runs(name):
     public = PUBLIC[name]
     text = inspect.getdoc(public)
     if (inspect.isfunction(public) or name.endswith(("Plan", "RunningQR"))) and name != "clear_cache":
-        described = text[text.index("Parameters\n") : text.index("Returns\n")]
+        described = re.split("Returns\n|Raises\n", text[text.index("Parameters\n") :])[0]
         parameters = set(inspect.signature(public).parameters) - {"self"}
         if name == "qr":
             parameters = parameters - {"options"} | set(Keywords.__annotations__)

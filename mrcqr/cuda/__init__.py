@@ -42,7 +42,8 @@ def clear_cache() -> None:
 
     Raises
     ------
-    BackendError : if a CUDA call fails.
+    BackendError
+        If a CUDA call fails.
 
     Examples
     --------

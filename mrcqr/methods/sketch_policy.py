@@ -30,15 +30,18 @@ def suggest_precision(condition: float) -> str:
 
     Parameters
     ----------
-    condition : as from `estimate_condition`.
+    condition
+        As from `estimate_condition`.
 
     Returns
     -------
-    "half" below 1e4, "single" below 1e8, and otherwise "double".
+    str
+        "half" below 1e4, "single" below 1e8, and otherwise "double".
 
     Raises
     ------
-    InputError : unless `condition` is a number of at least 1.
+    InputError
+        Unless `condition` is a number of at least 1.
 
     Examples
     --------

@@ -48,19 +48,26 @@ def estimate_condition(
 
     Parameters
     ----------
-    a : a matrix.
-    method : "sketch" takes one pass, and is within a factor of 10 up to 1e15 in double precision. "cholqr" is the
-        paper's Cholesky-QR probe, always a lower bound. "onenorm" is the paper's block 1-norm estimate on the Gram
-        matrix, a lower bound from about 1e7.
-    device, seed : as for `qr`.
+    a : array_like
+        A matrix.
+    method
+        "sketch" takes one pass, and is within a factor of 10 up to 1e15 in double precision. "cholqr" is the paper's
+        Cholesky-QR probe, always a lower bound. "onenorm" is the paper's block 1-norm estimate on the Gram matrix, a
+        lower bound from about 1e7.
+    device : str or device, optional
+        As for `qr`.
+    seed
+        As for `qr`.
 
     Returns
     -------
-    ConditionEstimate : a float.
+    ConditionEstimate
+        A float.
 
     Raises
     ------
-    InputError : for NaN or Inf, or a wrong shape, type or method.
+    InputError
+        For NaN or Inf, or a wrong shape, type or method.
 
     Examples
     --------

@@ -49,26 +49,38 @@ def lstsq(
 
     Parameters
     ----------
-    a : a matrix (m, n), or a stack of them.
-    b : a vector (m,), or right-hand sides (m, k); for a stack, with the same leading axes.
-    rcond : singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
-    weights : non-negative w of shape (m,), or one for each matrix: minimises the sum of w[i] |a[i] x - b[i]|^2. The
+    a : array_like
+        A matrix (m, n), or a stack of them.
+    b : array_like
+        A vector (m,), or right-hand sides (m, k); for a stack, with the same leading axes.
+    rcond
+        Singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
+    weights : array_like, optional
+        Non-negative w of shape (m,), or one for each matrix: minimises the sum of w[i] |a[i] x - b[i]|^2. The
         residuals, rank and s are then those of the weighted problem.
-    scale : True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself,
-        with NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
-    comm : an mpi4py communicator; `a` and `b` are then this rank's rows.
-    **options : as for `qr`.
+    scale
+        True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself, with
+        NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
+    comm : mpi4py communicator, optional
+        With one, `a` and `b` are this rank's rows.
+    **options
+        As for `qr`.
 
     Returns
     -------
-    x : (n,) or (n, k).
-    residuals : each right-hand side's sum of squares; empty (NaN in a stack) unless the rank is n and m > n.
-    rank : an integer; for a stack, an array.
-    s : the singular values of `a`.
+    x : array
+        (n,) or (n, k).
+    residuals : array
+        Each right-hand side's sum of squares; empty (NaN in a stack) unless the rank is n and m > n.
+    rank : int
+        For a stack, an array.
+    s : array
+        The singular values of `a`.
 
     Raises
     ------
-    InputError : for NaN or Inf, or a wrong shape, type or option.
+    InputError
+        For NaN or Inf, or a wrong shape, type or option.
 
     Examples
     --------

@@ -31,22 +31,31 @@ def orthogonalize(
 
     Parameters
     ----------
-    block : a matrix (m, k), or a vector (m,).
-    basis : a matrix with orthonormal columns, a unit vector, or None.
-    inner : a positive definite matrix, operator or function M; all then holds in the inner product x^H M y.
-    plan : a `Plan` for the shape of `block`, (m, 1) for a vector, to reuse in a loop.
-    comm : an mpi4py communicator; `block`, `basis` and q are then this rank's rows.
-    **options : as for `qr`.
+    block : array_like
+        A matrix (m, k), or a vector (m,).
+    basis : array_like, optional
+        A matrix with orthonormal columns, a unit vector, or None.
+    inner : matrix, operator or callable, optional
+        A positive definite matrix, operator or function M; all then holds in the inner product x^H M y.
+    plan
+        A `Plan` for the shape of `block`, (m, 1) for a vector, to reuse in a loop.
+    comm : mpi4py communicator, optional
+        With one, `block`, `basis` and q are this rank's rows.
+    **options
+        As for `qr`.
 
     Returns
     -------
-    q, r, c : block = basis @ c + q @ r, with q orthonormal and orthogonal to the basis. For a vector, q and c are
-        vectors and r is a number.
+    q, r, c : array
+        Block = basis @ c + q @ r, with q orthonormal and orthogonal to the basis. For a vector, q and c are vectors and
+        r is a number.
 
     Raises
     ------
-    InputError : for NaN or Inf, more columns than rows in all, an indefinite M, or a wrong shape, type or option.
-    AccuracyError : if the basis is not orthonormal, or M is singular.
+    InputError
+        For NaN or Inf, more columns than rows in all, an indefinite M, or a wrong shape, type or option.
+    AccuracyError
+        If the basis is not orthonormal, or M is singular.
 
     Examples
     --------

@@ -75,21 +75,29 @@ def pivoted_qr(
 
     Parameters
     ----------
-    a : a matrix, or a stack of them.
-    rtol : `report.rank` counts R's diagonal entries above `rtol` times the first. By default it is the rank that
-        `lstsq` finds, which the columns' units do not affect.
-    mode : "reduced" (or "economic"), or "r" to form no Q.
-    overwrite_a : accepted as SciPy spells it; `a` is left as it is.
-    comm : an mpi4py communicator; `a` and Q are then this rank's rows.
-    **options : as for `qr`.
+    a : array_like
+        A matrix, or a stack of them.
+    rtol
+        `report.rank` counts R's diagonal entries above `rtol` times the first. By default it is the rank that `lstsq`
+        finds, which the columns' units do not affect.
+    mode
+        "reduced" (or "economic"), or "r" to form no Q.
+    overwrite_a
+        Accepted as SciPy spells it; `a` is left as it is.
+    comm : mpi4py communicator, optional
+        With one, `a` and Q are this rank's rows.
+    **options
+        As for `qr`.
 
     Returns
     -------
-    PivotedResult : unpacks as `q, r, p` with `a[:, p] = q @ r`, or as `r, p` with mode="r".
+    PivotedResult
+        Unpacks as `q, r, p` with `a[:, p] = q @ r`, or as `r, p` with mode="r".
 
     Raises
     ------
-    InputError : for NaN or Inf, or a wrong shape, type or option.
+    InputError
+        For NaN or Inf, or a wrong shape, type or option.
 
     Examples
     --------

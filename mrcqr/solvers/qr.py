@@ -74,32 +74,59 @@ def qr(
 
     Parameters
     ----------
-    a : a matrix (m, n) or a stack (..., m, n): on the host or a GPU, sparse, in a file, or Dask's.
-    mode : "reduced" (SciPy's "economic"), or "r" to store no Q.
-    pivoting : if True, this is `pivoted_qr`.
-    out : buffers (q, r) for the results, either of which may be None. `out=(a, r)` works in place.
-    overwrite_a : allow Q to take the place of `a`.
-    stream : the CUDA stream to work on; by default the current one of the array's library.
-    check : False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
-    comm : an mpi4py communicator; `a` and Q are then this rank's rows.
-    device : "cpu", "cuda", "cuda:N", a `torch.device` or a `cupy.cuda.Device`; by default where `a` is.
-    method : "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder".
-    sketch, sketch_size : "auto", "rows", "srtt" or "sparse"; and its number of rows.
-    precision : "auto", "half", "single" or "double", that of the SRTT.
-    seed : an integer (0 by default), a NumPy Generator or RandomState, or None for fresh entropy.
-    kernels : "auto", "vendor" or "fused", a GPU's route.
-    workspace_limit : a cap on the bytes of a GPU's workspace.
-    check_finite : accepted as SciPy spells it. NaN and Inf are always found, at no cost.
+    a : array_like
+        A matrix (m, n) or a stack (..., m, n): on the host or a GPU, sparse, in a file, or Dask's.
+    mode
+        "reduced" (SciPy's "economic"), or "r" to store no Q.
+    pivoting
+        If True, this is `pivoted_qr`.
+    out : tuple of arrays, optional
+        Buffers (q, r) for the results, either of which may be None. `out=(a, r)` works in place.
+    overwrite_a
+        Allow Q to take the place of `a`.
+    stream : stream or int, optional
+        The CUDA stream to work on; by default the current one of the array's library.
+    check
+        False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
+    comm : mpi4py communicator, optional
+        With one, `a` and Q are this rank's rows.
+    **options
+        Those below, which `Plan` and the solvers share.
+
+    Other Parameters
+    ----------------
+    device : str or device, optional
+        "cpu", "cuda", "cuda:N", a `torch.device` or a `cupy.cuda.Device`; by default where `a` is.
+    method : str
+        "auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr" or "householder".
+    sketch : str
+        "auto", "rows", "srtt" or "sparse".
+    sketch_size : int, optional
+        The sketch's number of rows.
+    precision : str
+        "auto", "half", "single" or "double", that of the SRTT.
+    seed : int, Generator, RandomState or None
+        An integer (0 by default), a NumPy Generator or RandomState, or None for fresh entropy.
+    kernels : str
+        "auto", "vendor" or "fused", a GPU's route.
+    workspace_limit : int, optional
+        A cap on the bytes of a GPU's workspace.
+    check_finite : bool
+        Accepted as SciPy spells it. NaN and Inf are always found, at no cost.
 
     Returns
     -------
-    Result : unpacks as `q, r`, of shapes (m, k) and (k, n) with k = min(m, n). With mode="r", R alone.
+    Result
+        Unpacks as `q, r`, of shapes (m, k) and (k, n) with k = min(m, n). With mode="r", R alone.
 
     Raises
     ------
-    InputError : for NaN or Inf, or a wrong shape, type, option or `out`. Nothing has been overwritten.
-    AccuracyError : if a method that was asked for by name cannot factor this matrix accurately.
-    BackendError, OutOfMemoryError : if the GPU cannot be used, or is full.
+    InputError
+        For NaN or Inf, or a wrong shape, type, option or `out`. Nothing has been overwritten.
+    AccuracyError
+        If a method that was asked for by name cannot factor this matrix accurately.
+    BackendError, OutOfMemoryError
+        If the GPU cannot be used, or is full.
 
     Examples
     --------

@@ -55,21 +55,29 @@ def randomized_svd(
 
     Parameters
     ----------
-    a : a dense or sparse matrix, or a linear operator with `shape`, `dtype`, `@` and an adjoint. Products
-        in a wider type are rounded to its `dtype`.
-    rank : how many triplets.
-    oversamples : further columns in the subspace.
-    power_iterations : each costs two more products with `a`, and helps where the singular values fall slowly.
-    comm : an mpi4py communicator; `a` and U are then this rank's rows.
-    **options : as for `qr`.
+    a : array_like
+        A dense or sparse matrix, or a linear operator with `shape`, `dtype`, `@` and an adjoint. Products in a wider
+        type are rounded to its `dtype`.
+    rank
+        How many triplets.
+    oversamples
+        Further columns in the subspace.
+    power_iterations
+        Each costs two more products with `a`, and helps where the singular values fall slowly.
+    comm : mpi4py communicator, optional
+        With one, `a` and U are this rank's rows.
+    **options
+        As for `qr`.
 
     Returns
     -------
-    SVDResult : `U, S, Vh`, with the largest entry in each row of `Vh` positive.
+    SVDResult
+        `U, S, Vh`, with the largest entry in each row of `Vh` positive.
 
     Raises
     ------
-    InputError : for NaN or Inf, a rank above min(m, n), or a wrong shape, type or option.
+    InputError
+        For NaN or Inf, a rank above min(m, n), or a wrong shape, type or option.
 
     Examples
     --------

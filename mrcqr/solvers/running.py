@@ -47,18 +47,19 @@ class _State(NamedTuple):
 class RunningQR:
     """R, and least squares, for rows that arrive in blocks and are seen once. It keeps triangles, and few rows.
 
+    It starts with no rows, and pickles.
+
     Parameters
     ----------
-    n : the number of columns.
-    dtype : that of the results. The work is in double precision.
-
-    Returns
-    -------
-    An object with no rows yet. It pickles.
+    n
+        The number of columns.
+    dtype
+        That of the results. The work is in double precision.
 
     Raises
     ------
-    InputError : for a wrong `n` or `dtype`.
+    InputError
+        For a wrong `n` or `dtype`.
 
     Examples
     --------

@@ -131,20 +131,28 @@ def svd(
 
     Parameters
     ----------
-    a : a matrix, or a stack of them.
-    full_matrices : must be False, unless it makes no difference; `mrcqr.linalg.svd` takes True.
-    compute_uv : if False, only the singular values are found, and U is never formed.
-    overwrite_a : accepted as SciPy spells it; `a` is left as it is.
-    comm : an mpi4py communicator; `a` and U are then this rank's rows.
-    **options : as for `qr`.
+    a : array_like
+        A matrix, or a stack of them.
+    full_matrices
+        Must be False, unless it makes no difference; `mrcqr.linalg.svd` takes True.
+    compute_uv
+        If False, only the singular values are found, and U is never formed.
+    overwrite_a
+        Accepted as SciPy spells it; `a` is left as it is.
+    comm : mpi4py communicator, optional
+        With one, `a` and U are this rank's rows.
+    **options
+        As for `qr`.
 
     Returns
     -------
-    SVDResult : `U, S, Vh`, with the largest entry in each row of `Vh` positive. With compute_uv=False, `S` alone.
+    SVDResult
+        `U, S, Vh`, with the largest entry in each row of `Vh` positive. With compute_uv=False, `S` alone.
 
     Raises
     ------
-    InputError : for NaN or Inf, or a wrong shape, type or option.
+    InputError
+        For NaN or Inf, or a wrong shape, type or option.
 
     Examples
     --------
