@@ -19,8 +19,10 @@ class Report:
     ----------
     method
         The one that finished.
-    sketch, precision
-        Of the sketch that led to the result; None where no sketch, or no SRTT, did.
+    sketch
+        The kind of sketch that led to the result; None where none did.
+    precision
+        That sketch's, if it was an SRTT.
     passes
         Cholesky-QR passes, failed ones included.
     rank
@@ -63,8 +65,10 @@ class Result:
 
     Attributes
     ----------
-    Q, R : array
-        The factors, as the input's kind of array. Q is None with mode="r".
+    Q : array or None
+        The orthonormal factor, as the input's kind of array. None with mode="r".
+    R : array
+        The upper triangular factor, likewise.
     report
         A `Report` of what ran.
 

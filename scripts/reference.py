@@ -47,7 +47,9 @@ def build() -> str:
     for title, names in SECTIONS.items():
         parts.append(f"## {title}\n")
         parts += [griffe2md.render_object_docs(package[name], STYLE, format_md=True) for name in names.split()]
-    return re.sub(r"\[([^][]+)\]\(#[\w.]+\)", r"\1", "\n".join(parts))  # it links each type, to anchors that are not there
+    return re.sub(
+        r"\[([^][]+)\]\(#[\w.]+\)", r"\1", "\n".join(parts)
+    )  # it links each type, to anchors that are not there
 
 
 if __name__ == "__main__":

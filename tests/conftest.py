@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 import mrcqr
 from mrcqr.cpu.runtime.compiled import vector_bits
 
+from .support import selection
 from .support.matrices import M
 from .support.promise import assert_promise
 
@@ -48,8 +49,16 @@ class Device:
 
 
 def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="leave out the thorough tests, and most crossed cases")
     parser.addoption("--gpu", action="store_true", help="run the CUDA tests on a real device with real CuPy")
     parser.addoption("--frameworks", action="store_true", help="also test with the real PyTorch and JAX")
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("--quick"):
+        kept = selection.quick(items)
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = [item for item in items if item in kept]
 
 
 def pytest_ignore_collect(collection_path, config):

@@ -28,6 +28,7 @@ def run(tmp_path, *arguments):
     return results, {table["title"]: table for table in results["tables"]}
 
 
+@pytest.mark.thorough
 def test_on_the_cpu(tmp_path):
     results, tables = run(
         tmp_path, *(name for name in SUITES if name not in ("model", "everyday", "overhead")), "--quick"
@@ -48,6 +49,12 @@ def test_no_table_is_lost_for_want_of_a_peer_or_by_another_suite(tmp_path, monke
     assert "sklearn" in tables["The rest of jobs"]["note"] and "ZeroDivision" in tables["The rest of race"]["note"]
 
 
+def test_a_suite_by_its_name(tmp_path, capsys):
+    main(["cliffs", "--quick", "-o", str(tmp_path)])
+    tables = json.loads((tmp_path / "results.json").read_text())["tables"]
+    assert tables and all(table["rows"] for table in tables) and "Quick sizes" in capsys.readouterr().out
+
+
 def test_a_peer_also_races_on_one_blas_thread(tmp_path, monkeypatch):
     def threads():
         return max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
@@ -58,6 +65,7 @@ def test_a_peer_also_races_on_one_blas_thread(tmp_path, monkeypatch):
     assert bench.race({"peer": None, "ours": None}, peers=["peer"]) == {"peer": 1 / 1000, "ours": allowed / 1000}
 
 
+@pytest.mark.thorough
 def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
     results, tables = run(tmp_path, "all", "--standins", "--quick")
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")

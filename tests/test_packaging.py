@@ -13,7 +13,7 @@ from .support.processes import ROOT
 
 PROGRAM = """
 import sys, numpy, mrcqr, mrcqr.cli
-from mrcqr.cpu.compiled import vector_bits
+from mrcqr.cpu.runtime.compiled import vector_bits
 a = numpy.random.default_rng(0).random((9000, 30))
 q, r = mrcqr.qr(a)
 assert numpy.allclose(q @ r, a) and mrcqr.__file__.startswith(sys.argv[1])
@@ -47,6 +47,7 @@ def install_and_use(requirement, folder, **variables):
     return int(run(sys.executable, "-c", PROGRAM, site, **outside))
 
 
+@pytest.mark.thorough
 def test_a_wheel_built_from_the_sdist(tmp_path):
     run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
     (wheel,) = tmp_path.glob("*.whl")

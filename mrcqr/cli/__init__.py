@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import atexit
+import gc
 import importlib
 import signal
 import sys
@@ -97,6 +99,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = vars(_parser().parse_args(argv))
     previous = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that temporary files are removed
+    atexit.register(gc.freeze)  # the last collection, over all of SciPy, would take a tenth of a second
     try:
         arguments.pop("run")(**arguments)
     except KeyboardInterrupt:

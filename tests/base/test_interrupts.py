@@ -12,16 +12,17 @@ from ..support.processes import ROOT
 pytestmark = pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs a timer signal")
 
 
-def run(device, count, **variables):
+def run(request, device, count, **variables):
+    count = count // 10 if request.config.getoption("--quick") else count
     command = [sys.executable, "-m", "tests.base.interrupted", device, str(count)]
     done = subprocess.run(command, cwd=ROOT, env=os.environ | variables, capture_output=True, text=True)
     assert done.stdout == f"{count} interrupts left nothing behind\n", done.stderr[-3000:]
 
 
 @pytest.mark.parametrize(("simd", "count"), [("", 3000), ("0", 1000)])
-def test_on_the_cpu(simd, count):
-    run("cpu", count, MRCQR_SIMD=simd)
+def test_on_the_cpu(request, simd, count):
+    run(request, "cpu", count, MRCQR_SIMD=simd)
 
 
-def test_on_the_stand_ins(machine):
-    run("cuda", 1000)
+def test_on_the_stand_ins(request, machine):
+    run(request, "cuda", 1000)

@@ -24,6 +24,7 @@ from ..support.processes import ROOT
 from ..support.promise import orthogonality
 
 
+@pytest.mark.thorough
 def test_the_default_device_is_a_usable_gpu(machine):
     command = [sys.executable, "-m", "tests.standins.command", "check", "--quick"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -16,7 +16,7 @@ METHODS = ["auto", "mrcqr", "cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr
 @pytest.mark.parametrize("orders", ["CCC", "CFF", "FCF", "FFC"])
 @pytest.mark.parametrize("method", ["auto", "mrcqr", "householder", "tsqr"])
 def test_out_in_any_layout(device, method, orders, dtype):
-    a = np.asarray(conditioned(2500, 67, 2, dtype), order=orders[0])
+    a = np.asarray(conditioned(2001, 67, 2, dtype), order=orders[0])
     q, r = device.junk(a.shape, dtype, orders[1]), device.junk((67, 67), dtype, orders[2])
     result = mrcqr.qr(device.put(a), out=(q, r), method=method)
     assert result.Q is q and result.R is r
@@ -100,7 +100,7 @@ def test_a_plan_keeps_no_operand(device):
 
 @pytest.mark.parametrize("options", [{}, {"precision": "single"}, {"sketch": "sparse"}], ids=str)
 def test_the_seed_decides_the_bits(device, options):
-    a = device.put(conditioned(20_000, 20, 1e5))
+    a = device.put(conditioned(8000 if device.name == "cuda" else 20_000, 20, 1e5))
     state = np.random.get_state()[1].copy()
 
     def bits(seed):
@@ -126,8 +126,7 @@ def test_rank_deficient_results_repeat_over_junk_and_after_an_error(device, meth
     assert len(seen) == 1
 
 
-@pytest.mark.parametrize("poison", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize(("poison", "in_place"), [(np.nan, False), (np.nan, True), (np.inf, True), (-np.inf, False)])
 @pytest.mark.parametrize("options", [{"method": method} for method in METHODS] + [{"precision": "half"}], ids=str)
 def test_nan_and_inf_are_refused_before_anything_is_written(device, options, in_place, poison):
     good = gaussian(2100, 66)

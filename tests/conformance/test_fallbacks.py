@@ -70,6 +70,7 @@ def test_auto_skips_the_sketch_for_a_well_conditioned_matrix(device):
 
 
 @pytest.mark.parametrize("options", [{}, {"precision": "half"}, {"precision": "single"}], ids=str)
+@pytest.mark.thorough
 def test_the_papers_sweep(device, options):
     """At a sixteenth of its height; the accuracy benchmark runs it whole."""
     for exponent in range(2, 17, 2):

@@ -40,8 +40,9 @@ def heavy_rows_apart(n, dtype):
 
 @EVERY_PATH
 @pytest.mark.parametrize("start", range(0, 176, 44))
-def test_a_slice_of_the_search(device, start):
-    found = [trial(number, device.put, device.get) for number in range(start, start + 44)]
+def test_a_slice_of_the_search(request, device, start):
+    count = 11 if request.config.getoption("--quick") else 44
+    found = [trial(number, device.put, device.get) for number in range(start, start + count)]
     assert [failure for *_, failure in found if failure] == []
 
 
@@ -67,6 +68,7 @@ def test_no_order_of_the_columns_hides_their_errors(device, period, dtype):
 
 
 @EVERY_PATH
+@pytest.mark.thorough
 def test_two_valued_columns_interleaved_with_others(device):
     numbers = range(-8 if device.name == "cuda" else -40, 0)
     assert [failure for *_, failure in (trial(k, device.put, device.get) for k in numbers) if failure] == []

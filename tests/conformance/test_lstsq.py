@@ -69,6 +69,7 @@ def test_a_tiled_block_of_rank_2(device):
     assert mrcqr.pivoted_qr(device.put(a)).report.rank == 2
 
 
+@pytest.mark.thorough
 def test_the_tolerance_does_not_grow_with_the_rows(device):
     a = conditioned(500_000, 10, 1e3, np.float32)
     x, _, rank, _ = solve(device, a, a.sum(axis=1), sketch="sparse")
@@ -84,6 +85,7 @@ def test_large_integers_in_small_steps(device):
     assert mrcqr.pivoted_qr(device.put(a)).report.rank == 2
 
 
+@pytest.mark.thorough
 def test_many_right_hand_sides_in_float32(device):
     rng = np.random.default_rng(0)
     a = np.column_stack([rng.random(600_000, np.float32), np.ones(600_000, np.float32)])

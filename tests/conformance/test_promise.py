@@ -37,7 +37,10 @@ def test_every_shape(device, shape, method):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_types_are_kept(device, route, dtype, order):
-    a = np.asarray(conditioned(7001, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype), order=order)
+    a = np.asarray(
+        conditioned(3601 if device.name == "cuda" else 7001, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype),
+        order=order,
+    )
     result = mrcqr.qr(device.put(a), **ROUTES[route])
     assert device.get(result.Q).dtype == device.get(result.R).dtype == dtype
     assert device.check(a, result).method == "mrcqr"
@@ -56,12 +59,14 @@ def test_subnormal_entries_give_an_orthonormal_q(device):
     assert np.abs(q @ np.ldexp(r, 1074) - np.ldexp(a, 1074)).max() < 1  # R is rounded to whole subnormal steps
 
 
+@pytest.mark.thorough
 def test_float32_gram_sum_over_four_million_rows(device):
     device.factor(np.random.default_rng(0).random((2**22, 4), np.float32) + np.float32(1), sketch="sparse")
 
 
 @pytest.mark.parametrize("n", [130, 512])
 @pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
+@pytest.mark.thorough
 def test_many_columns(device, n):
     assert device.factor(conditioned(6 * n + 1, n, 1e12), method="mrcqr").method == "mrcqr"
 

@@ -55,9 +55,8 @@ def test_most_matrices_are_read_twice_and_for_r_once(device, make, mode, monkeyp
 
 
 @pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize("method", ["auto", "mrcqr"])
-def test_hard_matrices(device, method, name):
-    device.factor(hard(name), method=method, sketch="rows")
+def test_hard_matrices(device, name):
+    device.factor(hard(name), method="mrcqr", sketch="rows")  # "auto" differs only in sending small ones to Householder
 
 
 @pytest.mark.backends("cpu", "cpu-blas")
@@ -70,6 +69,8 @@ def test_a_singular_sample_costs_no_pass(device, name, monkeypatch):
 
 
 def test_a_plan_remembers_a_miss_for_a_while(device, monkeypatch):
+    if device.name == "cuda":  # where each call is slow to emulate
+        monkeypatch.setattr("mrcqr.methods.sketch_policy._CALLS_AFTER_MISS", 3)
     heavy, easy = a_few_heavy_rows(), device.put(conditioned(M, N, 1e6))
     with device.plan((M, N)) as plan:
         log = steps_of(plan, monkeypatch)

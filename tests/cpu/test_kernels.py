@@ -54,7 +54,7 @@ def test_every_implementation_of_the_sparse_sketch_agrees(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "draw",
+    "spec",
     [
         SketchSpec("sparse", None, 800, 1),
         SketchSpec("srtt", "half", 800, 1),
@@ -93,7 +93,7 @@ def test_any_strides_and_two_blocks_of_columns(monkeypatch, simd, method, dtype,
 @pytest.mark.parametrize("n", [1, 2, 7, 32])
 @pytest.mark.parametrize("condition", [1, 2.5, 100, 1e12])
 def test_the_compiled_small_steps_agree_with_lapack(n, condition):
-    ours, theirs = CpuBackend((99, n), np.dtype(float)), HostSteps()
+    ours, theirs = CpuBackend((99, n), np.dtype(float)).steps, HostSteps(np.dtype(float))
     sketch = conditioned(99, n, condition) * np.logspace(0, 100, n)
     r, sum_error = theirs.triangle(sketch), 1e-15 * gaussian(2, n) * np.logspace(0, 200, n)
     sizes = np.abs(r).max(axis=0)

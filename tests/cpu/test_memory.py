@@ -31,8 +31,8 @@ def test_memory_is_flat_over_a_thousand_calls(tall):
         out = tuple(plan.factor(a))
         tracemalloc.start()
         used = []
-        for _ in range(2):
-            for _ in range(500):
+        for calls in (2000, 1000):  # the first fill Python's free lists
+            for _ in range(calls):
                 plan.factor(a, out=out)
             used.append(tracemalloc.get_traced_memory()[0])
         tracemalloc.stop()

@@ -97,7 +97,7 @@ def test_the_setting_is_restored_by_another_thread_than_lowered_it():
     program = """
 from concurrent.futures import ThreadPoolExecutor
 from threadpoolctl import threadpool_info
-from mrcqr.cpu.blas_threads import SingleThreadedBlas
+from mrcqr.cpu.runtime.blas_threads import SingleThreadedBlas
 counts = lambda: [library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"]
 before, first, second = counts(), SingleThreadedBlas(), SingleThreadedBlas()
 with ThreadPoolExecutor(1) as other:

@@ -15,9 +15,9 @@ class Meter:
         def count(owner, name, kind):
             function = getattr(owner, name)
 
-            def counted(*arguments):
+            def counted(*arguments, **keywords):
                 self._counts[kind or arguments[0].__name__] += 1
-                return function(*arguments)
+                return function(*arguments, **keywords)
 
             monkeypatch.setattr(owner, name, counted)
 

@@ -177,6 +177,7 @@ def test_columns_far_apart():
     factor((z + z[:, :1]) * np.logspace(170, -170, 8), (1000, -1))
 
 
+@pytest.mark.thorough
 def test_memory_does_not_grow_with_the_chunk_count():
     def peak(chunks):
         a = da.random.default_rng(0).random((1000 * chunks, 100), chunks=(1000, -1))

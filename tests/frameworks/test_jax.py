@@ -142,7 +142,7 @@ def test_xlas_flushing_of_subnormal_numbers_spoils_no_call():
     """In a new process, so that our threads start inside XLA's callback."""
     program = """
 import jax.numpy as jnp, numpy as np, mrcqr, mrcqr.jax
-from tests.promise import assert_promise
+from tests.support.promise import assert_promise
 a = np.random.default_rng(0).normal(size=(100_000, 8)).astype("f") * np.float32([1, 1e-36] * 4)
 assert_promise(a, *map(np.asarray, mrcqr.jax.qr(jnp.asarray(a))))
 assert_promise(a, *mrcqr.qr(a))

@@ -242,6 +242,7 @@ SMALL_RESULTS = {
 
 
 @pytest.mark.parametrize("job", [*SMALL_RESULTS, "svd with U", "randomized_svd"])
+@pytest.mark.thorough
 def test_dasks_memory_does_not_grow_with_the_rows(job):
     tall = {
         "svd with U": lambda a, b: mrcqr.svd(a).U.sum().compute(),
@@ -254,6 +255,7 @@ def test_dasks_memory_does_not_grow_with_the_rows(job):
 
 
 @pytest.mark.parametrize("kind", ["Dask DataFrame", "xarray over Dask", "xarray over a store", "CSR", "h5py", "Zarr"])
+@pytest.mark.thorough
 def test_nothing_lazy_is_loaded_whole(kinds, kind):
     a = np.random.default_rng(0).random((2**19, 20))
     given = {

@@ -50,7 +50,7 @@ def compile_and_inspect(architecture, dtype):
 @pytest.mark.parametrize(
     ("nvrtc", "architecture", "dtype"),
     [
-        (nvrtc, architecture, dtype)
+        pytest.param(nvrtc, architecture, dtype, marks=[pytest.mark.thorough] if nvrtc or architecture != 80 else [])
         for nvrtc in (None, compilers.OLDEST, *(MORE_NVRTC if THOROUGH else ()))
         for architecture in ARCHITECTURES
         for dtype in ("fdFD" if architecture == 80 or THOROUGH else "fd")
@@ -91,6 +91,7 @@ if THOROUGH:  # the checker takes up to minutes on each
 
 
 @pytest.mark.parametrize(("architecture", "name", "n", "order", "dtype"), RACES)
+@pytest.mark.thorough
 def test_the_sweeps_are_free_of_races(machine, gpu, tmp_path, architecture, name, n, order, dtype):
     from .races import judge
 
@@ -100,6 +101,7 @@ def test_the_sweeps_are_free_of_races(machine, gpu, tmp_path, architecture, name
 
 
 @pytest.mark.parametrize("name", ["conclude", "factor_batched", "finish_gram"])
+@pytest.mark.thorough
 def test_the_small_steps_are_free_of_races(machine, gpu, tmp_path, name):
     from .races import judge
 

@@ -116,6 +116,7 @@ def test_ragged_shapes(gpu, n):
 
 @pytest.mark.parametrize("model", ["H100 PCIe", "RTX 4090"])
 @RAGGED
+@pytest.mark.thorough
 def test_ragged_shapes_on_other_gpus(machine, gpu, model, n):
     with as_model(machine, model):
         test_ragged_shapes(gpu, n)

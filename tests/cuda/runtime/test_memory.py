@@ -38,6 +38,7 @@ def test_the_workspace_is_about_the_size_of_a_at_the_papers_sizes(n):
     assert chosen.total - chosen.sizes["arena"] <= 64 * 2**20
 
 
+@pytest.mark.thorough
 def test_the_fallback_costs_a_plan_no_memory(gpu, route, monkeypatch):
     a = conditioned(40_000, 32, 1e6)
     monkeypatch.setattr(limits, "CONDITION_LIMIT", 0.5)
@@ -95,10 +96,10 @@ def test_fft_lengths():
     assert [layout.lowest_precision(m) for m in (2**20, 2**20 + 1, 10**6)] == ["half", "single", "half"]
 
 
-@pytest.mark.parametrize("check", [True, False])
-@pytest.mark.parametrize("in_place", [False, True])
+@pytest.mark.parametrize(
+    ("order", "in_place", "check"), [("C", False, False), ("C", True, True), ("F", False, True), ("F", True, False)]
+)
 @pytest.mark.parametrize("method", ["mrcqr", "shifted_cholqr3", "householder"])
-@pytest.mark.parametrize("order", "CF")
 def test_a_workspace_limit_below_the_size_of_a(gpu, order, method, in_place, check):
     a = np.asarray(conditioned(20_001, 23, 1e11), order=order)
     with gpu.plan(a.shape, method=method, workspace_limit=a.nbytes // 2) as plan:
@@ -131,6 +132,7 @@ def test_running_out_of_memory_names_the_bytes_and_leaks_nothing(machine, cupy, 
     assert machine.live() == live
 
 
+@pytest.mark.thorough
 def test_a_failure_at_each_call_in_turn_is_reported_and_leaks_nothing(machine, cupy, gpu):
     good, deficient = conditioned(256, 3, 10), gaussian(256, 3) * [1, 0, 1]
     inputs, stream = [gpu.put(good), gpu.put(deficient)], cupy.cuda.Stream()

@@ -116,6 +116,7 @@ def test_a_repeated_unchecked_call_follows_its_data_and_its_buffers(gpu):
                 assert report.condition == pytest.approx(condition, rel=0.2)
 
 
+@pytest.mark.thorough
 def test_more_calls_in_flight_than_were_prepared_for(gpu):
     good, bad = gpu.put(gaussian(64, 2)), gpu.put(np.zeros((64, 2)))
     out = (gpu.junk((64, 2)), gpu.junk((2, 2)))

@@ -43,6 +43,7 @@ def main_job():
 
 
 @pytest.mark.parametrize("version", compilers.OLDER_13)
+@pytest.mark.thorough
 def test_the_main_job_with_an_older_nvrtc(machine, version):
     compilers.call_with(version, main_job)
 
