@@ -5,6 +5,7 @@ A pickled lazy Q names these functions, so their names and arguments are part of
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -32,7 +33,7 @@ _WITNESS_ROWS = 8
 class Mark:
     """What is remembered of a chunk between passes."""
 
-    digest: bytes  # of every entry
+    digest: bytes | None  # of every entry; the first format had none
     witness: Array | None = None  # shows how the worker that summed its Gram matrix rounded
 
 
@@ -96,7 +97,7 @@ def on_chunk(
     digest = b"".join(
         f"{part.shape}{part.dtype.str}".encode() + bytes(hash_buffer(part.reshape(-1).view(np.uint8))) for part in parts
     )
-    if mark is not None and digest != mark.digest:
+    if mark is not None and mark.digest not in (None, digest):
         raise AccuracyError(
             f"chunk {index} has changed since it was first read, so Q or R would be wrong; persist the input first. "
             "(If it cannot have changed, install xxhash on every worker, so that all hash it alike)"
@@ -106,14 +107,19 @@ def on_chunk(
 
 
 def _also_on_bare_rows(task: Callable[..., Array]) -> Callable[..., Array]:
-    """Pickled Qs of the first format call it with rows and a dtype for the chunk, and may end with its number."""
+    """Pickled Qs of the first format call it with rows and a dtype for the chunk.
+
+    After its arguments come the witness, if it needs one, and the chunk's number.
+    """
+    count = len(inspect.signature(task).parameters) - 1
 
     @wraps(task)
     def call(chunk: Any, *rest: Any) -> Array:
         if isinstance(chunk, Chunk):
             return task(chunk, *rest)
-        dtype, *arguments = rest[:4]
-        return np.asarray(on_chunk(task, chunk, dtype, 0, None, *arguments)[0])
+        dtype, *arguments = rest
+        mark = Mark(None, arguments[count]) if len(arguments) == count + 2 else None
+        return np.asarray(on_chunk(task, chunk, dtype, 0, mark, *arguments[:count])[0])
 
     return call
 
@@ -206,6 +212,7 @@ def gram(chunk: Chunk, x: Tall[Array], summation: Summation, wants_q: bool) -> G
         return GramSum.of(backend.gram(x, summation))
 
 
+@_also_on_bare_rows
 def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: bool, judged: Tall[Array]) -> Array:
     """X is solved again here, maybe on another worker, and only the X that the verdict saw gives a good Q."""
     witness = chunk.mark.witness

@@ -252,5 +252,12 @@ def test_the_tasks_in_lazy_qs_that_earlier_releases_pickled():
     assert_promise(a, dask_tasks.expand(a, dtype, x, r, np.eye(4), 7), r)
     assert_promise(a, dask_tasks.on_chunk(dask_tasks.expand, a, dtype, 7, None, x, r, np.eye(4))[0], r)
     first_format = object.__new__(Tall)
-    first_format.__setstate__({"scales": None, "perturbation": None, "solves": (r,)})
+    first_format.__setstate__({"scales": None, "nudge": None, "solves": (r,)})
     assert pickle.loads(pickle.dumps(first_format)).solves[0].shape == (4, 4)
+    assert first_format.perturbation is None and pickle.loads(b"cmrcqr.backend\nNudge\n.")._fields[0] == "rows"
+
+    top = np.linalg.solve(r.T, a[:8].T).T
+    witness = np.stack([top.sum(axis=1), abs(top).sum(axis=1)])
+    assert_promise(a, dask_tasks.multiply(a, dtype, first_format, np.eye(4), True, first_format, witness, 7), r)
+    with pytest.raises(mrcqr.AccuracyError, match="Q would be wrong"):
+        dask_tasks.multiply(2 * a, dtype, first_format, np.eye(4), True, first_format, witness, 7)
