@@ -72,16 +72,18 @@ class Bench:
             on_host: Array = array.get() if self.on_gpu else array
         return on_host
 
-    def race(self, entrants: Mapping[str, Entrant], rounds: int = 5, peers: Container[str] = ()) -> dict[str, float]:
+    def race(
+        self, entrants: Mapping[str, Entrant], rounds: int = 5, peers: Container[str] = (), seconds: float = 4
+    ) -> dict[str, float]:
         """Each one's best time in seconds. They take turns, so that a slow spell of the machine hits all alike.
 
-        One that has used four seconds stops after its second run. `peers` that take under a second also run on one
+        One that has used so many `seconds` stops after its second run. `peers` that take under a second also run on one
         BLAS thread, which at middle sizes can be twice as fast as several.
         """
         times: dict[str, list[float]] = {name: [] for name in entrants}
         for _ in range(1 if self.quick else rounds):
             for name, entrant in entrants.items():
-                if len(times[name]) >= 2 and sum(times[name]) > 4:
+                if len(times[name]) >= 2 and sum(times[name]) > seconds:
                     continue
                 best = self._turn(entrant)
                 if name in peers and best < 1:

@@ -49,6 +49,6 @@ def _race(bench: Bench, path: Path, with_arrow: bool) -> dict[str, Cell]:
         return subprocess.run(command, check=True, capture_output=True)
 
     peers = {engine: partial(process, _PANDAS, engine) for engine in (["c", "pyarrow"] if with_arrow else ["c"])}
-    times = bench.race({"ours": partial(process, _OURS), **peers})
+    times = bench.race({"ours": partial(process, _OURS), **peers}, rounds=8, seconds=15)
     best = min(times[engine] for engine in peers)
     return {"ours, s": times["ours"], "pandas, s": best, "times as fast": against(best / times["ours"], 1)}
