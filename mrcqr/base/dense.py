@@ -24,6 +24,11 @@ def routine(name: str, dtype: DType) -> Any:
 
 
 @cache
+def _gemm(dtype: DType) -> Any:
+    return blas.get_blas_funcs("gemm", dtype=dtype)
+
+
+@cache
 def wide(dtype: DType) -> DType:
     """The double-precision type of the same kind."""
     return np.promote_types(dtype, np.float64)
@@ -124,7 +129,7 @@ def row_major_product(left: Array, right: Array) -> Array:
     """On SciPy's BLAS, for the reason that `_svd` gives. `left` is read as it lies, in either layout."""
     if not (left.size and right.size):
         return np.asarray(left @ right)
-    gemm = blas.get_blas_funcs("gemm", dtype=left.dtype)
+    gemm = _gemm(left.dtype)
     transposed = gemm(1, right.T, left, trans_b=1) if left.flags.f_contiguous else gemm(1, right.T, left.T)
     return np.asarray(transposed.T)
 

@@ -36,10 +36,11 @@ def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = Tru
     on_host = steps.fetch(r)
     if _needs_scales(run, on_host, blocked):
         return householder(run, blocked, may_repair)
-    error = _audit(run, r)() / epsilon(run.dtype) if blocked else 0.0
-    if not error <= AUDIT_LIMIT:
-        repaired = try_sketches(run, run.policy.repairs()) if may_repair else None
-        return repaired or _give_up(error)
+    if blocked:
+        error = _audit(run, r)() / epsilon(run.dtype)
+        if not error <= AUDIT_LIMIT:
+            repaired = try_sketches(run, run.policy.repairs()) if may_repair else None
+            return repaired or _give_up(error)
     if a.scales is not None:
         r = run.restore(a, r)
         on_host = steps.fetch(r)

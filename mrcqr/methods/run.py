@@ -31,6 +31,7 @@ class Pass(NamedTuple, Generic[S]):
 
 
 class Run(Generic[S]):
+    a: Tall[S] = Tall()  # with the scales that a scan chose
     passes = 0
     zero_columns: Array | None = None  # known once A has been scanned
     perturbation_size = 0.0  # over its column's norm
@@ -49,7 +50,6 @@ class Run(Generic[S]):
         self.sweeps, self.steps, self.policy = sweeps, steps, policy
         self.shape, self.dtype = sweeps.shape, sweeps.dtype
         self.check, self.wants_q, self.rotate = check, wants_q, rotate
-        self.a: Tall[S] = Tall()  # with the scales that a scan chose
 
     def sketch_triangle(self, spec: SketchSpec) -> S:
         """The preconditioner Rs: the R factor of a sketch of A."""
