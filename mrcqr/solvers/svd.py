@@ -57,14 +57,21 @@ def fix_signs(u: Array, vh: Array) -> tuple[Array, Array]:
     return u * phases.mT, vh * phases.conj()
 
 
+def _of_small(a: Array, compute_uv: bool) -> tuple[Array, Array, Array]:
+    """By LAPACK, of a matrix or a stack on the host. Without `compute_uv`, U and V^H are left empty."""
+    if not compute_uv:
+        values = singular_values(a) if a.ndim == 2 else stacked_svd(a, compute_uv=False)
+        return a[..., :0], values, a[..., :0, :]
+    u, values, vh = thin_svd(a) if a.ndim == 2 else stacked_svd(a, full_matrices=False)
+    u, vh = fix_signs(u, vh)
+    return u, values, vh
+
+
 def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array, Array]:
-    """S and V^H. U = Q U_R is written in the sweep that would have written Q; without it, V^H is left empty."""
+    """S and V^H. U is written if there is one."""
 
     def of_r(r: Array) -> tuple[Array, tuple[Array, Array]]:
-        if u is None:
-            return r, (singular_values(r), r[:0])
-        left, values, vh = thin_svd(r)
-        left, vh = fix_signs(left, vh)
+        left, values, vh = _of_small(r, compute_uv=u is not None)
         return left, (values, vh)
 
     found = engine.rotated([source], u, of_r)
@@ -74,23 +81,12 @@ def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array
 
 def _of_batch(compute_uv: bool, matrices: Array) -> Batch[tuple[Array, Array]]:
     q, r = factored(matrices, compute_uv)
-    if q is None:
-        return Batch([(values, values[:0]) for values in stacked_svd(r, compute_uv=False)])
-    left, values, vh = stacked_svd(r, full_matrices=False)
-    left, vh = fix_signs(left, vh)
-    return Batch(list(zip(values, vh, strict=True)), q @ left)
+    left, values, vh = _of_small(r, compute_uv)
+    return Batch(list(zip(values, vh, strict=True)), None if q is None else q @ left)
 
 
 def result_of(arrays: Transport, u: Operand, values: Array, vh: Array) -> SVDResult:
     return SVDResult(arrays.export(u), exported(arrays, values, real_type(u.dtype)), exported(arrays, vh))
-
-
-def _by_lapack(a: Array, compute_uv: bool) -> Any:
-    if not compute_uv:
-        return singular_values(a) if a.ndim == 2 else stacked_svd(a, compute_uv=False)
-    u, values, vh = thin_svd(a) if a.ndim == 2 else stacked_svd(a, full_matrices=False)
-    u, vh = fix_signs(u, vh)
-    return SVDResult(np.asarray(u, order="C" if is_row_major(a) else "F"), values, vh)
 
 
 @overload
@@ -170,7 +166,9 @@ def svd(
     if is_tiny and not options and comm is None:
         whole = np.asarray(a, dtype)  # an engine would be most of the time
         if is_ordinary(whole, dtype) if stack else largest_entry(whole) < safe_size(dtype):
-            return _by_lapack(whole, compute_uv)
+            left, values, vh = _of_small(whole, compute_uv)
+            order: Any = "C" if is_row_major(whole) else "F"
+            return SVDResult(np.asarray(left, order=order), values, vh) if compute_uv else values
     with planned((m, n), dtype, options, comm, a, mode="reduced" if compute_uv else "r") as (engine, arrays):
         source, k = arrays.source(a, "a"), min(engine.shape)
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None

@@ -1,4 +1,4 @@
-"""The first rung: a preconditioner from a sample of rows."""
+"""A preconditioner from a sample of rows."""
 
 from functools import partial
 

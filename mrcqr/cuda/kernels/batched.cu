@@ -19,7 +19,9 @@ KERNEL(factor_batched)(StridedBatch a, i64 last_rows, i64 leading, StridedBatch 
     for_each_entry(from, [&](int i, int j) { qr(i, j) = i < height ? from.stored(i, j) : Scalar{}; });
     qr.equilibrate();
     qr.reflect();
-    for_each_entry(to_r, [&](int i, int j) { to_r(i, j) = i <= j ? converted<REAL>(qr.r(i, j), 1 / qr.scales[j]) : Scalar{}; });
+    for_each_entry(to_r, [&](int i, int j) {
+        to_r(i, j) = i <= j ? converted<REAL>(qr.r(i, j), 1 / qr.scales[j]) : Scalar{};
+    });
     if (!q.first.address) return;
     __syncthreads();
     qr.form_q();
@@ -45,8 +47,13 @@ KERNEL(worst_condition)(StridedBatch r, i64 leading, u64 *worst) {
     invert(unit, inverse, k);
     // The columns' sizes, relative to the largest.
     const double largest = over_all<Larger>(k, [&](int j) { return 1 / qr.scales[j]; });
-    for (int j = threadIdx.x; j < k; j += blockDim.x) qr.taus[j] = qr.scales[j] * largest, space.weights[j] = 1 / qr.taus[j];
-    const double norm = norm_of([&](int i, int j) { return converted<double>(unit(i, j), space.weights[j]); }, k, k, space);
-    const double inverse_norm = norm_of([&](int i, int j) { return converted<double>(inverse(i, j), qr.taus[i]); }, k, k, space);
+    for (int j = threadIdx.x; j < k; j += blockDim.x) {
+        qr.taus[j] = qr.scales[j] * largest;
+        space.weights[j] = 1 / qr.taus[j];
+    }
+    const double norm =
+        norm_of([&](int i, int j) { return converted<double>(unit(i, j), space.weights[j]); }, k, k, space);
+    const double inverse_norm =
+        norm_of([&](int i, int j) { return converted<double>(inverse(i, j), qr.taus[i]); }, k, k, space);
     if (threadIdx.x == 0) raise_to(worst, norm * inverse_norm);
 }

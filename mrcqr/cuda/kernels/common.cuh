@@ -8,7 +8,8 @@
 #define PASTE(name, tag) name##_##tag
 #define TAGGED(name, tag) PASTE(name, tag)
 #define KERNEL(name) extern "C" __global__ void __launch_bounds__(THREADS, RESIDENT) TAGGED(name, TAG)
-#define LEFT_OUT(name) static __device__ void name  // the other kernels of a file: nothing calls them, so they cost no time
+// The other kernels of a file: nothing calls them, so they cost no time.
+#define LEFT_OUT(name) static __device__ void name
 
 typedef long long i64;
 typedef unsigned long long u64;
@@ -126,7 +127,9 @@ struct Matrix {
     i64 is_bfloat16;
     __device__ bool is_half() const { return sizeof(Scalar) == 4 && itemsize == 2; }
     __device__ bool is_narrow() const { return sizeof(REAL) == 8 && itemsize != sizeof(Scalar); }
-    __device__ Number<float> &narrow(i64 i, i64 j) const { return ((Number<float> *)address)[i * row_step + j * column_step]; }
+    __device__ Number<float> &narrow(i64 i, i64 j) const {
+        return ((Number<float> *)address)[i * row_step + j * column_step];
+    }
     __device__ Scalar &operator()(i64 i, i64 j) const { return ((Scalar *)address)[i * row_step + j * column_step]; }
     __device__ Scalar stored(i64 i, i64 j) const {
         if (is_half()) return from_half(((const unsigned short *)address)[i * row_step + j * column_step], is_bfloat16);
@@ -189,7 +192,9 @@ __device__ double power_of_two(u64 bits, i64 headroom) {
     return __longlong_as_double((1023 + (exponent < -1000 ? -1000 : exponent > 1000 ? 1000 : exponent)) << 52);
 }
 
-__device__ double column_scale(const u64 *maxima, i64 j, i64 headroom) { return maxima ? power_of_two(maxima[j], headroom) : 1; }
+__device__ double column_scale(const u64 *maxima, i64 j, i64 headroom) {
+    return maxima ? power_of_two(maxima[j], headroom) : 1;
+}
 
 // high + low. The intrinsics keep the compiler from fusing what must round separately.
 struct Pair {

@@ -33,8 +33,8 @@ template <class Visit> __device__ void for_square(int n, Visit visit) {
 
 // Each of the verdict's six blocks works out for itself what it needs, so none waits for another. All matrices are
 // packed and column-major. Shared memory holds a NormSpace and `leading` x n entries, with `leading` > n.
-KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *sum_error, i64 leading, Scalar *r2, Scalar *r2_inverse,
-                 Scalar *r, double *record) {
+KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *sum_error, i64 leading, Scalar *r2,
+                 Scalar *r2_inverse, Scalar *r, double *record) {
     const int task = blockIdx.x;
     Wide *const space = (Wide *)dynamic_shared;
     Upper triangle = {(Scalar *)(space + NORM_SPACE * n), 1, (int)leading}, spare = triangle.below();

@@ -8,7 +8,8 @@ constexpr int GROUP = 4, HALF_STEPS = 20, NORM_SPACE = 4;
 struct NormSpace {
     Wide *from, *to;
     double *maxima, *weights;
-    __device__ NormSpace(Wide *space, int n) : from(space), to(space + n), maxima((double *)(to + n)), weights(maxima + n) {}
+    __device__ NormSpace(Wide *space, int n)
+        : from(space), to(space + n), maxima((double *)(to + n)), weights(maxima + n) {}
 };
 
 // The 2-norm of the upper trapezoid entry(i, j), by power iteration. Leaves each column's largest entry in `maxima`.
@@ -34,9 +35,11 @@ template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, N
         reduce_each<GROUP, Add>(0, n, [&](int k, int lane) {
             Wide sum = {};
             if (step % 2)
-                for (int i = lane; i < height(k); i += GROUP) sum = fused(conjugate(converted<double>(entry(i, k), scale)), from[i], sum);
+                for (int i = lane; i < height(k); i += GROUP)
+                    sum = fused(conjugate(converted<double>(entry(i, k), scale)), from[i], sum);
             else if (k < rows)
-                for (int j = k + lane; j < n; j += GROUP) sum = fused(converted<double>(entry(k, j), scale), from[j], sum);
+                for (int j = k + lane; j < n; j += GROUP)
+                    sum = fused(converted<double>(entry(k, j), scale), from[j], sum);
             return sum;
         }, [&](int k, int lane, Wide sum) {
             if (!lane) to[k] = sum;
@@ -56,15 +59,18 @@ __device__ double sum_error_norm(const Scalar *sum_error, const double *norms, i
     const int place = over_all<Larger>(n, [=](int j) { return fabs(error(j)) == worst ? j : 0.0; });
     const double shared = sqrt(worst * over_all<Larger>(n, [=](int j) { return fabs(error(j)) * (j != place); }));
     const double trace = over_all<Add>(n, [=](int j) { return fmin(fmax(error(j), -shared), shared); });
-    const double beside = over_all<Add>(n - 1, [=](int j) { return fabs(sum_error[2 * j + 1].part[0] / norms[j] / norms[j + 1]); });
+    const double beside =
+        over_all<Add>(n - 1, [=](int j) { return fabs(sum_error[2 * j + 1].part[0] / norms[j] / norms[j + 1]); });
     return larger(fabs(trace), larger(2 * shared, 1.5 * beside));
 }
 
 // Six blocks estimate six 2-norms. Blocks 2k and 2k + 1 take a triangle and its inverse as their `matrix`, so their
 // product is a condition number: of R2 with unit columns, of R with unit columns, and of R. Four more numbers follow
-// in `record`: the ratio of R2's column norms, the smallest and largest of R's column maxima, and the norm of `sum_error`.
+// in `record`: the ratio of R2's column norms, the smallest and largest of R's column maxima, and the norm
+// of `sum_error`.
 template <class Entries>
-__device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, const Scalar *sum_error, NormSpace space, double *record) {
+__device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, const Scalar *sum_error,
+                             NormSpace space, double *record) {
     const int task = blockIdx.x;
     const bool inverted = task % 2, equilibrated = task < 4;
     const auto height = [=](int j) { return j < rows ? j + 1 : rows; };
@@ -103,5 +109,6 @@ __device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, 
         report(7, 1 / over_all<Larger>(n, [=](int j) { return 1 / space.maxima[j]; }));
         report(8, over_all<Larger>(n, [=](int j) { return space.maxima[j]; }));
     }
-    report(task, norm_of([=](int i, int j) { return converted<double>(matrix(i, j), weights[inverted ? i : j]); }, rows, n, space));
+    report(task, norm_of([=](int i, int j) { return converted<double>(matrix(i, j), weights[inverted ? i : j]); },
+        rows, n, space));
 }

@@ -31,7 +31,8 @@ template <int H, int W> struct Accumulator {
                 const auto sum = [&](int h, int i) -> double & { return sums[h][w][i].part[0]; };
                 if constexpr (MMA == 16 && H % 2 == 0) {
 #pragma unroll
-                    for (int h = 0; h < H; h += 2) mma_16x8x4(sum(h, 0), sum(h, 1), sum(h + 1, 0), sum(h + 1, 1), a[h], a[h + 1], b);
+                    for (int h = 0; h < H; h += 2)
+                        mma_16x8x4(sum(h, 0), sum(h, 1), sum(h + 1, 0), sum(h + 1, 1), a[h], a[h + 1], b);
                 } else {
 #pragma unroll
                     for (int h = 0; h < H; h++) mma_8x8x4(sum(h, 0), sum(h, 1), a[h], b);

@@ -118,5 +118,7 @@ struct Reflectors {
         }
     }
 
-    __device__ Scalar q(int i, int j) const { return converted<REAL>(converted<double>((*this)(i, j)) * phase_of(diagonal[j])); }
+    __device__ Scalar q(int i, int j) const {
+        return converted<REAL>(converted<double>((*this)(i, j)) * phase_of(diagonal[j]));
+    }
 };

@@ -24,7 +24,8 @@ KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *
 
 // One row from each of equal ranges of `total_rows`, as methods/sample.py picks them. `a` holds those from
 // `first_row` on, and the others are zero.
-KERNEL(sample_rows)(Matrix a, u64 key, i64 total_rows, i64 first_row, double weight, const Scalar *scales, Matrix sample) {
+KERNEL(sample_rows)(Matrix a, u64 key, i64 total_rows, i64 first_row, double weight, const Scalar *scales,
+                    Matrix sample) {
     const Place at(thread_index(), sample.rows, a.columns, a.row_major);
     if (!at.used) return;
     const i64 start = at.lane * total_rows / sample.rows, range = (at.lane + 1) * total_rows / sample.rows - start;

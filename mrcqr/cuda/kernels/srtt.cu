@@ -37,7 +37,8 @@ KERNEL(gather_hartley)(const void *spectrum, i64 width, i64 length, i64 distance
     for (int p = 0; p < PARTS; p++) {
         const i64 entry = 2 * ((at.column * PARTS + p) * distance + (mirrored ? length - bin : bin));
         const double imaginary = real_only ? 0 : spectrum_entry(spectrum, width, entry + 1);
-        value.part[p] = (spectrum_entry(spectrum, width, entry) + (mirrored ? imaginary : -imaginary)) / sqrt((double)rows);
+        value.part[p] =
+            (spectrum_entry(spectrum, width, entry) + (mirrored ? imaginary : -imaginary)) / sqrt((double)rows);
     }
     sketch(at.lane, at.column) = converted<REAL>(value, scale);
 }

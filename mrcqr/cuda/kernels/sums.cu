@@ -8,7 +8,10 @@ struct Sum {
     // Add conjugate(x) y.
     __device__ void add_product(Scalar x, Scalar y) {
         for (int p = 0; p < PARTS; p++) part[0].add_product(x.part[p], y.part[p]);
-        for (int p = 1; p < PARTS; p++) part[p].add_product(x.part[0], y.part[p]), part[p].add_product(-x.part[p], y.part[0]);
+        for (int p = 1; p < PARTS; p++) {
+            part[p].add_product(x.part[0], y.part[p]);
+            part[p].add_product(-x.part[p], y.part[0]);
+        }
     }
 };
 
@@ -34,7 +37,8 @@ KERNEL(add_exact_inner)(Matrix left, Matrix right, i64 upper_only, Sum *sums, i6
         for (int r = 0; r < 2; r++)
             if (!first && r < height && c < width) square[c][r] = corner[c * left.columns + r];
     for (i64 i = at.lane; i < left.rows; i += lanes) {
-        const Scalar x[2] = {left(i, top), left(i, top + height - 1)}, y[2] = {right(i, leftmost), right(i, leftmost + width - 1)};
+        const Scalar x[2] = {left(i, top), left(i, top + height - 1)};
+        const Scalar y[2] = {right(i, leftmost), right(i, leftmost + width - 1)};
         for (int c = 0; c < 2; c++)
             for (int r = 0; r < 2; r++) square[c][r].add_product(x[r], y[c]);
     }

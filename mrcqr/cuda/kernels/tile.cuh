@@ -16,8 +16,8 @@ struct Tile {
     __device__ Tile own_rows() const { return from(32 * warp_index(), 0); }
 };
 
-// The rows [a, b] diag(scales) + perturbation - minus. The perturbation is as for add_perturbation, in the whole matrix, where these rows
-// and columns start at `first_row` and `first_column`. `b` and `minus` may have no columns.
+// The rows [a, b] diag(scales) + perturbation - minus. The perturbation is as for add_perturbation, in the whole
+// matrix, where these rows and columns start at `first_row` and `first_column`. `b` and `minus` may have no columns.
 struct Input {
     Matrix a, b, minus;
     const Scalar *scales;
@@ -56,13 +56,15 @@ __device__ void fetch(const Matrix &m, const Fragment &fragment, int start, Scal
     const Stored *next = (const Stored *)m.address + fragment.offset + start * fragment.step;
     Stored stored[LOADS_AT_ONCE];
 #pragma unroll
-    for (int k = 0; k < LOADS_AT_ONCE; k++, next += fragment.step) stored[k] = fragment.in_matrix >> start >> k & 1 ? *next : Stored{};
+    for (int k = 0; k < LOADS_AT_ONCE; k++, next += fragment.step)
+        stored[k] = fragment.in_matrix >> start >> k & 1 ? *next : Stored{};
 #pragma unroll
     for (int k = 0; k < LOADS_AT_ONCE; k++) values[k] = widen(stored[k]);
 }
 
 // Calls put(tile entry, matrix entry) for the tile's columns from `first` to `stop`, with zeros beyond the matrix.
-template <bool ANY_TYPE, class Put> __device__ void read(const Matrix &m, i64 top, int first, int stop, Tile tile, Put put) {
+template <bool ANY_TYPE, class Put>
+__device__ void read(const Matrix &m, i64 top, int first, int stop, Tile tile, Put put) {
 #pragma unroll 1
     for (int patch = warp_index(); patch < 4 * COLUMN_BLOCKS; patch += WARPS) {
         if (patch / 4 * NB >= stop || (patch / 4 + 1) * NB <= first) continue;
@@ -73,7 +75,8 @@ template <bool ANY_TYPE, class Put> __device__ void read(const Matrix &m, i64 to
             if (ANY_TYPE && m.is_narrow())
                 fetch<Number<float>>(m, fragment, start, values, [](Number<float> x) { return converted<REAL>(x); });
             else if (ANY_TYPE && m.is_half())
-                fetch<unsigned short>(m, fragment, start, values, [&](unsigned bits) { return from_half(bits, m.is_bfloat16); });
+                fetch<unsigned short>(m, fragment, start, values,
+                    [&](unsigned bits) { return from_half(bits, m.is_bfloat16); });
             else fetch<Scalar>(m, fragment, start, values, [](Scalar x) { return x; });
 #pragma unroll
             for (int k = 0; k < LOADS_AT_ONCE; k++)
@@ -107,7 +110,8 @@ template <bool SUBTRACTS> __device__ void load(const Input &in, i64 top, Tile ti
     if (in.perturbed_entries) {
 #pragma unroll 1
         for (i64 k = lane_index(); k < in.perturbed_entries; k += 32) {
-            const i64 i = in.perturbation[k] - in.first_row - top, j = in.perturbation[in.perturbed_entries + k] - in.first_column;
+            const i64 i = in.perturbation[k] - in.first_row - top;
+            const i64 j = in.perturbation[in.perturbed_entries + k] - in.first_column;
             if (i >= 0 && i / 32 == warp_index() && top + i < in.a.rows && j >= 0 && j < in.columns())
                 tile(i, j).part[0] += (REAL)__longlong_as_double(in.perturbation[2 * in.perturbed_entries + k]);
         }

@@ -14,5 +14,6 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
         return;
     }
     const auto entries = [=](const Scalar *packed) { return [=](int i, int j) { return packed[j * rows + i]; }; };
-    give_verdict(entries(triangle), entries(matrix), rows, n, sum_error, NormSpace(scratch + task * NORM_SPACE * n, n), record);
+    const NormSpace space(scratch + task * NORM_SPACE * n, n);
+    give_verdict(entries(triangle), entries(matrix), rows, n, sum_error, space, record);
 }
