@@ -167,3 +167,15 @@ def test_plain_lines_do_go_in_bulk(tmp_path, monkeypatch, parser, line):
         monkeypatch.setattr(bulk, "find_spec", lambda name: None)
     assert read(tmp_path, line * 1000, ignore=["2"]).matrix[:, 0].tolist() == [1.5] * 1000
     assert [len(block) for block in parsed] == [800]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+@given(rest=st.text("1,é€\r\n", max_size=40), size=st.integers(1, 9))
+def test_blocks_are_whole_lines_wherever_a_read_ends(encoding, rest, size):
+    content = "é1" + rest
+    source = text.Text(io.BytesIO(content.encode(encoding)))
+    blocks = list(iter(lambda: source.block(size), b""))
+    assert b"".join(blocks).decode() == content.replace("\r\n", "\n").replace("\r", "\n")
+    assert all(block.endswith(b"\n") for block in blocks[:-1])
+    source.rewind()
+    assert "".join(source) == b"".join(blocks).decode()
