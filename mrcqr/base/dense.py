@@ -24,8 +24,8 @@ def routine(name: str, dtype: DType) -> Any:
 
 
 @cache
-def _gemm(dtype: DType) -> Any:
-    return blas.get_blas_funcs("gemm", dtype=dtype)
+def _blas(name: str, dtype: DType) -> Any:
+    return blas.get_blas_funcs(name, dtype=dtype)
 
 
 @cache
@@ -48,31 +48,35 @@ class Reflectors:
     """Householder QR of a column-major array, which it overwrites. R's diagonal is made non-negative."""
 
     def __init__(self, work: Array) -> None:
-        m, n = work.shape
-        k = min(m, n)
-        self._packed, self._tau = work, work[:0]
-        if k:
-            self._packed, self._tau, _, _ = routine("geqrf", work.dtype)(work, lwork=_BLOCK * n, overwrite_a=True)
-        self.r, self._signs = signed_triangle(self._packed[:k])
+        self._packed, self._tau = work, None
+        if work.size:
+            lwork = _BLOCK * work.shape[1]
+            self._packed, self._tau, _, _ = routine("geqrf", work.dtype)(work, lwork, overwrite_a=True)
+        self.r, self._signs = signed_triangle(self._packed[: work.shape[1]])
 
     def q(self, out: Array | None = None) -> Array:
-        """Form Q over the reflectors, or in `out`; call once."""
+        """Form Q over the reflectors, and copy it to `out`; call once."""
         k = len(self.r)
         q = self._packed[:, :k]
         if k:
-            q = routine("orgqr", q.dtype)(q, self._tau, lwork=_BLOCK * k, overwrite_a=True)[0]
+            q = routine("orgqr", q.dtype)(q, self._tau, _BLOCK * k, overwrite_a=True)[0]
+        scal = _blas("scal", q.dtype)
+        for column, sign in enumerate(self._signs.tolist()):
+            if sign < 0:
+                scal(-1, q[:, column])
         if out is None:
-            out = q
-        elif out.strides[0] > out.strides[1] and k < 8:  # NumPy would loop along the short rows
-            np.multiply(q.T, self._signs[:, None], out=out.T, order="C")
-            return out
-        np.multiply(q, self._signs, out=out)
+            return q
+        if out.strides[0] > out.strides[1] and k < 8:  # NumPy would loop along the short rows
+            for column in range(k):
+                out[:, column] = q[:, column]
+        else:
+            out[...] = q
         return out
 
 
 def signed_triangle(packed: Array) -> tuple[Array, Array]:
     """LAPACK's R with its rows flipped to a non-negative diagonal, and the signs used. It may be a stack."""
-    signs = np.copysign(1, packed.diagonal(0, -2, -1).real)
+    signs = np.copysign(1.0, packed.diagonal(0, -2, -1).real)
     make_mask = _upper_mask if packed.size <= _CACHED_MASK_ENTRIES else _upper_mask.__wrapped__
     r = np.zeros(packed.shape, packed.dtype)
     np.multiply(packed, signs[..., None], out=r, where=make_mask(*packed.shape[-2:]))
@@ -150,7 +154,7 @@ def row_major_product(left: Array, right: Array) -> Array:
     """On SciPy's BLAS, for the reason that `_svd` gives. `left` is read as it lies, in either layout."""
     if not (left.size and right.size):
         return np.asarray(left @ right)
-    gemm = _gemm(left.dtype)
+    gemm = _blas("gemm", left.dtype)
     transposed = gemm(1, right.T, left, trans_b=1) if left.flags.f_contiguous else gemm(1, right.T, left.T)
     return np.asarray(transposed.T)
 

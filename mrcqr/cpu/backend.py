@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -15,7 +16,7 @@ from ..methods.limits import RANK_BY_LAPACK_ROWS
 from ..options import Options
 from .householder import Blocks, Whole, fits_the_cache, is_small
 from .products import HostArrays
-from .runtime.blas_threads import THREADED_WORK, UNTHREADED_ENTRIES, SingleThreadedBlas, allowed_threads
+from .runtime.blas_threads import THREADED_WORK, SingleThreadedBlas, allowed_threads, qr_starts_threads
 from .runtime.compiled import SMALL_COLUMNS, Kernels, kernels_for
 from .sketches.multisketch import Multisketch
 from .sketches.row_sample import RowSample
@@ -30,6 +31,7 @@ from .transport import file_map
 Sketch = RowSample | SparseSign | Srtt | Multisketch
 _SKETCHES: dict[str, type[Sketch]] = {"rows": RowSample, "sparse": SparseSign, "srtt": Srtt, "multisketch": Multisketch}
 _LOADED_ENTRIES = 2**19  # no more than a block of a streamed matrix holds anyway
+_KEPT_ENTRIES = 2**23  # of a copy of A, in a plan
 
 
 class CpuBackend(Backend[Array]):
@@ -40,6 +42,7 @@ class CpuBackend(Backend[Array]):
     _q: Array | None = None
     _sweeps: Sweeper | None = None
     _reflected: Whole | Blocks | None = None
+    _kept: Array | None = None
     _threads: SingleThreadedBlas | None = None
     _allowed = 0  # threads, once this call has asked
 
@@ -60,7 +63,8 @@ class CpuBackend(Backend[Array]):
 
     @property
     def workspace_bytes(self) -> int:
-        return self._geometry.scratch_bytes + sum(sketch.nbytes for sketch in self._sketches.values())
+        copy = 0 if self._kept is None else self._kept.nbytes
+        return copy + self._geometry.scratch_bytes + sum(sketch.nbytes for sketch in self._sketches.values())
 
     @property
     def needs_blocks(self) -> bool:
@@ -103,6 +107,7 @@ class CpuBackend(Backend[Array]):
 
     def close(self) -> None:
         self._sketches.clear()
+        self._kept = None
         self.__dict__.pop("_geometry", None)
 
     def _take_threads(self) -> int:
@@ -174,17 +179,35 @@ class CpuBackend(Backend[Array]):
         m, n = self.shape
         if blocked and Blocks.count(m, n) > 1:
             self._reflected = Blocks(self._parts, x, self._panels(calls_blas=True))
+        elif self._real_kernels is not None and fits_the_cache(m, n):
+            self._reflected = Whole(self._parts, x, self.shape, self.dtype, self._real_kernels)
         else:
-            kernels = self._real_kernels if fits_the_cache(m, n) else None
-            if kernels is None and self._is_slowed_by_blas_threads():
+            if self._is_slowed_by_blas_threads():
                 self._take_threads()
-            self._reflected = Whole(self._parts, x, self.shape, self.dtype, kernels)
+            self._reflected = Whole(self._parts, x, self.shape, self.dtype, work=self._room_for_lapack())
         return self._reflected.r
+
+    def _room_for_lapack(self) -> Array | None:
+        """Q itself if it can serve, or else a kept array: a new one's page faults cost as much as factoring it."""
+        q = self._q
+        if (
+            self._may_write
+            and self._q_is_scratch()
+            and q is not None
+            and q.shape == self.shape
+            and q.flags.f_contiguous
+        ):
+            if self._sweeps is not None:
+                self._sweeps.forget()
+            return np.asarray(q)
+        if self._kept is None and math.prod(self.shape) <= _KEPT_ENTRIES:
+            self._kept = np.empty(self.shape, self.dtype, order="F")
+        return self._kept
 
     def _is_slowed_by_blas_threads(self) -> bool:
         """For LAPACK's QR of the whole matrix."""
         m, n = self.shape
-        if n == 1 or m * n <= UNTHREADED_ENTRIES:  # it starts none
+        if not qr_starts_threads(m, n, self.dtype):
             return False
         return m * n * min(m, n) < THREADED_WORK or not self._threaded or allowed_threads() == 1
 

@@ -13,7 +13,7 @@ from ..backend import Array
 from ..base.dense import signed_triangle
 from ..base.strided import spans
 from .direct import by_kernels, kernels_of
-from .runtime.blas_threads import UNTHREADED_ENTRIES, threads_for
+from .runtime.blas_threads import qr_starts_threads, threads_for
 from .runtime.compiled import Kernels
 from .runtime.threads import ordered_map
 
@@ -50,7 +50,7 @@ def factor_batched(a: Array, q: Array | None, r: Array) -> None:
         factor_batch(source, None if q is None else q[batch], r[batch])
 
     batch_size = lanes * max(1, _BATCH_BYTES // (lanes * m * n * r.itemsize))
-    if count <= batch_size and (kernels is not None or m * n <= UNTHREADED_ENTRIES):
+    if count <= batch_size and (kernels is not None or not qr_starts_threads(m, n, r.dtype)):
         factor((0, count))
         return
     with threads_for(calls_blas=kernels is None) as workers:

@@ -31,9 +31,13 @@ def _pieces(rows: int, n: int) -> list[Span]:
     return [(0, rows)] if rows * n <= _PIECE_ENTRIES else spans(rows, max(_PIECE_ENTRIES // n, 256))
 
 
-def _column_major(parts: Sequence[Array], x: Tall[Array], span: Span, n: int, dtype: DType) -> Array:
-    work = np.empty((span[1] - span[0], n), dtype, order="F")
-    for start, stop in _pieces(len(work), n):
+def _column_major(
+    parts: Sequence[Array], x: Tall[Array], span: Span, n: int, dtype: DType, work: Array | None = None
+) -> Array:
+    if work is None:
+        work = np.empty((span[1] - span[0], n), dtype, order="F")
+    keeps_layout = type(parts[0]) is np.ndarray and len(parts) == 1 and parts[0].flags.f_contiguous
+    for start, stop in [(0, len(work))] if keeps_layout else _pieces(len(work), n):
         load(parts, x, span[0] + start, span[0] + stop, work[start:stop])
     return work
 
@@ -44,8 +48,8 @@ def _store(source: Array, target: Array) -> None:
 
 
 def _is_small_with_no_kernels(m: int, n: int) -> bool:
-    """LAPACK is fast within the cache, and passes over a few columns no more often than NumPy's exact sums do."""
-    return (m * n < 2**21 and m * n * n < 60_000_000) or (n <= 4 and m < 2**24)
+    """Fitted to timings: LAPACK is fast within the cache, and passes over few columns less often than NumPy's sums."""
+    return m < 2**24 and (m * n - 320_000) * n * n < 220_000_000
 
 
 def is_small(m: int, n: int, dtype: DType) -> bool:
@@ -61,7 +65,7 @@ def fits_the_cache(m: int, n: int) -> bool:
     return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
 
 
-class _CompiledReflectors:
+class CompiledReflectors:
     """As `Reflectors`, by the compiled kernel, which reads blocks of columns in any layout."""
 
     def __init__(self, kernels: Kernels, parts: Sequence[Array], shape: tuple[int, int]) -> None:
@@ -78,7 +82,7 @@ class _CompiledReflectors:
 
 
 class Whole:
-    """By geqrf and orgqr; or by these `kernels`, for a real matrix that fits the cache."""
+    """By geqrf and orgqr, in `work` if it is given; or by these `kernels`, for a real matrix that fits the cache."""
 
     def __init__(
         self,
@@ -87,15 +91,16 @@ class Whole:
         shape: tuple[int, int],
         dtype: DType,
         kernels: Kernels | None = None,
+        work: Array | None = None,
     ) -> None:
         self._copy = partial(_column_major, parts, x, (0, shape[0]), shape[1], dtype)
         self._kernels = kernels
-        self._reflectors: Reflectors | _CompiledReflectors
+        self._reflectors: Reflectors | CompiledReflectors
         if kernels is None:
-            self._reflectors = Reflectors(self._copy())
+            self._reflectors = Reflectors(self._copy(work))
         else:
             is_readable = x.scales is None and all(map(kernels.takes, parts))
-            self._reflectors = _CompiledReflectors(kernels, parts if is_readable else [self._copy()], shape)
+            self._reflectors = CompiledReflectors(kernels, parts if is_readable else [self._copy()], shape)
         self.r = self._reflectors.r
         self._q: Array | None = None
 
@@ -108,11 +113,7 @@ class Whole:
         return AuditSum.of_rows(self._copy(), self._rotated(rotation), r)
 
     def expand(self, rotation: Array | None, q: Array) -> None:
-        if self._kernels is None:
-            suits_one_step = q.size <= _PIECE_ENTRIES or q.shape[1] < 8
-        else:
-            suits_one_step = self._kernels.takes(q)
-        if suits_one_step and rotation is None and self._q is None:
+        if rotation is None and self._q is None and (self._kernels is None or self._kernels.takes(q)):
             self._reflectors.q(q)
         else:
             _store(self._rotated(rotation), q)

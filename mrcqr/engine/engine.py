@@ -15,6 +15,7 @@ from ..base.dense import wide
 from ..base.host_projector import HostProjector
 from ..base.interrupts import Resource, acquired, guarded
 from ..cpu.backend import CpuBackend
+from ..cpu.direct import factor_if_ordinary, kernels_of
 from ..cpu.projection import pythagoras_for
 from ..cpu.runtime.blas_threads import SingleThreadedBlas
 from ..distributed.agreement import ALONE
@@ -23,7 +24,8 @@ from ..errors import InputError, PlanClosedError
 from ..inputs.chunked import Chunked
 from ..inputs.inspection import device_of
 from ..methods import METHODS, method_for
-from ..methods.limits import StepLimits, probe_count
+from ..methods.householder import reflected_report
+from ..methods.limits import CALLING_THREAD_ENTRIES, StepLimits, probe_count
 from ..methods.outcome import Outcome, unchecked
 from ..methods.run import Run
 from ..methods.sketch_policy import SketchPolicy, require_room
@@ -91,6 +93,9 @@ class Engine:
         self.options, self.shape = options, backend.shape  # across all ranks
         self.method = method_for(self.shape, options, backend.is_small(options))
         self.policy = SketchPolicy(options, self.shape, dtype, backend.default_sketch, backend.lowest_precision)
+        is_tiny = self.method == "householder" and 0 < shape[0] * shape[1] <= CALLING_THREAD_ENTRIES
+        self._goes_directly = is_tiny and isinstance(backend, CpuBackend)
+        self._kernels = kernels_of(*shape, dtype) if self._goes_directly else None
 
     def prepare(self, like: object) -> None:
         """Make now what the first call would make."""
@@ -117,6 +122,8 @@ class Engine:
     ) -> Outcome[Any]:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
+        if self._goes_directly and check and rotate is None and (outcome := self._directly(parts, q, r)):
+            return outcome
         if self.gpu is not None and self.gpu.is_capturing:  # a graph is replayed on matrices that the plan never sees
             self.policy.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
@@ -129,6 +136,16 @@ class Engine:
         if kernels := backend.kernels:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
+
+    def _directly(self, parts: Sequence[Any], q: Any, r: Any) -> Outcome[Any] | None:
+        if len(parts) > 1 or type(parts[0]) is not np.ndarray:
+            return None
+        found = factor_if_ordinary(self._kernels, parts[0], self.dtype, q)
+        if found is None:
+            return None
+        if r is not None:
+            r[...] = found
+        return Outcome(found, reflected_report(found))
 
     def _repeated(self, r: Operand | None) -> Outcome[Any] | None:
         """An unchecked call that a GPU has made before, replayed whole."""

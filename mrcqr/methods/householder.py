@@ -16,12 +16,10 @@ from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
 from .fallbacks import try_sketches
-from .limits import AUDIT_LIMIT, epsilon, in_range, safe_size
+from .limits import AUDIT_LIMIT, CALLING_THREAD_ENTRIES, epsilon, in_range, safe_size
 from .outcome import Outcome, condition_from, untrusted
 from .run import Run
 from .scaling import scan
-
-_CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
 def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = True) -> Outcome[S]:
@@ -46,7 +44,11 @@ def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = Tru
         on_host = steps.fetch(r)
     if run.wants_q:
         run.sweeps.expand(None if run.rotate is None else steps.send(run.rotate(on_host)))
-    return Outcome(r, Report(method, None, None, run.passes, partial(condition_number, on_host)))
+    return Outcome(r, reflected_report(on_host, method, run.passes))
+
+
+def reflected_report(r: Array, method: str = "householder", passes: int = 0) -> Report:
+    return Report(method, None, None, passes, partial(condition_number, r))
 
 
 def tsqr(run: Run[S]) -> Outcome[S]:
@@ -63,7 +65,7 @@ def _needs_scales(run: Run[S], r: Array, blocked: bool) -> bool:
     if run.zero_columns is not None:
         return False
     # LAPACK copes with tiny columns, unless its own threads were started in a mode that flushes them to zero.
-    minds_tiny = blocked or math.prod(run.shape) > _CALLING_THREAD_ENTRIES
+    minds_tiny = blocked or math.prod(run.shape) > CALLING_THREAD_ENTRIES
     smallest = float(column_maxima(r).min(initial=1)) if minds_tiny else 1.0
     return not in_range(smallest, largest_entry(r), run.dtype) and scan(run).scales is not None
 

@@ -23,6 +23,7 @@ CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 NORM_RATIO_LIMIT = 6.0
 RANK_BY_LAPACK_ROWS = 2048  # on repeated rows its errors grow with m, and beyond this would pass for rank
+CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
 @cache

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
 from ..backend import Array
-from ..base.dense import condition_number, largest_entry
 from ..base.interrupts import guarded
-from ..cpu.direct import factor_directly
+from ..cpu.direct import factor_if_ordinary, kernels_of, takes_householder
 from ..errors import InputError
 from ..inputs.inspection import is_row_major
-from ..methods.limits import safe_size
+from ..methods.householder import reflected_report
+from ..methods.limits import CALLING_THREAD_ENTRIES
 from ..options import Keywords, Mode
 from ..plan import factor_once
-from ..result import Report, Result
+from ..result import Result
 from .pivoted_qr import PivotedResult, pivoted_qr
-
-_DIRECT_ENTRIES = 2**15
 
 
 @overload
@@ -162,11 +159,11 @@ def qr(
 def _directly(a: Array, mode: Mode) -> Result | None:
     """None unless the matrix is small and ordinary."""
     m, n = a.shape
-    if a.size > _DIRECT_ENTRIES or a.dtype.char not in "fdFD" or mode not in ("reduced", "economic", "r"):
+    if not 0 < a.size <= CALLING_THREAD_ENTRIES or a.dtype.char not in "fdFD":
         return None
-    dtype, k = np.dtype(a.dtype.char), min(m, n)
-    q = None if mode == "r" else np.empty((m, k), dtype, "C" if is_row_major(a) else "F")
-    r = np.empty((k, n), dtype)
-    if not (factor_directly(a, q, r) and 1 / safe_size(dtype) < largest_entry(r) < safe_size(dtype)):
+    dtype = np.dtype(a.dtype.char)
+    if mode not in ("reduced", "economic", "r") or not takes_householder(m, n, dtype):
         return None
-    return Result(q, r, Report("householder", None, None, 0, partial(condition_number, r.copy())))
+    q = None if mode == "r" else np.empty((m, min(m, n)), dtype, "C" if is_row_major(a) else "F")
+    r = factor_if_ordinary(kernels_of(m, n, dtype), a, dtype, q)
+    return None if r is None else Result(q, r.copy(), reflected_report(r))

@@ -138,7 +138,7 @@ def test_the_kernels_refuse_arrays_that_do_not_fit():
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize(
-    ("shape", "method"), [((2**20, 3), "householder"), ((100_000, 24), "mrcqr"), ((10**6, 6), "mrcqr")]
+    ("shape", "method"), [((2**20, 3), "householder"), ((100_000, 24), "mrcqr"), ((10**6, 8), "mrcqr")]
 )
 def test_with_no_kernels_lapack_gets_the_fewest_columns(monkeypatch, shape, method, order):
     monkeypatch.setenv("MRCQR_SIMD", "0")

@@ -8,26 +8,43 @@ none of this.
 from __future__ import annotations
 
 import os
+import platform
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
 from threadpoolctl import ThreadpoolController
 
+from ...backend import DType
 from ...base.interrupts import Resource
 from ...errors import InputError
+from .environment import variable
 
 # Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
-UNTHREADED_ENTRIES = 8192
+_UNTHREADED_ENTRIES, _UNTHREADED_COMPLEX_ENTRIES = 8192, 2304
 THREADED_WORK = 2e8
+_wanted_threads = variable("MRCQR_NUM_THREADS")
 
 
 @cache
 def _libraries() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@cache
+def _is_x86_openblas() -> bool:
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    return is_x86 and all(library.internal_api == "openblas" for library in _libraries())
+
+
+def qr_starts_threads(m: int, n: int, dtype: DType) -> bool:
+    """LAPACK's. OpenBLAS shares out real columns by fours, but on ARM it also splits one column's norm."""
+    if dtype.kind == "c":
+        return m * n > _UNTHREADED_COMPLEX_ENTRIES
+    return m * n > _UNTHREADED_ENTRIES and not (n <= 5 and m <= 2**20 and _is_x86_openblas())
 
 
 def _set_threads(library: Any, count: int) -> None:
@@ -36,6 +53,12 @@ def _set_threads(library: Any, count: int) -> None:
     give_up_control(force=True)
     library.set_num_threads(count)
     give_up_control(force=False)
+
+
+@cache
+def _setters() -> list[Callable[[int], None]]:
+    """threadpoolctl's private way takes a quarter of the time, which a small call feels. The public one is as right."""
+    return [getattr(library, "_real_set_num_threads", partial(_set_threads, library)) for library in _libraries()]
 
 
 def cores() -> int:
@@ -49,8 +72,8 @@ class _Borrowed:
         self.settings: list[int] | None = None  # noted before the first is lowered, and until the last is restored
 
     def restore(self) -> None:
-        for library, count in zip(_libraries(), self.settings or (), strict=False):
-            _set_threads(library, count)
+        for set_threads, count in zip(_setters(), self.settings or (), strict=False):
+            set_threads(count)
         self.settings = None
 
 
@@ -71,8 +94,8 @@ if hasattr(os, "register_at_fork"):
 
 
 def _lower() -> None:
-    for library in _libraries():
-        _set_threads(library, 1)
+    for set_threads in _setters():
+        set_threads(1)
 
 
 def lower_in_this_thread() -> bool:
@@ -84,7 +107,7 @@ def lower_in_this_thread() -> bool:
 
 
 def _ours(blas_settings: Iterable[int]) -> int:
-    if not (wanted := os.environ.get("MRCQR_NUM_THREADS", "").strip()):
+    if not (wanted := (_wanted_threads() or "").strip()):
         return min([cores(), *blas_settings])
     if not wanted.isdecimal() or not int(wanted):
         raise InputError(f"MRCQR_NUM_THREADS is {wanted!r}; set it to a positive integer, or unset it")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import math
-import os
 import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import Array, DType, Tall
+from .environment import variable
 from .missing import shadowed_install
 
 DEPTH, LINE = 3, 64  # as in simd/jobs.h
@@ -22,7 +22,7 @@ MOST_COLUMNS = 512  # of reals. Beyond this a panel outgrows the cache, and BLAS
 NAMES = {512: "AVX-512", 256: "AVX2", 128: "NEON", 0: "BLAS"}  # by the bits in a vector
 _FIRST_SET = {128: 0, 256: 0, 512: 2}  # in simd/module.c; that in double precision follows it
 _LOWERED: dict[str | None, int] = {"0": 0, "256": 256}
-_STORED_NAME = "MRCQR_SIMD" if os.name == "nt" else b"MRCQR_SIMD"
+_setting = variable("MRCQR_SIMD")
 
 
 class Division(NamedTuple):
@@ -48,12 +48,6 @@ def library() -> Any:
 @cache
 def _available_bits() -> int:
     return 0 if isinstance(library(), ImportError) else int(library().vector_bits())
-
-
-def _setting() -> str | None:
-    """`os.environ.get` raises and catches twice for a name that is not set, which a small call would feel."""
-    stored = getattr(os.environ, "_data", None)
-    return None if stored is not None and _STORED_NAME not in stored else os.environ.get("MRCQR_SIMD")
 
 
 def vector_bits() -> int:
