@@ -61,7 +61,7 @@ def factor_if_ordinary(kernels: Kernels | None, a: Array, dtype: DType, q: Array
 @np.errstate(all="ignore")  # a complex Inf times its sign would warn
 def _by_lapack(a: Array, dtype: DType, q: Array | None, checked: bool) -> Array | None:
     work = np.array(a, dtype, order="F")
-    if not qr_starts_threads(*a.shape, dtype):
+    if not qr_starts_threads(len(a), a.shape[1], dtype):
         return _finish(Reflectors(work), q, checked)
     with SingleThreadedBlas():
         return _finish(Reflectors(work), q, checked)

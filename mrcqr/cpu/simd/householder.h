@@ -41,8 +41,8 @@ INLINE int NAME(is_ordinary)(real norm) { return norm > (DOUBLE ? 0x1p-300 : 0x1
 
 INLINE void NAME(exact_dots)(const int count, const real *v, real v_norm, const real *x, const real *norms, ptrdiff_t step,
                              ptrdiff_t length, double *dots) {
-    const int chains = count == 1 ? 4 : count == 2 ? 2 : 1; /* for each column, as one alone would wait for itself */
-    NAME(Exact) totals[4];
+    const int chains = (BITS == 256 ? 6 : 8) / count; /* for each column, as one alone would wait for itself */
+    NAME(Exact) totals[8];
     UNROLL for (int t = 0; t < count * chains; t++) totals[t] = NAME(start_exact)(v_norm * norms[t % count]);
     ptrdiff_t i = 0;
     for (; i + (chains - 1) * LANES < length; i += chains * LANES)
@@ -66,7 +66,7 @@ INLINE void NAME(reflect_some)(const int count, const NAME(Reflectors) *h, ptrdi
     NAME(exact_dots)(count, v, __builtin_sqrt(2 / h->weights[k]), x, h->norms + j, step, length, dots);
     vector shares[4];
     UNROLL for (int c = 0; c < count; c++) shares[c] = OP(set1)(-h->weights[k] * dots[c]);
-    for (ptrdiff_t i = 0; i < length; i += LANES) {
+    for (ptrdiff_t i = (length - 1) / LANES * LANES; i >= 0; i -= LANES) { /* the last rows are still in the L1 cache */
         const vector along = OP(load)(v + i);
         UNROLL for (int c = 0; c < count; c++)
             OP(store)(x + c * step + i, OP(fmadd)(shares[c], along, OP(load)(x + c * step + i)));
