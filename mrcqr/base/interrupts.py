@@ -106,7 +106,8 @@ def guarded(function: Function) -> Function:
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if "torch._dynamo" in sys.modules and (compiler := _compiler()) and compiler.is_dynamo_compiling():
-            untraced: Any = compiler.disable(call, reason="in a compiled graph, use mrcqr.torch.qr")
+            # With fullgraph=True, PyTorch's error quotes the next line.
+            untraced: Any = compiler.disable(call)  # in a compiled graph, use mrcqr.torch.qr
             return untraced(*arguments, **keywords)
         resources = _thread.resources
         depth = len(resources)
