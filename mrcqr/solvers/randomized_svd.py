@@ -180,7 +180,8 @@ class _Products:
         arrays, plan = self.arrays, self.plan
 
         def run(image: Operand) -> tuple[T, Operand]:
-            right = arrays.upload(np.zeros(image.shape, plan.dtype))  # under Dask, `empty` is for A's own rows
+            # Under Dask the image is a NumPy array, and `empty` would give a lazy one with A's rows.
+            right = np.empty(image.shape, plan.dtype) if isinstance(image, np.ndarray) else arrays.empty(image.shape)
             with Call(engine, self._like, owned=False):
                 return job(image, right), right
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 _PROCESSORS = ("x86_64", "amd64", "aarch64", "arm64")
-_COMPILERS = {"win32": "MinGW-w64's gcc (MSVC cannot build them)", "darwin": "Clang (xcode-select --install)"}
+_COMPILERS = {"win32": "a recent gcc of MinGW-w64 (MSVC cannot build them)", "darwin": "Clang (xcode-select --install)"}
 
 
 def shadowed_install() -> str | None:
