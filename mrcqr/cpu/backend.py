@@ -46,9 +46,9 @@ class CpuBackend(Backend[Array]):
     _threads: SingleThreadedBlas | None = None
     _allowed = 0  # threads, once this call has asked
 
-    def __init__(self, shape: tuple[int, int], dtype: DType, threaded: bool = True) -> None:
+    def __init__(self, shape: tuple[int, int], dtype: DType, threaded: bool = True, is_shard: bool = False) -> None:
         self.shape, self.dtype = shape, dtype
-        self._threaded = threaded
+        self._threaded, self._is_shard = threaded, is_shard
         self._sketches: dict[SketchSpec, Sketch] = {}
         self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
         self.is_compiled = self._real_kernels is not None and shape[1] <= SMALL_COLUMNS
@@ -147,6 +147,8 @@ class CpuBackend(Backend[Array]):
         if self._sweeps is None:
             panels = self._panels()
             self._sweeps = Sweeper(panels, self._parts, self._q, repays_keeping(panels) and self._q_is_scratch())
+            if self._is_shard:  # a scan would not see the other ranks' rows, for which the call may yet be refused
+                self._sweeps.may_write = False
         self._sweeps.may_write = self._may_write or self._sweeps.may_write
         return self._sweeps
 
@@ -190,13 +192,8 @@ class CpuBackend(Backend[Array]):
     def _room_for_lapack(self) -> Array | None:
         """Q itself if it can serve, or else a kept array: a new one's page faults cost as much as factoring it."""
         q = self._q
-        if (
-            self._may_write
-            and self._q_is_scratch()
-            and q is not None
-            and q.shape == self.shape
-            and q.flags.f_contiguous
-        ):
+        fits = q is not None and q.shape == self.shape and q.flags.f_contiguous
+        if fits and (self._q_is_new or not self._check) and self._q_is_scratch():
             if self._sweeps is not None:
                 self._sweeps.forget()
             return np.asarray(q)

@@ -277,7 +277,7 @@ def _local_backend(
 ) -> Backend[Any]:
     require_room(options, whole_shape, dtype)
     if options.device == "cpu":
-        return CpuBackend(shape, dtype)
+        return CpuBackend(shape, dtype, is_shard=shape != whole_shape)
     from ..cuda import open_backend
 
     return open_backend(shape, dtype, options, whole_shape)

@@ -159,6 +159,15 @@ def test_a_column_too_long_for_r(device, method):
     assert (device.get(a) == 1e308).all()
 
 
+@pytest.mark.parametrize("method", ["mrcqr", "cholqr2"])
+def test_an_overflow_in_a_squarish_matrix_leaves_out_alone(device, method):
+    a, q = gaussian(150, 100), device.put(np.zeros((150, 100)))
+    a[5:9, 3] = 1.7e308
+    with pytest.raises(mrcqr.InputError, match="column 3 of R overflows"):
+        mrcqr.qr(device.put(a), method=method, out=(q, None))
+    assert not device.get(q).any()
+
+
 def test_calling_mistakes_name_the_cause_and_leave_the_plan_usable(device):
     matrix = gaussian(60, 4)
     whole = device.put(np.vstack([matrix, matrix]))

@@ -89,6 +89,18 @@ def two_reductions():
             assert (check(a, result).sketch == "rows") == checked
 
 
+def a_refusal_leaves_every_ranks_buffer_alone():
+    """With so many columns, X would wait in Q. The sample misses the entry."""
+    a = conditioned(6000, 100, 1e4)
+    for entry in (np.nan, 1.7e308):
+        a[-4:-2, 3] = entry
+        shard = mine(a, "even")
+        q = put(np.zeros(shard.shape))
+        with pytest.raises(mrcqr.InputError, match="column 3"):
+            mrcqr.qr(shard, out=(q, None), comm=world)
+        assert not get(q).any()
+
+
 def one_ranks_mistake_raises_on_all():
     a = gaussian(400, 4)
     good = mine(a, "even")
@@ -237,6 +249,7 @@ def main():
     the_last_resort_is_a_tree()
     a_tree_over_constant_columns()
     two_reductions()
+    a_refusal_leaves_every_ranks_buffer_alone()
     one_ranks_mistake_raises_on_all()
     one_rank_out_of_memory_raises_on_all()
     solvers()

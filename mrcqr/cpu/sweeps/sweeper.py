@@ -52,6 +52,8 @@ class Sweeper:
     def _home(self, x: Tall[Array], summation: Summation) -> Array | None:
         if not self._keeps or not x.solves or summation == "exact" or not np.isfinite(x.solves[0]).all():
             return None
+        if x.scales is not None:  # R may yet overflow, which is refused
+            return None
         if self.may_write is None:  # a sample has not seen every entry, and reading them costs less than a solve
             self.may_write = bool(magnitudes(self._panels, self._parts).max() <= safe_size(self._panels.dtype))
         return self._q if self.may_write else None
