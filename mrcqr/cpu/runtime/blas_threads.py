@@ -24,7 +24,7 @@ from ...errors import InputError
 from .environment import variable
 
 # Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
-_UNTHREADED_ENTRIES, _UNTHREADED_COMPLEX_ENTRIES = 8192, 2304
+_UNTHREADED_ENTRIES = {"f": 8192, "d": 8192, "F": 2304, "D": 4096}
 THREADED_WORK = 2e8
 _wanted_threads = variable("MRCQR_NUM_THREADS")
 
@@ -42,9 +42,9 @@ def _is_x86_openblas() -> bool:
 
 def qr_starts_threads(m: int, n: int, dtype: DType) -> bool:
     """LAPACK's. OpenBLAS shares out real columns by fours, but on ARM it also splits one column's norm."""
-    if dtype.kind == "c":
-        return m * n > _UNTHREADED_COMPLEX_ENTRIES
-    return m * n > _UNTHREADED_ENTRIES and not (n <= 5 and m <= 2**20 and _is_x86_openblas())
+    if m * n <= _UNTHREADED_ENTRIES[dtype.char]:
+        return False
+    return not (dtype.kind == "f" and n <= 5 and m <= 2**20 and _is_x86_openblas())
 
 
 def _set_threads(library: Any, count: int) -> None:
