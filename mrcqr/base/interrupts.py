@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import sys
 import threading
+from _thread import RLock
 from collections.abc import Callable
 from contextvars import copy_context
 from functools import wraps
@@ -63,6 +64,24 @@ class Resource(Generic[Value]):
                 self._listed_in.remove(self)  # it failed by itself, and would again
                 raise
             self._listed_in.remove(self)
+
+
+class Lock(RLock):  # type: ignore[misc]
+    """A re-entrant lock for short `with` blocks.
+
+    From Python 3.14 on, an interrupt can land between a plain lock's `__enter__` and its block. It cannot land after a
+    Python function's return, nor before the inherited `__exit__`, which is in C.
+    """
+
+    def __enter__(self) -> None:  # type: ignore[override]
+        try:
+            self.acquire()
+        except BaseException:
+            try:  # noqa: SIM105 - a second interrupt could land in `suppress`
+                self.release()
+            except RuntimeError:  # it was still waiting
+                pass
+            raise
 
 
 class Finally(Resource[None]):

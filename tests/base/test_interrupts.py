@@ -24,5 +24,21 @@ def test_on_the_cpu(request, simd, count):
     run(request, "cpu", count, MRCQR_SIMD=simd)
 
 
+def test_a_lock_is_never_left_taken():
+    program = """
+from tests.base.interrupted import interrupt, is_interrupted, signal
+from mrcqr.base.interrupts import Lock
+signal.signal(signal.SIGALRM, interrupt)
+lock = Lock()
+def take():
+    while True:
+        with lock:
+            pass
+for microseconds in range(2000):
+    assert is_interrupted(take, 1e-5 + 1e-6 * (microseconds % 50)) and not lock._is_owned()
+"""
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)
+
+
 def test_on_the_stand_ins(request, machine):
     run(request, "cuda", 1000)

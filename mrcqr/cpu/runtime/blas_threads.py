@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import os
 import platform
-import threading
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache, partial
@@ -19,7 +18,7 @@ import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries
 from threadpoolctl import ThreadpoolController
 
 from ...backend import DType
-from ...base.interrupts import Resource
+from ...base.interrupts import Lock, Resource
 from ...errors import InputError
 from .environment import variable
 
@@ -67,7 +66,7 @@ def cores() -> int:
 
 class _Borrowed:
     def __init__(self) -> None:
-        self.lock = threading.Lock()
+        self.lock = Lock()
         self.users: set[SingleThreadedBlas] = set()
         self.settings: list[int] | None = None  # noted before the first is lowered, and until the last is restored
 

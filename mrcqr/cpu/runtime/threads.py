@@ -1,7 +1,7 @@
 """Our helper threads.
 
 The caller works too, and waits only for tasks that a helper has begun. It touches nothing but locks and queues that
-are written in C, which an interrupt cannot leave half taken as it can `concurrent.futures` and `threading.Thread`.
+an interrupt cannot leave half taken, as it can `concurrent.futures` and `threading.Thread`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ...base.interrupts import Finally
+from ...base.interrupts import Finally, Lock
 from .blas_threads import lower_in_this_thread
 
 Task = TypeVar("Task")
@@ -27,7 +27,7 @@ class _Batch:
         self._waiting = deque((index, work, task) for index, task in enumerate(tasks))
         self._finished: SimpleQueue[tuple[int, Any, BaseException | None]] = SimpleQueue()
         self._values: dict[int, Any] = {}
-        self._helping: list[_thread.LockType] = []
+        self._helping: list[Lock] = []
 
     def stop(self) -> None:
         self._waiting.clear()
@@ -42,7 +42,7 @@ class _Batch:
             return None
 
     def help(self) -> None:
-        lock = _thread.allocate_lock()
+        lock = Lock()
         with lock:
             self._helping.append(lock)
             while (claimed := self._claim()) is not None:

@@ -7,11 +7,11 @@ one-off call leaves its prepared workspace too, but none of that one's device me
 from __future__ import annotations
 
 import os
-import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+from ...base.interrupts import Lock
 from ...errors import BackendError
 from .. import interop
 from ..kernels import build
@@ -150,7 +150,7 @@ class Device:
         self.context.release_in(cleanup.close)
 
 
-_lock = threading.RLock()  # a plan's finalizer may run, and give back its loans, at any moment
+_lock = Lock()  # a plan's finalizer may run, and give back its loans, at any moment
 _devices: dict[int, Device] = {}
 _inherited: list[Device] = []
 
@@ -181,7 +181,7 @@ def clear() -> None:
 def _after_fork() -> None:
     """The handles are the parent's. The child must neither use nor destroy them."""
     global _lock
-    _lock = threading.RLock()
+    _lock = Lock()
     _inherited.extend(_devices.values())
     _devices.clear()
 

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import ctypes
-import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from ...backend import Array
-from ...base.interrupts import guarded
+from ...base.interrupts import Lock, guarded
 from ...base.strided import aligned
 from ...errors import AccuracyError, InputError
 from ..interop.library import Pending
@@ -54,8 +53,8 @@ class Timeline:
 
     def __init__(self, context: Context, signals: Signals) -> None:
         self._context, self._signals = context, signals
-        self._lock = threading.Lock()  # a result may be verified from another thread
-        self._draining = threading.Lock()  # keeps `close` from giving away an event that is being waited for
+        self._lock = Lock()  # a result may be verified from another thread
+        self._draining = Lock()  # keeps `close` from giving away an event that is being waited for
         self._pending: deque[_PendingCall] = deque()
         self.captured: list[_PendingCall] = []
         self._links: dict[int, Handle] = {}  # for each capture, an event at the end of the last call in it
