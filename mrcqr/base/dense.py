@@ -68,7 +68,7 @@ class Reflectors:
             return q
         if out.strides[0] > out.strides[1] and k < 8:  # NumPy would loop along the short rows
             for column in range(k):
-                out[:, column] = q[:, column]
+                out[:, column : column + 1] = q[:, column : column + 1]
         else:
             out[...] = q
         return out

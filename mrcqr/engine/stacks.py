@@ -48,7 +48,9 @@ def factor_stack(
     index: Index = ()
     try:
         for index in to_scan:
-            engine.examine(a[index], scan)
+            is_scaled = engine.examine(a[index], scan).scales is not None
+            if is_scaled and into_callers and a.shape[-2] < 2 * a.shape[-1]:  # only R shows whether it overflows
+                engine.factor([a[index]], None)
         indices += np.ndindex(a.shape[:-2])
         for index in indices:
             outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)

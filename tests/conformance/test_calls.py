@@ -168,6 +168,16 @@ def test_an_overflow_in_a_squarish_matrix_leaves_out_alone(device, method):
     assert not device.get(q).any()
 
 
+@pytest.mark.parametrize("shape", [(12, 8), (8, 12), (150, 100)], ids=str)
+def test_an_overflow_in_a_stack_leaves_every_member_alone(device, shape):
+    a, q = gaussian(3, *shape), device.put(np.zeros((3, shape[0], min(shape))))
+    a[0] *= 1e290
+    a[1, 2:7, 3] = 1.7e308
+    with pytest.raises(mrcqr.InputError, match=r"member \[1\].*column 3 of R overflows"):
+        mrcqr.qr(device.put(a), out=(q, None))
+    assert not device.get(q).any()
+
+
 def test_calling_mistakes_name_the_cause_and_leave_the_plan_usable(device):
     matrix = gaussian(60, 4)
     whole = device.put(np.vstack([matrix, matrix]))

@@ -64,6 +64,17 @@ def test_a_refusal_writes_nothing_and_extreme_columns_are_scaled(monkeypatch, si
         assert_promise(graded, *plan.factor(graded.copy("K"), overwrite_a=True))
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("m", [50, 20_000])
+def test_q_may_be_a_numpy_matrix(no_kernels, order, m):
+    a = conditioned(m, 3, 1e3)
+    for check in (True, False):
+        q = np.asmatrix(np.empty(a.shape, order=order))
+        r = mrcqr.qr(a, out=(q, None), check=check).R
+        assert_promise(a, np.asarray(q), r)
+
+
 def test_the_condition_is_not_read_from_the_callers_r():
     a = np.diag([1.0, 4.0])
     with mrcqr.Plan.like(a) as plan:
