@@ -36,8 +36,7 @@ def _column_major(
 ) -> Array:
     if work is None:
         work = np.empty((span[1] - span[0], n), dtype, order="F")
-    keeps_layout = type(parts[0]) is np.ndarray and len(parts) == 1 and parts[0].flags.f_contiguous
-    for start, stop in [(0, len(work))] if keeps_layout else _pieces(len(work), n):
+    for start, stop in _pieces(len(work), n):
         load(parts, x, span[0] + start, span[0] + stop, work[start:stop])
     return work
 

@@ -16,7 +16,7 @@ from ..cpu.batched import factor_batched
 from ..errors import AccuracyError, InputError
 from ..methods.limits import ordinary_size
 from ..methods.outcome import untrusted
-from ..methods.scaling import scan
+from ..methods.scaling import scan, scan_finds_overflow
 from ..result import Report
 from .engine import Engine
 
@@ -49,7 +49,7 @@ def factor_stack(
     try:
         for index in to_scan:
             is_scaled = engine.examine(a[index], scan).scales is not None
-            if is_scaled and into_callers and a.shape[-2] < 2 * a.shape[-1]:  # only R shows whether it overflows
+            if is_scaled and into_callers and not scan_finds_overflow(a.shape):
                 engine.factor([a[index]], None)
         indices += np.ndindex(a.shape[:-2])
         for index in indices:

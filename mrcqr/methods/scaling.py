@@ -27,6 +27,11 @@ def refuse_nonfinite(magnitudes: Array, name: str = "the matrix") -> None:
         )
 
 
+def scan_finds_overflow(shape: tuple[int, ...]) -> bool:
+    """A tall matrix may be written to Q before R is known. Of any other, only R shows whether it overflows."""
+    return shape[-2] >= 2 * shape[-1]
+
+
 def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     """Read A once more, after something looked wrong: refuse NaN and Inf, and scale extreme columns."""
     magnitudes = run.sweeps.magnitudes().astype(float)
@@ -40,8 +45,7 @@ def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     info = np.finfo(run.dtype)
     scales = powers_of_two(sizes, info.maxexp - 4)
     run.a = Tall(scales)
-    # A tall matrix may be written to Q before R is known, so its overflow is found here and not in `restore`.
-    if largest > float(info.max) and run.shape[0] >= 2 * run.shape[1]:
+    if largest > float(info.max) and scan_finds_overflow(run.shape):
         gram = run.steps.fetch(run.sweeps.gram(run.a).matrix)
         refuse_overflow(np.sqrt(gram.diagonal().real), scales, run.dtype)
     return run.a
