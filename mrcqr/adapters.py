@@ -41,7 +41,7 @@ def fix_signs(q: Array | None, r: Array) -> None:
     if r.ndim == 2 and len(diagonal) <= _FEW_COLUMNS:  # NumPy is slow to broadcast along so short an axis
         for j, entry in enumerate(diagonal.tolist()):
             for line in () if not entry < 0 else (r[j],) if q is None else (r[j], q[:, j]):
-                np.negative(line, out=line)
+                line *= -1
     elif r.size:
         signs = np.copysign(1, diagonal)
         with np.errstate(all="ignore"):

@@ -52,6 +52,14 @@ def test_results_are_shaped_and_typed_as_torchs(tensor, mode, shape, dtype):
         torch.testing.assert_close(x.abs(), y.abs(), atol=1e-3 if dtype in "fF" else 1e-10, rtol=0)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("shape", [(50_000, 4), (4, 50_000)])
+def test_four_columns_or_rows_of_float32(tensor, shape, sign):
+    """Their lines lie 16 bytes apart, a stride that NumPy's `negative` misreads."""
+    a = sign * gaussian(*shape, dtype=np.float32)
+    assert_promise(a, *(x.cpu().numpy() for x in qr(tensor(a))))
+
+
 def test_it_keeps_the_promise_on_lazy_and_strided_views(tensor):
     a = conditioned(20_000, 12, 1e13, complex)
     for view, wanted in [(tensor(a).conj(), a.conj()), (tensor(a.T).mH, a.conj()), (tensor(a).conj().imag, -a.imag)]:
