@@ -10,6 +10,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 import mrcqr
+from mrcqr.cli.libraries import library_for
 
 from .bench import Bench, Table
 from .cpu import (
@@ -31,6 +32,11 @@ from .gpu.model import launcher
 from .output import write
 from .paper import accuracy, tables
 
+
+def _kernel_times(bench: Bench) -> None:
+    importlib.import_module(".gpu.kernel_times", __package__).run(bench)  # which imports the CUDA packages
+
+
 SUITES = {
     "accuracy": accuracy.run,
     "tables": tables.run,
@@ -49,8 +55,9 @@ SUITES = {
     "text": csv_file.run,
     "everyday": everyday.run,
     "overhead": overhead.run,
+    "kernels": _kernel_times,
 }
-_GPU_ONLY = ("everyday", "overhead")
+_GPU_ONLY = ("everyday", "overhead", "kernels")
 _ON_REQUEST = ("widths", "cores", "cliffs", "small", "random", "jobs", "krylov", "frameworks", "dask", "scale", "text")
 _CPU_ONLY = ("race", *_ON_REQUEST)
 
@@ -75,22 +82,20 @@ def main(argv: Sequence[str] | None = None) -> None:
     names = offered if names == ["all"] else names
     if unknown := [name for name in names if name not in offered]:
         parser.error(f"no suite {unknown[0]!r} on {device}; choose from {', '.join(offered)}")
-    cupy = None
     if arguments.standins:
         importlib.import_module("tests.standins").load()
-        cupy = importlib.import_module("tests.standins.fake_cupy")
+        sys.modules["cupy"] = importlib.import_module("tests.standins.fake_cupy")
     try:
         mrcqr.Plan((64, 2), device=device).close()
     except mrcqr.MrcqrError as error:
         sys.exit(f"benchmarks: {error}")
-    if device != "cpu":
-        cupy = cupy or importlib.import_module("cupy")
+    library = library_for(device)
 
     arguments.output.mkdir(parents=True, exist_ok=True)
     failed = []
-    with tqdm(total=len(names), unit="suite") as bar:
+    with tqdm(total=len(names), unit="suite") as bar, library.current():
         quick = arguments.quick or arguments.standins
-        bench = Bench(device, cupy, quick, arguments.quick, arguments.standins, arguments.output, bar)
+        bench = Bench(library, quick, arguments.quick, arguments.standins, arguments.output, bar)
         for name in names:
             bar.set_description(name)
             try:
@@ -101,8 +106,9 @@ def main(argv: Sequence[str] | None = None) -> None:
                 traceback.print_exc()
                 bench.tables.append(Table(f"The rest of {name}", f"FAILED: {type(error).__name__}: {error}", []))
                 failed.append(name)
+            finally:
+                report = write(bench)  # so that an interrupt keeps what is done
             bar.update()
-            report = write(bench)  # after each suite, so that an interrupt keeps what is done
     print(report)
     if failed:
         sys.exit(f"benchmarks: {', '.join(failed)} failed")

@@ -13,6 +13,7 @@ from typing import Any
 from threadpoolctl import threadpool_info
 
 from mrcqr.cli.info import environment
+from mrcqr.cli.markdown import table as lines_of
 
 from .bench import Bench, Cell, Table
 
@@ -44,15 +45,13 @@ def _text(cell: Cell) -> str:
 
 
 def markdown(table: Table) -> str:
-    columns = list(dict.fromkeys(name for row in table.rows for name in row))
-    lines = [columns, ["---"] * len(columns), *([_text(row.get(name)) for name in columns] for row in table.rows)]
-    body = [f"| {' | '.join(line)} |" for line in lines] if table.rows else []
+    body = lines_of([{name: _text(cell) for name, cell in row.items()} for row in table.rows], "-")
     return "\n".join([f"## {table.title}", "", table.note, "", *body, ""])
 
 
 def write(bench: Bench) -> str:
     machine = _machine()
-    label = NO_MEASUREMENT if bench.standins else QUICK if bench.quick else f"Measured on {bench.device}"
+    label = NO_MEASUREMENT if bench.standins else QUICK if bench.quick else f"Measured on {bench.library.device}"
     tables = [table._asdict() for table in bench.tables]
     document = {"label": label, "measured": not bench.standins, "machine": machine, "tables": tables}
     (bench.output / "results.json").write_text(json.dumps(document, indent=1, allow_nan=False))

@@ -322,6 +322,9 @@ class GpuCalls(Protocol):
     def session(self, like: object, stream: object, no_capture: str | None = ...) -> AbstractContextManager[Arrays]:
         """`no_capture` says why a graph cannot hold this call, and is None if one can."""
 
+    def releasing(self, verify: Callable[[], None] | None) -> Callable[[], None] | None:
+        """The `verify` of the call in progress, which also waits for that call and makes the plan drop its arrays."""
+
     def report_to(self, status: Operand) -> None:
         """Clear this int32 of the session, and have each verdict of the call that fails set it to 1."""
 

@@ -290,6 +290,8 @@ def _factor(
             raise
         finally:
             note_writes(written)
+        if engine.gpu is not None:
+            verify = engine.gpu.releasing(verify)
         result = Result(None if q is None else arrays.export(q), arrays.export(r), report, verify)
     flag.finish(result)
     return result

@@ -20,7 +20,7 @@ except ImportError as error:
 from .adapters import factor_into, fix_signs, host_factors, passed_through, row_major_copy
 from .derivatives import adjoint, mirrored, pull_back, tangents
 from .errors import InputError
-from .inputs.frameworks import host_tensor
+from .inputs.frameworks import host_tensor, require_storage
 
 __all__, __getattr__, __dir__ = passed_through(torch.linalg, __name__)
 
@@ -51,7 +51,7 @@ def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]
     if r.numel():
         _prefer_huge_pages(q)
         into = (q, r) if a.is_cuda else (q.numpy(), r.numpy())
-        factor_into(a.detach(), into[0] if with_q else None, into[1])
+        factor_into(a.detach().resolve_conj().resolve_neg(), into[0] if with_q else None, into[1])
     return q, r
 
 
@@ -154,6 +154,11 @@ def _is_beyond_our_rules() -> bool:
     return sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1
 
 
+def _is_distributed(a: torch.Tensor) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")
+    return module is not None and isinstance(a, module.DTensor)
+
+
 def _by_pytorch(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
     """With our signs and types. Its Q is formed in any case, as a derivative needs it."""
     q, r = torch.ops.aten.linalg_qr(a.float() if a.dtype in _HALVES else a)
@@ -163,7 +168,7 @@ def _by_pytorch(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tens
 
 
 def _apply(a: torch.Tensor, with_q: bool) -> Any:
-    if _is_beyond_our_rules():
+    if _is_beyond_our_rules() or _is_distributed(a):
         return _by_pytorch(a, with_q)
     if torch.compiler.is_compiling():
         return _factor(a, with_q)
@@ -194,6 +199,8 @@ def _directly(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor
     """Past the operator, whose dispatch takes longer than a small matrix does."""
     if not a.is_cpu or a.dtype in _HALVES:
         return _compute(a, with_q)
+    if a.untyped_storage().nbytes() < a.nbytes:  # or it is only a broadcast view
+        require_storage(a, "A")
     try:
         array = a.numpy()
     except RuntimeError:  # it needs a gradient elsewhere, or is lazily conjugated

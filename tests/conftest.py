@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ class Device:
     """Moves test data to a backend and back."""
 
     def __init__(self, name, put, get, is_emulated=False, adds_in_order=True):
-        self.name, self.put, self.get = name, put, get
+        self.name, self.put, self.get, self.is_emulated = name, put, get, is_emulated
         self.adds_in_order = adds_in_order  # as our kernels and the stand-in GEMM do; a real BLAS may be kinder
         self.rows = M // 4 if is_emulated else M  # for the large tables of hard matrices; emulation is slow
 
@@ -52,11 +53,14 @@ class Device:
 def pytest_addoption(parser):
     parser.addoption("--quick", action="store_true", help="leave out the thorough tests, and most crossed cases")
     parser.addoption("--gpu", action="store_true", help="run the CUDA tests on a real device with real CuPy")
+    parser.addoption("--real", action="store_true", help="the CUDA builds of PyTorch and JAX are installed")
     parser.addoption("--frameworks", action="store_true", help="also test with the real PyTorch and JAX")
     parser.addoption("--vector-bits", type=int, help="refuse to run unless the CPU's kernels have this width")
 
 
 def pytest_configure(config):
+    if config.getoption("--real"):  # before anything imports PyTorch
+        importlib.import_module("tests.standins.real").start(frameworks=True)
     if config.getoption("--vector-bits") not in (None, vector_bits()):
         raise pytest.UsageError(f"the kernels in use have {vector_bits()} bits")
 
@@ -73,7 +77,16 @@ def pytest_ignore_collect(collection_path, config):
     return True if collection_path.name == "frameworks" and not wanted else None
 
 
+def _is_also_for_the_real_libraries(metafunc):
+    """A test that takes `machine` also looks inside the imitations."""
+    fixtures, option = set(metafunc.fixturenames), metafunc.config.getoption
+    is_suited = metafunc.definition.get_closest_marker("also_real") and "cupy" in fixtures and "machine" not in fixtures
+    return is_suited and not option("--gpu") and (option("--real") or not fixtures & {"torch", "jnp"})
+
+
 def pytest_generate_tests(metafunc):
+    if _is_also_for_the_real_libraries(metafunc):
+        metafunc.parametrize("libraries", ["imitated", pytest.param("real", marks=pytest.mark.real)], indirect=True)
     if "device" in metafunc.fixturenames:
         narrowed = metafunc.definition.get_closest_marker("backends")
         backends = narrowed.args if narrowed else ("cpu", "cpu-blas", "cuda")
@@ -97,56 +110,79 @@ def quiet_blas(request, blas_threads):
 
 
 @pytest.fixture
-def cupy(request):
-    """Real CuPy with --gpu; otherwise its stand-in, and any breach of a vendor contract fails the test."""
-    if request.config.getoption("--gpu"):
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-        import cupy
+def libraries(request):
+    """Whether CuPy, PyTorch and JAX are "real" or "imitated"."""
+    is_real = request.config.getoption("--gpu") or request.node.get_closest_marker("real")
+    return "real" if is_real else "imitated"
 
-        yield cupy
+
+@pytest.fixture
+def standins(request, libraries):
+    """The stand-ins' controls, or None on a real GPU. Any breach of a vendor's contract fails the test."""
+    if request.config.getoption("--gpu") and "tests.standins.real" not in sys.modules:
+        yield None
         return
     if not os.environ.get("CI") and (sys.platform != "linux" or not importlib.util.find_spec("nvmath")):
         pytest.skip("the stand-ins need Linux and the standins extra")
-    from . import standins
-    from .standins import fake_cupy
+    from .standins import load, real
 
-    machine = standins.load()
-    yield fake_cupy
-    fake_cupy.Stream.null.use()
+    if libraries == "real" and not real.IS_POSSIBLE:
+        pytest.skip("the real libraries run on the stand-ins only on x86-64")
+    if libraries == "real" and (needs := request.node.get_closest_marker("needs_kernels")):
+        pytest.skip(f"needs {needs.args[0]}'s own kernels, which come as machine code")
+    machine = real.start() if libraries == "real" else load()
+    machine.find_races(request.node.get_closest_marker("ptx") is not None)
+    yield machine
     machine.fail_after(-1)
     assert not machine.take_breaches()
     assert machine.depth() <= 1 and machine.device() <= 0, "the current device has changed"
 
 
 @pytest.fixture
-def machine(request, cupy):
-    if request.config.getoption("--gpu"):
-        pytest.skip("needs the stand-ins' controls")
-    return cupy.machine
+def cupy(standins, libraries, monkeypatch):
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    cupy = importlib.import_module("cupy" if libraries == "real" else "tests.standins.fake_cupy")
+    monkeypatch.setattr("mrcqr.cuda.interop.cupy.cupy", cupy)
+    yield cupy
+    cupy.cuda.Stream.null.use()
 
 
 @pytest.fixture
-def meter(request, cupy, monkeypatch):
+def machine(request, standins, cupy):
+    if request.config.getoption("--gpu"):
+        pytest.skip("needs the stand-ins' controls")
+    return standins
+
+
+@pytest.fixture
+def meter(standins, libraries, cupy, monkeypatch):
     """Counts waits, allocations and handles. The stand-ins' own counters also see those inside the libraries."""
     from .cuda.meter import Meter
 
-    return Meter(monkeypatch) if request.config.getoption("--gpu") else cupy.machine
+    return Meter(monkeypatch) if libraries == "real" else standins
+
+
+def _real_framework(request, name):
+    if not (request.config.getoption("--gpu") or request.config.getoption("--real")):
+        pytest.skip(f"needs the CUDA build of {name}; scripts/test --real installs it")
+    return importlib.import_module(name)
 
 
 @pytest.fixture
-def torch(request, cupy, monkeypatch):
-    if request.config.getoption("--gpu"):
-        return importlib.import_module("torch")
+def torch(request, libraries, cupy, monkeypatch):
+    if libraries == "real":
+        return _real_framework(request, "torch")
     from .standins import fake_torch
 
     monkeypatch.setitem(sys.modules, "torch", fake_torch)
+    monkeypatch.setattr(fake_torch, "has_started", False)
     return fake_torch
 
 
 @pytest.fixture
-def jnp(request, cupy):
-    if request.config.getoption("--gpu"):
-        importlib.import_module("jax").config.update("jax_enable_x64", True)
+def jnp(request, libraries, cupy):
+    if libraries == "real":
+        _real_framework(request, "jax").config.update("jax_enable_x64", True)
         yield importlib.import_module("jax.numpy")
         return
     from .standins import fake_jax
@@ -157,8 +193,9 @@ def jnp(request, cupy):
 
 
 @pytest.fixture
-def gpu(request, cupy):
-    return Device("cuda", cupy.asarray, cupy.asnumpy, not request.config.getoption("--gpu"))
+def gpu(standins, cupy):
+    """Its `put` waits, as a test may go on to use the array on a stream that does not wait for the current one."""
+    return Device("cuda", partial(cupy.asarray, blocking=True), cupy.asnumpy, is_emulated=standins is not None)
 
 
 @pytest.fixture(params=["fused", "vendor"])
@@ -172,7 +209,7 @@ def device(request, monkeypatch):
     if request.param.startswith("cuda"):
         monkeypatch.setenv("MRCQR_KERNELS", request.param.removeprefix("cuda-"))
         gpu = request.getfixturevalue("gpu")
-        gpu.adds_in_order = request.param == "cuda-fused" or not request.config.getoption("--gpu")
+        gpu.adds_in_order = request.param == "cuda-fused" or gpu.is_emulated
         return gpu
     if request.param == "cpu-avx2":
         if vector_bits() <= 256:

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_info
 
 import mrcqr
 from benchmarks.__main__ import SUITES, main
-from benchmarks.bench import Bench
 from benchmarks.paper.published import as_published
+from mrcqr.cli.bench import clocks
 
 from .support.matrices import conditioned
 from .support.processes import ROOT
@@ -31,7 +31,7 @@ def run(tmp_path, *arguments):
 @pytest.mark.thorough
 def test_on_the_cpu(tmp_path):
     results, tables = run(
-        tmp_path, *(name for name in SUITES if name not in ("model", "everyday", "overhead")), "--quick"
+        tmp_path, *(name for name in SUITES if name not in ("model", "everyday", "overhead", "kernels")), "--quick"
     )
     assert results["measured"] and "Quick sizes" in results["label"]
     assert all(isinstance(cell, int | float) for cell in tables["Total time"]["rows"][0].values()), "no H100 ratio"
@@ -55,14 +55,13 @@ def test_a_suite_by_its_name(tmp_path, capsys):
     assert tables and all(table["rows"] for table in tables) and "Quick sizes" in capsys.readouterr().out
 
 
-def test_a_peer_also_races_on_one_blas_thread(tmp_path, monkeypatch):
+def test_a_peer_also_races_on_one_blas_thread(monkeypatch):
     def threads():
         return max(library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas")
 
-    bench = Bench("cpu", None, quick=True, brief=True, standins=False, output=tmp_path, bar=None)
-    monkeypatch.setattr(bench, "_turn", lambda entrant: threads() / 1000)
+    monkeypatch.setattr(clocks, "_turn", lambda *_: threads() / 1000)
     allowed = threads()
-    assert bench.race({"peer": None, "ours": None}, peers=["peer"]) == {"peer": 1 / 1000, "ours": allowed / 1000}
+    assert clocks.race({"peer": None, "ours": None}, 1, peers=["peer"]) == {"peer": 1 / 1000, "ours": allowed / 1000}
 
 
 @pytest.mark.thorough
@@ -70,14 +69,16 @@ def test_the_gpu_branch_on_the_stand_ins(machine, tmp_path):
     results, tables = run(tmp_path, "all", "--standins", "--quick")
     assert not results["measured"] and "NO MEASUREMENT" in (tmp_path / "results.md").read_text(encoding="utf-8")
     assert "PROJECTED" in tables["Projected time"]["note"]
-    stages = {row["call"]: row for row in tables["Projected stages at n = 16"]["rows"]}
-    size = 8 * 2**20 * 16  # what following the machine code finds must be what the sweeps are known to move
+    stages = {row["call"]: row for row in tables["Projected stages at n = 20"]["rows"]}
+    size = 8 * 2**20 * 20  # what following the machine code finds must be what the sweeps are known to move
     moved = [stages[name]["memory"] for name in ("solve_gram", "solve_multiply")]
     assert moved == pytest.approx([size / 1942e6, 2 * size / 1704e6], rel=0.05)
     errors = tables["The model's error"]["rows"][0]
     assert 0.8 < errors["least"] <= errors["most"] < 1.2
     first = tables["Total time"]["rows"][0]
     assert first["half"].startswith("2.19 / ") and first["half"].endswith("other size") and "cupy.linalg.qr" in first
+    kernels = {row["call"]: row for row in tables["Kernels at n = 20"]["rows"]}
+    assert all(kernels[name]["measured"] > 0 < kernels[name]["model"] for name in ("solve_gram", "solve_multiply"))
     assert {"row-major", "one-off", "cupy.linalg.qr"} < {
         x for item in tables["Everyday calls"]["rows"][0].items() for x in item
     }

@@ -21,10 +21,16 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
+WITH_EXAMPLES = [page for page in PAGES if blocks(page) and page.name != "reference.md"]
+FOR_A_GPU = [page for page in WITH_EXAMPLES if "import cupy" in "".join(blocks(page))]
+
+
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page) and page.name != "reference.md"], ids=lambda page: page.name
+    "page",
+    [pytest.param(page, id=page.name, marks=[pytest.mark.real] * (page in FOR_A_GPU)) for page in WITH_EXAMPLES],
 )
 def test_the_examples_run(page, request, tmp_path, monkeypatch):
+    """Those for a GPU run under the real CuPy."""
     monkeypatch.chdir(tmp_path)
     names = {}
     for block in blocks(page):
@@ -36,9 +42,11 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
         if re.search("import (torch|jax)", block) and not request.config.getoption("--frameworks"):
             continue
         if "import cupy" in block:
-            monkeypatch.setitem(sys.modules, "cupy", request.getfixturevalue("cupy"))
+            request.getfixturevalue("cupy")
         exec(compile(block, page.name, "exec"), names)
     assert any("assert " in block for block in blocks(page))
+    if page.name == "README.md":
+        assert names["result"].report.kernels == "fused" and type(names["result"].Q) is sys.modules["cupy"].ndarray
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

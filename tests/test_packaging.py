@@ -62,7 +62,7 @@ def test_a_wheel_built_from_the_sdist(tmp_path):
     assert install_and_use(wheel, tmp_path) == vector_bits()
     outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
     report = run(tmp_path / "site/bin/mrcqr", "check", "--quick", "--device", "cpu", **outside)
-    assert "checks passed on cpu" in report and "Accuracy, BLAS" in report and "numpy.linalg.qr" in report
+    assert "checks passed on cpu" in report and "Accuracy, BLAS" in report and "scipy.linalg.qr" in report
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="not a git checkout")

@@ -1,4 +1,4 @@
-"""The calls that people make on a GPU besides the paper's: row-major input, one-off calls, and CuPy's own QR."""
+"""The calls that people make on a GPU besides the paper's: row-major input, one-off calls, and the library's own QR."""
 
 from __future__ import annotations
 
@@ -20,18 +20,18 @@ def run(bench: Bench) -> None:
 
     def finished(call: Callable[[], object]) -> None:
         call()
-        bench.cupy.cuda.get_current_stream().synchronize()
+        bench.library.wait()
 
     for n in bench.steps((16,) if bench.quick else (16, 32, 64, 128), "everyday calls"):
         on_host = conditioned(m, n, 1e12)
         for layout, arrange in (("row-major", np.ascontiguousarray), ("column-major", np.asfortranarray)):
-            a = bench.put(arrange(on_host))
-            with bench.current(), mrcqr.Plan.like(a) as plan, mrcqr.Plan.like(a, kernels="vendor") as vendor:
+            a = bench.library.put(arrange(on_host))
+            with mrcqr.Plan.like(a) as plan, mrcqr.Plan.like(a, kernels="vendor") as vendor:
                 calls: dict[str, Callable[[], object]] = {
                     "a plan": partial(plan.factor, a, out=tuple(plan.factor(a))),
                     "a vendor plan": partial(vendor.factor, a, out=tuple(vendor.factor(a))),
                     "one-off": partial(mrcqr.qr, a),
-                    "cupy.linalg.qr": partial(bench.cupy.linalg.qr, a),
+                    bench.library.qr_name: partial(bench.library.qr, a),
                 }
                 times = bench.race({name: partial(finished, call) for name, call in calls.items()})
             rows.append({"n": n, "layout": layout, **{name: 1e3 * seconds for name, seconds in times.items()}})

@@ -67,11 +67,11 @@ def _compiling(brief: bool) -> list[dict[str, Cell]]:
 
 def _input(bench: Bench) -> Any:
     """At this shape the half FFT takes all columns in one batch, as it does at the paper's sizes."""
-    return bench.put(np.asfortranarray(np.random.default_rng(0).standard_normal((2**10, 16))))
+    return bench.library.put(np.asfortranarray(np.random.default_rng(0).standard_normal((2**10, 16))))
 
 
 def _timed(bench: Bench, call: Callable[[], mrcqr.Result]) -> tuple[float, mrcqr.Result]:
-    in_standins: Callable[[], int] = bench.cupy.machine.nanoseconds if bench.standins else int
+    in_standins: Callable[[], int] = bench.library.module.machine.nanoseconds if bench.standins else int
     excluded, start = in_standins(), time.perf_counter_ns()
     result = call()
     elapsed = time.perf_counter_ns() - start
@@ -80,7 +80,7 @@ def _timed(bench: Bench, call: Callable[[], mrcqr.Result]) -> tuple[float, mrcqr
 
 def _times(bench: Bench, **options: Any) -> dict[str, Cell]:
     a, times = _input(bench), []
-    with bench.current(), mrcqr.Plan.like(a, **options) as plan:
+    with mrcqr.Plan.like(a, **options) as plan:
         call = partial(plan.factor, a, out=tuple(plan.factor(a)), check=False)
         for _ in range(2 if bench.brief else 100):
             burst = [_timed(bench, call) for _ in range(_BURST)]
@@ -92,8 +92,8 @@ def _times(bench: Bench, **options: Any) -> dict[str, Cell]:
 def _one_off(bench: Bench) -> dict[str, Cell]:
     a = _input(bench)
     options: Any = {"method": "mrcqr", "sketch": "rows"}  # or the plan would learn a shorter route
-    pool = bench.cupy.pooling() if bench.standins else nullcontext()
-    with pool, bench.current(), mrcqr.Plan.like(a, **options) as plan:
+    pool = bench.library.module.pooling() if bench.standins else nullcontext()
+    with pool, mrcqr.Plan.like(a, **options) as plan:
         calls = partial(plan.factor, a), partial(mrcqr.qr, a, **options)
         rounds = [[_timed(bench, call)[0] for call in calls] for _ in range(3 if bench.brief else 200)]
     planned, one_off = map(float, np.median(rounds, axis=0))

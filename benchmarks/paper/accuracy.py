@@ -36,10 +36,10 @@ def run(bench: Bench) -> None:
     finished_by = set()
     for exponent in bench.steps(exponents, "conditions"):
         a = conditioned(m, n, 10.0**exponent)
-        on_device = bench.put(a)
+        on_device = bench.library.put(a)
         for name, options in ROUTES.items():
             result = mrcqr.qr(on_device, check=name == DEFAULT, **options)
-            q, r = map(bench.get, result)
+            q, r = map(bench.library.get, result)
             errors[name].append((orthogonality(q), residual(a, q, r)))
             vouched[name].append(_verifies(result))
             finished_by |= {result.report.method} if name == DEFAULT else set()

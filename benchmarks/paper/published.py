@@ -8,7 +8,7 @@ import mrcqr
 from mrcqr.backend import Tall
 
 
-def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
+def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> tuple[Any, Any]:
     """Overwrite `a` with Q. The plan names a precision. Bins are drawn as ours are, one from each of c ranges."""
     engine = plan._engine
     backend = engine.backend
@@ -22,3 +22,4 @@ def as_published(plan: mrcqr.Plan, a: Any, r: Any) -> None:
             r2 = backend.steps.cholesky(backend.gram(preconditioned).matrix)
             backend.multiply(preconditioned.solved(r2), None)
             backend.steps.store(backend.steps.product(r2, rs), arrays.writable(r, "r"))
+    return a, r

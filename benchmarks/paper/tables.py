@@ -2,42 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 import mrcqr
 from mrcqr.backend import Tall
 from mrcqr.cli import paper
-from mrcqr.cli.samples import conditioned
+from mrcqr.cli.bench import choose_rows, entrants, measure
+from mrcqr.cli.bench.clocks import Mark, by_events
+from mrcqr.cli.bench.entrants import PAPERS_OPTIONS, Entrant, on_the_vendors_route, with_a_plan
+from mrcqr.cli.bench.report import method_of, papers_row
+from mrcqr.cli.libraries import OnGpu
 
 from ..bench import Bench, Cell, Table
 from ..output import figure
 from .published import as_published
 
-_CONDITION = 100  # within every precision's reach, so that no route repairs
-_PUBLISHED, _IN_PLACE = "half, as published", "half, unchecked in place"
-_OPTIONS: dict[str, dict[str, Any]] = {
-    **{precision: {"method": "mrcqr", "precision": precision} for precision in paper.PRECISIONS},
-    **{name: {"method": name} for name in ("rand_cholqr", "householder", "tsqr", "cholqr2", "shifted_cholqr3")},
+_PUBLISHED, _CHECKED = "half, as published", "half, checked"
+_OTHER_METHODS: dict[str, dict[str, Any]] = {
+    _CHECKED: PAPERS_OPTIONS["half"],
+    **{name: {"method": name} for name in ("tsqr", "cholqr2", "shifted_cholqr3")},
     "sparse": {"method": "mrcqr", "sketch": "sparse"},
 }
 
 
 def _rows(bench: Bench) -> int:
-    return 2**10 if bench.standins else 2**13 if bench.quick else paper.ROWS if bench.on_gpu else 2**17
+    return choose_rows(bench.library, 2**10 if bench.standins else None, bench.quick)[0]
 
 
-def _route(bench: Bench) -> dict[str, Any]:
-    """Like for like: the paper's code is made of the vendor's routines."""
-    return {"kernels": "vendor"} if bench.on_gpu else {}
+def _plan(bench: Bench, a: Any, precision: str) -> mrcqr.Plan:
+    return mrcqr.Plan.like(a, **on_the_vendors_route(bench.library, PAPERS_OPTIONS[precision]))
 
 
-def _operands(bench: Bench, n: int) -> tuple[Any, Any, Any]:
-    a = np.asfortranarray(conditioned(_rows(bench), n, _CONDITION))
-    return bench.put(a), bench.put(a), bench.put(np.zeros((n, n), order="F"))
+def _entrants(bench: Bench) -> dict[str, Entrant]:
+    """Those of `mrcqr bench`, and more."""
+
+    @contextmanager
+    def published(a: Any) -> Iterator[Callable[[], Any]]:
+        """It works in place. So later trials factor Q again, which takes as long."""
+        q, r = bench.library.put(np.asfortranarray(bench.library.get(a))), bench.library.put(np.eye(a.shape[1]))
+        with _plan(bench, a, "half") as plan:
+            yield partial(as_published, plan, q, r)
+
+    others = {
+        x: with_a_plan(on_the_vendors_route(bench.library, _OTHER_METHODS[x]), check=True) for x in _OTHER_METHODS
+    }
+    return entrants.of_table_one(bench.library) | {_PUBLISHED: Entrant(published)} | others
 
 
 def _cell(bench: Bench, ours: float, theirs: float | None) -> Cell:
@@ -49,37 +63,32 @@ def _cell(bench: Bench, ours: float, theirs: float | None) -> Cell:
 
 
 def _note(bench: Bench) -> str:
+    start = f"m = {_rows(bench)}, ms: {method_of(bench.library, bench.quick)}."
     if bench.on_gpu:
-        return (
-            f"m = {_rows(bench)}, ms by CUDA events, no transfers. Cells: the paper's H100 time / ours / their ratio."
-        )
-    return f"m = {_rows(bench)}, ms, the best of three. The paper's times are an H100's, and are not set against these."
-
-
-def _milliseconds(bench: Bench, run: Callable[[], object]) -> float:
-    return bench.gpu_milliseconds(run)["total"] if bench.on_gpu else 1e3 * bench.race({"": run}, 3)[""]
+        return f"{start} Cells: the paper's H100 time / ours / their ratio."
+    return f"{start} The paper's times are an H100's, and are not set against these."
 
 
 def _totals(bench: Bench, n: int) -> dict[str, float]:
-    a, q, r = _operands(bench, n)
-    found = {}
-    for name, options in _OPTIONS.items():
-        with mrcqr.Plan.like(a, **options, **_route(bench)) as plan:
-            found[name] = _milliseconds(bench, partial(plan.factor, a, out=(q, r)))
-            if name == "half":  # Q is factored again in each trial; the times do not depend on the values
-                found[_IN_PLACE] = _milliseconds(bench, partial(plan.factor, q, out=(q, r), check=False))
-                found[_PUBLISHED] = _milliseconds(bench, partial(as_published, plan, q, r))
-    if bench.on_gpu:
-        found["cupy.linalg.qr"] = _milliseconds(bench, partial(bench.cupy.linalg.qr, a))
-    return found
+    cells = measure.of_a_shape(bench.library, (_rows(bench), n), _entrants(bench), bench.quick)
+    if failures := {name: cell.failure for name, cell in cells.items() if cell.failure}:
+        raise RuntimeError(f"at n = {n}: {failures}")
+    return {name: cast(float, cell.milliseconds) for name, cell in cells.items()}
 
 
 def _stages(bench: Bench, n: int, precision: str) -> dict[str, float]:
-    a, q, r = _operands(bench, n)
-    with mrcqr.Plan.like(a, **_OPTIONS[precision], **_route(bench)) as plan:
+    library = bench.library
+    a = measure.matrix(library, _rows(bench), n)
+    with _plan(bench, a, precision) as plan:
         backend: Any = plan._engine.backend
-        if bench.on_gpu:
-            found = bench.gpu_milliseconds(partial(plan.factor, a, out=(q, r)), backend.work.recorder)
+        q, r = plan.factor(a)
+        if isinstance(library, OnGpu):
+
+            def marked(mark: Mark) -> None:
+                backend.work.recorder.observer = mark
+                plan.factor(a, out=(q, r))
+
+            found = by_events(library, marked, 1 if bench.quick else measure.GPU_TRIALS)
             found["sign and cast"] += found.get("column scales", 0)
             found["two solves"] = found["load"] + found["solve"] + found["finish"]
             found["total"] = found["sign and cast"] + found["fft"] + found["sketch qr"]
@@ -93,9 +102,9 @@ def _stages(bench: Bench, n: int, precision: str) -> dict[str, float]:
                 "sketch qr": partial(backend.steps.triangle, sketch),
                 "solve and gram": partial(backend.gram, x),
             }
-            found = {name: _milliseconds(bench, step) for name, step in steps.items()}
+            found = {name: measure.milliseconds(library, step, bench.quick) for name, step in steps.items()}
         with backend.bind([a], q):
-            found["finish"] = _milliseconds(bench, partial(backend.multiply, plain, x.solves[0]))
+            found["finish"] = measure.milliseconds(library, partial(backend.multiply, plain, x.solves[0]), bench.quick)
         found["total"] = found["sign, cast and fft"] + found["sketch qr"]
         return found
 
@@ -109,8 +118,13 @@ def run(bench: Bench) -> None:
     totals = {n: _totals(bench, n) for n in bench.steps(sizes, "total times")}
     rows: list[dict[str, Cell]] = []
     for n, ours in totals.items():
-        theirs = dict(zip(paper.TOTAL_COLUMNS, paper.TOTAL[n], strict=True))
-        rows.append({"n": n, **_row(bench, ours, theirs | dict.fromkeys((_PUBLISHED, _IN_PLACE), theirs["half"]))})
+        theirs = papers_row(n)
+        rows.append(
+            {
+                "n": n,
+                **_row(bench, ours, theirs | dict.fromkeys((_PUBLISHED, _CHECKED, entrants.DEFAULT), theirs["half"])),
+            }
+        )
     bench.tables.append(Table("Total time", _note(bench), rows))
 
     sizes = [paper.SKETCH_N] if bench.quick else list(paper.STAGES)

@@ -98,6 +98,19 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("-o", "--output", type=Path, metavar="FILE", help="for the report (default: standard output)")
     command.add_argument("--quick", action="store_true", help="fewer and smaller matrices")
 
+    command = commands.add_parser("bench", help="time the paper's Table I on a device, beside the paper's own times")
+    command.set_defaults(run=_runner("bench"))
+    command.add_argument("--device", help="cpu, cuda or cuda:N (default: a usable GPU, else the CPU)")
+    command.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help="for the report, with the figures beside it as .json (default: standard output, and mrcqr-bench.json)",
+    )
+    command.add_argument("--quick", action="store_true", help="short matrices, each timed once")
+    command.add_argument("--rows", type=int, metavar="M", help="default: the paper's 2^20 on a GPU, and 2^17 on a CPU")
+
     commands.add_parser("info", help="list versions and usable backends").set_defaults(run=_runner("info"))
     return parser
 

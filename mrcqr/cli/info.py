@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import platform
+import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
+
+from tqdm import tqdm
 
 from .. import __version__
 from ..cpu.runtime.blas_threads import allowed_threads
@@ -32,7 +36,16 @@ def _processor() -> str:
 def environment() -> dict[str, str]:
     """Versions and backends, by name."""
     found = {"mrcqr": __version__, "python": platform.python_version()}
-    packages = ("numpy", "scipy", "nvmath-python", "cuda-bindings", "cupy-cuda12x", "cupy-cuda13x", "cuda-toolkit")
+    packages: tuple[str, ...] = (
+        "numpy",
+        "scipy",
+        "nvmath-python",
+        "cuda-bindings",
+        "cupy-cuda12x",
+        "cupy-cuda13x",
+        "cuda-toolkit",
+    )
+    packages += ("cuda-core", "torch", "jax")
     found |= {package: version for package in packages if (version := _version(package))}
     kernels = f"{NAMES[vector_bits()]} kernels" if vector_bits() else "SciPy's BLAS, no compiled kernels"
     found["processor"] = _processor()
@@ -46,6 +59,14 @@ def environment() -> dict[str, str]:
         version = _version(package)
         found[extra] = f"installed: {package} {version}" if version else f'not installed: pip install ".[{extra}]"'
     return found
+
+
+def default_device(found: Mapping[str, str]) -> str:
+    """A GPU if the `environment` has a usable one. If not, the user is told why, who may have expected one."""
+    state = found.get("cuda", "not usable: looking for it failed")
+    if not state.startswith("usable"):
+        tqdm.write(f"mrcqr: using the CPU, as CUDA is {state}", sys.stderr)
+    return "cuda" if state.startswith("usable") else "cpu"
 
 
 def _why_no_kernels() -> str:

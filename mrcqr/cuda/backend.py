@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
 from functools import lru_cache, partial
 
@@ -16,6 +16,7 @@ from . import trial
 from .choice import choose, is_small, requested
 from .interop import TORCH, likely_library
 from .interop.library import Library
+from .kernel_trials.findings import WrongResult
 from .products import CudaArrays
 from .runtime import cache
 from .runtime.layout import lowest_precision
@@ -93,7 +94,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             trial.require_passed(wanted, self.device, library, stream)
             self._adopt(wanted, library, stream)
         except (BackendError, InputError) as error:  # the second is the limit, and the vendor's route may need less
-            if wanted.fused is None or not (self._may_fall_back or isinstance(error, trial.WrongResult)):
+            if wanted.fused is None or not (self._may_fall_back or isinstance(error, WrongResult)):
                 raise
             self._adopt(wanted._replace(fused=None), library, stream)
             if isinstance(error, BackendError):  # only now is it known that our kernels were the cause
@@ -104,7 +105,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
         if self._opened is None:
             self._opened = Workspace(self.device, problem, library, stream, self._first)
         else:
-            self._opened.take_memory(stream)
+            self._opened.resume(stream)
         self.problem = problem
         self.use(self._opened)
 
@@ -131,6 +132,9 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             no_capture = "a call across MPI ranks sends its sums through the host"
         return CudaArrays(self.device.context, self._start, like, stream, no_capture)
 
+    def releasing(self, verify: Callable[[], None] | None) -> Callable[[], None] | None:
+        return verify if self._is_one_off else self.work.timeline.releasing(verify)
+
     def own_session(self, library: Library, stream: int) -> CudaArrays:
         """For arrays of our own making."""
         return CudaArrays(self.device.context, self._start, None, stream, WAITS, library)
@@ -147,7 +151,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
     def _release(self, work: Workspace) -> None:
         """A second try, after a failure, only closes."""
         may_keep, self._is_one_off = self._is_one_off, False
-        if may_keep and work.give_back_memory():
+        if may_keep and work.suspend():
             self.device.return_workspace((self.problem, work.library), work)
         else:
             self.device.forget_workspace(work)

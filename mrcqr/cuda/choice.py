@@ -77,6 +77,18 @@ def needed_at_once(fused: Fused, method: str, first: Sequence[SketchSpec], audit
     return kernels
 
 
+def needs_cublas(fused: Fused, method: str) -> bool:
+    """In a call with no repair."""
+    return not fused.stacks and (method == "rand_cholqr" or not (fused.concludes and fused.multiplies))
+
+
+def needs_cusolver(fused: Fused, method: str) -> bool:
+    """In a call with no repair."""
+    if method in ("cholqr2", "shifted_cholqr3"):
+        return True
+    return not fused.stacks and not (fused.concludes and (fused.reflects or method == "cholqr"))
+
+
 def requested(options: Options) -> str:
     if options.kernels != "auto":
         return options.kernels

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, SketchSpec
+from ..backend import Array, DType, SketchSpec
 from ..base.strided import Matrix
+from ..errors import BackendError
 from ..methods.limits import StepLimits
 from .interop.device_array import DeviceArray
 from .kernels.entries import copy
@@ -19,14 +21,28 @@ from .kernels.sketches import fill_gaussian
 from .kernels.sums import add_band
 from .kernels.variants import BAND_SHARE_BYTES
 from .projector import DeviceProjector, DeviceSweeps
-from .projector_trial import has_passed
 from .runtime.layout import exact_lanes, total_bytes
 from .runtime.session import Session
+from .runtime.workspace import Workspace
 from .steps.sums import ExactSums
 from .vendor import driver
 from .vendor.driver import Call
 
 _SHARES_BYTES = 2**22
+_given_up: set[tuple[str, DType]] = set()
+
+
+def has_passed(work: Workspace) -> bool:
+    """Whether the fused Gram-Schmidt kernel can be used. Warns the first time that it cannot."""
+    key = (work.context.name, work.dtype)
+    try:
+        if key not in _given_up:
+            work.kernels.function("project")
+    except BackendError as error:
+        _given_up.add(key)
+        message = f"mrcqr's own kernel for orthogonalize failed on {key[0]} ({key[1]}), so cuBLAS is used. The cause: "
+        warnings.warn(f"{message}{error}", RuntimeWarning, stacklevel=2)
+    return key not in _given_up
 
 
 class CudaArrays(Session):
@@ -89,7 +105,7 @@ class CudaArrays(Session):
     def _sweeps(self, basis: DeviceArray, n: int) -> DeviceSweeps:
         work = self._work
         is_suited = work.fused.solver is not None and fits(basis.shape[1], n, work.dtype, work.kernels.traits)
-        is_fused = is_suited and has_passed(work, self)
+        is_fused = is_suited and has_passed(work)
         return DeviceSweeps(
             work, basis.matrix if is_fused or not basis.shape[1] else self._for_blas(basis), n, is_fused, self._for_blas
         )

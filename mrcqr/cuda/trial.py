@@ -7,9 +7,9 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from ..options import Options
 from .choice import Fused
 from .interop.device_array import DeviceArray
 from .interop.library import Library
+from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_a_verdict, require_right
 from .kernels.variants import TILE_ROWS
 from .products import CudaArrays
 from .runtime.cache import Device
@@ -37,22 +38,10 @@ from .sweeper import DeviceSweeper
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
 _MOST_COLUMNS = 170  # wider matrices use no other kernel
 _FACTORS = 8 * PROMISE  # in eps, between two answers that each keep the promise, on a well-conditioned matrix
-_ESTIMATES = 0.4  # as a share of the truth, which a few steps of the power method fall short of
 
 _Key = tuple[str, DType, Fused | None]
 _passed: set[_Key] = set()
 _given_up: dict[_Key, tuple[type[BackendError], str]] = {}
-
-
-class WrongResult(BackendError):
-    """The kernels ran, and gave a wrong answer."""
-
-
-class _Finding(NamedTuple):
-    what: str
-    found: Array
-    wanted: Array
-    tolerance: float  # as a share of the largest wanted entry
 
 
 def require_passed(problem: Problem, device: Device, library: Library, stream: int) -> None:
@@ -66,7 +55,7 @@ def require_passed(problem: Problem, device: Device, library: Library, stream: i
         return
     m, n = problem.shape
 
-    def run(trial: Callable[[DeviceSweeper, CudaArrays], Iterator[_Finding]], small: Problem) -> None:
+    def run(trial: Callable[[DeviceSweeper, CudaArrays], Findings], small: Problem) -> None:
         work = Workspace(device, small, library, stream, small.specs)
         with (
             Finally(partial(device.context.release_in, work.close)),
@@ -74,7 +63,7 @@ def require_passed(problem: Problem, device: Device, library: Library, stream: i
         ):
             sweeper = DeviceSweeper()
             sweeper.use(work)
-            _judge(trial(sweeper, arrays), dtype)
+            require_right(trial(sweeper, arrays), dtype)
 
     if fused.stacks:
         shape = (min(m, 40), min(n, 9))
@@ -101,13 +90,6 @@ def give_up(problem: Problem, device: str, error: BackendError) -> None:
         )
 
 
-def _judge(findings: Iterator[_Finding], dtype: DType) -> None:
-    with np.errstate(all="ignore"):
-        for what, found, wanted, tolerance in findings:
-            if not (gap := np.abs(found - wanted).max() / np.abs(wanted).max()) <= tolerance:
-                raise WrongResult(f"{what} differs from the host's by {gap / epsilon(dtype):.3g} eps")
-
-
 def _policy(shape: tuple[int, int], dtype: DType) -> SketchPolicy:
     return SketchPolicy(Options(), shape, dtype, "sparse", "double")
 
@@ -122,13 +104,13 @@ def _host_qr(a: Array) -> tuple[Array, Array]:
     return factors.q(), factors.r
 
 
-def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """A tile to a block, on a plain column-major matrix."""
     a = np.asfortranarray(_noise(sweeper.shape, sweeper.dtype))
     yield from _of_a_pass(sweeper, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
 
 
-def _of_long_loops(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_long_loops(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """Several tiles to a block, with all that a sweep can do to a row as it loads it."""
     m, n = sweeper.shape
     dtype = sweeper.dtype
@@ -152,7 +134,7 @@ def _of_long_loops(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Find
 
 def _of_a_pass(
     sweeper: DeviceSweeper, arrays: CudaArrays, parts: list[DeviceArray], x: Tall[Any], loaded: Array, row_major_q: bool
-) -> Iterator[_Finding]:
+) -> Findings:
     """Every step of a call. `loaded` is X without its perturbation."""
     policy, close = _policy(sweeper.shape, sweeper.dtype), _FACTORS * epsilon(sweeper.dtype)
     sample = loaded[sampled_rows(policy.sample)] * sample_weight(policy.sample)
@@ -162,21 +144,15 @@ def _of_a_pass(
     q = arrays.empty(sweeper.shape, row_major_q)
     with sweeper.bind(parts, q):
         rs = sweeper.steps.triangle(sweeper.sketch(Tall(x.scales), policy.sample))
-        yield _Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
+        yield Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
         last = Run(sweeper, sweeper.steps, policy).cholesky_pass(x.solved(rs))
         r2, seen = sweeper.steps.fetch(last.r2), last.verdict()
-        yield _Finding("R", sweeper.steps.fetch(last.r), host_r, close)
+        yield Finding("R", sweeper.steps.fetch(last.r), host_r, close)
 
-        true = HostSteps(sweeper.dtype).judge(r2, host_r)()
-        sizes = np.divide(
-            [seen.norm_ratio, seen.smallest, seen.largest], [true.norm_ratio, true.smallest, true.largest]
-        )
-        estimates = np.divide([seen.condition, seen.amplification], [true.condition, true.amplification])
-        yield _Finding("the verdict", np.append(sizes, 1 + seen.sum_error), np.ones(4), close)
-        yield _Finding("the verdict", estimates, np.ones(2), _ESTIMATES)
+        yield from of_a_verdict(seen, HostSteps(sweeper.dtype).judge(r2, host_r)(), close)
 
         sweeper.multiply(last.x, None)
-        yield _Finding("the solve", arrays.download(q), host_q @ r2, close)
+        yield Finding("the solve", arrays.download(q), host_q @ r2, close)
         is_written = False
         if row_major_q and sweeper.judges_on_device:
             before = arrays.download(q)
@@ -186,15 +162,15 @@ def _of_a_pass(
                 assert found is not None
                 _, _, verdict, is_written = found
                 is_kept = keeps_promise(verdict(), sweeper.dtype, preconditioned=True)
-                yield _Finding("the decision", np.array(1 + is_written), np.array(1 + is_kept), 0)
+                yield Finding("the decision", np.array(1 + is_written), np.array(1 + is_kept), 0)
                 if not is_written:
-                    yield _Finding("a refused Q", arrays.download(q), before, 0)
+                    yield Finding("a refused Q", arrays.download(q), before, 0)
         if not is_written:  # a triangle may pass for a full factor
             sweeper.multiply(last.x, sweeper.steps.invert(last.r2), row_major_q)
-        yield _Finding("Q", arrays.download(q), host_q, close)
+        yield Finding("Q", arrays.download(q), host_q, close)
 
 
-def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """Heavy rows, then rows so light that a running sum would drop them all."""
     n, eps = sweeper.shape[1], epsilon(sweeper.dtype)
     for heavy_rows in (TILE_ROWS, 1):
@@ -206,14 +182,12 @@ def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Findin
             assert measured.sum_error is not None
             gram, sum_error = sweeper.steps.fetch(measured.matrix), sweeper.steps.fetch(measured.sum_error)
         if heavy_rows == TILE_ROWS:  # only the sums across tiles can lose them, and those are exact
-            yield _Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
+            yield Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
         # A short sum does lose some, which the band must show.
-        yield _Finding(
-            "the exact band", np.append(gram.diagonal(), gram.diagonal(1) + sum_error[1, :-1]), true, 2 * eps
-        )
+        yield Finding("the exact band", np.append(gram.diagonal(), gram.diagonal(1) + sum_error[1, :-1]), true, 2 * eps)
 
 
-def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding]:
+def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     m, n = sweeper.shape
     k, close = min(m, n), _FACTORS * epsilon(sweeper.dtype)
     a = _noise((3, m, n), sweeper.dtype)
@@ -221,10 +195,10 @@ def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Iterator[_Finding
     q, r = arrays.empty((3, m, k)), arrays.empty((3, k, n))
     sweeper.factor_batched(arrays.upload(a), q, r)
     host_q, host_r = map(np.array, zip(*map(_host_qr, a), strict=True))
-    yield _Finding("Q", arrays.download(q), host_q, close)
-    yield _Finding("R", arrays.download(r), host_r, close)
+    yield Finding("Q", arrays.download(q), host_q, close)
+    yield Finding("R", arrays.download(r), host_r, close)
     condition = sweeper.work.download(sweeper.work.at["record"], (1,), np.dtype(float))
-    yield _Finding("the condition number", condition, np.array(max(map(condition_number, host_r))), _ESTIMATES)
+    yield Finding("the condition number", condition, np.array(max(map(condition_number, host_r))), ESTIMATES)
     a[1, -1, -1] = np.nan
     is_found = sweeper.factor_batched(arrays.upload(a), q, r) == 1
-    yield _Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)
+    yield Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable
 from importlib.util import find_spec
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,9 @@ def refuse_tracers(array: object) -> None:
 
 
 def untracked(array: Any, name: str) -> Any:
-    """The array, unless a derivative would be lost."""
+    """The array, unless a derivative would be lost, or it is a tensor whose numbers cannot be reached by address."""
     if is_tensor(array):
+        require_storage(array, name)
         _refuse_tangent(array, name)
     if getattr(array, "requires_grad", False) is not True:
         return array
@@ -34,6 +36,40 @@ def untracked(array: Any, name: str) -> Any:
             f"{name} tracks gradients, which only mrcqr.torch.qr propagates; use that, or pass {name}.detach()"
         )
     return array.detach()
+
+
+def require_storage(tensor: Any, name: str) -> None:
+    """PyTorch gives an address for these without a word: a null one, or one with too little behind it."""
+    torch = sys.modules["torch"]
+    if tensor.layout is not torch.strided or tensor.is_nested:
+        raise InputTypeError(f"{name} is a sparse or nested tensor; pass a dense one, such as {name}.to_dense()")
+    if not tensor.numel():
+        return
+    try:
+        storage = tensor.untyped_storage()
+        size = storage.nbytes()
+        is_backed = not size or storage.data_ptr() != 0
+    except RuntimeError:
+        is_backed = False
+    if not is_backed:
+        raise InputTypeError(
+            f"{name} is a {type(tensor).__name__} with no memory of its own; pass a plain tensor (of a DTensor, "
+            f"{name}.full_tensor()), and under vmap or torch.compile use mrcqr.torch.qr"
+        )
+    last = tensor.storage_offset() + sum(map(mul, tensor.shape, tensor.stride())) - sum(tensor.stride())
+    if size <= last * tensor.element_size():
+        raise InputError(
+            f"the storage of {name} has been freed or shrunk to {size} bytes; restore it, as by gathering the parameter"
+        )
+
+
+def place_of_a_spread_array(array: Any) -> str:
+    """For one of JAX's that lies on several devices. On the CPU, NumPy can gather it."""
+    if any(device.platform != "cpu" for device in array.devices()):
+        raise InputError(
+            f"the array lies on {len(array.devices())} devices; move it to one by jax.device_put, or use mrcqr.jax.qr"
+        ) from None
+    return "cpu"
 
 
 def _refuse_tangent(tensor: Any, name: str) -> None:

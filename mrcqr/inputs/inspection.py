@@ -13,7 +13,7 @@ from ..backend import Array, DType, Operand
 from ..errors import InputError, InputTypeError
 from . import streamed
 from .chunked import Chunked, chunked, is_dask
-from .frameworks import host_tensor, is_tensor, refuse_tracers, untracked
+from .frameworks import host_tensor, is_tensor, place_of_a_spread_array, refuse_tracers, untracked
 
 _WORKING = {code: np.dtype(code) for code in "fdFD"}
 _DLPACK_CUDA = (2, 13)  # device and managed memory
@@ -28,8 +28,10 @@ def device_of(array: Any) -> str:
     if hasattr(type(array), "__dlpack_device__"):
         try:
             kind, index = array.__dlpack_device__()
-        except (ValueError, RuntimeError):  # a tensor on "meta" or under vmap, which is refused when it is read
+        except (ValueError, RuntimeError, TypeError):  # such as a tensor under vmap, which is refused when it is read
             return "cpu"
+        except BufferError:
+            return place_of_a_spread_array(array) if hasattr(array, "devices") else "cpu"
         return f"cuda:{index}" if kind in _DLPACK_CUDA else "cpu"
     return "cuda" if hasattr(array, "__cuda_array_interface__") else "cpu"
 
@@ -81,6 +83,8 @@ def _adapt(array: Any, name: str) -> Array | streamed.Streamed:
         return np.asarray(array)
     except ValueError as error:
         raise InputError(f"{name} is not a rectangular array ({error}); give every row the same length") from None
+    except RuntimeError as error:  # JAX's, for an array that has been deleted or donated
+        raise InputError(f"{name} cannot be read ({error}); pass an array that still holds its numbers") from None
 
 
 def _is_mixed_frame(array: Any) -> bool:

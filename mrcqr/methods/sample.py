@@ -23,13 +23,19 @@ _DISTORTION = 1.3  # a sample looks this much worse conditioned than a well-cond
 _MOST_REPEATS = 4  # columns' worth: more would be charged so much that exact sums, dearer than a solve, must follow
 
 
-@lru_cache(maxsize=64)
-def sampled_rows(spec: SketchSpec) -> Array:
-    """One from each of equal ranges, by SplitMix64, which a GPU can compute for itself."""
-    edges = np.arange(spec.rows + 1) * spec.total_rows // spec.rows
-    bits = np.uint64(spec.key) + np.arange(1, spec.rows + 1, dtype=np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+def random_bits(key: int, indices: Array) -> Array:
+    """SplitMix64 at these positions, which a GPU can compute for itself."""
+    bits = np.uint64(key) + (indices + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
         bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits
+
+
+@lru_cache(maxsize=64)
+def sampled_rows(spec: SketchSpec) -> Array:
+    """One from each of equal ranges."""
+    edges = np.arange(spec.rows + 1) * spec.total_rows // spec.rows
+    bits = random_bits(spec.key, np.arange(spec.rows))
     rows: Array = edges[:-1] + (bits % np.diff(edges).astype(np.uint64)).astype(np.int64)
     rows.flags.writeable = False
     return rows

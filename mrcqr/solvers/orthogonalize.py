@@ -177,6 +177,8 @@ def orthogonalize(
                 checked, order = step.run(check, rtol, block, stream)
         finally:
             note_writes([*(out or ()), status])
+        if engine.gpu is not None:
+            checked._verify = engine.gpu.releasing(checked._verify)
         q, r, c = map(arrays.export, results)
     flag.finish(checked)
     if rtol is not None:

@@ -17,8 +17,9 @@ import pytest
 from mrcqr.cli import check, main
 from mrcqr.cli.check import cases, promise, worker
 from mrcqr.cli.check.judge import judge
-from mrcqr.cli.check.report import anonymous
+from mrcqr.cli.markdown import anonymous
 
+from ..cuda import faults
 from ..support.matrices import conditioned
 from ..support.processes import ROOT
 from ..support.promise import orthogonality
@@ -82,20 +83,14 @@ def test_bad_flags_are_refused_before_any_work(flags, message, capsys, monkeypat
 
 def test_a_faulty_kernel_fails_the_check(machine, cupy, monkeypatch):
     """Past the trial, which would have caught it."""
-    import mrcqr
-
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     monkeypatch.setenv("MRCQR_KERNELS", "fused")
     run = partial(promise.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
     assert run() < 64
-    try:
-        mrcqr.clear_cache()
-        machine.plant(1)
-        with pytest.raises(worker.Failed, match="ill-conditioned, row-major"):
-            run()
-    finally:
-        machine.plant(0)
-        mrcqr.clear_cache()
+    monkeypatch.setattr("mrcqr.cuda.trial.require_passed", lambda *_: None)
+    fault = faults.IN_THE_SWEEPS["the loop stops after a block's first tile"]
+    with faults.planted(*fault), pytest.raises(worker.Failed, match="ill-conditioned, row-major"):
+        run()
 
 
 @pytest.mark.parametrize("dtype", "fdFD")

@@ -21,14 +21,14 @@ def noting(plan):
 
 
 @contextmanager
-def noting_all():
-    """Gives a list, which fills with the names of every plan's calls."""
+def noting_all(by_name=True):
+    """Gives a list, which fills with every plan's calls, or their names."""
     from mrcqr.cuda.runtime.recording import Recorder
 
     calls, play = [], Recorder._play
 
     def note(recorder, recording):
-        calls.extend(names(call for _, stage in recording for call in stage))
+        calls.extend((names if by_name else list)(call for _, stage in recording for call in stage))
         play(recorder, recording)
 
     with mock.patch.object(Recorder, "_play", note):

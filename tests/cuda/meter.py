@@ -35,7 +35,7 @@ class Meter:
         return sum(self._counts[kind] for kind in ("cublas", "cusolver", "cufft", "array", *_MAKERS.values()))
 
     def waits(self):
-        return sum(self._counts[name] for name in ("cuEventSynchronize", "cuCtxSynchronize"))
+        return sum(self._counts[name] for name in ("cuEventSynchronize", "cuCtxSynchronize", "cuStreamSynchronize"))
 
     def device_waits(self):
-        return self._counts["cuCtxSynchronize"] + self._counts["cuMemFreeHost"]
+        return sum(self._counts[name] for name in ("cuCtxSynchronize", "cuMemFreeHost", "cuMemFree"))

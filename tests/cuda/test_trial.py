@@ -1,14 +1,12 @@
 """Our own kernels never cost a user the result, and the trial sees what can go wrong in them."""
 
-import warnings
-
 import numpy as np
 import pytest
 
 import mrcqr
 
-from ..standins.faults import FAULTS
 from ..support.matrices import conditioned, gaussian
+from . import faults
 
 A = conditioned(3000, 7, 1e8)
 FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_batched"]
@@ -17,11 +15,8 @@ FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_batched"]
 @pytest.fixture(autouse=True)
 def untried(cupy, monkeypatch):
     monkeypatch.delenv("MRCQR_KERNELS", raising=False)
-    monkeypatch.setattr("mrcqr.cuda.trial._passed", set())
-    monkeypatch.setattr("mrcqr.cuda.trial._given_up", {})
-    mrcqr.clear_cache()
-    yield
-    mrcqr.clear_cache()
+    with faults.untried():
+        yield
 
 
 def spoil(monkeypatch, kernel, stage):
@@ -109,28 +104,80 @@ def test_a_slightly_wrong_kernel_is_caught_too(gpu, monkeypatch):
         assert gpu.factor(A, method="mrcqr").kernels == "vendor"
 
 
-@pytest.mark.parametrize("fault", [None, *FAULTS])
+@pytest.mark.parametrize("fault", faults.IN_THE_SWEEPS)
 def test_a_fault_planted_in_the_kernels_source_is_caught(machine, gpu, fault):
-    machine.plant(list(FAULTS).index(fault) + 1 if fault else -1)
-    try:
-        with warnings.catch_warnings(record=True, action="always") as said:
-            assert gpu.factor(A).kernels == ("vendor" if fault else "fused")
-    finally:
-        machine.plant(0)
-        breaches = set(machine.take_breaches().splitlines())
-    assert breaches <= ({"a block ended with a copy in flight"} if fault else set())
-    assert ["differs from the host's" in str(warning.message) for warning in said] == ([True] if fault else [])
+    with faults.planted(*faults.IN_THE_SWEEPS[fault]), pytest.warns(RuntimeWarning, match="differs from the host's"):
+        assert gpu.factor(A).kernels == "vendor"
+    assert all("in flight at the end" in breach for breach in machine.take_breaches().splitlines())
 
 
 def test_sound_kernels_pass_with_room_to_spare_on_every_small_stack(gpu, monkeypatch):
     from mrcqr.cuda import trial
 
-    monkeypatch.setattr(trial, "_ESTIMATES", trial._ESTIMATES / 2)
+    monkeypatch.setattr(trial, "ESTIMATES", trial.ESTIMATES / 2)
     for m in (1, 2, 3, 5, 8, 9, 10, 23, 40):
         for n in range(1, 10):
             trial._passed.clear()
             gpu.plan((3, m, n), kernels="fused").close()
             assert len(trial._passed) == 1
+
+
+JOBS = {
+    "qr": lambda a, kernels: mrcqr.qr(a, kernels=kernels),
+    "an FFT, unchecked": lambda a, kernels: mrcqr.qr(a, precision="half", check=False, kernels=kernels),
+    "a repair": lambda a, kernels: mrcqr.qr(a[:, 1:], kernels=kernels, sketch="sparse"),
+    "a tree": lambda a, kernels: mrcqr.qr(a, method="tsqr", kernels=kernels),
+    "a stack": lambda a, kernels: mrcqr.svd(a[None, :30], kernels=kernels),
+    "a Krylov step": lambda a, kernels: mrcqr.orthogonalize(a[:, :2], mrcqr.qr(a[:, 2:5]).Q, kernels=kernels),
+}
+
+
+@pytest.mark.parametrize("kernels", ["fused", "vendor"])
+@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize("job", JOBS)
+def test_every_kernel_that_a_call_launches_has_been_tried_before(gpu, monkeypatch, job, dtype, kernels):
+    from mrcqr.cuda import kernel_trials, trial
+    from mrcqr.cuda.kernels.launch import Launch
+
+    tried, untried, depth, launch = set(), set(), [], Launch.__call__
+
+    def during_a_trial(findings, dtype, judge=trial.require_right):
+        depth.append(None)
+        judge(findings, dtype)
+        depth.pop()
+
+    def noted(self):
+        (tried if depth else untried).update({self.function.module} - tried)
+        launch(self)
+
+    monkeypatch.setattr(Launch, "__call__", noted)
+    for module in (trial, kernel_trials):
+        monkeypatch.setattr(module, "require_right", during_a_trial)
+    JOBS[job](gpu.put(gaussian(900, 7, dtype=np.dtype(dtype)) * (np.arange(7) < 6).astype(dtype)), kernels)
+    assert tried and not untried
+
+
+@pytest.mark.parametrize(
+    ("kernel", "sound", "faulty"),
+    [
+        ("copy_triangle", "Wide x = {};", "Wide x = real_number<double>(1e-9);"),
+        (
+            "copy_triangle",
+            "if (!at.used) return;\n    const i64 i",
+            "if (!at.used) { out(0, out.columns) = {}; return; }\n    const i64 i",
+        ),
+        ("sample_rows", "weight * (scales", "(scales"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:mrcqr's own kernels failed")
+def test_a_wrong_kernel_that_both_routes_need_is_an_error_before_anything_is_written(gpu, kernel, sound, faulty):
+    out = gpu.junk(A.shape), gpu.junk((7, 7))
+    with (
+        faults.planted(sound, faulty, kernel),
+        pytest.raises(mrcqr.BackendError, match=f"kernel {kernel} gives a wrong answer"),
+    ):
+        mrcqr.qr(gpu.put(A), out=out, method="mrcqr", sketch="rows")
+    assert all(np.isnan(gpu.get(x)).all() for x in out)
 
 
 def test_only_the_first_plan_makes_the_trial(meter, gpu):

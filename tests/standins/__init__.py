@@ -1,27 +1,13 @@
 """Stand-ins for the CUDA driver, cuBLAS, cuSOLVER and cuFFT, beneath the real Python bindings."""
 
 import ctypes
-import fcntl
-import hashlib
 import os
-import shlex
-import subprocess
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from importlib.metadata import version
-from pathlib import Path
 
-from cuda.pathfinder import find_nvidia_header_directory
+from cuda.bindings import nvrtc
 
-HERE = Path(__file__).parent
-ROOT = HERE.parents[1]
-CUDA_MAJOR = int(version("cuda-bindings").partition(".")[0])
-LIBRARIES = {
-    "libcuda.so.1": ["machine", "driver", "threads", "product*"],
-    f"libcublas.so.{CUDA_MAJOR}": ["cublas"],
-    f"libcusolver.so.{CUDA_MAJOR - 1}": ["cusolver"],
-    f"libcufft.so.{CUDA_MAJOR - 1}": ["cufft"],
-}
+from .building import BUILD, DRIVER, MATH_LIBRARIES, built
+
 # As `Model` in machine.h. The figures are the makers', from memory.
 MODELS = {
     "a seventh of an A100": (80, 14, 163 << 10, 164 << 10, 1_410_000, 1_593_000, 640, 2),
@@ -35,62 +21,8 @@ MODELS = {
 USUAL_MODELS = ("a seventh of an A100", "H100 PCIe")
 
 
-def _compiler():
-    has_fma = " fma " in Path("/proc/cpuinfo").read_text()
-    return [*shlex.split(os.environ.get("CXX", "c++")), *["-mfma"] * has_fma]
-
-
-def _build(folder, units):
-    # CUDA 12's wheels each have a folder of their own.
-    wheels = ("cudart", "cublas", "cusolver", "cufft", "cusparse", "cccl", "nvcc")
-    includes = [f"-isystem{found}" for name in wheels if (found := find_nvidia_header_directory(name))]
-    flags = [
-        "-std=c++17",
-        "-O2",
-        "-ffp-contract=off",
-        "-fno-strict-aliasing",
-        "-fPIC",
-        "-fno-semantic-interposition",
-        "-Wno-deprecated-declarations",
-        f"-I{HERE}",
-    ]
-    for index, unit in enumerate(units):
-        (folder / f"product{index}.cpp").write_text(unit)
-
-    def run(*arguments):
-        done = subprocess.run([*_compiler(), *map(str, arguments)], cwd=folder, capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr[:5000]
-
-    sources = [*folder.glob("*.cpp"), *HERE.glob("*.cpp")]
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(lambda source: run(*flags, *includes, "-c", source, "-o", f"{source.stem}.o"), sources))
-    for soname, stems in LIBRARIES.items():
-        driver = [] if "machine" in stems else [folder / "libcuda.so.1"]
-        objects = [path for stem in stems for path in folder.glob(f"{stem}.o")]
-        run("-shared", f"-Wl,-soname,{soname}", *objects, *driver, "-o", soname)
-
-
-def _built():
-    from .product import sources
-
-    units = sources()
-    digest = hashlib.sha256(
-        repr([find_nvidia_header_directory("cudart"), version("cuda-toolkit"), _compiler(), units]).encode()
-    )
-    for path in [*sorted(HERE.glob("*.cpp")), *sorted(HERE.glob("*.h")), Path(__file__)]:
-        digest.update(path.read_bytes())
-    folder = ROOT / "build" / f"standins-{digest.hexdigest()[:12]}"
-    folder.mkdir(parents=True, exist_ok=True)
-    with open(folder / "lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (folder / "done").exists():
-            _build(folder, units)
-            (folder / "done").touch()
-    return folder
-
-
 class Machine:
-    """The controls in machine.cpp, without their prefix."""
+    """The controls in machine.cpp and modules.cpp, without their prefix."""
 
     def __init__(self, library):
         pointer, size, text, number = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p, ctypes.c_long
@@ -103,9 +35,11 @@ class Machine:
             **dict.fromkeys(
                 ["device", "depth", "calls", "allocations", "waits", "live", "device_waits", "nanoseconds"], (number,)
             ),
-            **dict.fromkeys(["failed_call", "breaches"], (text,)),
-            **dict.fromkeys(["forget_breaches", "run_all"], (None,)),
-            **dict.fromkeys(["fail_after", "set_device", "retain", "set_driver_version", "plant"], (None, number)),
+            **dict.fromkeys(["failed_call", "breaches", "take_launched"], (text,)),
+            **dict.fromkeys(["forget_breaches", "run_all", "skip_machine_code"], (None,)),
+            **dict.fromkeys(["fail_after", "set_device", "retain", "set_driver_version", "find_races"], (None, number)),
+            "set_memory": (None, size),
+            "skipped_kernels": (number,),
             "made": (number, text),
             "new_stream": (pointer, number, number),
             "destroy_stream": (None, pointer),
@@ -135,28 +69,55 @@ class Machine:
         return found
 
 
+def _append_ptx_to_cubins():
+    """The driver runs the PTX that the machine code was assembled from, so an image must hold both."""
+    cubin_size, get_cubin = nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN
+
+    def size_of_both(program):
+        status, size = cubin_size(program)
+        return status, size + nvrtc.nvrtcGetPTXSize(program)[1]
+
+    def get_both(program, image):
+        ptx = bytearray(nvrtc.nvrtcGetPTXSize(program)[1])
+        nvrtc.nvrtcGetPTX(program, ptx)
+        image[-len(ptx) :] = ptx
+        return get_cubin(program, image)
+
+    nvrtc.nvrtcGetCUBINSize, nvrtc.nvrtcGetCUBIN = size_of_both, get_both
+
+
 @cache
-def load(with_cupy=True):
-    """Build and load the libraries, and put the stand-in CuPy behind the seam. Lasts for the process."""
+def load_libraries():
+    """Build and load the libraries, for the life of the process."""
     from mrcqr.cpu.runtime.blas import function_address
 
-    folder = _built()
-    libraries = [ctypes.CDLL(str(folder / soname), ctypes.RTLD_GLOBAL) for soname in LIBRARIES]
+    folder = built()
+    libraries = [ctypes.CDLL(str(folder / name), ctypes.RTLD_GLOBAL) for name in (DRIVER, *MATH_LIBRARIES)]
+    _append_ptx_to_cubins()
     machine = Machine(libraries[0])
     for device, model in enumerate(USUAL_MODELS):
         machine.become(device, model)
         machine.retain(device)  # as the CUDA runtime inside CuPy does, for good
-    os.environ.setdefault("MRCQR_CACHE_DIR", str(ROOT / "build" / "kernels"))
+    os.environ.setdefault("MRCQR_CACHE_DIR", str(BUILD / "kernels-with-ptx"))
     for prefix in "sdcz":
-        for name in ("trsm", "trmm", "geqrf", "potrf", "orgqr" if prefix in "sd" else "ungqr"):
+        for name in ("trsm", "trmm", "geqrf", "potrf", "getrf", "getrs", "orgqr" if prefix in "sd" else "ungqr"):
             machine.bind(f"{prefix}{name}".encode(), function_address(prefix + name))
 
+    return machine
+
+
+@cache
+def load(with_cupy=True):
+    """The libraries, and the imitation of CuPy in the place where mrcqr looks for that."""
+    machine = load_libraries()
     from mrcqr.cuda.interop import cupy as cupy_seam
 
     from . import fake_cupy
 
     fake_cupy.machine = machine
     if with_cupy:
-        fake_cupy.cuda.driver, fake_cupy.cuda.compiler = cupy_seam.cupy.cuda.driver, cupy_seam.cupy.cuda.compiler
+        import cupy
+
+        fake_cupy.cuda.driver, fake_cupy.cuda.compiler = cupy.cuda.driver, cupy.cuda.compiler
         cupy_seam.cupy = fake_cupy
     return machine

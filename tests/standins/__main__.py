@@ -3,9 +3,9 @@
 import os
 from concurrent.futures import ThreadPoolExecutor
 
+from ..cuda.builds import modules
 from ..cuda.compilers import resources
 from . import MODELS, USUAL_MODELS, load
-from .product import modules
 
 load()
 wanted = [module for dtype in "dfDF" for module in modules(dtype, [8])]

@@ -158,6 +158,17 @@ cublasStatus_t cublasSetWorkspace(cublasHandle_t handle, void *workspace, size_t
     });
 }
 
+// The real CuPy's product of doubles.
+cublasStatus_t cublasGemmEx(cublasHandle_t handle, cublasOperation_t ta, cublasOperation_t tb, int m, int n, int k, const void *alpha,
+                            const void *a, cudaDataType a_type, int lda, const void *b, cudaDataType b_type, int ldb, const void *beta,
+                            void *c, cudaDataType c_type, int ldc, cublasComputeType_t compute, cublasGemmAlgo_t) {
+    return blas(__func__, [&] {
+        require(a_type == CUDA_R_64F && b_type == a_type && c_type == a_type && compute == CUBLAS_COMPUTE_64F, "type not implemented");
+        gemm(handle, ta, tb, m, n, k, (const double *)alpha, (const double *)a, lda, 0, (const double *)b, ldb, 0,
+             (const double *)beta, (double *)c, ldc, 0, 1);
+    });
+}
+
 const char *cublasGetStatusName(cublasStatus_t status) {
     return status == CUBLAS_STATUS_ALLOC_FAILED ? "CUBLAS_STATUS_ALLOC_FAILED" : "CUBLAS_STATUS_INVALID_VALUE";
 }

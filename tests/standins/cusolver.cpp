@@ -81,9 +81,30 @@ cusolverStatus_t cusolverDnSetStream(cusolverDnHandle_t handle, cudaStream_t str
     return solver(__func__, [&] { stream_of(stream), find<Handle>("cusolver", handle)->stream = stream; });
 }
 
+// These three are for the real CuPy's inverse of a matrix of doubles.
+cusolverStatus_t cusolverDnDgetrf_bufferSize(cusolverDnHandle_t handle, int m, int n, double *, int lda, int *size) {
+    return solver(__func__, [&] { require_shape(handle, m, n, lda), *size = 1; });
+}
+
+cusolverStatus_t cusolverDnDgetrf(cusolverDnHandle_t handle, int m, int n, double *a, int lda, double *work, int *pivots, int *info) {
+    return solver(__func__, [&] {
+        submit(handle, matrix(a, m, n, lda), span(pivots, sizeof(int) * std::min(m, n), sizeof(int)), work, 1, 1, info,
+               [=] { ((void (*)(...))lapack('d', "getrf"))(&m, &n, a, &lda, pivots, info); });
+    });
+}
+
+cusolverStatus_t cusolverDnDgetrs(cusolverDnHandle_t handle, cublasOperation_t operation, int n, int count, const double *a, int lda,
+                                  const int *pivots, double *b, int ldb, int *info) {
+    return solver(__func__, [&] {
+        enqueue(find<Handle>("cusolver", handle)->stream, {matrix(a, n, n, lda), matrix(b, n, count, ldb)},
+                [=] { ((void (*)(...))lapack('d', "getrs"))(&"NTC"[operation], &n, &count, a, &lda, pivots, b, &ldb, info); });
+    });
+}
+
+// The query for geqrf does not look at the leading dimension, for which CuPy passes n.
 #define ROUTINES(X, ORGQR, type, T) \
-    cusolverStatus_t cusolverDn##X##geqrf_bufferSize(cusolverDnHandle_t h, int m, int n, T *, int lda, int *size) { \
-        return solver(__func__, [&] { require_shape(h, m, n, lda), *size = geqrf_size(m, n); }); \
+    cusolverStatus_t cusolverDn##X##geqrf_bufferSize(cusolverDnHandle_t h, int m, int n, T *, int, int *size) { \
+        return solver(__func__, [&] { require_shape(h, m, n, std::max(m, 1)), *size = geqrf_size(m, n); }); \
     } \
     cusolverStatus_t cusolverDn##X##geqrf(cusolverDnHandle_t h, int m, int n, T *a, int lda, T *tau, T *work, int size, \
                                           int *info) { \

@@ -1,15 +1,10 @@
-// libcuda.so.1
-#include <elf.h>
+// libcuda.so.1: the devices, contexts, streams, events and memory that mrcqr uses.
+#include "driver.h"
 
 #include <cstring>
 #include <map>
 
-#include "machine.h"
-
 using namespace machine;
-
-#define DRIVER(...) return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { __VA_ARGS__; })
-#define RELEASING(...) return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] { __VA_ARGS__; }, true)
 
 namespace {
 
@@ -22,13 +17,6 @@ struct Event {
     bool is_captured = false;
     bool happened() const { return !stream || stream->done >= position; }
 };
-
-struct Module {
-    std::string image;
-    std::vector<uintptr_t> functions;
-};
-
-CUcontext context_of(int device) { return (CUcontext)(uintptr_t)(0x1000 + device); }
 
 int checked(CUdevice device) {
     require(device >= 0 && device < DEVICES, "no such device");
@@ -46,7 +34,7 @@ int attribute_of(const Model &model, CUdevice_attribute attribute) {
         case CU_DEVICE_ATTRIBUTE_MEMORY_CLOCK_RATE: return model.memory_kilohertz;
         case CU_DEVICE_ATTRIBUTE_GLOBAL_MEMORY_BUS_WIDTH: return model.bus_bits;
         case CU_DEVICE_ATTRIBUTE_SINGLE_TO_DOUBLE_PRECISION_PERF_RATIO: return model.single_over_double;
-        default: throw Breach{"attribute not implemented"};
+        default: return limit_of(attribute);
     }
 }
 
@@ -80,17 +68,28 @@ Stream &being_captured(CUstream stream) {
     return *stream_of(stream);
 }
 
-size_t image_size(const void *image) {
-    if (memcmp(image, ELFMAG, SELFMAG)) return strlen((const char *)image);  // PTX
-    const auto *header = (const Elf64_Ehdr *)image;
-    return header->e_shoff + header->e_shnum * header->e_shentsize;
+// CUDA documents no question but about the capture itself as allowed on such a stream, and NVIDIA's CCCL avoids the others.
+const Stream &queried(CUstream stream) {
+    require(!stream_of(stream)->capture, "a query of a stream that is being captured");
+    require(!stream_of(stream)->legacy || !is_any_capturing(true), "a query of the legacy stream, which a capture has made unusable");
+    return *stream_of(stream);
+}
+
+std::map<std::string, void *> &known_functions() {
+    static auto &known = *new std::map<std::string, void *>;
+    return known;
 }
 
 }  // namespace
 
+Exported::Exported(std::initializer_list<std::pair<const std::string, void *>> functions) { known_functions().insert(functions); }
+
 extern "C" {
 
-CUresult cuInit(unsigned flags) { DRIVER(require(!flags, "flags must be 0")); }
+CUresult cuInit(unsigned flags) {
+    if (const char *visible = getenv("CUDA_VISIBLE_DEVICES"); visible && !*visible) return CUDA_ERROR_NO_DEVICE;
+    DRIVER(require(!flags, "flags must be 0"));
+}
 
 CUresult cuDriverGetVersion(int *version) {
     *version = driver_version;
@@ -141,11 +140,15 @@ CUresult cuCtxSynchronize() { DRIVER(require_no_capture(); waits++, device_waits
 
 // ---- Streams and events
 
-CUresult cuStreamGetCtx(CUstream stream, CUcontext *context) { DRIVER(*context = context_of(stream_of(stream)->device)); }
+CUresult cuStreamGetCtx(CUstream stream, CUcontext *context) { DRIVER(*context = context_of(queried(stream).device)); }
 
 CUresult cuStreamGetFlags(CUstream stream, unsigned *flags) {
-    DRIVER(*flags = stream_of(stream)->blocking ? CU_STREAM_DEFAULT : CU_STREAM_NON_BLOCKING);
+    DRIVER(*flags = queried(stream).blocking ? CU_STREAM_DEFAULT : CU_STREAM_NON_BLOCKING);
 }
+
+CUresult cuStreamCreate(CUstream *stream, unsigned flags) { DRIVER(*stream = new_stream(!(flags & CU_STREAM_NON_BLOCKING))); }
+CUresult cuStreamDestroy(CUstream stream) { RELEASING(destroy_stream(stream)); }
+CUresult cuStreamSynchronize(CUstream stream) { DRIVER(require_no_capture(); waits++; synchronize(stream)); }
 
 CUresult cuStreamIsCapturing(CUstream stream, CUstreamCaptureStatus *status) {
     bool implicit = false;
@@ -222,6 +225,14 @@ CUresult cuEventElapsedTime(float *milliseconds, CUevent first, CUevent second) 
 
 // ---- Memory
 
+CUresult cuMemAlloc(CUdeviceptr *pointer, size_t bytes) {
+    DRIVER(require_no_capture(); require(bytes, "no bytes"); *pointer = (CUdeviceptr)allocate(bytes, current_device()));
+}
+
+CUresult cuMemFree(CUdeviceptr pointer) {
+    RELEASING(require_no_capture(); device_waits++; run_device(current_device()); release((void *)pointer));
+}
+
 CUresult cuMemHostAlloc(void **pointer, size_t bytes, unsigned) { DRIVER(current_device(); require_no_capture(); *pointer = allocate(bytes, PINNED)); }
 
 CUresult cuMemFreeHost(void *pointer) {
@@ -231,8 +242,11 @@ CUresult cuMemFreeHost(void *pointer) {
 CUresult cuPointerGetAttribute(void *value, CUpointer_attribute attribute, CUdeviceptr pointer) {
     int place = 0;
     const CUresult status = entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
-        require(attribute == CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL, "attribute not implemented");
-        *(int *)value = place = place_of((void *)pointer);
+        place = place_of((void *)pointer);
+        if (attribute == CU_POINTER_ATTRIBUTE_DEVICE_ORDINAL) *(int *)value = place;
+        else if (attribute == CU_POINTER_ATTRIBUTE_CONTEXT) *(CUcontext *)value = context_of(place);
+        else if (attribute == CU_POINTER_ATTRIBUTE_MEMORY_TYPE) *(int *)value = place == PINNED ? CU_MEMORYTYPE_HOST : CU_MEMORYTYPE_DEVICE;
+        else place = DEVICES;  // as for an attribute that the memory does not have
     });
     return place == DEVICES ? CUDA_ERROR_INVALID_VALUE : status;
 }
@@ -260,61 +274,6 @@ CUresult cuMemcpyDtoHAsync(void *to, CUdeviceptr from, size_t bytes, CUstream st
            if (pageable) poison(to, bytes));
 }
 
-// ---- Modules: the image must be NVRTC's and name the kernel, whose host build then runs
-
-// A cubin has its architecture in its ELF header's flags, a byte higher from ABI version 8 on. PTX names it.
-static bool is_for(const std::string &image, int architecture) {
-    if (image.compare(1, 3, "ELF")) return image.find("sm_" + std::to_string(architecture)) != std::string::npos;
-    return image[image[8] >= 8 ? 49 : 48] == architecture;
-}
-
-CUresult cuModuleLoadData(CUmodule *module, const void *image) {
-    DRIVER(auto loaded = std::make_shared<Module>(); loaded->image.assign((const char *)image, image_size(image));
-           require(is_for(loaded->image, models[current_device()].architecture), "the image is not for this device");
-           require(driver_version / 1000 >= CUDA_VERSION / 1000, "the image is of a newer major version than the driver");
-           *module = (CUmodule)add_handle("module", loaded));
-}
-
-CUresult cuModuleGetFunction(CUfunction *function, CUmodule handle, const char *name) {
-    DRIVER(const auto module = find<Module>("module", handle);
-           require(module->image.find(name) != std::string::npos && find_kernel(name), "no such kernel");
-           module->functions.push_back(add_handle("function", std::make_shared<Kernel>(*find_kernel(name))));
-           *function = (CUfunction)module->functions.back());
-}
-
-CUresult cuFuncSetAttribute(CUfunction function, CUfunction_attribute attribute, int value) {
-    DRIVER(require(attribute == CU_FUNC_ATTRIBUTE_MAX_DYNAMIC_SHARED_SIZE_BYTES, "attribute not implemented");
-           require(value >= 0 && value <= models[current_device()].shared_per_block, "more shared memory than the device has");
-           find<Kernel>("function", function)->most_shared = value);
-}
-
-CUresult cuModuleUnload(CUmodule handle) {
-    RELEASING(for (uintptr_t function : find<Module>("module", handle)->functions) remove_handle("function", function);
-              remove_handle("module", (uintptr_t)handle));
-}
-
-CUresult cuLaunchKernel(CUfunction function, unsigned blocks, unsigned grid_y, unsigned grid_z, unsigned threads,
-                        unsigned block_y, unsigned block_z, unsigned shared, CUstream stream, void **parameters, void **extra) {
-    return entry(__func__, CUDA_ERROR_INVALID_VALUE, CUDA_ERROR_UNKNOWN, [&] {
-        const auto kernel = find<Kernel>("function", function);
-        require(blocks >= 1 && blocks < 1u << 31 && threads >= 1 && threads <= kernel->most_threads, "bad launch size");
-        require(shared <= kernel->most_shared, "more dynamic shared memory than was asked for");
-        require(grid_y * grid_z * block_y * block_z == 1 && threads % 32 == 0 && !extra, "launch form not implemented");
-        const Grid grid = {blocks, threads, shared, (int)models[current_device()].architecture};
-        std::vector<uint64_t> arguments;
-        std::vector<Span> spans;
-        for (size_t i = 0; i < kernel->is_pointer.size(); i++) {
-            const uint64_t *words = (uint64_t *)parameters[i];
-            arguments.insert(arguments.end(), words, words + kernel->words[i]);
-            if (kernel->is_pointer[i] && *words) spans.push_back(span((void *)*words, 1, 2));
-        }
-        enqueue(stream, std::move(spans), [=, weak = std::weak_ptr<Kernel>(kernel)] {
-            if (const auto alive = weak.lock()) run_grid(*alive, grid, arguments.data());
-            else log_breach("a module was unloaded while its kernel was queued");
-        });
-    });
-}
-
 // ---- Finding the above
 
 CUresult cuGetExportTable(const void **, const CUuuid *) { return CUDA_ERROR_NOT_SUPPORTED; }  // NVRTC asks
@@ -325,28 +284,26 @@ static CUresult not_implemented() {
 }
 
 CUresult cuGetProcAddress(const char *name, void **function, int version, cuuint64_t, CUdriverProcAddressQueryResult *found) {
-#define KNOWN(name) {#name, (void *)name}
-    static const std::map<std::string, void *> known = {
-        KNOWN(cuInit), KNOWN(cuDriverGetVersion), KNOWN(cuDeviceGetCount), KNOWN(cuDeviceGet), KNOWN(cuDeviceGetName),
-        KNOWN(cuDeviceGetAttribute), KNOWN(cuDevicePrimaryCtxRetain), KNOWN(cuDevicePrimaryCtxRelease),
-        KNOWN(cuCtxPushCurrent), KNOWN(cuCtxPopCurrent), KNOWN(cuCtxGetCurrent), KNOWN(cuCtxGetDevice),
-        KNOWN(cuCtxSynchronize), KNOWN(cuStreamGetCtx), KNOWN(cuStreamIsCapturing), KNOWN(cuEventCreate),
-        KNOWN(cuEventDestroy), KNOWN(cuEventRecord), KNOWN(cuStreamWaitEvent), KNOWN(cuEventSynchronize),
-        KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
-        KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
-        KNOWN(cuModuleLoadData), KNOWN(cuModuleGetFunction), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
-        KNOWN(cuStreamGetFlags), KNOWN(cuEventRecordWithFlags), KNOWN(cuCtxSetCurrent), KNOWN(cuFuncSetAttribute),
-        KNOWN(cuThreadExchangeStreamCaptureMode), KNOWN(cuStreamGetCaptureInfo),
-        KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
-    };
     // These later versions take other arguments.
     const std::string key = name;
     const bool changed = (key == "cuStreamGetCtx" && version >= 12050) ||
                          (key == "cuStreamGetCaptureInfo" && (version >= 12030) != (CUDA_VERSION >= 13000)) ||
                          ((key == "cuCtxGetDevice" || key == "cuCtxSynchronize") && version >= 13000);
-    *function = known.count(key) && !changed ? known.at(key) : (void *)not_implemented;
+    *function = known_functions().count(key) && !changed ? known_functions().at(key) : (void *)not_implemented;
     if (found) *found = CU_GET_PROC_ADDRESS_SUCCESS;
     return CUDA_SUCCESS;
 }
 
 }  // extern "C"
+
+static const Exported exported = {
+    KNOWN(cuInit), KNOWN(cuDriverGetVersion), KNOWN(cuDeviceGetCount), KNOWN(cuDeviceGet), KNOWN(cuDeviceGetName),
+    KNOWN(cuDeviceGetAttribute), KNOWN(cuDevicePrimaryCtxRetain), KNOWN(cuDevicePrimaryCtxRelease), KNOWN(cuCtxPushCurrent),
+    KNOWN(cuCtxPopCurrent), KNOWN(cuCtxGetCurrent), KNOWN(cuCtxSetCurrent), KNOWN(cuCtxGetDevice), KNOWN(cuCtxSynchronize),
+    KNOWN(cuStreamCreate), KNOWN(cuStreamDestroy), KNOWN(cuStreamSynchronize), KNOWN(cuStreamGetCtx), KNOWN(cuStreamGetFlags),
+    KNOWN(cuStreamIsCapturing), KNOWN(cuStreamGetCaptureInfo), KNOWN(cuThreadExchangeStreamCaptureMode), KNOWN(cuStreamWaitEvent),
+    KNOWN(cuEventCreate), KNOWN(cuEventDestroy), KNOWN(cuEventRecord), KNOWN(cuEventRecordWithFlags), KNOWN(cuEventSynchronize),
+    KNOWN(cuEventQuery), KNOWN(cuEventElapsedTime), KNOWN(cuMemAlloc), KNOWN(cuMemFree), KNOWN(cuMemHostAlloc), KNOWN(cuMemFreeHost),
+    KNOWN(cuPointerGetAttribute), KNOWN(cuMemsetD8Async), KNOWN(cuMemcpyHtoDAsync), KNOWN(cuMemcpyDtoHAsync),
+    KNOWN(cuGetExportTable), KNOWN(cuGetProcAddress),
+};

@@ -10,6 +10,7 @@ import math
 import threading
 import weakref
 from contextlib import contextmanager
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -145,7 +146,18 @@ def _current_handle():
     return get_current_stream().ptr
 
 
-cuda = SimpleNamespace(Device=Device, Stream=Stream, get_current_stream=get_current_stream)
+class MemoryPool:
+    def malloc(self, size):
+        return _Block(size)
+
+    def free_all_blocks(self):
+        """It holds none."""
+
+
+cuda = SimpleNamespace(Device=Device, Stream=Stream, get_current_stream=get_current_stream, MemoryPool=MemoryPool)
+cuda.get_allocator = lambda: MemoryPool().malloc
+cuda.runtime = SimpleNamespace(memGetInfo=lambda: (min(capacity, 2**30), 2**30))
+get_default_memory_pool = MemoryPool
 _pool = None
 
 
@@ -242,6 +254,16 @@ class ndarray:
     def __rmul__(self, other):
         return np.multiply(other, self)
 
+    def __matmul__(self, other):
+        return np.matmul(self, other)
+
+    def __sub__(self, other):
+        return np.subtract(self, other)
+
+    @property
+    def T(self):
+        return ndarray(self._view.T, self._block, self.device.id)
+
     def all(self, axis=None):
         return _by_numpy(np.all, self, axis)
 
@@ -313,11 +335,14 @@ def reserve(shape, dtype, strides):
     )
 
 
-def asarray(source):
+def asarray(source, blocking=False):
+    """From the host, the copy is only enqueued on the current stream."""
     if not hasattr(source, "__cuda_array_interface__"):
         source = np.asarray(source)
         array = empty(source.shape, source.dtype, "F" if np.isfortran(source) else "C")
-        array._view[...] = source
+        array.set(source)
+        if blocking:
+            get_current_stream().synchronize()
         return array
     interface = source.__cuda_array_interface__
     assert interface.get("stream") is None, "CuPy would block the host here"
@@ -343,4 +368,4 @@ def from_dlpack(source):
     return source.__dlpack__(stream=_current_handle() or 1)
 
 
-linalg = SimpleNamespace(qr=lambda a: tuple(map(asarray, np.linalg.qr(a.get()))))
+linalg = SimpleNamespace(**{name: partial(_by_numpy, getattr(np.linalg, name)) for name in ("qr", "cholesky", "inv")})

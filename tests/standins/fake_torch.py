@@ -3,13 +3,31 @@
 import threading
 import weakref
 from contextlib import contextmanager, nullcontext
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
 
 from . import fake_cupy
 
-float32, float64, complex64, complex128, uint8, int16, int32 = map(np.dtype, ["f", "d", "F", "D", "B", "i2", "i4"])
+
+class dtype:
+    """Unlike NumPy's, it has no `kind` and no `name`."""
+
+    __module__ = "torch"
+
+    def __init__(self, name):
+        self._numpy = np.dtype(name)
+        self.itemsize, self.is_complex = self._numpy.itemsize, self._numpy.kind == "c"
+
+    def __repr__(self):
+        return f"torch.{self._numpy.name}"
+
+
+_type_of = cache(lambda numpy_type: dtype(numpy_type))
+float32, float64, complex64, complex128, uint8, int16, int32 = (_type_of(np.dtype(x)) for x in "fdFDBhi")
+strided, version = object(), SimpleNamespace(cuda="13.0")
+has_started = False  # CUDA, which stays started; each test gets a PyTorch that has not
 blocks = weakref.WeakKeyDictionary()  # each live one's size, and the stream that it was allocated on
 _empty = fake_cupy.empty
 
@@ -36,7 +54,13 @@ class _Thread(threading.local):
 unused_devices = set()  # those that have no context yet
 
 
+def _start():
+    global has_started
+    has_started = True
+
+
 def _current_device():
+    _start()
     return _thread.target if _thread.target >= 0 else fake_cupy._device()
 
 
@@ -66,6 +90,9 @@ class ExternalStream:
     def __init__(self, stream_ptr, device=None):
         self.cuda_stream, self.device_index = stream_ptr, _current_device() if device is None else device
 
+    def __cuda_stream__(self):
+        return 0, self.cuda_stream
+
     def synchronize(self):
         fake_cupy.machine.run_stream(self.device_index, self.cuda_stream)
 
@@ -80,6 +107,7 @@ _thread = _Thread()
 
 
 def _current_stream(device=None):
+    _start()
     return _thread.streams[_current_device() if device is None else device]
 
 
@@ -110,7 +138,7 @@ cuda = SimpleNamespace(
     current_device=_current_device,
     current_stream=_current_stream,
     default_stream=lambda device=None: ExternalStream(0, device),
-    is_initialized=lambda: bool(blocks),
+    is_initialized=lambda: has_started,
     memory_allocated=lambda: sum(size for size, _ in blocks.values()),
 )
 
@@ -138,12 +166,13 @@ autograd = SimpleNamespace(
 
 
 class Tensor:
-    requires_grad = conjugated = False
+    requires_grad = conjugated = is_nested = False
+    layout = strided
 
     def __init__(self, array, counter=None, tangent=None):
         """Views share their version counter."""
         self.counter, self.tangent = counter or [0], tangent
-        self.array, self.shape, self.dtype = array, array.shape, array.dtype
+        self.array, self.shape, self.dtype = array, array.shape, _type_of(array.dtype)
         self.__cuda_array_interface__ = {**array._interface, "version": 2}
 
     def __dlpack_device__(self):
@@ -157,13 +186,28 @@ class Tensor:
     def _version(self):
         return self.counter[0]
 
+    def numel(self):
+        return self.array._view.size
+
+    def element_size(self):
+        return self.dtype.itemsize
+
+    def stride(self):
+        return tuple(step // self.dtype.itemsize for step in self.array.strides)
+
+    def storage_offset(self):
+        return (self.array._view.ctypes.data - self.array._block.address) // self.dtype.itemsize
+
+    def untyped_storage(self):
+        return SimpleNamespace(nbytes=lambda: self.array._block.size, data_ptr=lambda: self.array._block.address)
+
     def requires_grad_(self):
         self.requires_grad = True
         return self
 
     def conj(self):
         view = Tensor(self.array, self.counter)
-        view.conjugated = self.dtype.kind == "c"
+        view.conjugated = self.dtype.is_complex
         return view
 
     def is_conj(self):
@@ -179,7 +223,7 @@ class Tensor:
         return Tensor(self.array[index], self.counter)
 
     def view(self, dtype):
-        return Tensor(self.array.view(dtype), self.counter)
+        return Tensor(self.array.view(dtype._numpy), self.counter)
 
     def t(self):
         return Tensor(fake_cupy.ndarray(self.array._view.T, self.array._block, self.array.device.id), self.counter)
@@ -190,7 +234,7 @@ class Tensor:
             _current_stream(self.array.device.id).synchronize()
             values = values.array._view
         view = self.array._view
-        values = np.asarray(values, self.dtype, "C" if view.flags.c_contiguous else "F")
+        values = np.asarray(values, view.dtype, "C" if view.flags.c_contiguous else "F")
         stream = _current_stream(self.array.device.id)
         fake_cupy.machine.write_later(
             stream.device_index, stream.cuda_stream, view.ctypes.data, values.ctypes.data, values.nbytes
@@ -207,7 +251,7 @@ def empty(size, *, dtype, device):
     try:
         index = _current_device() if index is None else index
         with _DeviceGuard(index), fake_cupy.allocating_on(_current_stream(index).cuda_stream):
-            array = _empty(size, dtype)
+            array = _empty(size, dtype._numpy)
     except MemoryError as error:
         raise OutOfMemoryError(*error.args) from None
     if array._block is not None:
@@ -216,4 +260,7 @@ def empty(size, *, dtype, device):
 
 
 def as_tensor(values, device):
-    return empty(values.shape, dtype=values.dtype, device=device).copy_(values)
+    """It waits for its copy."""
+    tensor = empty(values.shape, dtype=_type_of(values.dtype), device=device).copy_(values)
+    _current_stream(tensor.device.index).synchronize()
+    return tensor

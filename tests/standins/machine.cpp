@@ -9,17 +9,14 @@
 #include <unordered_map>
 #include <utility>
 
-#ifdef __SANITIZE_ADDRESS__
-#include <sanitizer/asan_interface.h>
-#endif
-
 namespace machine {
 
 std::recursive_mutex lock;
 long allocations, waits, device_waits, nanoseconds;
 int retained[DEVICES];
 Model models[DEVICES];
-int driver_version = CUDA_VERSION, planted_fault;
+int driver_version = CUDA_VERSION;
+size_t memory_bytes = 1ul << 30;
 
 namespace {
 
@@ -82,14 +79,7 @@ int current_device() {
 
 void poison(void *pointer, size_t bytes) { memset(pointer, 0xff, bytes); }
 
-void fence(void *mapping, size_t mapped, void *start, size_t bytes) {
-#ifdef __SANITIZE_ADDRESS__
-    ASAN_POISON_MEMORY_REGION(mapping, mapped);
-    ASAN_UNPOISON_MEMORY_REGION(start, bytes);
-#endif
-}
-
-// The memory ends at an inaccessible page, so a kernel that runs past it crashes.
+// The memory ends at an inaccessible page, so a library that runs past it crashes.
 void *allocate(size_t bytes, int place, bool poisoned) {
     const size_t page = getpagesize(), padded = (bytes + 255) / 256 * 256, pages = (padded + page - 1) / page * page;
     const int flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
@@ -98,7 +88,6 @@ void *allocate(size_t bytes, int place, bool poisoned) {
     mprotect(mapping + pages, page, PROT_NONE);
     if (poisoned) poison(mapping, pages);
     memory[(uintptr_t)(mapping + pages - padded)] = {bytes, place, ++last_id, mapping, pages + page};
-    if (poisoned) fence(mapping, pages, mapping + pages - padded, bytes);
     allocations++;
     return mapping + pages - padded;
 }
@@ -106,7 +95,6 @@ void *allocate(size_t bytes, int place, bool poisoned) {
 void release(void *pointer) {
     const auto found = memory.find((uintptr_t)pointer);
     require(found != memory.end(), "freeing what is not allocated");
-    fence(nullptr, 0, found->second.mapping, found->second.mapped);
     munmap(found->second.mapping, found->second.mapped);
     memory.erase(found);
 }
@@ -114,6 +102,11 @@ void release(void *pointer) {
 int place_of(const void *pointer) {
     const auto *found = holder((uintptr_t)pointer);
     return found ? found->second.place : DEVICES;
+}
+
+Span allocation_at(uintptr_t address, int device) {
+    const auto *found = holder(address);
+    return found && found->second.place == device ? Span{found->first, found->second.bytes, found->second.id} : Span{};
 }
 
 Span span(const void *pointer, size_t bytes, size_t alignment, bool pinned) {
@@ -198,66 +191,19 @@ void run_device(int device) {
         if (const auto stream = streams[i].lock(); stream && stream->device == device) stream->run_until(stream->queued);
 }
 
-uintptr_t add_handle(const char *kind, std::shared_ptr<void> object) {
-    const int device = current_device();
-    if (strcmp(kind, "event") && strcmp(kind, "stream")) require_no_capture();
-    made[kind]++;
-    handles[++last_id] = {kind, device, std::move(object)};
-    allocations++;
-    return last_id;
+void synchronize(CUstream handle) {
+    const auto stream = stream_of(handle);
+    require(!stream->capture, "a stream was waited for while it was being captured");
+    const AsLibrary on(stream->device);
+    enqueue(handle, {}, [] {});
+    stream->run_until(stream->queued);
 }
 
-std::shared_ptr<void> find_handle(const char *kind, uintptr_t handle, bool on_current_device) {
-    const auto found = handles.find(handle);
-    require(found != handles.end() && !strcmp(found->second.kind, kind), "a destroyed or unknown handle");
-    require(!on_current_device || found->second.device == current_device(), "a handle of another device");
-    return found->second.object;
-}
-
-void remove_handle(const char *kind, uintptr_t handle) {
-    find_handle(kind, handle);
-    handles.erase(handle);
-}
-
-void log_breach(const std::string &what) { breaches += what + "\n"; }
-
-bool should_fail(const char *name) {
-    if (calls++ != failing_call) return false;
-    failed_call = name;
-    return true;
-}
-
-void *lapack(char type, const char *name) { return routines.at(type + std::string(name)); }
-
-}  // namespace machine
-
-// ---- The tests' controls
-
-using namespace machine;
-#define CONTROL(type, name, parameters, ...) \
-    extern "C" type standin_##name parameters { \
-        const std::lock_guard<std::recursive_mutex> guard(machine::lock); \
-        __VA_ARGS__; \
-    }
-
-namespace {
-// Acts on a device as another library would, with no trace in the calling thread's context.
-struct AsLibrary {
-    explicit AsLibrary(int device) { retained[device]++, context_stack().push_back(device); }
-    ~AsLibrary() { retained[context_stack().back()]--, context_stack().pop_back(); }
-};
-
-// Whether its next work would wait for queued work of the legacy stream, or if it is that one, of a blocking stream.
-bool is_ordered_with_others(const Stream &stream) {
-    for (const auto &weak : streams)
-        if (const auto other = weak.lock(); other && other->device == stream.device && other->blocking &&
-                                            other->legacy != stream.legacy && !other->work.empty())
-            return true;
-    return false;
-}
+void begin_capture(CUstream stream) { stream_of(stream)->capture = std::make_shared<Graph>(Graph{++last_id}); }
 
 // Streams that were drawn into the capture leave it too, and their work must have been joined to the first one's.
-Graph *end_capture(Stream &origin) {
+Graph *end_capture(CUstream handle) {
+    const Stream &origin = *stream_of(handle);
     const auto graph = origin.capture;
     std::set<size_t> joined = origin.last_nodes;
     for (size_t i = graph->nodes.size(); i--;)
@@ -279,6 +225,55 @@ void replay(const Graph &graph, CUstream stream) {
     std::sort(order.begin(), order.end());
     for (const auto &[depth, negated] : order) graph.nodes[-negated].run(stream);
 }
+
+uintptr_t add_handle(const char *kind, std::shared_ptr<void> object) {
+    const int device = current_device();
+    if (strcmp(kind, "event") && strcmp(kind, "stream")) require_no_capture();
+    made[kind]++;
+    handles[++last_id] = {kind, device, std::move(object)};
+    allocations++;
+    return last_id;
+}
+
+std::shared_ptr<void> find_handle(const char *kind, uintptr_t handle, bool on_current_device) {
+    const auto found = handles.find(handle);
+    require(found != handles.end() && !strcmp(found->second.kind, kind), "a destroyed or unknown handle");
+    require(!on_current_device || found->second.device == current_device(), "a handle of another device");
+    return found->second.object;
+}
+
+void remove_handle(const char *kind, uintptr_t handle) {
+    find_handle(kind, handle);
+    handles.erase(handle);
+}
+
+int device_of_handle(uintptr_t handle) { return handles.count(handle) ? handles[handle].device : 0; }
+
+void log_breach(const std::string &what) { breaches += what + "\n"; }
+
+bool should_fail(const char *name) {
+    if (calls++ != failing_call) return false;
+    failed_call = name;
+    return true;
+}
+
+void *lapack(char type, const char *name) { return routines.at(type + std::string(name)); }
+
+}  // namespace machine
+
+// ---- The tests' controls
+
+using namespace machine;
+
+namespace {
+// Whether its next work would wait for queued work of the legacy stream, or if it is that one, of a blocking stream.
+bool is_ordered_with_others(const Stream &stream) {
+    for (const auto &weak : streams)
+        if (const auto other = weak.lock(); other && other->device == stream.device && other->blocking &&
+                                            other->legacy != stream.legacy && !other->work.empty())
+            return true;
+    return false;
+}
 }  // namespace
 
 CONTROL(void, bind, (const char *name, void *routine), routines[name] = routine)
@@ -298,7 +293,7 @@ CONTROL(void, set_device, (int device), if (!context_stack().empty()) context_st
         if (device >= 0) context_stack().push_back(device))
 CONTROL(void, retain, (int device), retained[device]++)
 CONTROL(void, set_driver_version, (int version), driver_version = version ? version : CUDA_VERSION)
-CONTROL(void, plant, (int fault), planted_fault = fault)
+CONTROL(void, set_memory, (size_t bytes), memory_bytes = bytes)
 CONTROL(long, depth, (), return context_stack().size())
 CONTROL(long, calls, (), return calls)
 CONTROL(long, allocations, (), return allocations)
@@ -314,16 +309,15 @@ CONTROL(long, nanoseconds, (), return nanoseconds)
 CONTROL(long, made, (const char *kind), return made[kind])
 CONTROL(CUstream, new_stream, (int device, int blocking), AsLibrary on(device); return new_stream(blocking))
 CONTROL(void, destroy_stream, (CUstream stream), destroy_stream(stream))
-CONTROL(void, begin_capture, (CUstream stream), stream_of(stream)->capture = std::make_shared<Graph>(Graph{++last_id}))
-CONTROL(Graph *, end_capture, (CUstream stream), return end_capture(*stream_of(stream)))
+CONTROL(void, begin_capture, (CUstream stream), begin_capture(stream))
+CONTROL(Graph *, end_capture, (CUstream stream), return end_capture(stream))
 CONTROL(long, nodes, (Graph *graph), return graph->nodes.size())
 CONTROL(void, launch, (Graph *graph, int device, CUstream stream), AsLibrary on(device);
         try { replay(*graph, stream); } catch (const Breach &breach) { log_breach(breach.what); })
 CONTROL(void, destroy_graph, (Graph *graph), delete graph)
 CONTROL(long, pending, (int device, CUstream stream), AsLibrary on(device); return stream_of(stream)->work.size())
-CONTROL(void, run_stream, (int device, CUstream handle), AsLibrary on(device); const auto stream = stream_of(handle);
-        if (stream->capture) return log_breach("a stream was waited for while it was being captured");
-        enqueue(handle, {}, [] {}); stream->run_until(stream->queued))
+CONTROL(void, run_stream, (int device, CUstream stream), AsLibrary on(device);
+        try { synchronize(stream); } catch (const Breach &breach) { log_breach(breach.what); })
 CONTROL(void, order, (int device, CUstream later, CUstream earlier), AsLibrary on(device);
         const auto stream = stream_of(earlier);
         if (stream->capture) return stream_of(later)->join(stream->capture, stream->last_nodes);

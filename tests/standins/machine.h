@@ -38,6 +38,7 @@ struct Model {
 };
 extern Model models[DEVICES];
 extern int driver_version;
+extern size_t memory_bytes;  // that a device says it has
 
 // ---- Memory
 
@@ -56,11 +57,10 @@ void release(void *pointer);
 int place_of(const void *pointer);
 // These bytes must lie in one live allocation on the current device (or in pinned memory).
 Span span(const void *pointer, size_t bytes, size_t alignment, bool pinned = false);
+// The whole live allocation on this device that holds the address; empty if there is none.
+Span allocation_at(uintptr_t address, int device);
 // Fill with a pattern that is NaN in every floating-point type.
 void poison(void *pointer, size_t bytes);
-
-// Under AddressSanitizer, forbid all of a mapping but these bytes.
-void fence(void *mapping, size_t mapped, void *start, size_t bytes);
 
 template <class T> Span matrix(const T *a, int64_t rows, int64_t columns, int64_t leading) {
     require(rows >= 0 && columns >= 0, "negative dimension");
@@ -108,6 +108,11 @@ inline void require_no_capture() {
 // The spans must still be allocated when the work runs.
 void enqueue(CUstream stream, std::vector<Span> spans, std::function<void()> work);
 void run_device(int device);
+// As the host's wait for a stream.
+void synchronize(CUstream stream);
+void begin_capture(CUstream stream);
+Graph *end_capture(CUstream stream);
+void replay(const Graph &graph, CUstream stream);
 
 // ---- Handles, counters and injected failures
 
@@ -115,6 +120,7 @@ void run_device(int device);
 uintptr_t add_handle(const char *kind, std::shared_ptr<void> object);
 std::shared_ptr<void> find_handle(const char *kind, uintptr_t handle, bool on_current_device = true);
 void remove_handle(const char *kind, uintptr_t handle);
+int device_of_handle(uintptr_t handle);
 
 template <class T, class Handle> std::shared_ptr<T> find(const char *kind, Handle handle) {
     return std::static_pointer_cast<T>(find_handle(kind, (uintptr_t)handle));
@@ -147,24 +153,17 @@ Status entry(const char *name, Status refused, Status injected, Body body, bool 
     return fails ? injected : Status(0);
 }
 
-// ---- Kernels, built for the host over threads.h
-
-struct Kernel {
-    std::vector<size_t> words;    // in each argument
-    std::vector<bool> is_pointer; // of its first word
-    std::function<void(const uint64_t *)> run_thread;
-    unsigned most_threads;
-    unsigned most_shared = 48 << 10;  // until more is asked for
+// Acts on a device as another library would, with no trace in the calling thread's context.
+struct AsLibrary {
+    explicit AsLibrary(int device) { retained[device]++, context_stack().push_back(device); }
+    ~AsLibrary() { retained[context_stack().back()]--, context_stack().pop_back(); }
 };
-
-struct Grid {
-    unsigned blocks, threads, shared;
-    int architecture;
-};
-
-extern int running_architecture;
-extern int planted_fault;  // if not 0, kernels that are loaded come from the build of faults.py, where there is one
-const Kernel *find_kernel(const std::string &name);
-void run_grid(const Kernel &kernel, Grid grid, const uint64_t *arguments);
 
 }  // namespace machine
+
+// A function by which the tests control the machine.
+#define CONTROL(type, name, parameters, ...) \
+    extern "C" type standin_##name parameters { \
+        const std::lock_guard<std::recursive_mutex> guard(machine::lock); \
+        __VA_ARGS__; \
+    }

@@ -10,7 +10,6 @@ import numpy as np
 
 import mrcqr
 from mrcqr.cuda.kernels.build import Function
-from mrcqr.cuda.kernels.launch import Launch
 from mrcqr.cuda.runtime import timeline
 from mrcqr.cuda.runtime.recording import Recording
 from mrcqr.cuda.vendor import driver
@@ -20,7 +19,6 @@ from .charges import CALL_MS, WAIT_MS, Charge
 from .gpus import Gpu
 
 _ACCEPTED = [1.2, 1.2, 1e6, 1e6, 1e6, 1e6, 1.1, 1.0, 1.0, 0.0, 0.0]  # the record of one good pass at condition 1e12
-_L2_BYTES = 20 << 20  # that an array may count on
 _COPY, _WAIT = "copy to the host", "wait"
 
 
@@ -78,8 +76,7 @@ def project(gpu: Gpu, shape: tuple[int, ...], dtype: str = "d", order: str = "F"
             noted = _noted_calls(plan, a, r if "mode" in options else (q, r), check)
             work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
             length = size * int(np.prod(shape))
-            starts = [*(x.__cuda_array_interface__["data"][0] for x in (a, q)), work.at.get("arena", 0)]
-            in_memory = [range(start, start + length) for start in starts if length > _L2_BYTES]
+            in_memory = charges.beyond_the_cache([a, q], work, length)
             columns = next((fft.batch for fft in work.transforms.values() if fft.precision == "half"), 0)
             steps = []
             overhead = since_copy = 0.0
@@ -91,11 +88,7 @@ def project(gpu: Gpu, shape: tuple[int, ...], dtype: str = "d", order: str = "F"
                 if call is _COPY:
                     since_copy = 0
                     continue
-                if isinstance(call, Launch):
-                    steps.append((call.name, charges.of_launch(gpu, call, in_memory)))
-                else:
-                    name = call.func.__name__
-                    steps.append((name, charges.of_vendor_call(gpu, name, call.args, n, columns)))
+                steps.append((charges.name_of(call), charges.of_call(gpu, call, in_memory, n, columns)))
                 since_copy += steps[-1][1].total
             charged = sum(charge.total for _, charge in steps)
             assert not in_memory or charged > 1e3 * length * (1 if "mode" in options else 2) / gpu.read_rate, (

@@ -13,6 +13,7 @@ from mrcqr.cli import paper
 from mrcqr.cuda.kernels.launch import Launch, words_of
 from mrcqr.cuda.kernels.module import Module
 from mrcqr.cuda.kernels.variants import TILE_ROWS
+from mrcqr.cuda.runtime.workspace import Workspace
 
 from .gpus import H100, Gpu
 from .grids import Grid, cycles_of, extrapolated
@@ -21,7 +22,8 @@ from .sass import compiled
 from .trace import IN_MEMORY
 
 CALL_MS, WAIT_MS, SMALL_ROUTINE_MS = 0.004, 0.05, 0.02
-_GEMM_SHARE = 0.7  # of the tensor cores' rate
+_GEMM_SHARE = 0.99  # of the tensor cores' rate, which the paper's Gram product reached at 128 columns
+_L2_BYTES = 20 << 20  # that an array may count on
 _SPACING = 2**40  # no array is as long, and no address as small
 _FEW_TILES = 3
 _BUSIEST_BLOCK = {"conclude": 3, "judge": 3}  # which has R's inverse, with unit columns
@@ -35,6 +37,22 @@ class Charge(NamedTuple):
     arithmetic: float = 0
     shared: float = 0
     issue: float = 0
+
+
+def beyond_the_cache(arrays: Sequence[Any], work: Workspace, length: int) -> list[range]:
+    """The addresses of these arrays and of X, each of so many bytes, if they are too large for the L2 cache."""
+    starts = [*(array.__cuda_array_interface__["data"][0] for array in arrays), work.at.get("arena", 0)]
+    return [range(start, start + length) for start in starts if length > _L2_BYTES]
+
+
+def name_of(call: Any) -> str:
+    return str(call.name if isinstance(call, Launch) else call.func.__name__)
+
+
+def of_call(gpu: Gpu, call: Any, in_memory: Sequence[range], n: int, fft_columns: int = 0) -> Charge:
+    if isinstance(call, Launch):
+        return of_launch(gpu, call, in_memory)
+    return of_vendor_call(gpu, name_of(call), call.args, n, fft_columns)
 
 
 def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range]) -> Charge:

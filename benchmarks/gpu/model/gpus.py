@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from mrcqr.cuda.vendor.driver import Traits
+
 BLOCK_START = 400  # cycles from a block's end to its successor's start: gpu-benches' kernel that only stores
 # For these no measurement was at hand.
 BARRIER = 30  # cycles
@@ -52,3 +54,17 @@ RTX_4090 = Gpu(
 )
 # Only for the checks. NVRTC no longer compiles for it, so it runs the A100's code, whose units are as wide.
 V100 = Gpu("V100 PCIe", 80, 80, 1.38e9, 891e9, 788e9, 30, 214, 436, 32, 64, 64, 96 << 10, 128 << 10)
+
+_NOMINAL_RATES = {H100: 2039e9, A100: 2039e9, RTX_4090: 1008e9}
+
+
+def like(traits: Traits) -> Gpu:
+    """The modelled GPU of the nearest architecture, with this device's own counts, clock and nominal bandwidth."""
+    kin = [gpu for gpu in _NOMINAL_RATES if (gpu.double_lanes > 2) == (traits.single_over_double <= 2)]
+    gpu = min(kin, key=lambda gpu: abs(gpu.architecture - traits.architecture))
+    share = traits.bytes_per_second / _NOMINAL_RATES[gpu]
+    if (traits.architecture, traits.multiprocessors) == (gpu.architecture, gpu.multiprocessors):
+        return gpu
+    rates = {"read_rate": share * gpu.read_rate, "copy_rate": share * gpu.copy_rate, "hertz": traits.hertz}
+    room = {"multiprocessors": traits.multiprocessors, "shared_bytes": traits.shared_per_multiprocessor}
+    return gpu._replace(**rates, **room)  # type: ignore[arg-type]

@@ -8,14 +8,17 @@ from itertools import groupby
 from statistics import median
 from typing import Any
 
+import numpy as np
+
 from mrcqr.cli import paper
 
-from ...bench import Cell, Table, against
+from ...bench import Cell, Table
 from .calls import Projection, project
 from .checks import Check, against_published, share_of_the_roofline
 from .gpus import A100, H100, RTX_4090, Gpu
 
-_TARGETS = {16: 4.0, 32: 4.5, 64: 4.5, 128: 3.0}
+_AWKWARD = (17, 33, 49, 65, 97, 129)  # one column more than a kernel is built for
+_IN_DETAIL = [20, 60, 100, 200]
 _CROSSOVER_COLUMNS, _CROSSOVER_POWERS = (2, 16, 64), (10, 16, 17, 18, 20)
 _STACK = (10_000, 256, 32)
 _OTHERS: dict[str, dict[str, Any]] = {
@@ -52,22 +55,33 @@ def _stages(title: str, projection: Projection) -> Table:
     return Table(title, f"Milliseconds in all, and for how many of them each resource is busy. {_NOTE}", rows)
 
 
+def _papers_best(n: int) -> float:
+    """From Table I, and between its widths or below them by proportion."""
+    return float(np.interp(n, [0, *paper.TOTAL], [0, *map(min, paper.TOTAL.values())]))
+
+
+def _against_the_paper(n: int, ours: Projection, error: float) -> dict[str, Cell]:
+    theirs = _papers_best(n)
+    row: dict[str, Cell] = {"n": n, "the paper, ms": theirs, "ours, ms": ours.milliseconds()}
+    row["at the model's worst error"] = theirs / ours.milliseconds(error)
+    return row | {"by the model": theirs / ours.milliseconds(), "workspace, MB": ours.workspace / 2**20}
+
+
 def _beside_the_paper(error: float, quick: bool) -> list[Table]:
-    rows: list[dict[str, Cell]] = []
-    details = []
-    for n in list(_TARGETS)[: 1 if quick else None]:
-        two_solves, gram, *_, sketch = paper.STAGES[n]
-        theirs, ours = two_solves + gram + sketch, project(H100, (paper.ROWS, n))
-        row: dict[str, Cell] = {"n": n, "the paper, ms": theirs, "ours, ms": ours.milliseconds()}
-        row["at the model's worst error"] = against(theirs / ours.milliseconds(error), _TARGETS[n])
-        row["by the model"] = against(theirs / ours.milliseconds(), _TARGETS[n])
-        row["workspace, MB"] = ours.workspace / 2**20
-        for name, options in list(_OTHERS.items())[: 1 if quick else None]:
-            row[name] = theirs / project(H100, (paper.ROWS, n), **options).milliseconds()
-        rows.append(row)
-        details.append(_stages(f"Projected stages at n = {n}", ours))
-    note = f"Times as fast as the paper's half sketch on its H100: m = 2^20, checked, condition 1e12. {_NOTE}"
-    return [Table("Projected time", note, rows), *details]
+    some = slice(0, 1 if quick else None)
+    default = {n: project(H100, (paper.ROWS, n)) for n in list(paper.TOTAL)[some]}
+    awkward = [_against_the_paper(n, project(H100, (paper.ROWS, n)), error) for n in (() if quick else _AWKWARD)]
+    others: list[dict[str, Cell]] = []
+    for n in _IN_DETAIL[some]:
+        times = {name: project(H100, (paper.ROWS, n), **x).milliseconds() for name, x in list(_OTHERS.items())[some]}
+        others.append({"n": n, **{name: _papers_best(n) / ours for name, ours in times.items()}})
+    note = f"Times as fast as the paper's best on its H100: m = 2^20, checked, condition 1e12. {_NOTE}"
+    return [
+        Table("Projected time", note, [_against_the_paper(n, ours, error) for n, ours in default.items()]),
+        Table("Projected time at awkward widths", f"The paper's times are interpolated. {note}", awkward),
+        Table("Projected time of other calls", note, others),
+        *(_stages(f"Projected stages at n = {n}", default[n]) for n in _IN_DETAIL[some]),
+    ]
 
 
 def _other_gpus(error: float) -> Table:

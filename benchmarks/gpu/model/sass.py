@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import os
 import re
+import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
@@ -39,16 +42,22 @@ class Program:
     first_parameter: int  # its offset in the constant bank
 
 
+def _disassembler() -> str:
+    """The wheel's, or else a toolkit's."""
+    with suppress(metadata.PackageNotFoundError):
+        return str(next(x for x in metadata.files("nvidia-cuda-nvdisasm") or () if x.name == "nvdisasm").locate())
+    return shutil.which("nvdisasm") or f"{os.environ.get('CUDA_HOME', '/usr/local/cuda')}/bin/nvdisasm"
+
+
 def _listing(source: str, options: list[str]) -> str:
     """The assembler's report, and the code. They are kept beside the product's kernels."""
     key = (source, *options, str(nvrtc.version()), "listing")
     if (found := disk.recall(key)) is None:
         image, log = nvrtc.compile_source(source, [*options, "--ptxas-options=-v"])
-        tool = next(file for file in metadata.files("nvidia-cuda-nvdisasm") or () if file.name == "nvdisasm")
         with tempfile.NamedTemporaryFile(suffix=".cubin") as cubin:
             cubin.write(image)
             cubin.flush()
-            found = log.encode() + subprocess.check_output([tool.locate(), "-c", "-hex", "-ndf", cubin.name])
+            found = log.encode() + subprocess.check_output([_disassembler(), "-c", "-hex", "-ndf", cubin.name])
         disk.keep(key, found)
     return found.decode()
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 
 from ...errors import MrcqrError
 from ...options import parse_options
-from ..info import environment
+from ..info import default_device, environment
 from .cases import Case, Done, cases_for, require_usable
 from .report import markdown
 from .worker import Worker
@@ -31,7 +31,7 @@ def run(device: str | None, output: Path | None, quick: bool) -> None:
         try:
             with tqdm(desc="finding the devices", unit="check", leave=False, disable=None) as bar:
                 machine = attempt(Case("Setup", "versions and devices", "", environment)).value or {}
-                device = device or ("cuda" if machine.get("cuda", "").startswith("usable") else "cpu")
+                device = device or default_device(machine)
                 is_usable = attempt(Case.of("Setup", device, "", require_usable, device)).failure is None
                 cases = cases_for(device, quick) if is_usable else []
                 bar.reset(len(cases))

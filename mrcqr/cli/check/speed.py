@@ -1,56 +1,32 @@
-"""A few times beside the array library's own QR, and on a GPU beside the paper's."""
+"""A few cells of `mrcqr bench`."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import numpy as np
-from threadpoolctl import threadpool_limits
-
-from ...plan import Plan
 from .. import paper
-from .matrices import graded
+from ..bench import entrants, measure
+from ..bench.report import papers_row
 from .target import Target
-
-CONDITION = 1e3  # within reach of the paper's half sketch, and too high to skip the preconditioner
-_ROUNDS, _SECONDS = 10, 1.0
-_PAPERS_ROUTE: dict[str, Any] = {"method": "mrcqr", "precision": "half", "kernels": "vendor"}
-
-
-def _milliseconds(target: Target, call: Callable[[], object]) -> float:
-    """The best of two calls or more, each until the device has finished."""
-    times: list[float] = []
-    while len(times) < 2 or (len(times) < _ROUNDS and sum(times) < _SECONDS):
-        start = time.perf_counter()
-        call()
-        target.wait()
-        times.append(time.perf_counter() - start)
-    return 1e3 * min(times)
+from .worker import Failed
 
 
 def of_a_shape(target: Target, shape: tuple[int, int]) -> dict[str, str]:
     """A row of the report's table."""
+    library = target.library
+    names = {entrants.DEFAULT: "mrcqr", library.qr_name: library.qr_name}
+    names |= {"half": "mrcqr, by the paper's route"} if library.on_gpu else {}
+    chosen = {name: entrant for name, entrant in entrants.of_table_one(library).items() if name in names}
     try:
-        a = target.put(np.asfortranarray(graded(shape, "float64", CONDITION)))
-
-        def with_a_plan(**options: Any) -> float:
-            with Plan.like(a, **options) as plan:
-                return _milliseconds(target, partial(plan.factor, a, out=tuple(plan.factor(a))))
-
-        ours, peer = with_a_plan(), _milliseconds(target, partial(target.library.linalg.qr, a))
-        as_in_the_paper = with_a_plan(**_PAPERS_ROUTE) if target.on_gpu else None
-        if not target.on_gpu:
-            with threadpool_limits(1, "blas"):  # on which LAPACK's QR is often the faster
-                peer = min(peer, _milliseconds(target, partial(np.linalg.qr, a)))
-    except MemoryError:
-        return {"mrcqr": "no room"}
-    library = "cupy" if target.on_gpu else "numpy"
-    row = {"mrcqr": f"{ours:.3g}", f"{library}.linalg.qr": f"{peer:.4g}", "times as fast": f"{peer / ours:.2f}"}
-    if as_in_the_paper is not None:
-        row["mrcqr, by the paper's route"] = f"{as_in_the_paper:.3g}"
-        if shape[0] == paper.ROWS:
-            row["the paper's, on an H100"] = str(paper.TOTAL[shape[1]][paper.TOTAL_COLUMNS.index("half")])
+        cells = measure.of_a_shape(library, shape, chosen, quick=False)
+    except library.out_of_memory:
+        return {"mrcqr": measure.NO_ROOM}
+    row = {}
+    for name, heading in names.items():
+        time, failure = cells[name].milliseconds, cells[name].failure
+        if failure not in (None, measure.NO_ROOM) and chosen[name].is_ours:
+            raise Failed(f"{heading}: {failure}")
+        row[heading] = failure or f"{time:.4g}"
+    if (ours := cells[entrants.DEFAULT].milliseconds) and (theirs := cells[library.qr_name].milliseconds):
+        row["times as fast"] = f"{theirs / ours:.2f}"
+    if library.on_gpu and shape[0] == paper.ROWS:
+        row["the paper's, on an H100"] = str(papers_row(shape[1])["half"])
     return row

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
-from importlib import import_module
+from contextlib import contextmanager
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ...backend import Array
 from ...cpu.runtime.compiled import NAMES, usable_widths
+from ..libraries import Library, library_for
 
 _VECTOR_BITS = {name: bits for bits, name in NAMES.items()}
 
@@ -31,8 +29,8 @@ class Target(NamedTuple):
         return self.device != "cpu"
 
     @property
-    def library(self) -> Any:
-        return import_module("cupy") if self.on_gpu else np
+    def library(self) -> Library:
+        return library_for(self.device)
 
     @contextmanager
     def chosen(self) -> Iterator[None]:
@@ -41,17 +39,11 @@ class Target(NamedTuple):
             os.environ["MRCQR_KERNELS"] = self.kernels
         else:
             os.environ["MRCQR_SIMD"] = str(_VECTOR_BITS[self.kernels])
-        index = self.device.partition(":")[2]
-        with self.library.cuda.Device(int(index)) if index else nullcontext():
+        with self.library.current():
             yield
 
     def put(self, array: Array) -> Any:
-        return self.library.asarray(array) if self.on_gpu else array.copy("K")
+        return self.library.put(array)
 
     def get(self, array: Any) -> Array:
-        on_host: Array = array.get() if self.on_gpu else array
-        return on_host
-
-    def wait(self) -> None:
-        if self.on_gpu:
-            self.library.cuda.get_current_stream().synchronize()
+        return self.library.get(array)

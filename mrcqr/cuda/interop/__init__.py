@@ -10,14 +10,14 @@ from .cupy import Cupy, from_dlpack, has_cupy
 from .jax import Jax, default_device, is_from_jax
 from .library import Library
 from .streams import stream_address
-from .torch import Torch, current_device, is_from_torch, is_in_use, refuse_lazy_views
+from .torch import Torch, current_device, has_cuda_build, is_from_torch, is_in_use, refuse_lazy_views
 
 CUPY, JAX, TORCH = Cupy(), Jax(), Torch()
 
 
 def library_of(array: object) -> Library:
-    """PyTorch also serves other arrays where it has started CUDA, and CuPy is not installed."""
-    if is_from_torch(array) or (not has_cupy() and is_in_use()):
+    """PyTorch also serves other arrays where CuPy is not installed."""
+    if is_from_torch(array) or (not has_cupy() and has_cuda_build()):
         return TORCH
     return JAX if is_from_jax(array) else CUPY
 

@@ -85,6 +85,11 @@ class Cupy:
         except MemoryError:
             raise no_room(shape, dtype, purpose, self._advice) from None
 
+    def frees_in_order(self, stream: int) -> bool:
+        """A pool goes by the stream's handle. `malloc_async` goes by its object, and `_On`'s is gone by then."""
+        is_pooled = isinstance(getattr(cupy.cuda.get_allocator(), "__self__", None), cupy.cuda.MemoryPool)
+        return is_pooled or stream == self.current_stream(0)
+
     def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
         if type(like).__module__.partition(".")[0] == "cupy" or not hasattr(like, "__array_namespace__"):
             return array, None

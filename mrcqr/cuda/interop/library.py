@@ -38,6 +38,9 @@ class Library(Protocol):
     ) -> Any:
         """An array with `__cuda_array_interface__`, safe to use on this stream."""
 
+    def frees_in_order(self, stream: int) -> bool:
+        """Whether an array from `empty` that is dropped now is reused only after this stream's work."""
+
     def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
         """An array from `empty` as the caller's kind, and the work for which it must be kept."""
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import sys
 from contextlib import AbstractContextManager
+from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 from ...backend import DType
@@ -23,6 +25,12 @@ def is_from_torch(thing: object) -> bool:
 def is_in_use() -> bool:
     torch = sys.modules.get("torch")
     return torch is not None and bool(torch.cuda.is_initialized())
+
+
+def has_cuda_build() -> bool:
+    """This imports PyTorch, if it is installed."""
+    is_installed = sys.modules.get("torch") is not None or find_spec("torch") is not None
+    return is_installed and import_module("torch").version.cuda is not None
 
 
 def refuse_lazy_views(tensor: Any, name: str) -> None:
@@ -85,6 +93,9 @@ class Torch:
         except torch.cuda.OutOfMemoryError:
             raise no_room(shape, dtype, purpose) from None
         return tensor if row_major or len(shape) < 2 else tensor.t()
+
+    def frees_in_order(self, stream: int) -> bool:
+        return True
 
     def hand_over(self, array: Any, like: Any, stream: int) -> tuple[Any, Pending | None]:
         return array, None

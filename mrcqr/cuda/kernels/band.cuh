@@ -29,7 +29,7 @@ struct ExactSum {
     // The running sum starts at a bias so large that it never halves or doubles. So the difference of two of its values
     // is exact (Sterbenz), and an FMA finds what each step has rounded away.
     __device__ void add_products(const Chunk &x, const Chunk &y) {
-        const REAL bias = times(Scalar{{x.size * y.size}}, 4 * Chunk::COUNT).part[0];
+        const REAL bias = times(real_number<REAL>(x.size * y.size), 4 * Chunk::COUNT).part[0];
         REAL sum = bias, lost = low;
 #pragma unroll
         for (int k = 0; k < Chunk::COUNT; k++) {

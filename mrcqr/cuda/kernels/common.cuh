@@ -26,7 +26,8 @@ template <class To, class From> __device__ Number<To> converted(Number<From> x, 
     return y;
 }
 
-template <class T> __device__ Number<T> real_number(double x) {
+// Never write this with nested braces: in a conditional expression, NVRTC 12.0 to 13.5 leave the imaginary part unset.
+template <class T, class From> __device__ Number<T> real_number(From x) {
     Number<T> y = {};
     y.part[0] = (T)x;
     return y;
@@ -38,11 +39,13 @@ template <class T> __device__ Number<T> operator+(Number<T> x, Number<T> y) {
 }
 
 template <class T> __device__ Number<T> operator*(Number<T> x, Number<T> y) {
+    Number<T> z;
 #if PARTS == 1
-    return {{x.part[0] * y.part[0]}};
+    z.part[0] = x.part[0] * y.part[0];
 #else
-    return {{x.part[0] * y.part[0] - x.part[1] * y.part[1], x.part[0] * y.part[1] + x.part[1] * y.part[0]}};
+    z.part[0] = x.part[0] * y.part[0] - x.part[1] * y.part[1], z.part[1] = x.part[0] * y.part[1] + x.part[1] * y.part[0];
 #endif
+    return z;
 }
 
 template <class T> __device__ Number<T> conjugate(Number<T> x) {
@@ -121,7 +124,7 @@ __device__ i64 thread_index() { return (i64)blockIdx.x * THREADS + threadIdx.x; 
 // The bits of a float16 or a bfloat16. A float16's exponent is moved by a product, which also covers its subnormals.
 __device__ Scalar from_half(unsigned bits, bool is_bfloat16) {
     const unsigned moved = bits >> 15 << 31 | (bits & 0x7fff) << 13 | ((bits & 0x7c00) == 0x7c00 ? 0x7f800000 : 0);
-    return {{is_bfloat16 ? __uint_as_float(bits << 16) : __fmul_rn(__uint_as_float(moved), 0x1p112f)}};
+    return real_number<REAL>(is_bfloat16 ? __uint_as_float(bits << 16) : __fmul_rn(__uint_as_float(moved), 0x1p112f));
 }
 
 // As in strided.py. Steps are in entries. One in single precision may stand in for one in double, and one of a half

@@ -39,7 +39,7 @@ template <int N> __device__ void project_rows(const Projection &job) {
         const int j = e / ROW, c = e % ROW;
         const Scalar *const from = c < N ? (c < n ? job.update : nullptr) : job.probes;
         const Scalar entry = from && j < all ? from[(c < N ? c : c - N) * all + j] : Scalar{};
-        small[e] = c >= N ? entry : j != k + c ? -entry : Scalar{{from ? 1 / entry.part[0] : 1}};
+        small[e] = c >= N ? entry : j != k + c ? -entry : real_number<REAL>(from ? 1 / entry.part[0] : 1);
     }
 
     Scalar totals[N] = {}, recent[N] = {};

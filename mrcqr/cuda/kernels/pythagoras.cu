@@ -29,7 +29,7 @@ KERNEL(pythagoras)(Matrix c, Matrix gram, double most_excess, double most_square
     const bool is_trusted = excess <= most_excess;
     for (int e = threadIdx.x; e < all * n; e += THREADS) {
         const int i = e % all, j = e / all;
-        update[e] = !is_trusted || i > k + j ? Scalar{{REAL(i == k + j)}} : i < k ? c(i, j) : r(i - k, j);
+        update[e] = !is_trusted || i > k + j ? real_number<REAL>(i == k + j) : i < k ? c(i, j) : r(i - k, j);
     }
     __syncthreads();
     for (int e = threadIdx.x; e < all * n; e += THREADS) {

@@ -151,7 +151,7 @@ struct Reflectors {
             const Scalar weight = times(conjugate(reflector.head), -reflector.tau);
             for (int i = threadIdx.x; i < rows; i += blockDim.x) {
                 const Scalar v = i < j ? Scalar{} : i == j ? reflector.head : (*this)(i, j);
-                (*this)(i, j) = fused(v, weight, Scalar{{REAL(i == j)}});
+                (*this)(i, j) = fused(v, weight, real_number<REAL>(i == j));
             }
             __syncthreads();
         }

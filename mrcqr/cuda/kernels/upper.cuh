@@ -35,7 +35,7 @@ __device__ void cholesky(Upper gram, Upper r2, int n) {
 // nothing but the diagonal is read that another thread wrote. Rows are scaled by it last: the ratios of columns may
 // overflow.
 __device__ void invert(Upper r, Upper w, int n) {
-    for (int j = threadIdx.x; j < n; j += blockDim.x) w(j, j) = Scalar{{1 / r(j, j).part[0]}};
+    for (int j = threadIdx.x; j < n; j += blockDim.x) w(j, j) = real_number<REAL>(1 / r(j, j).part[0]);
     __syncthreads();
     const int lane = threadIdx.x % GROUP;
     for (int first = warp_index() * (32 / GROUP); first < n; first += blockDim.x / GROUP) {

@@ -1,7 +1,7 @@
 """What is slow to make and synchronises the device when destroyed, kept for each device and lent to one plan at a time.
 
 A plan gives its loans back once its work has finished, so the next may use them on any stream and thread. A
-one-off call leaves its prepared workspace too, but none of that one's device memory.
+one-off call leaves its prepared workspace too, but with none of its device memory and none of its handles.
 """
 
 from __future__ import annotations
@@ -9,36 +9,32 @@ from __future__ import annotations
 import os
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
+from ...backend import T
 from ...base.interrupts import Lock
 from ...errors import BackendError
 from .. import interop
+from ..kernel_trials import TRIALS, Scratch, try_kernel
+from ..kernel_trials.findings import WrongResult
 from ..kernels import build
 from ..kernels.build import Function
+from ..kernels.launch import Kernels
 from ..kernels.module import Module
-from ..vendor import cublas, cusolver, driver
+from ..vendor import driver
 from ..vendor.cufft import Transform
 from ..vendor.driver import Context
+from .handles import BLAS, SOLVER, Loan
 from .signals import Signals
 from .toolkit import require_usable
 
-MOST_IDLE_HANDLES = 4
+MOST_IDLE_HANDLES = 4  # of each library, and as many sets of signals
 MOST_IDLE_TRANSFORMS = 16
 MOST_IDLE_WORKSPACES = 8
 _MOST_SIZES = 256
 
 TransformKey = tuple[str, int, int]  # precision, length and batch
-
-
-class Handles:
-    """One plan's handles, events and pinned memory."""
-
-    def __init__(self) -> None:
-        with ExitStack() as cleanup:
-            self.blas, self.solver = cublas.new_handle(cleanup), cusolver.new_handle(cleanup)
-            self.signals = Signals(cleanup)
-            self.close = cleanup.pop_all().close
 
 
 class Device:
@@ -49,7 +45,9 @@ class Device:
         self._retained, self._modules = ExitStack(), ExitStack()
         self.context = Context(index, self._retained)
         self._functions: dict[Module, Function] = {}
-        self._handles: list[Handles] = []
+        self._scratch: Scratch | None = None
+        self._handles: dict[str, list[Loan]] = {BLAS: [], SOLVER: []}
+        self._signals: list[Signals] = []
         self._transforms: list[Transform] = []  # the most recently used last
         self._workspaces: list[tuple[object, Any]] = []  # likewise, each after its key
         self._sizes: dict[TransformKey, int] = {}
@@ -60,25 +58,49 @@ class Device:
             raise BackendError("CUDA does not survive a fork; start worker processes with the 'spawn' method")
 
     def function(self, module: Module) -> Function:
+        """Raises `BackendError` if it does not compile or load, or has not passed a trial of its own."""
         if module not in self._functions:
             build.image(module, self.context.traits.architecture)  # takes seconds, so not under the lock
             with _lock, driver.sparing_captures(), ExitStack() as cleanup:
                 if module not in self._functions:
-                    self._functions[module] = build.load(module, self.context, cleanup)
+                    function = build.load(module, self.context, cleanup)
+                    self._require_passed(function)
+                    self._functions[module] = function
                     self._modules.push(cleanup.pop_all())
         return self._functions[module]
 
-    def borrow_handles(self) -> Handles:
-        with _lock:
-            handles = self._handles.pop() if self._handles else None
-        return handles or Handles()
+    def _require_passed(self, function: Function) -> None:
+        name, dtype, _ = module = function.module
+        if name not in TRIALS or (self.context.index, module) in _passed:
+            return
+        self._scratch = self._scratch or Scratch(self._modules)
+        try:
+            try_kernel(name, dtype, Kernels(lambda _: module, lambda _: function, self.context.traits), self._scratch)
+        except WrongResult as error:
+            raise WrongResult(
+                f"mrcqr's kernel {name} gives a wrong answer on {self.context.name} ({dtype}): {error}. Try another "
+                "release of NVRTC, or device='cpu'; and please report this, with the output of `mrcqr check`"
+            ) from None
+        _passed.add((self.context.index, module))
 
-    def return_handles(self, handles: Handles, reusable: bool) -> None:
+    def borrow_handle(self, library: str) -> Loan:
+        return _borrow(self._handles[library], partial(Loan, library))
+
+    def return_handle(self, library: str, loan: Loan, reusable: bool) -> None:
+        self._keep_or_close(self._handles[library], loan, reusable)
+
+    def borrow_signals(self) -> Signals:
+        return _borrow(self._signals, Signals)
+
+    def return_signals(self, signals: Signals, reusable: bool) -> None:
+        self._keep_or_close(self._signals, signals, reusable and not signals.has_grown)
+
+    def _keep_or_close(self, idle: list[Any], loan: Loan | Signals, reusable: bool) -> None:
         with _lock:
-            if reusable and self._kept and len(self._handles) < MOST_IDLE_HANDLES and not handles.signals.has_grown:
-                self._handles.append(handles)
+            if reusable and self._kept and len(idle) < MOST_IDLE_HANDLES:
+                idle.append(loan)
                 return
-        handles.close()
+        loan.close()
 
     def borrow_transform(self, key: TransformKey) -> Transform:
         with _lock:
@@ -139,11 +161,10 @@ class Device:
         """The caller has joined, and leaves afterwards."""
         with _lock:
             self._kept = False
-            idle: list[Callable[[], None]] = [
-                loan.close for loans in (self._handles, self._transforms) for loan in loans
-            ]
-            idle += [work.close for _, work in self._workspaces]
-            self._handles, self._transforms, self._workspaces = [], [], []
+            pools: list[list[Any]] = [*self._handles.values(), self._signals, self._transforms]
+            idle = [loan.close for loans in pools for loan in loans] + [work.close for _, work in self._workspaces]
+            for loans in (*pools, self._workspaces):
+                loans.clear()
         cleanup = ExitStack()
         for close in idle:
             cleanup.callback(close)
@@ -153,6 +174,13 @@ class Device:
 _lock = Lock()  # a plan's finalizer may run, and give back its loans, at any moment
 _devices: dict[int, Device] = {}
 _inherited: list[Device] = []
+_passed: set[tuple[int, Module]] = set()
+
+
+def _borrow(idle: list[T], make: Callable[[], T]) -> T:
+    with _lock:
+        found = idle.pop() if idle else None
+    return found or make()
 
 
 def join(name: str) -> Device:

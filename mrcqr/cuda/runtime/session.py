@@ -112,6 +112,8 @@ class Session(Resource[Any]):
         self._timeline.follow(self._stream if is_bare and self._is_stream_named else producer)
         self._timeline.keep_alive(owner)
         view = view_from(interface)
+        if view.end > view.start and not view.address:
+            raise InputError(f"{name} has entries but no memory (its pointer is null); pass an array that holds them")
         if device != ours and view.end > view.start and (found := driver.device_of_pointer(view.address)) != ours:
             raise _misplaced(name, found, ours)
         if not view.aligned:

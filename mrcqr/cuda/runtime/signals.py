@@ -15,15 +15,19 @@ _SPARE_EVENTS = 8
 
 
 class Signals:
-    def __init__(self, cleanup: ExitStack) -> None:
-        self._owned = cleanup.enter_context(ExitStack())
-        self._events = [driver.new_event(self._owned) for _ in range(_SPARE_EVENTS)]
-        self.marker, self.called, self.replayed = (driver.new_event(self._owned) for _ in range(3))
-        self._records: list[int] = []
-        self._add_records()
-        self.immediate = self._records.pop()
-        self.staging = driver.pinned(STAGING_BYTES, self._owned)  # for small uploads
+    def __init__(self) -> None:
+        with ExitStack() as self._owned:
+            self._events = [driver.new_event(self._owned) for _ in range(_SPARE_EVENTS)]
+            self.marker, self.called, self.replayed = (driver.new_event(self._owned) for _ in range(3))
+            self._records: list[int] = []
+            self._add_records()
+            self.immediate = self._records.pop()
+            self.staging = driver.pinned(STAGING_BYTES, self._owned)  # for small uploads
+            self._owned = self._owned.pop_all()
         self.has_grown = False
+
+    def close(self) -> None:
+        self._owned.close()
 
     def _add_records(self) -> None:
         start = driver.pinned(_RECORDS_AT_ONCE * RECORD_BYTES, self._owned)

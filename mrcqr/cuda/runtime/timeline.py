@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -53,6 +54,7 @@ class Timeline:
 
     def __init__(self, context: Context, signals: Signals) -> None:
         self._context, self._signals = context, signals
+        self._process = os.getpid()
         self._lock = Lock()  # a result may be verified from another thread
         self._draining = Lock()  # keeps `close` from giving away an event that is being waited for
         self._pending: deque[_PendingCall] = deque()
@@ -63,7 +65,7 @@ class Timeline:
         self._has_called = self._follows_legacy = False
         self._staged = 0  # bytes that may not have left yet
         self.capturing = False
-        self.address = -1
+        self.address = self._owned_stream = -1
         self.stream: Handle = None
 
     def after_allocation(self, stream: int) -> None:
@@ -76,8 +78,10 @@ class Timeline:
 
     def begin(self, address: int, capturing: bool) -> None:
         stream = self.stream if address == self.address else driver.stream_of(address)
-        if address != self.address and not self._context.owns(stream):
-            raise InputError(f"the stream does not belong to {self._context.name}; use one made on that device")
+        if address != self._owned_stream and not capturing:  # under capture, a foreign stream fails at its first launch
+            if not self._context.owns(stream):
+                raise InputError(f"the stream does not belong to {self._context.name}; use one made on that device")
+            self._owned_stream = address
         self.address, self.stream, self.capturing = address, stream, capturing
         with self._lock:
             if not capturing:  # which forbids asking about events
@@ -108,7 +112,7 @@ class Timeline:
                     self._links[capture] = self._signals.take_event()
             self._link = self._links[capture]
             self.captured.append(self._current)
-            if self._follows_legacy and not driver.is_blocking(self.stream):
+            if self._follows_legacy and driver.is_legacy_stream_usable():
                 driver.record(self._signals.called, driver.stream_of(LEGACY))
             driver.wait_in_graph(self.stream, self._signals.called)
 
@@ -211,7 +215,7 @@ class Timeline:
         with self._draining:
             words = record.words
             if words is None:
-                with self._context.current():
+                with self._context.current(), driver.sparing_captures():
                     driver.wait_on_host(self._signals.replayed if event is None else event)
                     with self._lock:
                         words = record.words or record.read()
@@ -219,6 +223,30 @@ class Timeline:
         if words[0] == _NOT_WRITTEN:
             raise AccuracyError("the captured call has not run yet; launch its graph before asking for the verdict")
         return words
+
+    def releasing(self, verify: Callable[[], None] | None) -> Callable[[], None] | None:
+        assert self._current is not None
+        return verify if self.capturing else partial(self._verify_and_release, verify, self._current)
+
+    def _verify_and_release(self, verify: Callable[[], None] | None, call: _PendingCall) -> None:
+        try:
+            if verify is not None:
+                verify()
+        finally:
+            with self._draining:
+                with self._lock:
+                    pending = list(self._pending)
+                if call in pending and self._process == os.getpid():
+                    self._release(pending[: pending.index(call) + 1])
+
+    def _release(self, calls: list[_PendingCall]) -> None:
+        with self._context.current(), driver.sparing_captures():
+            for call in calls:
+                driver.wait_on_host(call.event)
+                for reader in call.readers:
+                    reader.block_until_ready()
+            with self._lock:
+                self._retire()
 
     def _retire(self, everything: bool = False) -> None:
         pending = self._pending
@@ -228,18 +256,19 @@ class Timeline:
                 record.words = record.read()
             pending.popleft()
             call.arrays.clear()
+            call.readers.clear()
             self._signals.give_back(call.event, [record.address for record in call.records])
 
     @staticmethod
     def _has_finished(call: _PendingCall) -> bool:
         return driver.has_happened(call.event) and all(reader.is_ready() for reader in call.readers)
 
-    def let_go(self) -> None:
+    def let_go(self, frees_in_order: bool) -> None:
         """Drop the calls' arrays. The streams that may reuse them wait for the calls; if one is unknown, the host."""
         with self._lock:
             calls = [call for call in self._pending if call.pools]
         pools = set().union(*(call.pools for call in calls))
-        if None in pools or any(call.readers for call in calls):
+        if None in pools or not frees_in_order or any(call.readers for call in calls):
             self.drain()
             return
         for pool in pools - {self.address}:

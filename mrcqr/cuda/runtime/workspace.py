@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 
 from ...backend import Array, DType, SketchSpec
 from ...base.strided import Matrix, aligned
-from ..choice import Fused, needed_at_once
+from ..choice import Fused, needed_at_once, needs_cublas, needs_cusolver
 from ..interop.allocator import allocate
 from ..interop.library import Library
 from ..kernels.build import compile_all
@@ -21,9 +22,10 @@ from ..kernels.sweeps import blocks_for, occupancy_of
 from ..vendor import driver
 from ..vendor.cublas import Cublas, recommended_workspace
 from ..vendor.cufft import FFT_WIDTH, Transform
-from ..vendor.cusolver import Cusolver
+from ..vendor.cusolver import Area, Cusolver
 from ..vendor.driver import Call
 from .cache import Device, TransformKey
+from .handles import BLAS, SOLVER, Handles
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .recording import Recorder
 from .timeline import Timeline
@@ -57,6 +59,7 @@ class Workspace:
         self._allocator = problem.allocator
         self._extensions: list[Any] = []  # the one in use last
         self._extension_bytes = 0
+        self._solver_area = (0, 0)  # its address and size, where the one that was planned is too small
         self.status = 0  # the address that this call's verdicts are reported to, if any
         self.is_suspect = False  # a call was cut short, so it is not to be kept for another
         self._bound, self._is_sound = -1, False
@@ -70,28 +73,33 @@ class Workspace:
     def _build(self, problem: Problem, stream: int, first: Sequence[SketchSpec]) -> None:
         cleanup, device = self._cleanup, self._device
         shape, whole, dtype, method, specs, limit, *_ = problem
-        handles = device.borrow_handles()
-        cleanup.callback(lambda: device.return_handles(handles, self._is_sound))
+        self._handles = handles = Handles(device, dtype)
+        self.signals = signals = device.borrow_signals()
+        cleanup.callback(lambda: device.return_signals(signals, self._is_sound))
+        cleanup.callback(lambda: handles.give_back(self._is_sound))
         cleanup.callback(self.recorder.clear)
         cleanup.callback(self._memory.clear)
         cleanup.callback(self._extensions.clear)
         self._loans = cleanup.enter_context(ExitStack())
-        self.timeline = Timeline(self.context, handles.signals)
+        self.timeline = Timeline(self.context, signals)
         cleanup.callback(self._drain)
-        self.signals = handles.signals
-        self.blas = Cublas(handles.blas, dtype)
-        self.solver = Cusolver(handles.solver, dtype)
         traits, fused = self.context.traits, self.fused
         traits = traits._replace(multiprocessors=problem.multiprocessors or traits.multiprocessors)
         self.kernels = Kernels(partial(fused.module, dtype), device.function, traits)
-        sizes = (self.solver.qr_bytes, self.solver.triangle_bytes, self.solver.cholesky_bytes)
+        if needs_cublas(fused, method):
+            handles.borrow(BLAS, stream)
+        solver = handles.solver
+        if needs_cusolver(fused, method) or limit:  # a limit must hold a repair's work area too
+            handles.borrow(SOLVER, stream)
+            sizes: Any = (solver.qr_bytes, solver.triangle_bytes, solver.cholesky_bytes)
+        else:
+            sizes = (solver.likely_qr_bytes, lambda *_: 0, lambda _: 0)
         gram_blocks = 0
         if fused.gram:
             gram_blocks = blocks_for(shape[0], occupancy_of(self.kernels, "solve_gram", fused.recomputes), traits)
         blas_bytes = recommended_workspace(traits.architecture)
-        needs = Needs(
-            shape, whole, dtype, method, specs, blas_bytes, *sizes, gram_blocks, fused.recomputes, fused.reflects
-        )
+        needs = Needs(shape, whole, dtype, method, specs, blas_bytes, *sizes)
+        needs = replace(needs, gram_blocks=gram_blocks, recomputes=fused.recomputes, reflects=fused.reflects)
 
         # A limit must also hold the FFTs that are planned later.
         kinds = {self._transform_kind(spec) for spec in (specs if limit else first) if spec.kind == "srtt"}
@@ -108,7 +116,7 @@ class Workspace:
 
         deferred = self.layout.deferred if self._allocator is None else ()
         self._regions = {name: size for name, size in self.layout.sizes.items() if name not in deferred}
-        self.take_memory(stream)
+        self._take_memory(stream)
         self.timeline.after_allocation(stream)
         for spec in first:
             if spec.kind == "srtt":
@@ -119,7 +127,41 @@ class Workspace:
         """Whether others may write to the workspace between two calls."""
         return self._allocator is not None
 
-    def take_memory(self, stream: int) -> None:
+    @property
+    def blas(self) -> Cublas:
+        self._require_handle(BLAS)
+        return self._handles.blas
+
+    @property
+    def solver(self) -> Cusolver:
+        self._require_handle(SOLVER)
+        return self._handles.solver
+
+    def _require_handle(self, library: str) -> None:
+        """A repair or a solver may need one that the plan's own route does not."""
+        if library not in self._handles:
+            self._handles.borrow(library, self.timeline.address, self.timeline.capturing)
+            self._bind(self.timeline.address)
+
+    def solver_area(self, address: int, size: int) -> Area:
+        """These bytes, unless cuSOLVER asks for more than a plan that had no handle has guessed."""
+
+        def area(needed: int) -> int:
+            if needed > max(size, self._solver_area[1]):
+                self._solver_area = self._allocate(needed, self.timeline.address), needed
+                self.bytes += needed
+            return address if needed <= size else self._solver_area[0]
+
+        return area
+
+    def resume(self, stream: int) -> None:
+        """After `suspend`."""
+        for library in self._libraries:
+            if self._handles.borrow(library, stream):
+                self.recorder.clear()  # its calls name the other handle
+        self._take_memory(stream)
+
+    def _take_memory(self, stream: int) -> None:
         self.bytes = sum(map(aligned, self._regions.values()))
         if self._allocator is None:
             address = self._allocate(self.bytes, stream)
@@ -133,11 +175,12 @@ class Workspace:
         for fft in self.transforms.values():
             fft.place(self.arena)
 
-    def give_back_memory(self) -> bool:
-        """To the pool, which orders its next use after our calls. False if this workspace is better closed."""
-        if self.is_suspect or len(self._memory) != 1:
+    def suspend(self) -> bool:
+        """Give back the memory and the handles, in stream order. False if this workspace is better closed."""
+        if self.is_suspect or len(self._memory) != 1 or self.timeline.stream is None:
             return False
-        self.timeline.let_go()
+        self.timeline.let_go(self.library.frees_in_order(self.timeline.address))
+        self._libraries = self._handles.give_back_after(self.timeline.stream)
         self._memory.clear()
         self._extensions.clear()
         self._extension_bytes = 0
@@ -205,13 +248,15 @@ class Workspace:
         self.timeline.begin(stream, capturing)
         self.status = 0
         if stream != self._bound:
-            self._bound = -1
-            self.blas.use(stream, self.at["blas"], self.layout.sizes["blas"])
-            self.solver.use(stream)
-            for transform in self.transforms.values():
-                transform.use(stream)
-            self.kernels.stream = self.timeline.stream
-            self._bound = stream
+            self._bind(stream)
+
+    def _bind(self, stream: int) -> None:
+        self._bound = -1
+        self._handles.use(stream, self.at["blas"], self.layout.sizes["blas"])
+        for transform in self.transforms.values():
+            transform.use(stream)
+        self.kernels.stream = self.timeline.stream
+        self._bound = stream
 
     def matrix(self, region: str, rows: int, columns: int) -> Matrix:
         return Matrix.packed(self.at[region], rows, columns, self.dtype.itemsize)

@@ -13,16 +13,19 @@ from ..kernels.entries import column_maxima, copy
 from ..kernels.triangles import copy_triangle
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
+from ..vendor.cusolver import Area
 from .source import Source
 from .sums import Band, ExactSums
 from .sweeps import product
 
 
-def _arguments(work: Workspace, area: int = 0) -> tuple[int, int, int]:
-    return work.at["tau"], area or work.arena + work.layout.tree.work_offset, work.at["info"]
+def _arguments(work: Workspace, area: Area | None = None) -> tuple[int, Area, int]:
+    tree = work.layout.tree
+    area = area or work.solver_area(work.arena + tree.work_offset, tree.stack_offset - tree.work_offset)
+    return work.at["tau"], area, work.at["info"]
 
 
-def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: int = 0) -> Steps:
+def signed_triangle(work: Workspace, a: Matrix, r: Matrix, area: Area | None = None) -> Steps:
     """Factor `a` in place, and copy R out with a non-negative diagonal. `area` is cuSOLVER's, if not the tree's."""
     yield work.solver.geqrf(a, *_arguments(work, area))
     yield copy_triangle(work.kernels, a, r, phases=work.at["phases"])

@@ -18,6 +18,7 @@ from ..kernels.triangles import copy_triangle, identities
 from ..kernels.verdict import LARGEST, bound_words, decide, judge, verdict_of
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
+from ..vendor.cusolver import Area
 from .batched import sketch_triangle
 from .householder import signed_triangle
 
@@ -178,12 +179,16 @@ def bounded(work: Workspace, first: int, count: int, limit: float, status: int) 
     yield bound_words(work.kernels, work.at["record"] + 8 * first, count, limit, status)
 
 
+def _in_scratch(work: Workspace) -> Area:
+    return work.solver_area(work.at["scratch"], work.layout.sizes["scratch"])
+
+
 def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
     yield "sketch qr"
     if work.fused.reflects:
         yield from sketch_triangle(work, sketch, out)
     else:
-        yield from signed_triangle(work, sketch, out, work.at["scratch"])
+        yield from signed_triangle(work, sketch, out, _in_scratch(work))
 
 
 def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, sum_error: Matrix) -> Steps:
@@ -203,7 +208,7 @@ def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
     yield "small steps"
     if shift:
         yield copy_triangle(work.kernels, gram, gram, boost=1 + shift)
-    yield work.solver.potrf(gram, work.at["scratch"], work.at["info"])
+    yield work.solver.potrf(gram, _in_scratch(work), work.at["info"])
     yield copy_triangle(work.kernels, gram, gram, info=work.at["info"])
 
 

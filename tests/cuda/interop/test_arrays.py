@@ -8,7 +8,7 @@ import mrcqr
 from ...support.matrices import conditioned
 from ...support.promise import assert_promise
 
-pytestmark = pytest.mark.usefixtures("route")
+pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
 A = conditioned(1500, 6, 100)
 

@@ -12,6 +12,8 @@ import mrcqr
 from ...support.matrices import conditioned
 from ...support.promise import assert_promise
 
+pytestmark = pytest.mark.also_real
+
 A = conditioned(700, 6, 100)
 
 

@@ -11,7 +11,7 @@ import mrcqr
 from ...support.matrices import conditioned
 from ...support.promise import assert_promise
 
-pytestmark = pytest.mark.usefixtures("route")
+pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
 SHAPE = (1500, 6)
 MATRICES = [conditioned(*SHAPE, 100, seed=seed) for seed in range(4)]

@@ -11,7 +11,7 @@ from mrcqr.cuda.runtime import cache
 from ...support.matrices import conditioned, gaussian, hard
 from ..meter import Meter
 
-pytestmark = pytest.mark.usefixtures("route")
+pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
 A = conditioned(20_000, 16, 1e6)
 CALLS = {
@@ -59,7 +59,8 @@ def test_a_second_call_leaves_other_streams_running(machine, cupy, gpu):
 
 def test_the_meter_for_real_devices_counts_as_the_stand_ins_do(machine, gpu, monkeypatch):
     a = gpu.put(A[:4096])
-    mrcqr.qr(a, method="mrcqr")
+    monkeypatch.setenv("MRCQR_KERNELS", "vendor")  # which makes one of each kind
+    gpu.plan(a.shape, method="mrcqr").close()
     mrcqr.clear_cache()
 
     def readings(meter):
@@ -90,7 +91,7 @@ def test_clearing_does_not_disturb_an_open_plan(machine, gpu, empty_cache):
     assert machine.live() == empty_cache
 
 
-def test_the_cache_is_bounded(machine, gpu, empty_cache):
+def test_the_cache_is_bounded(machine, gpu, empty_cache, route):
     def live_after(count):
         for plan in [gpu.plan((64 << i % 7, 1 + i), method="mrcqr") for i in range(count)]:
             plan.close()
@@ -98,7 +99,8 @@ def test_the_cache_is_bounded(machine, gpu, empty_cache):
 
     assert live_after(20) == live_after(30)
     device = cache._devices[0]
-    assert (len(device._handles), len(device._transforms)) == (cache.MOST_IDLE_HANDLES, cache.MOST_IDLE_TRANSFORMS)
+    assert (len(device._signals), len(device._transforms)) == (cache.MOST_IDLE_HANDLES, cache.MOST_IDLE_TRANSFORMS)
+    assert {len(idle) for idle in device._handles.values()} == {cache.MOST_IDLE_HANDLES if route == "vendor" else 0}
 
 
 def test_a_repairs_fft_is_planned_when_it_is_needed(meter, gpu):

@@ -7,7 +7,7 @@ import mrcqr
 
 from ...support.matrices import conditioned, gaussian
 
-pytestmark = pytest.mark.usefixtures("route")
+pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
 SHAPE = (2048, 12)
 
@@ -203,3 +203,33 @@ def test_a_plan_that_is_dropped_during_a_capture_leaves_it_valid(cupy, gpu):
         )
         graph.launch()
         gpu.check(matrix(), result.verify())
+
+
+@pytest.mark.parametrize("query", ["cuStreamGetCtx", "cuStreamGetFlags"])
+def test_the_stand_ins_refuse_other_questions_about_a_captured_stream(machine, cupy, query):
+    from cuda.bindings import driver as cu
+
+    stream = cupy.cuda.Stream()
+    cupy.cuda.Device(0).use()
+    with stream:
+        assert not getattr(cu, query)(stream.ptr)[0]
+        statuses = capture(stream, lambda: [getattr(cu, query)(handle)[0] for handle in (stream.ptr, 0)])[1]
+    assert all(statuses) and machine.take_breaches().count("a query of") == 2
+
+
+def test_a_stream_that_was_first_seen_under_capture_is_still_checked(machine, cupy, gpu, monkeypatch):
+    a, out, stream = gpu.put(matrix()), (gpu.junk(SHAPE), gpu.junk((12, 12))), cupy.cuda.Stream()
+    with gpu.plan(SHAPE, method="mrcqr") as plan, stream:
+        monkeypatch.setattr("mrcqr.cuda.vendor.driver.Context.owns", lambda *_: False)
+        capture(stream, lambda: plan.factor(a, out=out, check=False))
+        with pytest.raises(mrcqr.InputError, match="does not belong"):
+            plan.factor(a, out=out)
+
+
+@pytest.mark.parametrize("check", [True, False])
+def test_an_earlier_result_may_be_verified_during_a_capture(cupy, gpu, check):
+    a, stream = gpu.put(matrix()), cupy.cuda.Stream(non_blocking=True)
+    with gpu.plan(SHAPE, method="mrcqr") as plan:
+        result = plan.factor(a, check=check)
+        capture(stream, result.verify)
+    gpu.check(matrix(), result)

@@ -15,7 +15,10 @@ from ...conformance.test_orthogonalize import assert_orthogonalized
 from ...support.matrices import conditioned, gaussian
 from ...support.processes import ROOT
 from ...support.promise import assert_promise
+from .. import faults
 from ..launches import noting_all
+
+pytestmark = pytest.mark.also_real
 
 A = conditioned(2100, 6, 1e8)
 
@@ -295,7 +298,8 @@ def test_a_krylov_step_waits_twice_or_never_and_allocates_nothing(meter, cupy, g
 
 @pytest.mark.parametrize("is_first_use", [True, False])
 def test_a_krylov_step_can_be_captured(cupy, gpu, monkeypatch, is_first_use):
-    monkeypatch.setattr("mrcqr.cuda.projector_trial._outcomes", {})
+    monkeypatch.setattr("mrcqr.cuda.runtime.cache._passed", set())
+    mrcqr.clear_cache()
     block, basis, whole, out = krylov_problem(gpu)
     given, status, stream = gpu.put(block), gpu.put(np.zeros(1, np.int32)), cupy.cuda.Stream()
     if not is_first_use:
@@ -314,18 +318,10 @@ def test_a_krylov_step_can_be_captured(cupy, gpu, monkeypatch, is_first_use):
         assert_orthogonalized(block, basis, *map(gpu.get, result.verify()))
 
 
-def test_a_wrong_krylov_kernel_gives_way_to_cublas(gpu, monkeypatch):
-    from mrcqr.cuda.steps import projection
-
-    launch = projection.project
-    monkeypatch.setattr("mrcqr.cuda.projector_trial._outcomes", {})
-    monkeypatch.setattr(
-        projection, "project", lambda kernels, job, blocks: launch(kernels, job._replace(update=0), blocks)
-    )
-    mrcqr.clear_cache()
+def test_a_wrong_krylov_kernel_gives_way_to_cublas(gpu):
     block, basis, whole, _ = krylov_problem(gpu)
-    with pytest.warns(RuntimeWarning, match="differs from the host's"):
+    fault = "row[c] = row[c] + partials[", "row[c] = partials["
+    with faults.planted(*fault), pytest.warns(RuntimeWarning, match="differs from the host's"):
         result = mrcqr.orthogonalize(gpu.put(block), whole[:, :12], kernels="fused")
-    mrcqr.clear_cache()
     assert result.report.kernels == "vendor"
     assert_orthogonalized(block, basis, *map(gpu.get, result))

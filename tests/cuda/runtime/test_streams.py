@@ -11,7 +11,7 @@ from mrcqr.cuda.vendor import driver
 
 from ...support.matrices import conditioned, gaussian
 
-pytestmark = pytest.mark.usefixtures("route")
+pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
 SHAPE = (2048, 12)
 

@@ -50,11 +50,11 @@ def test_the_main_job_with_an_older_nvrtc(machine, version):
 
 def test_every_function_that_has_a_stand_in_is_in_the_real_library(machine):
     """The stand-ins are built against these libraries' headers, which checks the signatures."""
-    from ... import standins
+    from ...standins.building import MATH_LIBRARIES, built
 
-    for soname in list(standins.LIBRARIES)[1:]:
+    for soname in MATH_LIBRARIES:
         real = next(Path(sysconfig.get_path("purelib"), "nvidia").rglob(soname))
-        ours = {name for name in exported(standins._built() / soname) if name.startswith(soname[3:7])}
+        ours = {name for name in exported(built() / soname) if name.startswith(soname[3:7])}
         assert len(ours) >= 5 and ours <= exported(real)
 
 
@@ -91,7 +91,7 @@ def test_two_cupys(machine, monkeypatch, tmp_path):
 
 
 def test_an_old_driver(machine, gpu):
-    from ...standins import CUDA_MAJOR
+    from ...standins.building import CUDA_MAJOR
 
     try:
         machine.set_driver_version(1000 * (CUDA_MAJOR - 1) + 80)
@@ -166,7 +166,7 @@ def test_a_missing_library_says_what_to_install(gpu, monkeypatch):
     mrcqr.clear_cache()
     monkeypatch.setattr("nvmath.bindings.cublas.create", missing)
     with pytest.raises(mrcqr.BackendError, match=r"libcublas.*cu13"):
-        gpu.plan((100, 2))
+        gpu.plan((100, 2), kernels="vendor")
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,187 @@
+"""Every kernel, from NVRTC's own PTX, with its values, races, bounds and unset registers checked.
+
+With --gpu these are the launches that `scripts/on-gpu sanitize` gives to compute-sanitizer.
+"""
+
+import re
+from unittest import mock
+
+import numpy as np
+import pytest
+
+import mrcqr
+
+from ...conformance.test_orthogonalize import assert_orthogonalized
+from ...support.matrices import conditioned, gaussian
+from ...support.promise import assert_promise
+from .. import faults
+from ..launches import as_model, noting_all
+
+pytestmark = [pytest.mark.ptx, pytest.mark.no_cover]
+
+IN_EVERY_TYPE = pytest.mark.parametrize("dtype", "dfDF")
+IN_BOTH_LAYOUTS = pytest.mark.parametrize("order", "CF")
+
+
+@pytest.fixture(autouse=True)
+def only_these_launches(standins, cupy, monkeypatch):
+    """The fused kernels' own trial is long under a checker. With no pool, a sanitizer sees where each array ends."""
+    monkeypatch.delenv("MRCQR_KERNELS", raising=False)
+    monkeypatch.setattr("mrcqr.cuda.trial.require_passed", lambda *_: None)
+    if standins is None:
+        with cupy.cuda.using_allocator(None):
+            yield
+    else:
+        yield
+
+
+def tall(gpu, dtype, order, n=21, stores_x=False):
+    """With a ragged last tile. There are two blocks, so each takes several."""
+    from mrcqr.cuda.backend import _planned
+
+    a = np.asarray(conditioned(max(5 * n + 3, 909), n, 1e3, np.dtype(dtype)), order=order)
+    options = {"method": "mrcqr", "sketch": "rows", "sketch_size": min(8 * n, len(a)), "kernels": "fused"}
+    with (
+        mock.patch("mrcqr.cuda.choice._is_better_solved_twice", return_value=not stores_x),
+        mock.patch("mrcqr.cuda.kernels.sweeps.blocks_for", return_value=2),
+        mock.patch("mrcqr.cuda.runtime.workspace.blocks_for", return_value=2),
+    ):
+        _planned.cache_clear()
+        try:
+            with mrcqr.Plan.like(on_device := gpu.put(a), **options) as plan:
+                assert gpu.check(a, plan.factor(on_device, overwrite_a=order == "F")).kernels == "fused"
+        finally:
+            _planned.cache_clear()
+
+
+def tall_with_x_stored(gpu, dtype, order):
+    tall(gpu, dtype, order, stores_x=True)
+
+
+def a_stack(gpu, dtype, order):
+    a = gaussian(3, 70, 9, dtype=np.dtype(dtype))
+    given = gpu.put(a) if order == "C" else gpu.put(np.asfortranarray(a))
+    result = mrcqr.qr(given, kernels="fused")
+    for member in zip(a, *map(gpu.get, result), strict=True):
+        assert_promise(*member)
+    assert result.report.condition == pytest.approx(np.linalg.cond(a).max(), rel=0.2)
+
+
+def a_krylov_step(gpu, dtype, order):
+    basis = np.asarray(np.linalg.qr(gaussian(365, 12, dtype=np.dtype(dtype), seed=1))[0], order=order)
+    for n in (2, 5):
+        block = np.asarray(gaussian(365, n, dtype=np.dtype(dtype)) + 200 * basis[:, :n], order=order)
+        result = mrcqr.orthogonalize(gpu.put(block), gpu.put(basis), kernels="fused")
+        assert_orthogonalized(block, basis, *map(gpu.get, result))
+
+
+# The kernels that have no trial of their own, and the Krylov step's once more. Those after ";" take only real types.
+CALLS = {
+    tall: "factor_batched conclude; solve_gram solve_multiply",
+    tall_with_x_stored: "substitute",
+    a_stack: "flag_unusual factor_batched worst_condition",
+    a_krylov_step: "project pythagoras audit_loss",
+}
+
+
+def test_no_kernel_lacks_a_test_here():
+    from mrcqr.cuda.kernel_trials import TRIALS
+    from mrcqr.cuda.kernels.module import declarations
+
+    assert {*TRIALS, *re.findall(r"\w+", " ".join(CALLS.values()))} == set(declarations())
+
+
+@IN_BOTH_LAYOUTS
+@IN_EVERY_TYPE
+@pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
+def test_a_whole_call(gpu, call, dtype, order):
+    with noting_all() as launched:
+        call(gpu, dtype, order)
+    wanted = CALLS[call].partition(";")[0] if dtype in "DF" else CALLS[call]
+    assert set(re.findall(r"\w+", wanted)) <= set(launched)
+
+
+@IN_EVERY_TYPE
+def test_each_other_kernel_by_its_own_trial_in_both_layouts(standins, cupy, dtype):
+    from mrcqr.cuda.kernel_trials import TRIALS
+    from mrcqr.cuda.kernels.build import compile_all
+    from mrcqr.cuda.kernels.module import Module
+    from mrcqr.cuda.runtime import cache
+
+    modules = [Module(name, np.dtype(dtype)) for name in TRIALS]
+    with faults.untried():
+        device = cache.join("cuda")
+        compile_all(modules, device.context.traits.architecture)
+        with device.context.current():
+            for module in modules:
+                device.function(module)
+        device.leave()
+        assert {module for _, module in cache._passed} == set(modules)
+    assert standins is None or {module.symbol for module in modules} <= set(standins.take_launched().decode().split())
+
+
+WIDTHS = [("d", n) for n in (7, 15, 47, 63, 90, 127)] + [("f", 63), ("f", 127), ("D", 7), ("F", 15)]
+
+
+@pytest.mark.parametrize(("dtype", "n"), WIDTHS)
+@pytest.mark.thorough
+def test_each_width_that_the_sweeps_are_built_for(gpu, dtype, n):
+    tall(gpu, dtype, "CF"[n % 4 // 3], n)
+    if n <= 64:
+        tall(gpu, dtype, "FC"[n % 4 // 3], n, stores_x=True)
+
+
+@pytest.mark.parametrize(("model", "n"), [("H100 PCIe", 17), ("H100 PCIe", 63), ("H100 PCIe", 97), ("RTX 4090", 47)])
+@pytest.mark.thorough
+def test_other_tensor_cores_and_less_shared_memory(machine, gpu, model, n):
+    with as_model(machine, model):
+        tall(gpu, "d", "F", n)
+
+
+def test_no_number_is_written_with_nested_braces():
+    from mrcqr.cuda.kernels.module import declarations, text_of
+
+    assert not [name for name, declared in declarations().items() if "{{" in text_of(declared.files)]
+
+
+@pytest.mark.parametrize("dtype", "DF")
+def test_the_imaginary_part_that_nvrtc_leaves_unset_is_found(machine, gpu, dtype):
+    """With it, `orthogonalize` would return a wrong R beside a right Q. This holds while NVRTC has that fault."""
+    from mrcqr.cuda.vendor import nvrtc
+
+    fault = "real_number<REAL>(i == k + j)", "Scalar{{REAL(i == k + j)}}"
+    if nvrtc.version() > (13, 5):
+        fault = fault[0], "[&] { Scalar unset; unset.part[0] = i == k + j; return unset; }()"
+    with faults.planted(*fault), pytest.raises(mrcqr.BackendError, match="kernel pythagoras gives a wrong answer"):
+        a_krylov_step(gpu, dtype, "C")
+    assert "a register is used before it is set" in machine.take_breaches()
+
+
+@pytest.mark.parametrize(
+    ("kernel", "sound", "faulty", "finding"),
+    [
+        ("solve_gram", 'asm volatile("barrier.sync 0;" ::: "memory");', "", "race|before it is written"),
+        ("solve_multiply", "await_copies();\n    __syncwarp();", "await_copies();", "race"),
+        ("solve_multiply", "await_copies();\n    __syncwarp();", "__syncwarp();", "not been waited for"),
+        ("conclude", "__syncthreads();\n        Wide *const swapped", "Wide *const swapped", "race"),
+        ("sample_rows", "sample(at.lane, at.column) =", "sample(at.lane, at.column / 9) =", "race"),
+        ("sample_rows", "i < a.rows ? a.get(i,", "i < a.rows ? a.get(i + 999999,", "out of bounds"),
+        (
+            "copy_triangle",
+            "a(i, j));\n        if (ph",
+            "*(Scalar *)((char *)&a(i, j) + 4));\n        if (ph",
+            "misaligned",
+        ),
+        (
+            "conclude",
+            "const int task = blockIdx.x;",
+            "if (threadIdx.x % 2) __syncwarp(); const int task = blockIdx.x;",
+            "different barriers",
+        ),
+    ],
+)
+def test_the_checker_finds_a_planted_fault(machine, gpu, kernel, sound, faulty, finding):
+    with faults.planted(sound, faulty, kernel), pytest.raises((AssertionError, mrcqr.MrcqrError)):
+        tall(gpu, "d", "C", n=7)
+        assert not machine.breaches()
+    assert re.search(rf"{kernel}_.*({finding})", machine.take_breaches())

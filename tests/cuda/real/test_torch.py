@@ -1,0 +1,125 @@
+"""The CUDA build of PyTorch."""
+
+import importlib
+
+import numpy as np
+import pytest
+
+import mrcqr
+
+from ...support.matrices import conditioned, gaussian
+from ...support.promise import assert_promise
+from .processes import run
+
+pytestmark = pytest.mark.real
+A = conditioned(3000, 8, 100)
+
+
+@pytest.fixture
+def put(torch):
+    return lambda values: torch.from_numpy(np.array(values, order="C")).cuda()
+
+
+@pytest.fixture
+def drop_in(torch):
+    return importlib.import_module("mrcqr.torch").qr
+
+
+def check(a, result):
+    assert_promise(a, *(x.detach().cpu().numpy() for x in result))
+
+
+WITHOUT_CUPY = {
+    "a plan before CUDA has started": "import mrcqr, torch; assert not torch.cuda.is_initialized()\n"
+    "mrcqr.Plan((3000, 8), device='cuda').close()",
+    "NumPy's arrays before PyTorch is imported": "import mrcqr, numpy; assert 'torch' not in sys.modules\n"
+    "assert numpy.allclose(mrcqr.qr(numpy.eye(99, 2), device='cuda').R, numpy.eye(2))",
+    "info": "from mrcqr.cli import info; assert info.default_device(info.environment()) == 'cuda'",
+    "check": "from mrcqr.cli.check.cases import cases_for\n"
+    "rows = ('default', 'in place', 'a stack', 'three streams', 'a graph')\n"
+    "cases = [x for x in cases_for('cuda:0', True) if x.row in rows and x.column == 'float64']\n"
+    "assert len(cases) == 10 and all(x.run() < 64 for x in cases)",
+}
+
+
+@pytest.mark.parametrize("program", WITHOUT_CUPY)
+def test_with_no_cupy(standins, torch, program):
+    run(standins, WITHOUT_CUPY[program], without=("cupy",))
+
+
+def test_the_drop_in_with_gradients_and_in_inference(torch, put, drop_in):
+    check(A, drop_in(put(A).requires_grad_()))
+    with torch.inference_mode():
+        check(A, drop_in(put(A.T).t()))
+
+
+def test_bfloat16(torch, drop_in):
+    a = torch.from_numpy(A).bfloat16()
+    check(a.float().numpy(), drop_in(a.cuda()))
+
+
+def test_a_conjugated_view_is_not_refused(put, drop_in):
+    assert drop_in(put(gaussian(8, 300, dtype=complex)).mH).R.shape == (8, 8)
+
+
+@pytest.mark.needs_kernels("PyTorch")
+def test_a_conjugated_view_gets_its_own_factors(put, drop_in):
+    a = gaussian(300, 8, dtype=complex)
+    check(a, drop_in(put(a.conj().T).mH))
+
+
+def test_its_own_capture_with_a_status(torch, put):
+    a, q, r, status = put(A), put(A), put(A[:8]), put(np.full(2, 7, np.int32))
+    with mrcqr.Plan.like(a) as plan:
+        graph = torch.cuda.CUDAGraph()
+        with torch.cuda.graph(graph):
+            result = plan.factor(a, out=(q, r), check=False, status=status[1])
+        graph.replay()
+        check(A, result.verify())
+        assert status.tolist() == [7, 0]
+        a.copy_(torch.from_numpy(A * np.nan))
+        graph.replay()
+        assert status.tolist() == [7, 1]
+
+
+@pytest.mark.parametrize("left", [0, 64])
+@pytest.mark.parametrize("rows", [slice(None), slice(5, None)])
+def test_a_storage_that_was_freed_or_shrunk(put, drop_in, rows, left):
+    a = put(A)[rows]
+    a.untyped_storage().resize_(left)
+    for call in (
+        mrcqr.qr,
+        drop_in,
+        lambda x: mrcqr.qr(put(A[rows]), out=(x, None)),
+        lambda x: mrcqr.lstsq(put(A[rows]), x),
+    ):
+        with pytest.raises(mrcqr.InputError, match="freed or shrunk"):
+            call(a)
+
+
+def test_a_sparse_tensor(torch, put):
+    parts = put(np.arange(4)), put(np.arange(3)), put(np.ones(3))
+    with pytest.raises(mrcqr.InputTypeError, match="to_dense"):
+        mrcqr.qr(torch.sparse_csr_tensor(*parts, (3, 3), check_invariants=False))
+
+
+def test_a_dtensor(torch, put):
+    from torch.distributed.tensor import DTensor, Shard, init_device_mesh
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    torch.distributed.init_process_group("fake", rank=0, world_size=2, store=FakeStore())
+    try:
+        with pytest.raises(mrcqr.InputTypeError, match="full_tensor"):
+            mrcqr.qr(DTensor.from_local(put(A), init_device_mesh("cuda", (2,)), [Shard(0)]))
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def test_the_imitation_has_its_types_and_streams(torch):
+    from ...standins import fake_torch
+
+    for name in ("float32", "complex128"):
+        real, imitated = getattr(torch, name), getattr(fake_torch, name)
+        assert (str(real), real.itemsize, type(real).__module__) == (str(imitated), imitated.itemsize, "torch")
+    stream = torch.cuda.Stream()
+    assert stream.__cuda_stream__() == fake_torch.ExternalStream(stream.cuda_stream, 0).__cuda_stream__()
