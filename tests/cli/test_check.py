@@ -31,6 +31,7 @@ def test_the_default_device_is_a_usable_gpu(machine):
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert re.search(r"\*\*All \d{3} checks passed on cuda\.", done.stdout) and "FAILED" not in done.stdout
+    assert len(done.stderr.splitlines()) == 1
     for text in (
         "Stand-in 0",
         "NVRTC",
@@ -71,6 +72,13 @@ def test_a_device_that_cannot_be_used_is_reported(monkeypatch, capsys):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
     assert main(["check", "--device", "cuda"]) == 1
     assert re.search(r"(?s)1 of 2 checks failed on cuda.*BackendError", capsys.readouterr().out)
+
+
+def test_the_cpu_is_not_checked_in_a_gpus_place_without_a_word(monkeypatch, capsys):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setattr(check, "cases_for", lambda *_: [])
+    assert main(["check"]) == 0
+    assert re.match("mrcqr: using the CPU, as CUDA is not usable: .*(driver|packages)", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(

@@ -323,3 +323,45 @@ def test_in_the_place_of_the_whole_module_and_patched_over_the_original(tensor, 
     assert torch.linalg.qr(a, "complete").Q.shape == (300, 300) and torch.linalg.qr(a).R.diagonal().min() > 0
     with pytest.raises(RuntimeError, match="at least 2 dimensions"):
         torch.linalg.qr(a[0])
+
+
+@pytest.mark.parametrize("left", [0, 64])
+def test_a_storage_that_was_freed_or_shrunk_is_not_read(tensor, left):
+    a = tensor(gaussian(300, 4))[5:]
+    a.untyped_storage().resize_(left)
+    for call in (qr, mrcqr.qr, mrcqr.svd, lambda x: qr(x.requires_grad_())):
+        with pytest.raises(mrcqr.InputError, match="freed or shrunk"):
+            call(a)
+
+
+def test_a_broadcast_view_has_storage_enough(tensor):
+    a = gaussian(1, 3)
+    for call in (qr, mrcqr.qr):
+        assert_promise(a.repeat(50, 0), *(x.cpu().numpy() for x in call(tensor(a).expand(50, 3))))
+
+
+def test_a_dtensor_goes_to_pytorch_or_is_refused_by_name():
+    from torch.distributed.tensor import DTensor, Replicate, init_device_mesh
+    from torch.testing._internal.distributed.fake_pg import FakeStore
+
+    a = gaussian(30, 4)
+    torch.distributed.init_process_group("fake", rank=0, world_size=1, store=FakeStore())
+    try:
+        spread = DTensor.from_local(torch.tensor(a), init_device_mesh("cpu", (1,)), [Replicate()])
+        assert_promise(a, *(x.to_local().numpy() for x in qr(spread)))
+        with pytest.raises(mrcqr.InputTypeError, match="full_tensor"):
+            mrcqr.qr(spread)
+    finally:
+        torch.distributed.destroy_process_group()
+
+
+def test_the_benchs_arithmetic_in_pytorch(tensor):
+    from mrcqr.cli.bench import entrants, measure
+    from mrcqr.cli.libraries import WithTorch
+
+    library = WithTorch(str(tensor(0).device), torch)
+    a = measure.matrix(library, 3000, 20)
+    assert a.stride() == (1, 3000) and 80 < np.linalg.cond(library.get(a)) < 125
+    for name in (library.qr_name, entrants.BY_HAND):
+        with entrants.of_table_one(library)[name].prepared(a) as call:
+            assert 0 < max(measure.errors(library, a, *call())) < 64

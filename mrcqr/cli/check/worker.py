@@ -6,10 +6,13 @@ import io
 import multiprocessing
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable
 from multiprocessing.process import BaseProcess
 from typing import Any
+
+from tqdm import tqdm
 
 SECONDS = 600  # for one check; this only ends a hang
 
@@ -21,6 +24,7 @@ class Failed(Exception):
 def _serve(connection: Any) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's
     sys.stderr = io.StringIO()  # or the compiler's progress bar would overwrite the parent's
+    tqdm.set_lock(threading.RLock())  # its usual one is a semaphore, which a killed process leaks with a warning
     while True:
         try:
             check = connection.recv()

@@ -20,7 +20,7 @@ A = conditioned(3000, 8, 100)
 def test_a_plan_drops_the_arrays_at_verify(cupy, gpu, job, check):
     a, pool = A[:96].reshape(4, 24, 8) if job == "a stack" else A, cupy.get_default_memory_pool()
     basis = gpu.put(np.linalg.qr(gaussian(3000, 3, seed=1))[0])
-    with gpu.plan(a.shape) as plan:
+    with mrcqr.Plan.like(gpu.put(a)) as plan:
 
         def call():
             if job == "a Krylov step":

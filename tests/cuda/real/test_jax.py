@@ -41,7 +41,7 @@ def test_nvrtc_compiles_once_jax_has_loaded_it(jax):
 
 
 def test_under_jit_on_each_gpu(jax):
-    for device in jax.devices()[:2]:
+    for device in jax.devices()[1::-1]:  # XLA leaves the last one's context current
         q, r = result = jax.jit(mrcqr.jax.qr)(jax.device_put(A, device))
         check(A, result)
         assert q.devices() == r.devices() == {device}

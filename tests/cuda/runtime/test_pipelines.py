@@ -216,7 +216,7 @@ def test_an_allocator_that_takes_a_stream_gets_the_plans_and_its_memory_back(cup
 
     with (
         cupy.cuda.Stream() as stream,
-        gpu.plan(A.shape, allocator=SimpleNamespace(memalloc_async=memalloc_async)) as plan,
+        mrcqr.Plan.like(gpu.put(A), allocator=SimpleNamespace(memalloc_async=memalloc_async)) as plan,
     ):
         gpu.check(A, plan.factor(gpu.put(A)))
         assert log == [stream.ptr]
