@@ -92,7 +92,8 @@ class Result:
     def verify(self) -> Self:
         """Wait for a `check=False` call, or a captured one's latest replay.
 
-        Returns this result, or raises `AccuracyError` if Q is not to be trusted.
+        Returns this result, or raises `AccuracyError` if Q is not to be trusted. On a GPU it also waits for a plan's
+        checked call, and the plan then drops that call's arrays.
         """
         if self._verify is not None:
             self._verify()

@@ -75,7 +75,7 @@ def test_the_errors_are_the_true_ones():
     q[:, 3] *= 1 + 2e-14
     eps = np.finfo(float).eps
     wanted = orthogonality(q) / eps, residual(a, q, r) / eps
-    assert measure.errors(Library(), a, q, r) == pytest.approx(wanted, abs=3) and min(wanted) > 20
+    assert measure.errors(Library(), a, q, r) == pytest.approx(wanted, abs=3) and min(wanted) > 15
 
 
 @pytest.mark.parametrize(

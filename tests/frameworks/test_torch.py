@@ -337,7 +337,7 @@ def test_a_storage_that_was_freed_or_shrunk_is_not_read(tensor, left):
 def test_a_broadcast_view_has_storage_enough(tensor):
     a = gaussian(1, 3)
     for call in (qr, mrcqr.qr):
-        assert_promise(a.repeat(50, 0), *(x.cpu().numpy() for x in call(tensor(a).expand(50, 3))))
+        assert_promise(a.repeat(50, 0), *(torch.as_tensor(x).cpu().numpy() for x in call(tensor(a).expand(50, 3))))
 
 
 def test_a_dtensor_goes_to_pytorch_or_is_refused_by_name():

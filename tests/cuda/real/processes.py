@@ -10,8 +10,12 @@ from ...support.processes import ROOT
 def run(standins, program, without=()):
     """On the GPU, or on the stand-ins if the test is. The packages `without` seem not to be installed."""
     start = f"import sys\nsys.modules.update(dict.fromkeys({without!r}))\n"
-    if standins is not None and "standins" not in os.environ.get("PYTHONPATH", ""):
+    if standins is not None:
         start += "from tests.standins import real\nreal.start(frameworks=True)\n"
-    done = subprocess.run([sys.executable, "-c", start + program], cwd=ROOT, capture_output=True, text=True)
+    # A rehearsal's sitecustomize would import those packages first.
+    search = [folder for folder in os.environ.get("PYTHONPATH", "").split(os.pathsep) if "standins" not in folder]
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(search)}
+    command = [sys.executable, "-c", start + program]
+    done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout

@@ -18,9 +18,10 @@ A = conditioned(3000, 8, 100)
 
 
 @pytest.fixture
-def jax(jnp):
+def jax(jnp, cupy):
     importlib.import_module("mrcqr.jax")
-    return importlib.import_module("jax")
+    yield importlib.import_module("jax")
+    cupy.cuda.Device(0).use()  # XLA leaves current whichever context it used last
 
 
 def check(a, result):
@@ -41,7 +42,7 @@ def test_nvrtc_compiles_once_jax_has_loaded_it(jax):
 
 
 def test_under_jit_on_each_gpu(jax):
-    for device in jax.devices()[1::-1]:  # XLA leaves the last one's context current
+    for device in jax.devices()[:2]:
         q, r = result = jax.jit(mrcqr.jax.qr)(jax.device_put(A, device))
         check(A, result)
         assert q.devices() == r.devices() == {device}
