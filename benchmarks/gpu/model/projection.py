@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import sys
+from collections import defaultdict
 from itertools import groupby
 from statistics import median
 from typing import Any
@@ -14,6 +15,7 @@ from mrcqr.cli import paper
 
 from ...bench import Cell, Table
 from .calls import Projection, project
+from .charges import Charge
 from .checks import Check, against_published, share_of_the_roofline
 from .gpus import A100, H100, RTX_4090, Gpu
 
@@ -46,18 +48,24 @@ def _errors(checks: list[Check], quick: bool) -> list[Table]:
 
 
 def _stages(title: str, projection: Projection) -> Table:
-    rows: list[dict[str, Cell]] = [
-        {"call": name, **{field: float(ms) or None for field, ms in charge._asdict().items()}}
-        for name, charge in projection.steps
-    ]
+    charges: defaultdict[str, list[Charge]] = defaultdict(list)
+    for name, charge in projection.steps:
+        charges[name].append(charge)
+    rows: list[dict[str, Cell]] = []
+    for name, each in charges.items():
+        sums = zip(Charge._fields, np.sum(each, axis=0).tolist(), strict=True)
+        rows.append({"call": name, "times": len(each), **{field: ms or None for field, ms in sums}})
     rows.append({"call": "calls and waits", "total": projection.overhead})
     rows.append({"call": "in all", "total": projection.milliseconds()})
     return Table(title, f"Milliseconds in all, and for how many of them each resource is busy. {_NOTE}", rows)
 
 
 def _papers_best(n: int) -> float:
-    """From Table I, and between its widths or below them by proportion."""
-    return float(np.interp(n, [0, *paper.TOTAL], [0, *map(min, paper.TOTAL.values())]))
+    """From Table I. Other widths are interpolated in the sums of its stages, which are the shorter times."""
+    if n in paper.TOTAL:
+        return min(paper.TOTAL[n])
+    sums = [solves + gram + min(sketches) for solves, gram, *sketches in paper.STAGES.values()]
+    return float(np.interp(n, list(paper.STAGES), sums))
 
 
 def _against_the_paper(n: int, ours: Projection, error: float) -> dict[str, Cell]:
