@@ -119,13 +119,13 @@ def column_maxima(matrix: Array) -> Array:
 
 
 def equilibrate(matrix: Array) -> tuple[Array, Array]:
-    """The matrix with unit columns, and their norms. Safe over the whole range; zero columns stay zero."""
+    """The matrix or stack with unit columns, and their norms. Safe over the whole range; zero columns stay zero."""
     matrix = matrix.astype(wide(matrix.dtype))
     with np.errstate(all="ignore"):
         largest = np.maximum(column_maxima(matrix), np.finfo(float).tiny)
-        matrix /= largest
-        norms = np.linalg.norm(matrix, axis=0)
-        matrix /= np.where(norms == 0, 1, norms)
+        matrix /= largest[..., None, :]
+        norms = np.linalg.norm(matrix, axis=-2)
+        matrix /= np.where(norms == 0, 1, norms)[..., None, :]
         return matrix, norms * largest
 
 

@@ -161,8 +161,8 @@ def lstsq(
         is_batched = suits_batches and is_small and (roots is None or not lift.powers.any())
         batched = Batched(parts, fit_batch, weights, needs_triangles=False) if is_batched else None
         inputs = (*parts, weights if are_weights_stacked else None, lift.applied(roots, stack))
-        fits = lift.undone(over_stack(engine, arrays, fit_matrix, batched, stack, inputs))
-        return results(arrays, fits, dtype, (*stack, all_rows, n), rhs_shape, scale, roots is not None, lift.rows)
+        fits, shape = over_stack(engine, arrays, fit_matrix, batched, stack, inputs), (*stack, all_rows, n)
+        return results(arrays, fits, dtype, shape, rhs_shape, scale, roots is not None, lift.rows, lift.powers)
 
 
 def _is_tiny(m: int, columns: int) -> bool:
@@ -226,13 +226,3 @@ class _Lift:
         with np.errstate(over="ignore"):
             lifted = np.minimum(np.ldexp(roots, self.powers[..., None] // 2), 2.0**1000)
         return np.broadcast_to(lifted, (*stack, len(roots)))
-
-    def undone(self, fits: list[Solved]) -> list[Solved]:
-        def lowered(fit: Solved, factor: float) -> Solved:
-            judged = fit.judged._replace(values=fit.judged.values * factor, triangle=fit.judged.triangle * factor)
-            return fit._replace(judged=judged, misfits=fit.misfits * factor)
-
-        if not self.powers.any():
-            return fits
-        with np.errstate(under="ignore"):
-            return list(map(lowered, fits, np.broadcast_to(np.ldexp(1.0, -self.powers // 2).ravel(), len(fits))))

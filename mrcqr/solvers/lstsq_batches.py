@@ -9,7 +9,7 @@ import numpy as np
 from numpy.linalg import svd  # bound now, as a caller may patch mrcqr.linalg into NumPy
 
 from ..backend import Array, DType
-from ..base.dense import column_norms
+from ..base.dense import column_norms, equilibrate
 from ..methods.limits import PROMISE, epsilon
 from .batches import clearly_regular, factored
 from .numerical_rank import Rule
@@ -76,16 +76,32 @@ def _solve(r: Array, n: int, rule: Rule, dtype: DType, roots: Array | None) -> _
         x = basis @ _substituted(triangles.conj().mT[:, ::-1, ::-1], r[:, ::-1, n:])[:, ::-1]
     ranks = np.full(count, k)
     if (rest := np.flatnonzero(~is_easy)).size:
-        is_easy[rest], ranks[rest], x[rest] = _truncated(r[rest, :n, :n], r[rest, :n, n:], rule, dtype)
+        root = 0 if roots is None else roots.min()
+        is_easy[rest], ranks[rest], x[rest] = _truncated(r[rest, :n, :n], r[rest, :n, n:], rule, dtype, root)
     if roots is not None:
-        penalised = _solve(factored(under_penalty(r, roots), wants_q=False)[1], n, rule, dtype, None)
-        return _Fits(
-            is_easy & penalised.is_easy, ranks, values, penalised.x, misfit_of(r, penalised.x), np.zeros(count, bool)
-        )
+        x, is_easy = _penalised(r, roots, x, is_easy, ranks, values, dtype)
+        return _Fits(is_easy, ranks, values, x, misfit_of(r, x), np.zeros(count, bool))
     misfits = column_norms(r[:, n:, n:])
     is_fitted = (misfits < column_norms(r[:, :, n:]) / REFINED_CONDITION).any(axis=1)
     gains = is_fitted & (values[:, 0] > REFINED_CONDITION * values[np.arange(count), ranks - 1]) & (ranks > 0)
     return _Fits(is_easy, ranks, values, x, misfits, gains)
+
+
+def _penalised(
+    r: Array, roots: Array, truncated: Array, is_easy: Array, ranks: Array, values: Array, dtype: DType
+) -> tuple[Array, Array]:
+    """x, and whether it needs no more care. As in ridge.py, R is taken as it is where the penalty holds x."""
+    n = len(roots)
+    penalised = factored(under_penalty(r, roots), wants_q=False)[1]
+    x = _substituted(penalised[:, :n, :n], penalised[:, :n, n:])
+    if (rest := np.flatnonzero(is_easy & (ranks < n))).size:
+        unit, norms = equilibrate(penalised[rest, :n, :n])  # or a huge penalty's rounding would pass for the least
+        least = svd(unit, compute_uv=False)[:, -1] * norms.min(axis=1)
+        loose = rest[REFINED_CONDITION * least <= values[rest, 0]]
+        x[loose] = truncated[loose]
+        is_noise = values[loose, ranks[loose]] <= PROMISE * epsilon(dtype) * values[loose, 0]
+        is_easy[loose] = is_noise & (roots == roots[0]).all()
+    return x, is_easy & np.isfinite(x).all(axis=(1, 2))
 
 
 def _substituted(upper: Array, b: Array) -> Array:
@@ -96,8 +112,8 @@ def _substituted(upper: Array, b: Array) -> Array:
     return x
 
 
-def _truncated(r: Array, projected: Array, rule: Rule, dtype: DType) -> tuple[Array, Array, Array]:
-    """Whether the truncated SVD of R as it is gives what `solve` would, the rank, and that x."""
+def _truncated(r: Array, projected: Array, rule: Rule, dtype: DType, root: float) -> tuple[Array, Array, Array]:
+    """Whether the truncated SVD of R as it is gives what `solve` would, the rank, and x under a ridge of root^2."""
     u, values, vh = svd(r, full_matrices=False)
     norms, eps = column_norms(r), epsilon(dtype)
     judged = svd(r / np.where(norms > 0, norms, 1)[:, None], compute_uv=False) if rule.scaled else values
@@ -108,5 +124,6 @@ def _truncated(r: Array, projected: Array, rule: Rule, dtype: DType) -> tuple[Ar
         dtype == r.dtype and not rule.scaled
     )
     are_alike = ((norms == 0) | (_ALIKE * norms >= norms.max(axis=1, keepdims=True))).all(axis=1) | (not rule.scaled)
-    x = vh.conj().mT @ (u.conj().mT @ projected * np.where(is_kept, 1 / values, 0)[..., None])
+    gains = np.where(is_kept, 1 / (values + root * (root / values)), 0)
+    x = vh.conj().mT @ (u.conj().mT @ projected * gains[..., None])
     return is_clear.all(axis=1) & are_alike, is_kept.sum(axis=1), x * (norms > 0)[..., None]

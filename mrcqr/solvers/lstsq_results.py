@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..backend import Array, DType, Transport
-from ..base.dense import equilibrate, invert_triangle, real_type, wide
+from ..base.dense import equilibrate, real_type, wide
 from ..base.interrupts import guarded
 from ..engine.stacks import stacked
 from ..errors import InputError, InputTypeError, RankWarning
@@ -61,18 +61,16 @@ class LstsqResult(tuple[Any, Any, Any, Any]):
             raise InputError(f"the rank is {self[2]} of {n}, so x has no covariance; drop the dependent columns")
         if not stack and spare[0] <= 0:
             raise InputError(f"{n} rows leave no residual to estimate the errors from; fit more rows, or fewer columns")
-        units, errors = (
-            np.full((len(spare), n, n), np.nan, wide(np.dtype(self._dtype))),
-            np.full((len(spare), count, n), np.nan),
-        )
+        dtype = wide(np.dtype(self._dtype))
+        missing = np.zeros((n, n))
+        triangles = np.array([missing if r is None else r for r in self._triangles], dtype).reshape(len(spare), n, n)
         with np.errstate(all="ignore"):
-            for index, triangle in enumerate(self._triangles):
-                if n and triangle is not None and spare[index] > 0:
-                    scaled, scales = equilibrate(triangle)  # its inverse may be out of range where the errors are not
-                    unit, norms = equilibrate(invert_triangle(scaled).T)
-                    deviations = self._misfits[index][:, None] / math.sqrt(spare[index])
-                    units[index], errors[index] = unit.T, deviations / scales * norms
-        return units.reshape(*stack, n, n), errors.reshape(*stack, count, n)
+            scaled, scales = equilibrate(triangles)  # their inverses may be out of range where the errors are not
+            scaled[(spare <= 0) | ~scaled.diagonal(0, 1, 2).all(axis=1)] = np.nan
+            units, norms = equilibrate(np.linalg.inv(scaled).mT)
+            deviations = np.reshape(self._misfits, (len(spare), count, 1)) / np.sqrt(spare)[:, None, None]
+            errors = deviations / scales[:, None] * norms[:, None]
+        return units.mT.reshape(*stack, n, n), errors.reshape(*stack, count, n)
 
     @cached_property
     @guarded
@@ -115,8 +113,12 @@ def results(
     scale: bool | None,
     has_ridge: bool = False,
     weighted_rows: Array | None = None,
+    lifts: Array | None = None,
 ) -> LstsqResult:
-    """As NumPy has them, for an `a` of this shape. `rhs_shape` is b's shape after its rows."""
+    """As NumPy has them, for an `a` of this shape. `rhs_shape` is b's shape after its rows.
+
+    Each matrix's weights were multiplied by 2^lift. The statistics do not depend on that, and might underflow without.
+    """
     stack = shape[:-2]
     m, n = shape[-2:]
     if scale is None:
@@ -127,6 +129,8 @@ def results(
     rank: Any = stacked([fit.judged.rank for fit in fits], stack, ()) if stack else fits[0].judged.rank
     is_known = has_ridge | ((rank == n) & (n < m))
     with np.errstate(all="ignore"):
+        if lifts is not None and lifts.any():
+            values, misfits = (np.ldexp(sizes, -lifts[..., None] // 2) for sizes in (values, misfits))
         squares = misfits * misfits
     if stack:  # one matrix's residuals cannot be empty
         rank, squares = exported(arrays, rank, np.dtype(int)), np.where(is_known[..., None], squares, np.nan)

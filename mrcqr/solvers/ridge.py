@@ -1,7 +1,8 @@
 """Least squares with a penalty on x, from the R of [A b] alone.
 
-|A x - b|^2 + |D x|^2 is least squares in [D; R]. D goes on top: Householder QR then stays accurate however much it
-outweighs R, and where it is the lighter it is no worse off than A's own rounding.
+|A x - b|^2 + |D x|^2 is least squares in [D; R]. Where D is heavy enough to hold x, R is taken as it is, with its
+smallest singular values. Where it is lighter, what lies beyond R's rank is cut off first, so that x tends to the fit
+with no penalty.
 """
 
 from __future__ import annotations
@@ -9,15 +10,18 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ..backend import Array, DType
-from ..base.dense import Reflectors, column_norms, largest_entry
+from ..base.dense import Reflectors, column_norms, row_major_product, singular_values, thin_svd
 from ..errors import InputError
 from ..inputs.inspection import describe, on_gpu
-from ..methods.limits import epsilon
-from ..plan import factor_once
-from .numerical_rank import Rule
-from .small_lstsq import Solved, solve
+from ..methods.limits import PROMISE, epsilon
+from .numerical_rank import Rule, Spectrum, count_above
+from .ridge_span import minimiser_within_span, stacked_solution
+from .small_lstsq import Judged, Solved
+
+_AS_IF_EXACT = 2.0**-100  # a tolerance that no rounding error is within
 
 
 def roots_of(ridge: Any, n: int) -> Array | None:
@@ -36,7 +40,7 @@ def roots_of(ridge: Any, n: int) -> Array | None:
 
 
 def under_penalty(r: Array, roots: Array) -> Array:
-    """[D 0] over R, or over each of a stack of them."""
+    """[D 0] over each R of a stack."""
     n = len(roots)
     rows = np.zeros((*r.shape[:-2], n, r.shape[-1]), r.dtype)
     rows[..., np.arange(n), np.arange(n)] = roots
@@ -54,22 +58,61 @@ def solve_with_ridge(
 ) -> Solved | None:
     """As `solve`. What is judged is A itself."""
     n = len(roots)
-    if (plain := solve(r[:, :n], n, rule, dtype, worked_in, noise)) is None:
+    spectrum = Spectrum(r[:n, :n])
+    values, rank = spectrum.plain, spectrum.rank(rule, worked_in, noise)
+    if rank is None:
         return None
+    x = np.zeros((n, r.shape[1] - n), r.dtype)
     with np.errstate(all="ignore"):
-        x = _minimiser(r, roots, rule, dtype)
-        return Solved(plain.judged._replace(suspects=None), x, misfit_of(r, x))
+        if rank == n and spectrum.r.diagonal().all():
+            x = stacked_solution(np.diag(roots), spectrum.r, r[:n, n:])
+        elif (live := spectrum.norms > 0).any():
+            rounding = max(Rule.default(dtype).tolerance, PROMISE * epsilon(worked_in))
+            rows, error = _rows_to_fit(r[:n], spectrum, roots, rank, rule, rounding)
+            if len(rows):
+                x[live] = minimiser_within_span(
+                    rows[:, :n][:, live], rows[:, n:], roots[live], spectrum.norms[live], error
+                )
+        return Solved(Judged(rank, values, None, spectrum.r), x, misfit_of(r, x))
 
 
-def _minimiser(r: Array, roots: Array, rule: Rule, dtype: DType) -> Array:
-    k, n = len(r), len(roots)
-    if 0 < 2 * k < n and roots.min() > roots.max() / 16 and largest_entry(r[:, :n] / roots) * epsilon(dtype) < 1:
-        # D x lies in the span of the rows of A D^-1, which leaves k unknowns for n.
-        basis, triangle = factor_once((r[:, :n] / roots).conj().T, {})
-        within = _minimiser(np.hstack([triangle.conj().T, r[:, n:]]), np.ones(k), rule, dtype)
-        return np.asarray(basis @ within / roots[:, None])
-    both = under_penalty(r, roots)
-    reflectors = Reflectors(np.asfortranarray(both[:, :n]))
-    fit = solve(np.hstack([reflectors.r, reflectors.q().conj().T @ both[:, n:]]), n, rule, dtype, r.dtype)
-    assert fit is not None
-    return fit.x
+def _rows_to_fit(
+    r: Array, spectrum: Spectrum, roots: Array, rank: int, rule: Rule, rounding: float
+) -> tuple[Array, float]:
+    """[R Q^H b] or what counts of it, and the share of each column that is to be taken for noise.
+
+    A direction of unit columns that the rule cuts off, but is more than noise, keeps its row with nothing to fit.
+    Otherwise x could move along it at no cost, to spare a small column, and spoil the fit.
+    """
+    if rank == len(r):
+        return r, rounding / 2
+    live, n = spectrum.norms > 0, len(roots)
+    unit, costs = spectrum.unit[:, live], roots[live] / spectrum.norms[live]
+    real = max(rank, count_above(spectrum.of_unit, rounding))
+    if rank < real:
+        if rule.scaled:
+            is_lifted = _holds(unit, costs, rule.tolerance * spectrum.of_unit[0])
+        else:
+            is_lifted = _holds(spectrum.r[:, live], roots[live], rule.tolerance * spectrum.plain[0])
+        rank = real if is_lifted else rank
+    if rank == real and _holds(
+        unit, costs, spectrum.of_unit[real - 1]
+    ):  # noise then harms x no more than that one does
+        return r, _AS_IF_EXACT
+    by_unit_columns = rule.scaled or rank == real
+    directions = thin_svd(spectrum.unit if by_unit_columns else spectrum.r)[0][:, : real if by_unit_columns else rank]
+    rows = row_major_product(directions.conj().T, r)
+    rows[rank:, n:] = 0
+    return rows, rounding / 2
+
+
+def _holds(a: Array, roots: Array, level: float) -> bool:
+    """Whether all singular values of [D; a] reach about this level. It is not formed, as `a` may be wide."""
+    is_light = roots < level
+    if not 0 < is_light.sum() <= len(a):
+        return not is_light.any()
+    # The other columns undo what they can of the light ones' part of `a x`, at the cost of their own penalty.
+    heavy = (a[:, ~is_light] / roots[~is_light]).conj().T
+    damping = Reflectors(np.asfortranarray(np.vstack([np.eye(len(a)), heavy]))).r
+    left = solve_triangular(damping, a[:, is_light], trans="C", check_finite=False)
+    return bool(np.isfinite(left).all() and singular_values(left)[-1] >= level / 2)

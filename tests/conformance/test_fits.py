@@ -1,6 +1,8 @@
 """`ridge=`, and the statistics of a fit."""
 
+import cProfile
 import pickle
+import pstats
 
 import numpy as np
 import pytest
@@ -106,6 +108,26 @@ def test_at_the_ends_of_the_range(of_a, of_b, sides, m):
     a, b = gaussian(m, 3), gaussian(m, sides, seed=1)
     found = mrcqr.lstsq(a * of_a, b * of_b).standard_errors
     assert_close(found * (of_a / of_b), mrcqr.lstsq(a, b).standard_errors, 1e-13)
+
+
+@pytest.mark.parametrize("stack", [(), (3,)])
+@pytest.mark.parametrize("m", [20, 3000])
+@pytest.mark.parametrize(("size", "weight"), [(1e-200, 1e-280), (1e-300, 1e-40), (1e200, 1e-320), (1e-200, 1e300)])
+def test_under_weights_of_any_scale(size, weight, m, stack):
+    a, b, w = gaussian(*stack, m, 3), gaussian(*stack, m, seed=1), 1.0 + np.arange(m) % 4
+    found, wanted = mrcqr.lstsq(a * size, b * size, weights=w * weight), mrcqr.lstsq(a, b, weights=w)
+    assert_close(found.standard_errors, wanted.standard_errors, 1e-13)
+    assert_close(found.covariance, wanted.covariance, 1e-13)
+
+
+def test_a_stacks_statistics_take_no_python_call_for_each_matrix():
+    def calls(count):
+        fit = mrcqr.lstsq(gaussian(count, 9, 3), gaussian(count, 9, seed=1))
+        with cProfile.Profile() as profile:
+            assert np.isfinite(fit.covariance).all() and np.isfinite(fit.standard_errors).all()
+        return pstats.Stats(profile).total_calls
+
+    assert calls(1000) < calls(10) + 100
 
 
 def test_rows_of_weight_zero_do_not_count_and_the_weights_scale_does_not_matter():

@@ -61,7 +61,9 @@ def test_a_rehearsal_in_the_stock_environment_with_no_network(machine, torch, tm
     command = [sys.executable, "-S", "scripts/on-gpu", job, tmp_path / "out", "--quick", "--minutes", "24"]
     done = subprocess.run(command, cwd=checkout, env=os.environ | variables, capture_output=True, text=True)
     log = (tmp_path / "out" / f"{job}.log").read_text()
-    assert done.returncode == 0, done.stdout + done.stderr + "\n".join(re.findall(r"(?m)^(?:FAILED|ERROR|mrcqr:).*", log))
+    assert done.returncode == 0, (
+        done.stdout + done.stderr + "\n".join(re.findall(r"(?m)^(?:FAILED|ERROR|mrcqr:).*", log))
+    )
     if job == "check":
         assert "checks passed on cuda" in (tmp_path / "out" / "check.md").read_text()
     elif job == "bench":
