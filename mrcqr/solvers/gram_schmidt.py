@@ -27,6 +27,7 @@ _MOST_ROUNDS = 6
 _MOST_WEIGHTED_ROUNDS = 60  # a shifted round gains half the digits, and weights may span the whole range
 _SETTLED = 0.25  # a round that removes less than this share of what it leaves cannot amplify the basis's errors
 _LEFT_OVER = 16  # in eps: the overlap that a flawed basis may be estimated to leave
+_MOST_ROUNDING = 0.01  # in a product of unit vectors; beyond it, M is singular to working precision
 _PROBES = 4
 _FILL = 4  # in eps: the weight of the random directions that replace those lost in the span
 _NOT_DEFINITE = "inner is not Hermitian positive definite to working precision; pass one that is"
@@ -164,7 +165,8 @@ class Weighted(_Rounds):
     def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
         arrays = self._arrays
         q = self._locally(arrays.copy, block)
-        r, share = self._rescale(q), _SETTLED
+        scales, r = self._rescale(q), np.eye(block.shape[1])
+        share, last_removed = _SETTLED, math.inf
         for round_ in range(_MOST_WEIGHTED_ROUNDS):
             self.count += 1
             overlap = self._product(basis, q) if len(c) else c
@@ -176,12 +178,19 @@ class Weighted(_Rounds):
                 share = self._first_update(both, basis, overlap, self._metric)
                 q = self._locally(arrays.copy, both[:, : block.shape[1]])
             gram = self._product(q, q)
-            step, weak, settled = self._once(partial(_weighted_step, gram, overlap, self._eps, share))
+            step, weak, removed = self._once(partial(_weighted_step, gram, overlap, self._eps))
+            # A nearly orthonormal basis shrinks the overlap at each round, until it is down to the rounding of M x.
+            is_rounding = (
+                last_removed / 2 < removed < _MOST_ROUNDING and share > _LEFT_OVER * self._eps / _MOST_ROUNDING
+            )
+            settled, last_removed = self._once(partial(bool, removed <= share or is_rounding)), removed
+            if settled:
+                self._refuse_asymmetry(q, gram)
             self._locally(arrays.substitute, q, step)
             vanished = gram.diagonal().real == 0
             c, r = self._once(partial(_combine, c, r, overlap, np.where(vanished[:, None], 0, step)))
             if settled:
-                return q, r, c
+                return q, *self._scaled_back(r, c, scales)
             # Columns that stay weak hold nothing but rounding errors that lie in the span, and r gives them no weight.
             if vanished.any() or (round_ and weak.any()):
                 weights = np.select([vanished, weak], [1, _FILL * self._eps])
@@ -191,12 +200,29 @@ class Weighted(_Rounds):
         )
 
     def _rescale(self, q: Operand) -> Array:
-        """Bring the columns near 1, so that their squares are in range."""
+        """Bring the columns near 1, so that their squares are in range. Returns what each was divided by."""
         sizes = self._engine.examine(q, lambda run: run.sweeps.magnitudes()).astype(float)
         refuse_nonfinite(sizes)
-        r = np.diag(1 / powers_of_two(sizes, np.finfo(self._engine.dtype).maxexp - 4))
-        self._locally(self._arrays.substitute, q, r)
-        return r
+        scales: Array = 1 / powers_of_two(sizes, np.finfo(self._engine.dtype).maxexp - 4)
+        self._locally(self._arrays.substitute, q, np.diag(scales))
+        return scales
+
+    def _scaled_back(self, r: Array, c: Array, scales: Array) -> tuple[Array, Array]:
+        """A light M may take a column of ordinary size below the type's range."""
+        sizes, dtype = column_maxima(np.vstack([c, r])), self._engine.dtype
+        is_lost = (sizes > 0) & (PROMISE * sizes < np.minimum(1, np.finfo(dtype).tiny / scales))
+        if is_lost.any():
+            raise InputError(f"column {is_lost.argmax()} of R underflows {dtype}; scale the block or inner up")
+        return r * scales, c * scales
+
+    def _refuse_asymmetry(self, q: Operand, gram: Array) -> None:
+        """An ill-conditioned M shows some by rounding alone. That comes out differently for a third of q."""
+        if self._once(lambda: _asymmetry(gram) > math.sqrt(self._eps)):
+            third = self._locally(self._arrays.copy, q)
+            self._locally(self._arrays.substitute, third, 3 * np.eye(len(gram)))
+            rounding = _largest_share(9 * self._product(third, third) - gram, gram)
+            if self._once(lambda: _asymmetry(gram) > PROMISE * rounding):
+                raise InputError(_NOT_DEFINITE)
 
     def _fill(self, q: Operand, weights: Array, round_: int) -> None:
         fill = self._random(q.shape, round_)
@@ -221,8 +247,22 @@ def _combine(c: Array, r: Array, overlap: Array, step: Array) -> tuple[Array, Ar
     return c + overlap @ r, multiply_triangles(step, r)
 
 
-def _weighted_step(gram: Array, overlap: Array, eps: float, share: float) -> tuple[Array, Array, bool]:
-    """The factor to divide by, the columns of which next to nothing was left, and whether the result is final."""
+def _largest_share(errors: Array, gram: Array) -> float:
+    """As they would be for unit columns."""
+    squares = gram.diagonal().real
+    norms = np.sqrt(np.where(squares > 0, squares, 1))
+    return float(np.abs(errors / norms / norms[:, None]).max())
+
+
+def _asymmetry(gram: Array) -> float:
+    return _largest_share(gram - gram.conj().T, gram)
+
+
+def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Array, float]:
+    """The factor to divide by, the columns of which next to nothing was left, and what was removed over what was left.
+
+    The last is infinite where the factor is too ill conditioned to be the final one.
+    """
     squares = gram.diagonal().real
     if not np.isfinite(gram).all():
         raise InputError("inner gives NaN, Inf or products that overflow; check it, or scale it down")
@@ -230,7 +270,7 @@ def _weighted_step(gram: Array, overlap: Array, eps: float, share: float) -> tup
     unit = gram / norms / norms[:, None]
     np.fill_diagonal(unit, np.where(squares == 0, 1, unit.diagonal()))
     least = np.linalg.eigvalsh(unit, "U")[0]
-    if (squares < 0).any() or least < -0.01 or np.abs(unit - unit.conj().T).max() > 0.01:
+    if (squares < 0).any() or least < -_MOST_ROUNDING or _asymmetry(gram) > _MOST_ROUNDING:
         raise InputError(_NOT_DEFINITE)
     # A shift that covers the Gram matrix's errors: those that show, and those of the working type.
     noise = max(-2 * least, 0) + PROMISE * math.sqrt(len(gram)) * eps
@@ -239,7 +279,4 @@ def _weighted_step(gram: Array, overlap: Array, eps: float, share: float) -> tup
     weak = factor.diagonal().real ** 2 < 4 * len(gram) * shift
     weak |= np.sqrt(squares) < PROMISE * eps * np.abs(overlap).max(axis=0, initial=0)
     removed, left = _shares(overlap, factor * norms)
-    settled = bool(squares.all() and least >= 0.25 and removed <= share * left)
-    if settled and np.abs(unit - unit.conj().T).max() > math.sqrt(eps):
-        raise InputError(_NOT_DEFINITE)
-    return factor * norms, weak, settled
+    return factor * norms, weak, removed / left if squares.all() and least >= 0.25 else math.inf

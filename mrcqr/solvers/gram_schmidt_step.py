@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import Array, Arrays, Operand, Progress
-from ..base.dense import equilibrate, invert_triangle, wide
+from ..backend import Array, Arrays, DType, Operand, Progress
+from ..base.dense import column_maxima, equilibrate, invert_triangle, wide
 from ..engine.engine import Engine
+from ..errors import InputError
 from ..methods.limits import epsilon, step_limits
 from ..result import Report, Result
 from . import pythagorean
@@ -58,6 +59,7 @@ class Step(NamedTuple):
         if factors is not None:
             c, r = engine.once(lambda: (factors[:k] + c @ factors[k:], r @ factors[k:]))
         both = np.vstack([c, r])
+        _refuse_overflow(column_maxima(both) if rtol is None else equilibrate(both)[1], engine.dtype)
         report = Report("bcgs", None, None, rounds + repair.count, partial(_condition_of, both, k))
         report.kernels = engine.backend.kernels
         if rtol is not None:
@@ -80,6 +82,13 @@ class Step(NamedTuple):
             arrays.assign(self.q[:, : len(r)], q)
         arrays.assign(self.r[: len(r)], arrays.upload(r))
         arrays.assign(self.c, arrays.upload(c))
+
+
+def _refuse_overflow(sizes: Array, dtype: DType) -> None:
+    """Of the columns of c over r. Deflation may turn all of a column's norm into one entry."""
+    is_beyond = ~(sizes <= np.finfo(dtype).max)
+    if is_beyond.any():
+        raise InputError(f"column {is_beyond.argmax()} of R overflows {dtype}; scale the matrix down")
 
 
 def _condition(read: Callable[[], Progress]) -> float:

@@ -164,6 +164,8 @@ def orthogonalize(
             )
         shapes = ((m,), (), (k,)) if is_vector else ((m, n), (n, n), (k, n))
         given = take_step_outputs(arrays, source, known, out, shapes, dtype)
+        if not is_vector:  # a wide block has more columns than r can have rows
+            shapes = ((m, n), (min(n, engine.shape[0] - k), n), (k, n))
         results = [
             arrays.empty(x, index > 0 or is_row_major(as_columns(source))) if y is None else y
             for index, (x, y) in enumerate(zip(shapes, given, strict=True))

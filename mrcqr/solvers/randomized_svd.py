@@ -31,6 +31,7 @@ from .range_finder import grow, is_told_by_difference, rank_for
 from .svd import SVDResult, decompose, fix_signs, result_of
 
 _LEAST_BLOCK = 16  # columns, from which a random block's estimate of the error is close enough
+_SPARE = 2  # times a cap on the rank: random blocks need more columns to keep a tolerance than singular vectors do
 # Stands for a CuPy array, so that a GPU operator is given, and returns, those.
 _ON_GPU = SimpleNamespace(__cuda_array_interface__=None)
 
@@ -68,7 +69,7 @@ def randomized_svd(
         A dense or sparse matrix, or a linear operator with `shape`, `dtype`, `@` and an adjoint. Products in a wider
         type are rounded to its `dtype`.
     rank
-        How many triplets; with `tol`, how many at most.
+        How many triplets; with `tol`, how many at most, and how many if fewer do not keep it.
     tol
         Find the rank: the least for which the Frobenius norm of the error is within `tol` times that of `a`.
     oversamples
@@ -119,23 +120,19 @@ def randomized_svd(
     if rank is not None and rank > most:
         raise InputError(f"rank is {rank} but a is {all_rows} x {n}; ask for at most {most}")
     width = most if rank is None else min(rank + oversamples, most)
-    block = width if tol is None else min(max(oversamples, _LEAST_BLOCK), width)
+    block = width if tol is None else min(max(oversamples, _LEAST_BLOCK), most)
 
     with planned((m, block), dtype, options, comm, like) as (range_plan, arrays), naming("a times a block"):
         with together(comm):
             operator = Operator(a, "a", arrays, dtype, (m, n), rounds=True)
         products = _Products(operator, range_plan, arrays, n, options, like)
-        left, error = None, 0.0
-        if tol is not None:
+        if tol is None:
+            left = products.subspace(width, iterations)
+            values, wh, right = products.svd_of_adjoint(left)
+        else:
             tol = max(tol, PROMISE * epsilon(dtype))
-            left, error = _to_tolerance(products, block, iterations, tol, width) if block < width else (None, 0.0)
-        if left is None:
-            is_whole = (
-                tol is not None and width == most
-            )  # one iteration then only undoes the random block's conditioning
-            left = products.subspace(width, int(n <= all_rows) if is_whole else iterations)
-        values, wh, right = products.svd_of_adjoint(left)
-        if tol is not None:
+            left, error = _to_tolerance(products, iterations, tol, _SPARE * width + block, most)
+            values, wh, right = products.svd_of_adjoint(left)
             rank = min(range_plan.once(lambda: rank_for(values, error, tol)), rank or most)
         v = arrays.download(right)[:, :rank]
         w, vh = fix_signs(wh[:rank].conj().T, np.ascontiguousarray(v.conj().T))
@@ -157,12 +154,12 @@ class _Products:
         self, operator: Operator, plan: Engine, arrays: Arrays, n: int, options: Keywords, like: object
     ) -> None:
         self.operator, self.plan, self.arrays = operator, plan, arrays
-        self._n, self._options, self._like = n, options, like
+        self.n, self._options, self._like = n, options, like
         self._rng = np.random.default_rng(plan.options.seed)
 
     def random(self, width: int) -> Operand:
         with together(self.plan.comm):
-            return self.arrays.upload(self._rng.standard_normal((self._n, width)))
+            return self.arrays.upload(self._rng.standard_normal((self.n, width)))
 
     def image(self, right: Operand) -> Operand:
         with together(self.plan.comm):
@@ -171,7 +168,7 @@ class _Products:
     @contextmanager
     def corange(self, width: int) -> Iterator[Engine]:
         with together(self.plan.comm):
-            engine = new_engine((self._n, width), self.plan.dtype, self._options)
+            engine = new_engine((self.n, width), self.plan.dtype, self._options)
         with Finally(engine.discard):
             yield engine
 
@@ -225,11 +222,13 @@ class _Products:
         return values, wh, right
 
 
-def _to_tolerance(
-    products: _Products, block: int, iterations: int, tol: float, most_columns: int
-) -> tuple[Operand | None, float]:
-    """A basis and its error; or None, if one of fewer than `most_columns` columns will not do."""
-    plan, norm = products.plan, None
+def _to_tolerance(products: _Products, iterations: int, tol: float, enough: int, room: int) -> tuple[Operand, float]:
+    """A basis and its error. It spans A's whole range, of `room` columns, if blocks come too close to that."""
+    plan, norm, block = products.plan, None, products.plan.shape[1]
+    # One iteration then only undoes the random block's conditioning.
+    whole = partial(products.subspace, room, int(room == products.n))
+    if block == room:
+        return whole(), 0.0
     if is_told_by_difference(tol, epsilon(plan.dtype)):
         squares = float(plan.add_up(products.operator.squared_norm))
         norm = (
@@ -245,6 +244,7 @@ def _to_tolerance(
             iterations,
             tol,
             norm,
-            most_columns,
+            enough,
+            room,
         )
-    return (None, 0.0) if math.isnan(error) else (basis[:, :columns], error)
+    return (whole(), 0.0) if math.isnan(error) else (basis[:, :columns], error)

@@ -29,7 +29,7 @@ _RESOLVED = 16  # times that noise: the least squared error that the difference 
 class Range(NamedTuple):
     basis: Operand  # with room to spare after its columns
     columns: int
-    error: float  # a bound on Frobenius's, or NaN if the growth stopped at its limit
+    error: float  # a bound on Frobenius's, or NaN if there was no room to finish
 
 
 def is_told_by_difference(tol: float, eps: float) -> bool:
@@ -60,16 +60,18 @@ def grow(
     iterations: int,
     tol: float,
     norm: float | None,
-    most_columns: int,
+    enough: int,
+    room: int,
 ) -> Range:
     """The engine is for one block. `sharpened` spans A A^H times one, and `captured_by` gives the R of A^H times one.
 
-    It goes a block beyond the tolerance, as the last directions found are the least accurate.
+    It goes a block beyond the tolerance, as the last directions found are the least accurate. It gives up on the
+    tolerance once it has `enough` columns.
     """
     (m, width), eps = engine.local_shape, epsilon(engine.dtype)
     with together(engine.comm):
         basis, r = arrays.empty((m, 4 * width), row_major=False), arrays.empty((width, width))
-    columns, captured, is_met = 0, 0.0, False
+    columns, captured, is_done = 0, 0.0, False
 
     def orthogonalize(block: Operand) -> Operand:
         with together(engine.comm):
@@ -78,23 +80,24 @@ def grow(
             Step(engine, arrays, block, basis[:, :columns], None, q, r, c).run()
         return q
 
-    while columns + width <= most_columns:
+    while columns + width <= room:
         if columns + width > basis.shape[1]:
             with together(engine.comm):
                 basis = arrays.copy(basis, columns)
         if norm is not None:
             error = norm * math.sqrt(max(1 - (captured / norm) ** 2, 0) + _DIFFERENCE_NOISE * eps)
-        if norm is None or not is_met:
+        if norm is None or not is_done:
             q = orthogonalize(random_image())
         if norm is None:
             error = _estimate(arrays.download(r))
-        if is_met:
+        if is_done:
             return Range(basis, columns, error)
         is_met = engine.once(lambda: error <= tol * math.hypot(captured, error))  # noqa: B023 - called at once
         for _ in range(iterations):
             q = orthogonalize(sharpened(q))
         captured = math.hypot(captured, _norm(captured_by(q)))
         columns += width
+        is_done = is_met or columns >= enough
     return Range(basis, columns, math.nan)
 
 

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import aslinearoperator
 import mrcqr
 
 from ..support.matrices import conditioned, gaussian, in_rows, orthonormal
+from ..support.memory import peak_bytes
 from ..support.promise import adjoint, orthogonality, residual, widen
 
 M, K, N = 3000, 20, 6
@@ -191,3 +192,54 @@ def test_a_flawed_basis_gives_no_overlap_or_an_error(device, flaw, weighted):
         else:
             assert np.linalg.norm(adjoint(basis) @ (weights * q), 2) <= 64 * eps
             assert max(orthogonality(np.sqrt(weights) * q), residual(block, np.c_[basis, q], np.r_[c, r])) <= 64 * eps
+
+
+@pytest.mark.parametrize("rtol", [None, 1e-4])
+@pytest.mark.parametrize("k", [0, 3])
+@pytest.mark.parametrize(
+    ("dtype", "size", "weight", "fault"),
+    [
+        ("f", 3e37, 1, "overflows"),
+        ("f", 1e30, 1e20, "overflows"),
+        ("d", 2e307, 1, "overflows"),
+        ("D", 1e200, 1e240, "overflows"),
+        ("f", 1e-30, 1e-30, "underflows"),
+        ("d", 1e-200, 1e-280, "underflows"),
+    ],
+)
+def test_an_r_out_of_range_is_refused_before_anything_is_written(device, dtype, size, weight, fault, k, rtol):
+    block = (gaussian(400, 3, dtype=np.dtype(dtype)) * [1, size, 1]).astype(dtype)
+    basis, q = device.put((np.eye(400, k) / weight**0.5).astype(dtype)), device.put(np.zeros_like(block))
+    inner = weighing(device, np.full(400, weight, dtype))
+    with pytest.raises(mrcqr.InputError, match=f"column 1 of R {fault}"):
+        mrcqr.orthogonalize(device.put(block), basis, inner, rtol=rtol, out=(q, None, None))
+    assert not device.get(q).any()
+
+
+@pytest.mark.parametrize("width", [1, 5])
+@pytest.mark.parametrize(("dtype", "condition"), [("d", 1e9), ("d", 1e13), ("D", 1e11), ("f", 1e4)])
+def test_an_ill_conditioned_inner_product_along_its_weakest_directions(dtype, condition, width):
+    rotation, eps = orthonormal(100, 100, np.dtype(dtype)), np.finfo(dtype).eps
+    overlap = (rotation * np.geomspace(1, 1 / condition, 100) @ adjoint(rotation)).astype(dtype)
+    basis = np.empty((100, 0), dtype)
+    for step in range(4):
+        block = gaussian(100, width, dtype=np.dtype(dtype), seed=step)
+        block = block if step == 2 else np.linalg.solve(overlap, block)
+        q, r, c = mrcqr.orthogonalize(block, basis, overlap)
+        basis = np.hstack([basis, q])
+        assert np.abs(adjoint(basis) @ overlap @ basis - np.eye(basis.shape[1])).max() < eps * condition
+        assert np.abs(basis @ np.vstack([c, r]) - block).max() < 64 * eps * (abs(basis) @ abs(np.vstack([c, r]))).max()
+
+
+def test_a_slight_asymmetry_is_told_from_rounding():
+    with pytest.raises(mrcqr.InputError, match="Hermitian"):
+        mrcqr.orthogonalize(gaussian(50, 3), inner=np.eye(50) + 1e-6 * gaussian(50, 50, seed=1))
+
+
+@pytest.mark.parametrize("inner", [None, lambda x: 2 * x])
+@pytest.mark.parametrize("k", [0, 4, 9])
+def test_a_wide_block_takes_memory_in_proportion(k, inner):
+    block, basis = gaussian(9, 20_000), np.eye(9, k) / (2**0.5 if inner else 1)
+    q, r, c = mrcqr.orthogonalize(block, basis, inner, rtol=1e-8)
+    assert r.shape == (9 - k, 20_000) and np.allclose(basis @ c + q @ r, block)
+    assert peak_bytes(lambda: mrcqr.orthogonalize(block, basis, inner, rtol=1e-8)) < 20 * block.nbytes

@@ -71,3 +71,15 @@ def test_mistakes():
             mrcqr.randomized_svd(np.eye(40), **options)
     with pytest.raises(mrcqr.InputError, match="NaN"):
         mrcqr.randomized_svd(np.full((60, 50), np.nan), tol=0.1)
+
+
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+@pytest.mark.parametrize(("oversamples", "power_iterations"), [(10, 4), (0, 1), (40, 0)])
+@pytest.mark.parametrize(("decay", "tol"), [(0.5, 0.65), (1, 0.2), (2, 1e-3), (8, 1e-10)])
+def test_under_a_cap_the_tolerance_is_kept_or_the_cap_is_used(decay, tol, oversamples, power_iterations, form):
+    a, options = matrix((400, 300), np.arange(1.0, 301) ** -decay), {"oversamples": oversamples, "tol": tol}
+    needed = len(mrcqr.randomized_svd(form(a), power_iterations=power_iterations, **options).S)
+    for cap in (1, needed // 2, needed, needed + 5):
+        u, s, vh = mrcqr.randomized_svd(form(a), cap, power_iterations=power_iterations, **options)
+        is_kept = np.linalg.norm(a - u * s @ vh) <= tol * np.linalg.norm(a)
+        assert len(s) == min(cap, needed) and (is_kept or cap < needed)
