@@ -20,6 +20,7 @@ from .solvers.projection import has_many_rhs
 
 _BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
 _KERNEL_WORK = 25e6  # mn (n + 4) times the bytes of an entry, up to which the Householder kernel beats the engine
+_WORK_OF_A_CALL, _CALLBACK_WORK = 2e4, 1.5e6  # in that unit: LAPACK's fixed cost, and what repays XLA's call of Python
 _LEAST_SOLVER_ENTRIES = 2**14
 _LEAST_GPU_ENTRIES = 2048
 
@@ -32,19 +33,27 @@ def _looks_regular(a: Array, dtype: DType) -> bool:
         return bool((r.diagonal().real > PROMISE * epsilon(dtype) * column_maxima(r)).all())
 
 
+def _handicap(dtype: DType, pace: int) -> int:
+    return pace * (1 if dtype.kind == "f" and vector_bits() else 2)
+
+
+def _repays_set_up(m: int, n: int, dtype: DType, pace: int) -> bool:
+    if takes_householder(m, n, dtype):
+        return False
+    handicap = _handicap(dtype, pace)
+    if n > _BLOCKED_COLUMNS:
+        return m >= 24 * n * min(handicap, 2)
+    if n >= 8:
+        return dtype.kind == "f" or m * n >= 2**18
+    return n > 3 * (handicap > 1) and m * n >= 2**17 * handicap**2
+
+
 def engine_gains(a: Array, dtype: DType, pace: int = 1) -> bool:
     """On LAPACK's QR. `pace` is 2 for PyTorch's, which is about twice as fast as NumPy's and SciPy's."""
     m, n = a.shape[-2:]
-    if not a.size or takes_householder(m, n, dtype):
+    if not (a.size and _repays_set_up(m, n, dtype, pace)):
         return False
-    handicap = pace * (1 if dtype.kind == "f" and vector_bits() else 2)
-    if n > _BLOCKED_COLUMNS:
-        repays_set_up = m >= 24 * n * min(handicap, 2)
-    elif n >= 8:
-        repays_set_up = dtype.kind == "f" or m * n >= 2**18
-    else:
-        repays_set_up = n > 3 * (handicap > 1) and m * n >= 2**17 * handicap**2
-    return repays_set_up and (m * n >= 2**21 * handicap or _looks_regular(a, dtype))
+    return m * n >= 2**21 * _handicap(dtype, pace) or _looks_regular(a, dtype)
 
 
 def householder_kernels(a: Array, dtype: DType, pace: int = 1) -> Kernels | None:
@@ -53,6 +62,16 @@ def householder_kernels(a: Array, dtype: DType, pace: int = 1) -> Kernels | None
     if n > 4 * m + 512 or not a.size or (kernels := kernels_of(m, n, dtype)) is None:
         return None
     return kernels if m * n * (n + 4) * dtype.itemsize < _KERNEL_WORK or not engine_gains(a, dtype, pace) else None
+
+
+def repays_a_callback(shape: tuple[int, ...], dtype: DType, on_host: bool) -> bool:
+    """Whether we gain on JAX's QR, which XLA calls with no Python in between. Only the shape is known."""
+    m, n = shape[-2:]
+    if not (on_host and all(shape)):
+        return math.prod(shape) >= _LEAST_GPU_ENTRIES
+    if kernels_of(m, n, dtype) is None or n > _BLOCKED_COLUMNS or (n == 1 and m > 2**10):
+        return _repays_set_up(m, n, dtype, pace=1)
+    return math.prod(shape[:-2]) * (m * n * (n + 4) * dtype.itemsize + _WORK_OF_A_CALL) >= _CALLBACK_WORK
 
 
 def gains_on_svd(a: Any, dtype: DType) -> bool:

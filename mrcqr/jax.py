@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,12 +17,14 @@ except ImportError as error:
     raise ImportError('mrcqr.jax needs a recent JAX; from a checkout of mrcqr run pip install ".[jax]"') from error
 
 from .adapters import factor_into, passed_through
+from .crossovers import repays_a_callback
 from .derivatives import tangents
 from .inputs.inspection import device_of
 
 __all__, __getattr__, __dir__ = passed_through(jnp.linalg, __name__)
 
 _their_qr = jnp.linalg.qr  # bound now, as a caller may patch ours into JAX
+_reshard = (jax.sharding if hasattr(jax.sharding, "reshard") else import_module("jax.experimental.shard")).reshard
 QRResult: Any = type(jax.eval_shape(_their_qr, jax.ShapeDtypeStruct((1, 1), np.float32)))  # it is not exported
 
 
@@ -36,33 +39,65 @@ def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:
     factor_into(a, q[0] if q else None, r, None if device == "cpu" else context.stream, device)
 
 
+def _by_jax(a: Any, with_q: bool) -> Any:
+    """With our signs."""
+    q, r = _their_qr(a)
+    diagonal = jnp.tril(r.real).sum(axis=-1)  # as `diagonal` fails in a loop on an explicit mesh
+    signs = jnp.where(diagonal < 0, -1, 1).astype(a.dtype)
+    r = r * signs[..., None]
+    return (r, q * signs[..., None, :]) if with_q else (r,)
+
+
 def _compute(a: Any, with_q: bool) -> Any:
     *stack, m, n = a.shape
     k, dtype = min(m, n), jnp.promote_types(a.dtype, np.float32)
+    on_host = jax.default_backend() == "cpu"
+    is_refused = a.size and any(jax.typeof(a).sharding.spec)  # by JAX's QR, as a stack on an explicit mesh is
+    if not (is_refused or repays_a_callback(a.shape, dtype, on_host)):
+        return _by_jax(a.astype(dtype), with_q)
     shapes = [(*stack, k, n), (*stack, m, k)] if with_q else [(*stack, k, n)]
-    if not a.size:
-        return tuple(jnp.zeros(shape, dtype) for shape in shapes)
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
     # No interchange protocol names bfloat16 on a GPU.
-    a = a.astype(dtype) if a.dtype == jnp.bfloat16 and jax.default_backend() != "cpu" else a
-    return buffer_callback(_fill, results, vmap_method="expand_dims")(a)
+    a = a.astype(dtype) if a.dtype == jnp.bfloat16 and not on_host else a
+    # A callback's results are typed as the same on every device. This factor, which XLA drops, gives them a's type.
+    ones = jnp.where(True, 1, a[..., :1, :1]).astype(dtype)
+    return tuple(x * ones for x in buffer_callback(_fill, results)(a))
+
+
+def _stacking(with_q: bool) -> Any:
+    """Under vmap it sees the whole stack, which may repay a callback where one matrix would not."""
+    factor = jax.custom_batching.custom_vmap(partial(_compute, with_q=with_q))
+    factor.def_vmap(lambda _size, _is_batched, a: (factor(a), (True,) * (1 + with_q)))
+    return factor
+
+
+def _triu(x: Any, k: int = 0) -> Any:
+    """That of older releases refuses a stack on an explicit mesh."""
+    return jnp.where(jnp.tri(x.shape[-2], x.shape[-1], k - 1, bool), 0, x)
 
 
 def _derivative(with_q: bool, primals: tuple[Any], given: tuple[Any]) -> tuple[Any, Any]:
     r, q = _factor(primals[0], with_q=True)
     divide = partial(jax.lax.linalg.triangular_solve, left_side=False, lower=False)
     with jax.default_matmul_precision("highest"):
-        dq, dr = tangents(q, r, given[0].astype(q.dtype), jnp.triu, lambda x, upper: divide(upper, x))
+        dq, dr = tangents(q, r, given[0].astype(q.dtype), _triu, lambda x, upper: divide(upper, x))
     return ((r, q), (dr, dq)) if with_q else ((r,), (dr,))
 
 
-_factor = jax.custom_jvp(_compute, nondiff_argnums=(1,))
+_factor = jax.custom_jvp(lambda a, with_q: _stacking(with_q)(a), nondiff_argnums=(1,))
 _factor.defjvp(_derivative)
-_compiled = jax.jit(_factor, static_argnums=1)  # or an eager call would compile its callback each time
+
+
+@partial(jax.jit, static_argnums=1)  # or an eager call would compile its callback each time
+def _compiled(a: Any, with_q: bool) -> Any:
+    sharding = jax.typeof(a).sharding
+    if any(sharding.spec[-2:]):  # on an explicit mesh, a matrix must be gathered in so many words
+        a = _reshard(a, jax.sharding.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec(*sharding.spec[:-2])))
+    return _factor(a, with_q)
 
 
 def qr(a: Any, mode: str = "reduced") -> Any:
-    """As `jax.numpy.linalg.qr`, but with a non-negative diagonal in R. It works under jit, grad, jvp and vmap.
+    """As `jax.numpy.linalg.qr`, but with a non-negative diagonal in R. It works under JAX's transformations.
 
     Parameters
     ----------

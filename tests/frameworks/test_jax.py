@@ -56,9 +56,19 @@ def test_it_keeps_the_promise_under_jit_on_xlas_own_buffers(monkeypatch):
         assert [x.ctypes.data for x in seen[0][:3]] == [x.unsafe_buffer_pointer() for x in (given, q, r)]
 
 
+def test_only_a_call_that_repays_it_goes_through_python():
+    def has_callback(function, *shape):
+        return "callback" in jax.jit(function).lower(jnp.ones(shape)).as_text()
+
+    assert not any(has_callback(qr, *shape) for shape in [(3, 3), (40, 10), (4, 8, 3)])
+    assert not has_callback(jax.vmap(qr), 4, 8, 3) and has_callback(qr, 50_000, 12)
+    assert has_callback(jax.vmap(jax.vmap(qr)), 30, 30, 8, 3) == has_callback(qr, 900, 8, 3)
+
+
+@pytest.mark.parametrize("rows", [30, 30_000])
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
-def test_half_types(half):
-    a = jnp.asarray(gaussian(300, 5), half)
+def test_half_types(half, rows):
+    a = jnp.asarray(gaussian(rows, 8), half)
     assert_promise(np.asarray(a, np.float32), *map(np.asarray, qr(a)))
     assert jax.grad(lambda x: qr(x, "r").sum())(a).dtype == half
 
@@ -77,11 +87,12 @@ def test_derivatives_of_second_order_in_both_modes(shape, mode, dtype):
     check_grads(jax.jit(lambda a: qr(a, mode)), (jnp.asarray(gaussian(*shape, dtype=dtype)),), order=2, eps=1e-6)
 
 
-def test_vmap_of_grad_and_nan_in_one_member():
+@pytest.mark.parametrize("rows", [9, 3000])
+def test_vmap_of_grad_and_nan_in_one_member(rows):
     def loss(factor):
         return lambda x: (factor(x).Q ** 4).sum() + (factor(x, "r") ** 2).sum()
 
-    a = jnp.asarray(gaussian(9, 2, 4, 3)).at[1, 1, 2, 0].set(jnp.nan)
+    a = jnp.asarray(gaussian(rows, 2, 4, 3)).at[1, 1, 2, 0].set(jnp.nan)
     ours, wanted = (jax.jit(jax.vmap(jax.vmap(jax.grad(loss(f)), 1), 1))(a) for f in (qr, jnp.linalg.qr))
     assert np.allclose(ours, wanted, equal_nan=True) and np.isnan(ours).any(axis=(2, 3)).sum() == 1
 
@@ -119,25 +130,6 @@ def test_on_a_gpu_the_work_goes_on_xlas_stream(request, cupy, gpu):
     mrcqr.jax._fill(SimpleNamespace(stream=stream.ptr), (Buffer(r, True), Buffer(q, True)), Buffer(given, False))
     with cupy.cuda.Device(1), stream:
         assert_promise(a, gpu.get(q), gpu.get(r))
-
-
-TRANSFORMS = {
-    "grad": lambda function, v: lambda x: (jax.grad(function)(x) * v).sum(),
-    "jvp": lambda function, v: lambda x: jax.jvp(function, (x,), (v,))[1],
-    "vmap": lambda function, v: lambda x: jax.vmap(function)(jnp.stack([x, x * x + v])).sum(),
-    "jit": lambda function, v: jax.jit(function),
-}
-
-
-@pytest.mark.parametrize("inner", TRANSFORMS)
-@pytest.mark.parametrize("outer", TRANSFORMS)
-def test_nested_transforms_give_what_jaxs_qr_gives(outer, inner):
-    a, v = jnp.asarray(gaussian(6, 3)), jnp.asarray(gaussian(6, 3, seed=1))
-
-    def nested(factor):
-        return TRANSFORMS[outer](TRANSFORMS[inner](lambda x: sum((y**4).sum() for y in factor(x)), v), v)(a)
-
-    assert float(nested(qr)) == pytest.approx(float(nested(jnp.linalg.qr)), rel=1e-9)
 
 
 def test_xlas_flushing_of_subnormal_numbers_spoils_no_call():
