@@ -40,7 +40,7 @@ def _on_a_file(command: argparse.ArgumentParser, run: Callable[..., None]) -> ar
     command.add_argument(
         "file",
         type=_input_path,
-        help="a CSV, TSV or whitespace table, .npy, .npz, .mat or .mtx, gzipped or not; - for standard input",
+        help="a CSV, TSV or whitespace table, .npy, .npz, .mat or .mtx, which may be .gz or .bz2; - for standard input",
     )
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--device", default="cpu", help="cpu, cuda or cuda:N")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -52,9 +53,21 @@ def host_array(array: Any, name: str) -> Array:
             is_complex = any(isinstance(entry, complex | np.complexfloating) for entry in array.flat)
             array = array.astype(complex if is_complex else float)
         except (TypeError, ValueError, OverflowError) as error:
+            if not array.ndim and not isinstance(array.item(), Number):
+                raise _not_an_array(array.item(), name) from None
             raise InputTypeError(f"{name} has entries that are not numbers ({error}); drop or fill them") from None
     result: Array = array
     return result
+
+
+def _not_an_array(given: object, name: str) -> InputTypeError:
+    what = f"{name} is a {type(given).__name__}"
+    if hasattr(given, "shape") and hasattr(given, "__matmul__"):
+        return InputTypeError(
+            f"{what}, which gives products but no entries; pass it to randomized_svd, or form the matrix as "
+            f"{name} @ np.eye({name}.shape[1])"
+        )
+    return InputTypeError(f"{what}, not an array; pass a NumPy array, or nested lists of numbers")
 
 
 def _adapt(array: Any, name: str) -> Array | streamed.Streamed:

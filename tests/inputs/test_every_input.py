@@ -298,3 +298,11 @@ def test_a_tolerance_a_ridge_and_deflation(kinds, small_blocks, kind):
     basis = mrcqr.qr(few).Q
     q, r, c = mrcqr.orthogonalize(put(a[:, 1:5]), put(basis), rtol=1e-10)
     assert q.shape == (3000, 2) and np.allclose(basis @ c + q @ r, a[:, 1:5], atol=1e-12)
+
+
+@pytest.mark.parametrize("job", [mrcqr.qr, mrcqr.svd, mrcqr.orthogonalize, lambda a: mrcqr.lstsq(a, np.ones(5))])
+def test_what_is_no_array_is_not_blamed_for_its_entries(job):
+    operator = scipy.sparse.linalg.aslinearoperator(np.ones((5, 2)))
+    for given, message in [(operator, "LinearOperator, .* randomized_svd"), (iter([1]), "iterator, not an array")]:
+        with pytest.raises(mrcqr.InputTypeError, match=message):
+            job(given)

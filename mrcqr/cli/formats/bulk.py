@@ -6,6 +6,7 @@ Each gives None for a block unless `tables.py` would read the very same numbers 
 from __future__ import annotations
 
 import codecs
+import re
 from collections.abc import Collection, Sequence
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ import numpy as np
 
 from ...backend import Array
 from .numbers import MISSING_SPELLINGS, TRUTHS
+
+_LEADING_PERCENT = re.compile(rb"^[^\w\n]*%", re.MULTILINE)
 
 
 class Columns(NamedTuple):
@@ -27,13 +30,15 @@ class Columns(NamedTuple):
     drops_missing: bool
 
 
-def parse(block: bytes, lines: int, columns: Columns, decimal: str) -> Array | None:
-    """A row for each line, with NaN for a missing cell if those are to be dropped."""
+def parse(block: bytes, lines: int, columns: Columns, decimal: str | None) -> Array | None:
+    """A row for each line, with NaN for a missing cell if those are to be dropped. With no mark, a number has none."""
     if not _has_plain_lines(block, columns):
         return None
+    if decimal != ".":  # a point then spoils a number, and is harmless in a column that is left out
+        block = block.replace(b".", b"!" if columns.delimiter == "@" else b"@")
     by_arrow = columns.delimiter != " " and columns.delimiter.isascii() and find_spec("pyarrow") is not None
     try:
-        values = (_by_arrow if by_arrow else _by_numpy)(block, columns, decimal)
+        values = (_by_arrow if by_arrow else _by_numpy)(block, columns, decimal or ".")
     except ValueError:  # ArrowInvalid is one
         return None
     is_sound = not np.isinf(values).any() if columns.drops_missing else np.isfinite(values).all()
@@ -44,7 +49,9 @@ def _has_plain_lines(block: bytes, columns: Columns) -> bool:
     """In a column that is left out, a parser would not notice a comment, or quotation marks read another way."""
     if block.isspace() or block.startswith(codecs.BOM_UTF8):  # Arrow would take that for the file's byte-order mark
         return False
-    if len(columns.kept) < columns.width and any(mark in block for mark in b"#%\x1a"):
+    if len(columns.kept) < columns.width and (
+        b"#" in block or b"\x1a" in block or (b"%" in block and _LEADING_PERCENT.search(block))
+    ):
         return False
     return b'"' not in block or not (columns.delimiter == " " or b' "' in block or block.count(b'"') % 2)
 
@@ -92,7 +99,7 @@ def _by_numpy(block: bytes, columns: Columns, decimal: str) -> Array:
     if columns.delimiter == " " and not block.isascii():  # NumPy takes a no-break space for a delimiter
         raise ValueError("a character that may be white space")
     if decimal == ",":
-        if columns.delimiter == "," or b"." in block:
+        if columns.delimiter == ",":
             raise ValueError("the commas cannot be made points")
         block = block.replace(b",", b".")
     # Every column is a field, so that a row with more cells is noticed.

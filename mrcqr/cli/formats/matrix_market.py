@@ -24,6 +24,11 @@ def read_matrix_market(text: Text, banner: re.Match[str]) -> Array:
     import scipy.io  # here, as it is slow to import
 
     words = re.findall(r"[\w-]+", banner[1].lower())
+    if words[0] == "vector":
+        raise ValueError(
+            "is a Matrix Market vector, which is not read; make it a matrix of one column: write 'matrix' for 'vector' "
+            "in the first line, and add a column index of 1 to the size line and to any entry that has a row index"
+        )
     if len(words) < 4:
         raise ValueError("its first line is cut short; it should be like '%%MatrixMarket matrix array real general'")
     below = itertools.islice(text, banner[0].count("\n") + 1, None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import re
 import shutil
 import sys
 import tempfile
@@ -28,6 +29,7 @@ from .tables import read_table
 from .text import Text
 
 _NO_HINTS = Hints()
+_BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # then its first block, or its end
 _SNIFFED_CHARACTERS = 2**14
 
 
@@ -52,20 +54,31 @@ def _opened(path: Path) -> Iterator[tuple[IO[bytes], Path | None]]:
             yield copy, None
 
 
+def _decompressed(file: IO[bytes]) -> IO[bytes]:
+    head = file.read(10)
+    file.seek(0)
+    if head.startswith(b"\x1f\x8b"):
+        return cast("IO[bytes]", gzip.GzipFile(fileobj=file, mode="rb"))
+    if _BZIP2.match(head):
+        import bz2  # here, as Python may be built without it
+
+        return bz2.BZ2File(file)
+    return file
+
+
 def read_columns(path: Path, hints: Hints) -> Loaded:
     """Says on standard error what was guessed or left out."""
     require_count("--skip-rows", hints.skip_rows, 0)
     name = name_of(path)
     try:
         with _opened(path) as (file, mapped):
-            is_zipped = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            if is_zipped:
-                file, mapped = cast("IO[bytes]", gzip.GzipFile(fileobj=file, mode="rb")), None
-            loaded = _read(file, path.suffixes, mapped, hints)
+            unpacked = _decompressed(file)
+            loaded = _read(unpacked, path.suffixes, mapped if unpacked is file else None, hints)
     except FileNotFoundError:
         raise InputError(f"{name}: no such file; check the path") from None
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile) as error:
+    except (EOFError, OSError, zlib.error, zipfile.BadZipFile) as error:
+        if getattr(error, "errno", None):  # the system's, where a decompressor's has no number
+            raise
         raise InputError(f"{name}: truncated or damaged ({error}); copy or save it again") from None
     except (ValueError, OverflowError) as error:
         raise InputError(f"{name}: {error}") from None

@@ -9,7 +9,7 @@ from __future__ import annotations
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -22,6 +22,7 @@ from .headers import Row, doubts_about, find_header, holds_row_labels
 from .hints import Hints, Loaded, find_column
 from .numbers import TRUTHS, Numbers, is_missing, is_value
 from .text import Text
+from .totals import row_of_totals
 
 _BATCH_CELLS = 2**16
 _BLOCK_BYTES = 2**22
@@ -59,6 +60,7 @@ class _Body:
         self._columns, self._labels, self._doubtful_line = columns, labels, doubtful_line
         self.numbers = Numbers(decimal, columns.delimiter != ";")
         self.dropped = 0
+        self._lines: list[Sequence[int] | Array] = []  # of the rows that are kept, batch by batch
 
     def add_rows(self, rows: Iterable[Row]) -> None:
         data = (_with_digits(row, self._columns.truths) for row in rows if row.cells and not row.is_comment)
@@ -67,25 +69,29 @@ class _Body:
             if self._columns.drops_missing:
                 kept = [(line, cells) for line, cells in kept if not any(map(is_missing, cells))]
                 self.dropped += len(batch) - len(kept)
-            lines = [line for line, _ in kept]
+            self._lines.append(lines := [line for line, _ in kept])
             self.numbers.add([cell for _, cells in kept for cell in cells], partial(self._place, lines))
 
     def add_rest(self, text: Text) -> None:
         while block := text.block(_BLOCK_BYTES):
             lines = _count_lines(block)
-            mark = self.numbers.settled_mark or ("." if b"." not in block else None)
-            if mark and (values := bulk.parse(block, lines, self._columns, mark)) is not None:
-                self._add_values(values)
+            if (values := bulk.parse(block, lines, self._columns, self.numbers.settled_mark)) is not None:
+                self._add_values(values, range(text.line + 1, text.line + lines + 1))
                 text.line += lines
             else:
                 text.give_back(block)
                 self.add_rows(_up_to(text.line + lines, rows_of(text, self._columns.delimiter, text.line)))
 
-    def _add_values(self, values: Array) -> None:
+    def _add_values(self, values: Array, lines: Sequence[int] | Array) -> None:
         if self._columns.drops_missing:
-            whole = values[~np.isnan(values).any(axis=1)]
-            self.dropped, values = self.dropped + len(values) - len(whole), whole
+            whole = np.flatnonzero(~np.isnan(values).any(axis=1))
+            self.dropped += len(values) - len(whole)
+            values, lines = values[whole], lines[0] + whole
         self.numbers.add_values(values)
+        self._lines.append(lines)
+
+    def line_of(self, row: int) -> int:
+        return int(next(itertools.islice(itertools.chain(*self._lines), row, None)))
 
     def _place(self, lines: list[int], k: int) -> str:
         kept = self._columns.kept
@@ -157,6 +163,10 @@ def read_table(text: Text, hints: Hints) -> Loaded:
     matrix = body.numbers.finish(len(kept))
     if header is None and not (hints.delimiter or hints.skip_rows):
         notes += _look_for_a_size_line(matrix, leading[0].line, delimiter)
+    if (row := row_of_totals(matrix)) is not None:
+        notes.append(
+            f"line {body.line_of(row)} is the sum of the rows above it, and is read as data; delete it if it is a total"
+        )
     return Loaded(matrix, [names[j] for j in kept], [*notes, *body.numbers.notes], body.dropped)
 
 

@@ -1,5 +1,6 @@
 """Tables as people save them, archives of arrays, and `mrcqr lstsq`."""
 
+import bz2
 import codecs
 import gzip
 import io
@@ -47,6 +48,7 @@ TABLES = {
     "UTF-16": NAMED.replace(",", "\t").encode("utf-16"),
     "UTF-16 with no mark": NAMED.encode("utf-16-be"),
     "a code page": NAMED.encode("cp1252"),
+    "bzip2": bz2.compress(NAMED.encode()),
     "gzip": gzip.compress(NAMED.encode()),
     "semicolons": EUROPEAN,
     "semicolons and points": NAMED.replace(",", ";"),
@@ -177,6 +179,8 @@ def matlab_73(file, **arrays):
 
 ARCHIVES = {
     "gzipped.npy": (gzip.compress(saved(np.save, np.asfortranarray(A))), None),
+    "packed.npy.bz2": (bz2.compress(saved(np.save, A)), None),
+    "packed.mtx.bz2": (bz2.compress(saved(scipy.io.mmwrite, A)), None),
     "one.npz": (saved(np.savez, A), None),
     "two.npz": (saved(np.savez_compressed, a=A, b=A[:, 0]), "a"),
     "sparse.npz": (saved(scipy.sparse.save_npz, scipy.sparse.csc_array(A)), None),

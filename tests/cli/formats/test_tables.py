@@ -1,5 +1,6 @@
 """Text that only looks like a plain table, the options for untidy ones, and the bulk parsers."""
 
+import bz2
 import gzip
 import io
 import sys
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import mrcqr
 from mrcqr.cli import main
 from mrcqr.cli.formats import bulk, dialect, tables, text
 
@@ -160,13 +162,49 @@ def test_the_bulk_parsers_read_what_the_lines_would(tmp_path, monkeypatch, parse
 
 @pytest.mark.parametrize("parser", ["arrow", "numpy"])
 @pytest.mark.parametrize("line", ["1.5,x y,True\n", '"1.5",x,False\r\n', "1,5;x;True\n", " 1.5  x\tTRUE\n"])
-def test_plain_lines_do_go_in_bulk(tmp_path, monkeypatch, parser, line):
+def test_plain_lines_do_go_in_bulk(tmp_path, monkeypatch, parser, line, first=1.5):
     parse, parsed = bulk.parse, []
     monkeypatch.setattr(bulk, "parse", lambda *given: parsed.append(parse(*given)) or parsed[-1])
     if parser == "numpy":
         monkeypatch.setattr(bulk, "find_spec", lambda name: None)
-    assert read(tmp_path, line * 1000, ignore=["2"]).matrix[:, 0].tolist() == [1.5] * 1000
+    assert read(tmp_path, line * 1000, ignore=["2"]).matrix[:, 0].tolist() == [first] * 1000
     assert [len(block) for block in parsed] == [800]
+
+
+@pytest.mark.parametrize("parser", ["arrow", "numpy"])
+@pytest.mark.parametrize("line", ["15,a.b@c.org,1\n", "15;1.2.2024;0,5\n", "15\t7.5\t1\n", "15,50%,1.5\n"])
+def test_whatever_marks_are_in_a_column_that_is_left_out(tmp_path, monkeypatch, parser, line):
+    test_plain_lines_do_go_in_bulk(tmp_path, monkeypatch, parser, line, first=15)
+
+
+@pytest.mark.parametrize("below", ["", "Mean,1,1,1\n"])
+@pytest.mark.parametrize("rows", [2, 3000])
+@pytest.mark.parametrize("hints", [{}, {"drop_missing": True}])
+def test_a_row_of_totals_is_named_by_its_line(tmp_path, hints, rows, below):
+    values = np.random.default_rng(0).normal(size=(rows, 3)) + np.array([0, 9, 50])
+    lines = "".join(f"site,{x:.6f},{y:.2f},{z:.2f}\n" for x, y, z in values) + ("gap,,,\n" if hints else "")
+    top, (x, y, _), line = "# a note\nname,x,y,z\n\n", values.sum(axis=0), 4 + lines.count("\n")
+    loaded = read(tmp_path, f"{top}{lines}Total,{x:.6f},{y:.2f},50\n{below}", ignore=["name"], **hints)
+    assert [note.partition(" is the sum")[0] for note in loaded.notes] == [f"line {line}"]
+    assert not read(tmp_path, top + lines + below, ignore=["name"], **hints).notes
+
+
+def test_zeros_are_no_total(tmp_path):
+    assert not read(tmp_path, "a,b,c\n" + "0,0,1\n" * 5).notes
+
+
+@pytest.mark.parametrize("layout", ["array real general\n2\n1\n2\n", "coordinate real general\n2 1\n1 5\n"])
+def test_a_matrix_market_vector_is_refused_as_one(tmp_path, layout):
+    with pytest.raises(ValueError, match="is a Matrix Market vector"):
+        read(tmp_path, f"%%MatrixMarket vector {layout}")
+
+
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress])
+def test_a_damaged_archive(tmp_path, compress):
+    whole = compress(CLEAN.encode() * 9)
+    for content in (whole[:-9], whole[:20] + bytes(9) + whole[29:]):
+        with pytest.raises(mrcqr.InputError, match="truncated or damaged"):
+            read(tmp_path, content)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
