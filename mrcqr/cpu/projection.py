@@ -39,7 +39,7 @@ def project(dtype: DType, basis: Array, x: Array, update: Array | None, y: Array
     columns = basis.shape[1] + n
     stripes = power_of_two_below(m * columns // _STRIPE_ENTRIES)
     stripes = max(min(stripes, max(m // _LONG_ROWS, 8), 256), m * columns // _MOST_ENTRIES)
-    division = Division(bytearray(), stripes, allowed_threads() if stripes > 1 else 1)
+    division = Division.of_this_thread(bytearray(), stripes, allowed_threads() if stripes > 1 else 1)
     sums = np.empty((n, columns) if probes is None else (probes.shape[1], n))
     kernels.project((basis, x), update, probes, y, sums, _panel_rows(basis, columns), division)
     return sums.T

@@ -95,7 +95,7 @@ def test_the_tree_adds_every_stripe_once(stripes):
     a, kernels = np.random.default_rng(0).integers(-99, 99, (9973, 5)).astype(float), kernels_for(np.dtype(float), 5)
     for workers in (1, 2, 5, 300):
         sums, done = np.zeros((12, 5)), []
-        division = Division(bytearray(), stripes, workers, lambda rows, _, done=done: done.append(rows))
+        division = Division.of_this_thread(bytearray(), stripes, workers, lambda rows, _, done=done: done.append(rows))
         kernels.sweep((a,), None, (), None, 1, None, 1, sums, 1, 0, 0, 48, division)
         assert np.array_equal(np.triu(sums[:5]), np.triu(a.T @ a)) and not sums[5:].any()
         assert done == sorted(done) and len(a) not in done
@@ -137,7 +137,7 @@ def test_a_signal_ends_a_compiled_sweep():
         raise KeyboardInterrupt
 
     endless, kernels = np.broadcast_to(np.ones(8), (2**38, 8)), kernels_for(np.dtype(float), 8)
-    division, before = Division(bytearray(), 2**16, 2), signal.signal(signal.SIGVTALRM, interrupt)
+    division, before = Division.of_this_thread(bytearray(), 2**16, 2), signal.signal(signal.SIGVTALRM, interrupt)
     try:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         with pytest.raises(KeyboardInterrupt):
@@ -196,6 +196,26 @@ def test_fork_in_the_middle_of_another_threads_call():
     resume.set()
     thread.join()
     assert process.exitcode == 0
+
+
+@pytest.mark.parametrize(
+    "start", ["threading.Thread(target=work, daemon=True).start()", "ThreadPool(2).apply_async(work)"]
+)
+def test_exit_while_another_thread_sweeps(start):
+    program = f"""
+import threading, time, numpy as np, mrcqr
+from multiprocessing.pool import ThreadPool
+a = np.lib.stride_tricks.sliding_window_view(np.random.default_rng(0).normal(size=4_000_000), 128)
+def work():
+    while True:
+        mrcqr.qr(a, mode="r")
+class SlowToTearDown:
+    def __del__(self, sleep=time.sleep):
+        sleep(0.4)
+np.slow, running = SlowToTearDown(), {start}
+time.sleep(0.4)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"MRCQR_NUM_THREADS": "2"})
 
 
 def test_the_setting_is_restored_by_another_thread_than_lowered_it():

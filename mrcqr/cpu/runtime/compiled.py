@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
+import threading
 import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, partial
@@ -32,6 +33,13 @@ class Division(NamedTuple):
     stripes: int = 1
     workers: int = 1
     listener: Callable[[int, int], None] | None = None
+    looks_up: bool = False  # for Ctrl-C and the listener
+
+    @staticmethod
+    def of_this_thread(
+        work: bytearray, stripes: int, workers: int, listener: Callable[[int, int], None] | None = None
+    ) -> Division:
+        return Division(work, stripes, workers, listener, threading.get_ident() == threading.main_thread().ident)
 
 
 @cache

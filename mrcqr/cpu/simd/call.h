@@ -96,7 +96,8 @@ typedef struct {
     ptrdiff_t rows;
 } Caller;
 
-/* Runs Python's signal handlers, and so lets Ctrl-C end a sweep. */
+/* Runs Python's signal handlers, and so lets Ctrl-C end a sweep. Only the main thread may do this while helpers use its
+ * stack: once Python is exiting, it ends any other thread that asks for the GIL. */
 static int look_up(void *context, ptrdiff_t rows_done) {
     Caller *const caller = context;
     PyEval_RestoreThread(caller->state);
@@ -108,18 +109,20 @@ static int look_up(void *context, ptrdiff_t rows_done) {
 }
 
 /* The argument at `index` is a division: (a bytearray for the work, which grows as needed; stripes; workers; a listener
- * for the rows done and the rows in all, or None). Returns 0, perhaps with an error, unless every stripe was done. */
+ * for the rows done and the rows in all, or None; whether this is the main thread). Returns 0, perhaps with an error,
+ * unless every stripe was done. */
 static int run(Call *call, int index, Task task, double *total) {
     Caller caller = {.rows = task.rows};
     PyObject *work;
     Py_ssize_t count, workers;
-    if (!PyArg_ParseTuple(call->arguments[index], "YnnO", &work, &count, &workers, &caller.listener)) return 0;
+    int is_main;
+    if (!PyArg_ParseTuple(call->arguments[index], "YnnOp", &work, &count, &workers, &caller.listener, &is_main)) return 0;
     count = stripes_for(&task, count), workers = MAX(MIN(MIN(workers, count), MOST_WORKERS), 1);
     const Py_ssize_t bytes = workers * round_up(task.work_bytes, APART) + LINE;
     if (PyByteArray_Size(work) < bytes && (PyByteArray_Resize(work, 0) || PyByteArray_Resize(work, bytes))) return 0;
     char *const start = memory_of(call, work, bytes - LINE, 1);
     if (!start) return 0;
-    const Watch watch = {look_up, &caller, caller.listener == Py_None ? 0.1 : 0};
+    const Watch watch = {look_up, &caller, !is_main ? INFINITY : caller.listener == Py_None ? 0.1 : 0};
     caller.state = PyEval_SaveThread();
     const enum Outcome outcome = run_in_stripes(&task, count, workers, start, &watch, total);
     PyEval_RestoreThread(caller.state);

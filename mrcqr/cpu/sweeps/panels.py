@@ -97,7 +97,7 @@ class Panels:
 
     def division(self, stripes: int | None = None) -> Division:
         """For the kernels' sweep of the whole matrix."""
-        return Division(self._work, stripes or self.compiled_stripes, self.workers, self._listener)
+        return Division.of_this_thread(self._work, stripes or self.compiled_stripes, self.workers, self._listener)
 
     @property
     def scratch_bytes(self) -> int:
