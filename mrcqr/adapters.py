@@ -15,6 +15,7 @@ from .base.interrupts import guarded
 from .cpu.batched import factor_batched
 from .cpu.direct import by_kernels, factor_directly, takes_householder
 from .cpu.products import HostArrays
+from .cpu.runtime.compiled import Kernels
 from .crossovers import engine_gains, householder_kernels
 from .errors import AccuracyError, InputError
 from .plan import factor_once
@@ -51,18 +52,15 @@ def fix_signs(q: Array | None, r: Array) -> None:
 
 
 @guarded
-def row_major_copy(matrix: Array) -> Array:
-    """By a threaded sweep, which for few columns is several times as fast as NumPy's or PyTorch's copy."""
-    arrays = HostArrays(matrix.dtype)
-    copy = arrays.empty(matrix.shape)
-    arrays.sweep_into(copy, matrix, Tall())
-    return copy
+def copy_by_sweep(target: Array, matrix: Array) -> None:
+    """For few columns it is several times as fast as NumPy's or PyTorch's copy into another layout."""
+    HostArrays(matrix.dtype).sweep_into(target, matrix, Tall())
 
 
-def host_factors(a: Array, dtype: DType, with_q: bool, row_major: bool, pace: int = 1, keeps_nan: bool = False) -> Any:
-    """(Q or None, R); or None where the library's own call is the best, as it is for NaN unless `keeps_nan`."""
-    kernels = householder_kernels(a, dtype, pace)
-    if kernels is None and not engine_gains(a, dtype, pace):
+def host_factors(a: Array, dtype: DType, with_q: bool, row_major: bool) -> Any:
+    """(Q or None, R); or None where the library's own call is the best, as it is for NaN."""
+    kernels = householder_kernels(a, dtype)
+    if kernels is None and not engine_gains(a, dtype):
         return None
     stack, (m, n) = a.shape[:-2], a.shape[-2:]
     k = m if m < n else n
@@ -72,18 +70,22 @@ def host_factors(a: Array, dtype: DType, with_q: bool, row_major: bool, pace: in
         q = a if with_q else None
     elif with_q:
         q = np.empty((*stack, m, k), dtype, "C" if row_major else "F")
-    if kernels is not None and not stack and float_mode.is_default():
-        by_kernels(kernels, a, q, r)
-    elif kernels is not None:
-        _factor_stack(*[x if stack or x is None else x[None] for x in (a, q, r)])
-    elif keeps_nan:
-        factor_into(a, q, r)
+    if kernels is not None:
+        by_householder(kernels, a, q, r)
     else:
         try:
             qr(a, out=(q, r)) if with_q else qr(a, "r", out=r)
         except (InputError, AccuracyError):
             return None
-    return (q, r) if keeps_nan or np.isfinite(r).all() else None
+    return (q, r) if np.isfinite(r).all() else None
+
+
+def by_householder(kernels: Kernels, a: Array, q: Array | None, r: Array) -> None:
+    """Of a matrix or a stack, into new arrays."""
+    if a.ndim == 2 and float_mode.is_default():
+        by_kernels(kernels, a, q, r)
+    else:
+        _factor_stack(*[x if a.ndim > 2 or x is None else x[None] for x in (a, q, r)])
 
 
 @guarded

@@ -44,10 +44,10 @@ def pull_back(to_a: Array, q: Array, r: Array, to_q: Array | None, to_r: Array |
 
 def tangents(q: Any, r: Any, da: Any, triu: Callable[..., Any], divide: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
     """Those of Q and R. `divide(x, upper)` is x upper^-1, so R's leading square must be regular."""
-    k = r.shape[-2]
-    solved = divide(da[..., :k], r[..., :k])
+    k, n = r.shape[-2:]
+    solved = divide(da, r) if k == n else divide(da[..., :k], r[..., :k])  # PyTorch cannot batch a slice that takes all
     within = adjoint(q) @ solved
     upper = folded(within, triu)
-    if k == r.shape[-1]:
+    if k == n:
         return solved - q @ upper, upper @ r
     return solved - q @ upper, triu(adjoint(q) @ da - (within - upper) @ r)

@@ -60,7 +60,7 @@ def _compute(a: Any, with_q: bool) -> Any:
     # No interchange protocol names bfloat16 on a GPU.
     a = a.astype(dtype) if a.dtype == jnp.bfloat16 and not on_host else a
     # A callback's results are typed as the same on every device. This factor, which XLA drops, gives them a's type.
-    ones = jnp.where(True, 1, a[..., :1, :1]).astype(dtype)
+    ones = jnp.where(np.True_, 1, a[..., :1, :1]).astype(dtype)
     return tuple(x * ones for x in buffer_callback(_fill, results)(a))
 
 

@@ -20,7 +20,7 @@ from .engine.status import Status
 from .engine.tuning import fastest
 from .errors import InputError, InputTypeError
 from .inputs.chunked import Chunked
-from .inputs.frameworks import note_writes
+from .inputs.frameworks import forbid_resizing, note_writes
 from .inputs.inspection import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
 from .inputs.outputs import take_outputs
 from .inputs.streamed import Streamed
@@ -277,6 +277,7 @@ def _factor(
         written = [*out, status] if isinstance(out, tuple | list) else [out, status]
         if in_place:
             written.append(given)
+            forbid_resizing(q)
         flag = Status(engine, arrays, status, check, (source, q, r))
         try:
             if len(shape) > 2:

@@ -12,20 +12,25 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 try:
     import torch
 except ImportError as error:
     raise ImportError('mrcqr.torch needs PyTorch; from a checkout of mrcqr run pip install ".[torch]"') from error
 
-from .adapters import factor_into, fix_signs, host_factors, passed_through, row_major_copy
+from .adapters import by_householder, copy_by_sweep, factor_into, fix_signs, passed_through
+from .crossovers import engine_gains, householder_kernels
 from .derivatives import adjoint, mirrored, pull_back, tangents
 from .errors import InputError
-from .inputs.frameworks import host_tensor, require_storage
+from .inputs.frameworks import host_tensor, require_storage, view_of
+from .torch_internals import is_beyond_our_rules, is_unwatched
 
 __all__, __getattr__, __dir__ = passed_through(torch.linalg, __name__)
 
 _their_qr = torch.linalg.qr  # bound now, as a caller may patch ours into PyTorch
 _HUGE_BYTES = 2**22
+_COPIED_BYTES = 2**14  # up to which a copy is quicker than a view of a new tensor
 _SWEPT_ENTRIES = 2**16  # a gradient or a copy this large repays our own sweeps
 _HALVES = (torch.float16, torch.bfloat16)
 _TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128, *_HALVES)
@@ -50,7 +55,7 @@ def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]
     q, r = _empty_factors(a, with_q)
     if r.numel():
         _prefer_huge_pages(q)
-        into = (q, r) if a.is_cuda else (q.numpy(), r.numpy())
+        into = (q, r) if a.is_cuda else (view_of(q), view_of(r))
         factor_into(a.detach().resolve_conj().resolve_neg(), into[0] if with_q else None, into[1])
     return q, r
 
@@ -85,7 +90,7 @@ def _by_our_sweeps(q: torch.Tensor, r: torch.Tensor, to_q: Any, to_r: Any) -> to
             given: Any = [None if x is None else host_tensor(x, "") for x in (q, r, to_q, to_r)]
             to_a = torch.empty_like(q)
             _prefer_huge_pages(to_a)
-            pull_back(to_a.numpy(), *given)
+            pull_back(view_of(to_a), *given)
             return to_a
     return None
 
@@ -103,13 +108,14 @@ def _backward(ctx: Any, to_q: Any, to_r: Any) -> tuple[Any, None]:
         inner = inner if to_q is None else inner - adjoint(q) @ to_q
         if is_wide := k < r.shape[-1]:  # the further columns are Q^H times their own
             to_r = torch.zeros_like(r) if to_r is None else to_r
-            through_q = r[..., k:] @ adjoint(to_r[..., k:])
+            to_further = to_r.narrow(-1, k, r.shape[-1] - k)  # the old vmap cannot batch a slice that takes all
+            through_q = r[..., k:] @ adjoint(to_further)
             inner = inner - adjoint(through_q) - through_q
         middle = mirrored(inner, torch.triu)
         tall = q @ (middle + through_q if is_wide else middle)
         tall = tall if to_q is None else tall + to_q
         to_a = torch.linalg.solve_triangular(adjoint(r[..., :k]), tall, upper=False, left=False)
-        return torch.cat([to_a, q @ to_r[..., k:]], dim=-1) if is_wide else to_a, None
+        return torch.cat([to_a, q @ to_further], dim=-1) if is_wide else to_a, None
 
 
 _factor.register_vmap(_batched)
@@ -143,17 +149,6 @@ def _divide(x: torch.Tensor, upper: torch.Tensor) -> torch.Tensor:
     return torch.linalg.solve_triangular(upper, x, upper=True, left=False)
 
 
-def _is_beyond_our_rules() -> bool:
-    """PyTorch would drop a derivative of ours, or fail, with no public way to ask beforehand.
-
-    A compiled graph knows only an operator's plain backward rule, and a Function's `jvp` is hidden from an outer one.
-    """
-    if torch.compiler.is_compiling():
-        return bool(torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0)
-    functorch = torch._C._functorch
-    return sum(level.key() == functorch.TransformType.Jvp for level in functorch.get_interpreter_stack() or ()) > 1
-
-
 def _is_distributed(a: torch.Tensor) -> bool:
     module = sys.modules.get("torch.distributed.tensor")
     return module is not None and isinstance(a, module.DTensor)
@@ -168,7 +163,7 @@ def _by_pytorch(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tens
 
 
 def _apply(a: torch.Tensor, with_q: bool) -> Any:
-    if _is_beyond_our_rules() or _is_distributed(a):
+    if is_beyond_our_rules() or _is_distributed(a):
         return _by_pytorch(a, with_q)
     if torch.compiler.is_compiling():
         return _factor(a, with_q)
@@ -181,37 +176,37 @@ def _untraced() -> Any:
     return torch.compiler.disable(_Transformable.apply)
 
 
-def _is_unwatched(a: torch.Tensor) -> bool:
-    """Whether nothing traces, transforms or differentiates this call."""
-    return not (
-        torch.compiler.is_compiling()
-        or type(a) not in (torch.Tensor, torch.nn.Parameter)
-        or (a.requires_grad and torch.is_grad_enabled())
-        or torch.autograd.forward_ad._current_level >= 0
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._len_torch_function_stack()
-        or torch._C._is_tracing()
-    )
-
-
 def _directly(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
     """Past the operator, whose dispatch takes longer than a small matrix does."""
     if not a.is_cpu or a.dtype in _HALVES:
         return _compute(a, with_q)
-    if a.untyped_storage().nbytes() < a.nbytes:  # or it is only a broadcast view
+    if a.untyped_storage().nbytes() < a.nbytes or not a.data_ptr():  # or it is only empty, or a broadcast view
         require_storage(a, "A")
-    try:
-        array = a.numpy()
-    except RuntimeError:  # it needs a gradient elsewhere, or is lazily conjugated
-        array = a.numpy(force=True)
-    if (found := host_factors(array, array.dtype, with_q, row_major=True, pace=2, keeps_nan=True)) is not None:
-        return torch.from_numpy(found[0]) if with_q else a.new_empty(0), torch.from_numpy(found[1])
+    array = view_of(a)
+    if (kernels := householder_kernels(array, array.dtype, pace=2)) is None:
+        return _compute(a, with_q) if engine_gains(array, array.dtype, pace=2) else _by_pytorch_in_place(a, with_q)
+    if array.nbytes > _COPIED_BYTES:
+        q, r = _empty_factors(a, with_q)
+        _prefer_huge_pages(q)
+        by_householder(kernels, array, view_of(q) if with_q else None, view_of(r))
+        return q, r
+    *stack, m, n = array.shape
+    its_q = np.empty((*stack, m, min(m, n)) if with_q else 0, array.dtype)
+    its_r = np.empty((*stack, min(m, n), n), array.dtype)
+    by_householder(kernels, array, its_q if with_q else None, its_r)
+    return torch.from_numpy(its_q).clone(), torch.from_numpy(its_r).clone()  # NumPy's memory cannot be resized
+
+
+def _by_pytorch_in_place(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
+    """With our signs, and contiguous as the operator's results are."""
     q, r = _their_qr(a, "reduced" if with_q else "r")
-    fix_signs(q.numpy() if with_q else None, r.numpy())
-    if q.dim() == 2 and q.numel() >= _SWEPT_ENTRIES and not q.is_contiguous():
-        q = torch.from_numpy(row_major_copy(q.numpy()))
-    return q.contiguous(), r.contiguous()  # as the operator's are
+    its_q = view_of(q) if with_q else None
+    fix_signs(its_q, view_of(r))
+    if its_q is not None and q.dim() == 2 and q.numel() >= _SWEPT_ENTRIES and not q.is_contiguous():
+        q = a.new_empty(q.shape)
+        _prefer_huge_pages(q)
+        copy_by_sweep(view_of(q), its_q)
+    return q.contiguous(), r.contiguous()
 
 
 def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
@@ -249,7 +244,7 @@ def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
         return _their_qr(A, mode) if out is None else _their_qr(A, mode, out=out)
     if out is not None:
         _require_usable(A, out)
-    factors = (_directly if _is_unwatched(A) else _apply)(A, mode == "reduced")
+    factors = (_directly if is_unwatched(A) else _apply)(A, mode == "reduced")
     if out is not None:
         factors = [
             (x if x.shape == y.shape else x.resize_(y.shape)).copy_(y) for x, y in zip(out, factors, strict=True)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterable
+from functools import cache
 from importlib.util import find_spec
 from operator import mul
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array
+from ..backend import Array, DType
 from ..errors import InputError, InputTypeError
 
 
@@ -84,18 +85,63 @@ def note_writes(arrays: Iterable[object]) -> None:
         torch.autograd.graph.increment_version(tensors)
 
 
+class _TensorMemory:
+    """The base of `view_of`'s arrays, which keeps their tensor alive."""
+
+    __slots__ = ("__array_interface__", "tensor")
+    __array_interface__: dict[str, Any]
+    tensor: Any
+
+
+@cache
+def _numpy_type(dtype: Any) -> DType:
+    found: DType = sys.modules["torch"].empty(0, dtype=dtype, device="cpu").numpy().dtype
+    return found
+
+
+def view_of(tensor: Any) -> Array:
+    """Of a CPU tensor with storage; a copy if it is lazily conjugated. `numpy()` would forbid resizing it for ever."""
+    if tensor.is_conj() or tensor.is_neg():
+        tensor = tensor.resolve_conj().resolve_neg()
+    dtype, address = _numpy_type(tensor.dtype), tensor.data_ptr()
+    if not address:
+        return np.empty(tensor.shape, dtype)
+    strides = None if tensor.is_contiguous() else tuple(dtype.itemsize * step for step in tensor.stride())
+    memory = _TensorMemory()
+    memory.tensor = tensor
+    memory.__array_interface__ = {
+        "version": 3,
+        "shape": tensor.shape,
+        "typestr": dtype.str,
+        "data": (address, False),
+        "strides": strides,
+    }
+    return np.asarray(memory)
+
+
+def forbid_resizing(array: object) -> None:
+    """Of the tensor that this is a view of, if any, before the view is handed to the caller."""
+    while isinstance(array, np.ndarray):
+        array = array.base
+    if isinstance(array, _TensorMemory):
+        array.tensor.detach().numpy()
+
+
 def host_tensor(tensor: Any, name: str) -> Array:
-    """A view, unless it is lazily conjugated."""
+    """`view_of`, for any tensor."""
     torch = sys.modules["torch"]
+    require_storage(tensor, name)
     _refuse_tangent(tensor, name)
     try:
+        if not tensor.is_cpu:
+            raise TypeError(f"it is on {tensor.device}")
         if tensor.dtype != torch.bfloat16:
-            return np.asarray(tensor.resolve_conj().resolve_neg().numpy())
+            return view_of(tensor)
         if find_spec("ml_dtypes") is None:  # NumPy has no such type of its own
-            return np.asarray(tensor.float().numpy())
+            return view_of(tensor.float())
         import ml_dtypes
 
-        return np.asarray(tensor.view(torch.int16).numpy().view(ml_dtypes.bfloat16))
+        return np.asarray(view_of(tensor.view(torch.int16)).view(ml_dtypes.bfloat16))
     except (RuntimeError, TypeError) as error:
         raise InputTypeError(
             f"{name} is a tensor whose numbers cannot be read ({error}); pass a dense one, and under vmap or "

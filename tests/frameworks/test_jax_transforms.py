@@ -94,7 +94,9 @@ def test_a_shared_weights_gradient_is_summed_over_the_devices(mode, rows):
 @pytest.mark.parametrize("spec", [P(), P("outer"), P("inner", "outer"), P(None, None, "inner")], ids=str)
 def test_on_an_explicit_mesh(spec, rows):
     def squares(x):
-        return (jax.lax.scan(lambda c, _: (c + jnp.einsum("...ij,...jk", *qr(c), **as_x), None), x, length=2)[0] ** 2).sum()
+        return (
+            jax.lax.scan(lambda c, _: (c + jnp.einsum("...ij,...jk", *qr(c), **as_x), None), x, length=2)[0] ** 2
+        ).sum()
 
     mesh, a = mesh_of(AxisType.Explicit), gaussian(4, rows, 4)
     as_x = {"out_sharding": NamedSharding(mesh, spec)}

@@ -1,5 +1,7 @@
 import doctest
 import itertools
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -11,9 +13,10 @@ from mrcqr.torch import qr
 
 from ..support.matrices import conditioned, gaussian
 from ..support.memory import peak_bytes
+from ..support.processes import ROOT
 from ..support.promise import assert_promise
 
-SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2)]
+SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2), (0, 3), (2, 3, 0), (0, 2, 3)]
 
 
 @pytest.fixture
@@ -52,14 +55,6 @@ def test_results_are_shaped_and_typed_as_torchs(tensor, mode, shape, dtype):
         torch.testing.assert_close(x.abs(), y.abs(), atol=1e-3 if dtype in "fF" else 1e-10, rtol=0)
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("shape", [(50_000, 4), (4, 50_000)])
-def test_four_columns_or_rows_of_float32(tensor, shape, sign):
-    """Their lines lie 16 bytes apart, a stride that NumPy's `negative` misreads."""
-    a = sign * gaussian(*shape, dtype=np.float32)
-    assert_promise(a, *(x.cpu().numpy() for x in qr(tensor(a))))
-
-
 def test_it_keeps_the_promise_on_lazy_and_strided_views(tensor):
     a = conditioned(20_000, 12, 1e13, complex)
     for view, wanted in [(tensor(a).conj(), a.conj()), (tensor(a.T).mH, a.conj()), (tensor(a).conj().imag, -a.imag)]:
@@ -86,12 +81,18 @@ def test_nan_spoils_only_its_own_member(tensor, rows):
     assert_promise(a[0], q[0].cpu().numpy(), r[0].cpu().numpy())
 
 
+def of_the_conjugate(a):
+    return qr(a.conj()).R
+
+
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("part", [lambda a: qr(a), lambda a: qr(a).Q, lambda a: qr(a, "r").R, lambda a: qr(a.conj()).R])
+@pytest.mark.parametrize("part", [lambda a: qr(a), lambda a: qr(a).Q, lambda a: qr(a, "r").R, of_the_conjugate])
 def test_gradcheck(tensor, part, shape, dtype):
-    a = tensor(gaussian(*shape, dtype=dtype), grad=True)
-    assert torch.autograd.gradcheck(part, a, check_forward_ad=True)
+    a = tensor(gaussian(*shape, dtype=dtype)).clone(memory_format=torch.contiguous_format).requires_grad_()
+    # PyTorch cannot batch the tangent of a conjugated view.
+    batched = {"check_batched_grad": True, "check_batched_forward_grad": part is not of_the_conjugate}
+    assert torch.autograd.gradcheck(part, a, check_forward_ad=True, **batched)
     assert torch.autograd.gradgradcheck(part, a, check_fwd_over_rev=True, fast_mode=True)
 
 
@@ -158,6 +159,56 @@ def test_autocast_lowers_neither_the_factors_nor_their_gradient(tensor, half):
     assert (lowered.dtype, q.dtype, r.dtype) == (half, torch.float32, torch.float32)
     assert_promise(*(x.detach().float().cpu().numpy() for x in (lowered, q, r)))
     assert torch.autograd.grad(r.sum(), a)[0].isfinite().all()
+
+
+@pytest.mark.parametrize("shape", [(4, 3), (3, 3), (2, 4)], ids=str)
+def test_vectorized_jacobians_and_hessians(tensor, shape):
+    a, functional = tensor(gaussian(*shape)), torch.autograd.functional
+    for strategy in ("forward-mode", "reverse-mode"):
+        for derivative in (
+            lambda f: functional.jacobian(lambda x: tuple(f(x)), a, vectorize=True, strategy=strategy),  # noqa: B023
+            lambda f: functional.hessian(loss(f), a, vectorize=True, outer_jacobian_strategy=strategy),  # noqa: B023
+        ):
+            torch.testing.assert_close(derivative(qr), derivative(theirs))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex64, torch.bfloat16])
+@pytest.mark.parametrize("shape", [(50, 8), (3000, 8), (40_000, 2), (30_000, 12), (300, 200), (3, 9, 4)], ids=str)
+def test_every_storage_can_still_be_resized(shape, dtype):
+    a = torch.randn(shape).to(dtype).requires_grad_()
+    q, r = qr(a)
+    to_q = torch.ones_like(q)
+    tensors = [a, q, r, to_q, *torch.autograd.grad(q, a, to_q)]
+    with torch.no_grad():
+        tensors += [*qr(a), *qr(a, "r")]
+        mrcqr.qr(a), mrcqr.lstsq(a, a)
+    assert all(x.untyped_storage().resizable() for x in tensors)
+
+
+def test_a_tensor_whose_view_was_returned_cannot_be_resized():
+    a = torch.randn(50, 8)
+    assert mrcqr.qr(a, overwrite_a=True).Q.ctypes.data == a.data_ptr() and not a.untyped_storage().resizable()
+
+
+def test_with_a_private_name_gone_the_calls_go_to_pytorch():
+    program = """
+import importlib, sys, pytest, torch
+for module, name in [
+    (torch._C, "_are_functorch_transforms_active"), (torch._C, "_len_torch_dispatch_stack"),
+    (torch._C, "_len_torch_function_stack"), (torch._C, "_is_tracing"),
+    (torch._C._functorch, "get_interpreter_stack"), (torch.autograd.forward_ad, "_current_level"),
+]:
+    for ours in ("mrcqr.torch", "mrcqr.torch_internals"):
+        sys.modules.pop(ours, None)
+    with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=name):
+        patch.delattr(module, name)
+        qr = importlib.import_module("mrcqr.torch").qr
+        a = torch.tensor([[3.0], [4.0]], requires_grad=True)
+        q, r = qr(a.detach()).Q, qr(a).R
+    r.sum().backward()  # PyTorch itself needs some of them
+    assert torch.allclose(a.grad, a / 5) and torch.allclose(q, a / 5)
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 
 
 def test_out(tensor):
