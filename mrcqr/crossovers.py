@@ -21,6 +21,7 @@ from .solvers.projection import has_many_rhs
 _BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
 _KERNEL_WORK = 25e6  # mn (n + 4) times the bytes of an entry, up to which the Householder kernel beats the engine
 _WORK_OF_A_CALL, _CALLBACK_WORK = 2e4, 1.5e6  # in that unit: LAPACK's fixed cost, and what repays XLA's call of Python
+_REPAYS_A_SKETCH = 2**21  # entries
 _LEAST_SOLVER_ENTRIES = 2**14
 _LEAST_GPU_ENTRIES = 2048
 
@@ -53,7 +54,7 @@ def engine_gains(a: Array, dtype: DType, pace: int = 1) -> bool:
     m, n = a.shape[-2:]
     if not (a.size and _repays_set_up(m, n, dtype, pace)):
         return False
-    return m * n >= 2**21 * _handicap(dtype, pace) or _looks_regular(a, dtype)
+    return m * n >= _REPAYS_A_SKETCH * _handicap(dtype, pace) or _looks_regular(a, dtype)
 
 
 def householder_kernels(a: Array, dtype: DType, pace: int = 1) -> Kernels | None:
