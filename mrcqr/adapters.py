@@ -98,6 +98,8 @@ def _factor_stack(a: Any, q: Any, r: Any) -> None:
 def factor_into(a: Any, q: Any, r: Any, stream: int | None = None, device: str | None = None) -> None:
     """Into new arrays; `q` may be None. As in those libraries, NaN gives NaN and no error."""
     on_host = type(a) is np.ndarray
+    if on_host and (kernels := householder_kernels(a, r.dtype)) is not None:
+        return by_householder(kernels, a, q, r)
     if on_host and a.ndim == 2 and factor_directly(a, q, r):
         return
     if on_host and a.ndim > 2 and takes_householder(a.shape[-2], a.shape[-1], r.dtype):

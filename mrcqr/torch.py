@@ -12,8 +12,6 @@ from contextlib import suppress
 from functools import cache
 from typing import Any
 
-import numpy as np
-
 try:
     import torch
 except ImportError as error:
@@ -23,14 +21,13 @@ from .adapters import by_householder, copy_by_sweep, factor_into, fix_signs, pas
 from .crossovers import engine_gains, householder_kernels
 from .derivatives import adjoint, mirrored, pull_back, tangents
 from .errors import InputError
-from .inputs.frameworks import host_tensor, require_storage, view_of
+from .inputs.frameworks import host_tensor, require_storage, view_of, view_of_new
 from .torch_internals import is_beyond_our_rules, is_unwatched
 
 __all__, __getattr__, __dir__ = passed_through(torch.linalg, __name__)
 
 _their_qr = torch.linalg.qr  # bound now, as a caller may patch ours into PyTorch
 _HUGE_BYTES = 2**22
-_COPIED_BYTES = 2**14  # up to which a copy is quicker than a view of a new tensor
 _SWEPT_ENTRIES = 2**16  # a gradient or a copy this large repays our own sweeps
 _HALVES = (torch.float16, torch.bfloat16)
 _TYPES = (torch.float32, torch.float64, torch.complex64, torch.complex128, *_HALVES)
@@ -185,16 +182,14 @@ def _directly(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor
     array = view_of(a)
     if (kernels := householder_kernels(array, array.dtype, pace=2)) is None:
         return _compute(a, with_q) if engine_gains(array, array.dtype, pace=2) else _by_pytorch_in_place(a, with_q)
-    if array.nbytes > _COPIED_BYTES:
-        q, r = _empty_factors(a, with_q)
-        _prefer_huge_pages(q)
-        by_householder(kernels, array, view_of(q) if with_q else None, view_of(r))
-        return q, r
     *stack, m, n = array.shape
-    its_q = np.empty((*stack, m, min(m, n)) if with_q else 0, array.dtype)
-    its_r = np.empty((*stack, min(m, n), n), array.dtype)
-    by_householder(kernels, array, its_q if with_q else None, its_r)
-    return torch.from_numpy(its_q).clone(), torch.from_numpy(its_r).clone()  # NumPy's memory cannot be resized
+    k, dtype = m if m < n else n, array.dtype
+    q_shape, r_shape = (*stack, m, k) if with_q else (0,), (*stack, k, n)
+    q, r = a.new_empty(*q_shape), a.new_empty(*r_shape)
+    if stack:
+        _prefer_huge_pages(q)
+    by_householder(kernels, array, view_of_new(q, q_shape, dtype) if with_q else None, view_of_new(r, r_shape, dtype))
+    return q, r
 
 
 def _by_pytorch_in_place(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:

@@ -22,7 +22,7 @@ def as_jax_calls_it(a):
 
 def route_of_a_callback(a):
     is_direct = direct.takes_householder(*a.shape, a.dtype)
-    return is_direct, is_direct and direct.kernels_of(*a.shape, a.dtype) is None, a.size > direct.CALLING_THREAD_ENTRIES
+    return host_route(a, a.dtype), is_direct, is_direct and a.size > direct.CALLING_THREAD_ENTRIES
 
 
 DROP_INS = {

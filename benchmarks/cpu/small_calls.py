@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -48,10 +49,22 @@ def _pytorch() -> Iterator[_Contest]:
         yield (f"torch qr, {members} with a NaN, against ours without", 0.5, without, with_nan)
 
 
+def _jax() -> Iterator[_Contest]:
+    jax, ours = importlib.import_module("jax"), importlib.import_module("mrcqr.jax")
+
+    def in_a_scan(qr: Callable[[Any], Any], a: Any) -> Callable[[], object]:
+        loop = jax.jit(lambda x: jax.lax.scan(lambda q, _: (qr(q + x)[0], None), x, length=100)[0])
+        return lambda: loop(a).block_until_ready()
+
+    for shape in ((3, 3), (40, 10), (1000, 8), (1000, 32), (200, 8, 3)):
+        a = jax.random.normal(jax.random.key(0), shape)
+        yield f"jax qr, float32, {shape}, 100 in a scan", 0.7, in_a_scan(jax.numpy.linalg.qr, a), in_a_scan(ours.qr, a)
+
+
 def run(bench: Bench) -> None:
     rows: list[dict[str, Cell]] = []
     bench.tables.append(Table("Small calls", "Times as fast as the library's own function.", rows))
-    for contests in (_least_squares(20 if bench.quick else 1), _pytorch()):
+    for contests in (_least_squares(20 if bench.quick else 1), _pytorch(), _jax()):
         for job, target, peer, ours in contests:
             times = bench.race({"peer": peer, "ours": ours}, 7, ["peer"])
             ratio = against(times["peer"] / times["ours"], target)

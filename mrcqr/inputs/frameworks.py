@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ctypes
 import sys
 from collections.abc import Iterable
 from functools import cache
@@ -85,11 +86,10 @@ def note_writes(arrays: Iterable[object]) -> None:
         torch.autograd.graph.increment_version(tensors)
 
 
-class _TensorMemory:
-    """The base of `view_of`'s arrays, which keeps their tensor alive."""
+class _TensorMemory(ctypes.Array[ctypes.c_char]):
+    """The base of `view_of`'s arrays, which keeps their tensor alive. Its length is a mere upper bound."""
 
-    __slots__ = ("__array_interface__", "tensor")
-    __array_interface__: dict[str, Any]
+    _type_, _length_ = ctypes.c_char, sys.maxsize // 2
     tensor: Any
 
 
@@ -107,16 +107,14 @@ def view_of(tensor: Any) -> Array:
     if not address:
         return np.empty(tensor.shape, dtype)
     strides = None if tensor.is_contiguous() else tuple(dtype.itemsize * step for step in tensor.stride())
-    memory = _TensorMemory()
+    memory = _TensorMemory.from_address(address)
     memory.tensor = tensor
-    memory.__array_interface__ = {
-        "version": 3,
-        "shape": tensor.shape,
-        "typestr": dtype.str,
-        "data": (address, False),
-        "strides": strides,
-    }
-    return np.asarray(memory)
+    return np.ndarray(tensor.shape, dtype, memory, 0, strides)  # type: ignore[arg-type]
+
+
+def view_of_new(tensor: Any, shape: tuple[int, ...], dtype: DType) -> Array:
+    """The same in a third of the time, for a contiguous tensor that is not empty, and that the caller keeps alive."""
+    return np.ndarray(shape, dtype, _TensorMemory.from_address(tensor.data_ptr()))  # type: ignore[arg-type]
 
 
 def forbid_resizing(array: object) -> None:

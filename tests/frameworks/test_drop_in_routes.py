@@ -23,12 +23,10 @@ def by_pytorch(a):
 @pytest.mark.backends("cpu", "cpu-blas")
 def test_pytorchs_on_each_side_of_every_crossover(device, monkeypatch, n, dtype):
     def route_of(a):
-        sizes = a.size >= mrcqr.torch._SWEPT_ENTRIES, a.nbytes > mrcqr.torch._COPIED_BYTES
-        return drop_ins.host_route(a, a.dtype, pace=2), sizes
+        return drop_ins.host_route(a, a.dtype, pace=2), a.size >= mrcqr.torch._SWEPT_ENTRIES
 
     drop_ins.lower_crossovers(monkeypatch)
-    for name in ("_SWEPT_ENTRIES", "_COPIED_BYTES"):
-        monkeypatch.setattr(mrcqr.torch, name, getattr(mrcqr.torch, name) // 64)
+    monkeypatch.setattr(mrcqr.torch, "_SWEPT_ENTRIES", mrcqr.torch._SWEPT_ENTRIES // drop_ins.LOWERED)
     drop_ins.assert_right_on_every_route(by_pytorch, route_of, n, dtype)
 
 
