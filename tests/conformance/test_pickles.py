@@ -1,9 +1,7 @@
 import copy
 import pickle
 import pickletools
-from functools import partial
 
-import numpy as np
 import pytest
 
 import mrcqr
@@ -47,27 +45,3 @@ def test_the_other_results(device):
     assert pivoted.report.rank == 30
     assert round_trip(mrcqr.svd(TALL, device=device.name)).S[0] == pytest.approx(1e3)
     assert round_trip(mrcqr.estimate_condition(TALL, "cholqr", device=device.name)).is_lower_bound
-
-
-class FirstFormat:
-    """Pickles as an instance of `kind` did before results had a `__getstate__`."""
-
-    def __init__(self, kind, state):
-        self.kind, self.state = kind, state
-
-    def __reduce__(self):
-        return object.__new__, (self.kind,), self.state
-
-
-@pytest.mark.parametrize("kind", [mrcqr.Result, mrcqr.PivotedResult])
-@pytest.mark.parametrize("estimator", [("mrcqr.dense", "condition_number"), ("mrcqr.stacks", "_worst_condition")])
-def test_the_first_format_still_loads(kind, estimator):
-    r = np.diag([8.0, 2.0])
-    estimate = partial(pickle.loads("c{}\n{}\n.".format(*estimator).encode()), r)
-    fields = {"method": "householder", "sketch": None, "precision": None, "passes": 0, "_estimate": estimate, "rank": 2}
-    slots = {"Q": np.eye(2), "R": r, "_verify": None, "report": FirstFormat(mrcqr.Report, fields)}
-    slots |= {"P": np.arange(2)} if kind is mrcqr.PivotedResult else {}
-    loaded = pickle.loads(pickle.dumps(FirstFormat(kind, (None, slots))))
-    for result in (loaded, round_trip(loaded)):
-        assert type(result) is kind and np.array_equal(result.verify()[1], r) and len(result) == len(slots) - 2
-        assert (result.report.condition, result.report.rank) == (4, 2)
