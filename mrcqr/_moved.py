@@ -2,10 +2,12 @@
 
 import sys
 
-from . import backend
+from . import backend, plan
 from .base import dense
 from .engine import stacks
 from .methods import sketch_policy
+from .solvers.qr import qr
 
 sys.modules.update({"mrcqr.dense": dense, "mrcqr.stacks": stacks, "mrcqr.methods.draws": sketch_policy})
 vars(backend)["Nudge"] = backend.Perturbation
+vars(plan)["qr"] = qr
