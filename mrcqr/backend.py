@@ -8,7 +8,7 @@
 `Products`    the solvers' tall products
 `Projector`   block Gram-Schmidt's sweeps, with their small steps
 
-Small matrices (`S`) live where the backend computes, so only `fetch`, `magnitudes` and reading a verdict make the
+Small matrices (`S`) live where the backend computes, so only `fetch`, `magnitudes` and reading an `Accuracy` make the
 host wait for a device. docs/architecture.md says how to add a backend.
 """
 
@@ -117,7 +117,7 @@ class Audit(NamedTuple, Generic[S]):
     residuals: S  # 1 x n: the squares of |a_j - Q r_j| / |r_j|
 
 
-class Verdict(NamedTuple):
+class Accuracy(NamedTuple):
     """What the last Cholesky factor R2 and the whole R say about a factorization. NaN marks a breakdown."""
 
     condition: float  # of R2 with equilibrated columns
@@ -129,7 +129,7 @@ class Verdict(NamedTuple):
     condition_of_a: Callable[..., float]  # takes equilibrated=True for that of A with unit columns
 
 
-class StackVerdict(NamedTuple):
+class StackAccuracy(NamedTuple):
     condition: float  # the worst matrix's
     unusual: int | None  # the number of the first matrix that holds NaN, Inf or entries close to overflow
 
@@ -163,8 +163,8 @@ class Sweeps(Protocol[S]):
 
     def conclude_and_multiply(
         self, x: Tall[S], gram: Gram[S], exact: bool
-    ) -> tuple[S, S, Callable[[], Verdict], bool] | None:
-        """`SmallSteps.conclude`, and whether Q = X R2^-1 is being written, as it is if that keeps the promise.
+    ) -> tuple[S, S, Callable[[], Accuracy], bool] | None:
+        """`SmallSteps.conclude`, and whether Q = X R2^-1 is being written, as it is if the check passes.
 
         For a device that can judge for itself, and so need not stand idle while the host does. Others return None.
         """
@@ -207,11 +207,11 @@ class SmallSteps(Protocol[S]):
     def product(self, left: S, right: S) -> S:
         """The product of two upper triangles with real diagonals, exactly such a triangle itself."""
 
-    def judge(self, r2: S | None, r: S, sum_error: S | None = None) -> Callable[[], Verdict]:
-        """Start the verdict; calling the result waits for it."""
+    def judge(self, r2: S | None, r: S, sum_error: S | None = None) -> Callable[[], Accuracy]:
+        """Start the accuracy check; calling the result waits for it."""
 
-    def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Verdict]]:
-        """All that follows a Gram matrix: its Cholesky factor R2, R = R2 ... solves[0], and their verdict."""
+    def conclude(self, gram: Gram[S], solves: Sequence[S]) -> tuple[S, S, Callable[[], Accuracy]]:
+        """All that follows a Gram matrix: its Cholesky factor R2, R = R2 ... solves[0], and their accuracy check."""
         r = r2 = self.cholesky(gram.matrix)
         for triangle in reversed(solves):
             r = self.product(r, triangle)
@@ -221,7 +221,7 @@ class SmallSteps(Protocol[S]):
         """Raise the measured errors by what columns that repeat their values, in this sample of rows, may hide."""
 
     def worst_error(self, audit: Audit[S]) -> Callable[[], float]:
-        """Start on the larger of the two errors that the promise bounds; calling the result waits for it."""
+        """Start on the larger of the two errors that the accuracy guarantee bounds; calling the result waits for it."""
 
     def store(self, small: S, out: Operand) -> None:
         """Into one of the call's results."""
@@ -326,9 +326,9 @@ class GpuCalls(Protocol):
         """The `verify` of the call in progress, which also waits for that call and makes the plan drop its arrays."""
 
     def report_to(self, status: Operand) -> None:
-        """Clear this int32 of the session, and have each verdict of the call that fails set it to 1."""
+        """Clear this int32 of the session, and have each accuracy check of the call that fails set it to 1."""
 
-    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Verdict] | None:
+    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Accuracy] | None:
         """An unchecked call's steps depend on its sketch and its operands alone.
 
         Run them again, up to storing R, if they have been recorded; otherwise return None, and start recording.
@@ -336,7 +336,7 @@ class GpuCalls(Protocol):
 
     def factor_batched(
         self, a: Operand, q: Operand | None, r: Operand, check: bool = True
-    ) -> Callable[[], StackVerdict] | int | None:
+    ) -> Callable[[], StackAccuracy] | int | None:
         """Start on a whole stack at once; calling the result waits for it. None if its matrices are too large.
 
         A checked call that finds an unusual matrix returns its number instead, and has written nothing.
@@ -347,7 +347,7 @@ class GpuCalls(Protocol):
         """Whether the matrices are small enough to go all at once."""
 
     def factor_parts(self, parts: Sequence[Operand], weights: Operand | None, q: Operand | None, r: Operand) -> None:
-        """`factor_batched` for a solver: of one or two blocks of columns, weighted, and with no verdict."""
+        """`factor_batched` for a solver: of one or two blocks of columns, weighted, and with no accuracy check."""
 
     def rotate_batched(self, q: Operand, rotations: Operand, out: Operand) -> None:
         """out = q rotations, for stacks that the session has made."""

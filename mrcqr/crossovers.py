@@ -15,7 +15,7 @@ from .backend import Array, DType
 from .base.dense import Reflectors, column_maxima
 from .cpu.direct import kernels_of, takes_householder
 from .cpu.runtime.compiled import Kernels, vector_bits
-from .methods.limits import PROMISE, RANK_BY_LAPACK_ROWS, epsilon
+from .methods.limits import GUARANTEE, RANK_BY_LAPACK_ROWS, epsilon
 from .solvers.projection import has_many_rhs
 
 _BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
@@ -31,7 +31,7 @@ def _looks_regular(a: Array, dtype: DType) -> bool:
     m, n = a.shape[-2:]
     with np.errstate(all="ignore"):
         r = Reflectors(np.array(a[(0,) * (a.ndim - 2)][:: max(m // (n + 16), 1)], dtype, order="F")).r
-        return bool((r.diagonal().real > PROMISE * epsilon(dtype) * column_maxima(r)).all())
+        return bool((r.diagonal().real > GUARANTEE * epsilon(dtype) * column_maxima(r)).all())
 
 
 def _handicap(dtype: DType, pace: int) -> int:

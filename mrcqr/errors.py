@@ -44,7 +44,7 @@ class InputTypeError(InputError, TypeError):
 
 
 class AccuracyError(MrcqrError, LinAlgError):
-    """A named method or an unchecked call did not keep the accuracy promise.
+    """A named method or an unchecked call did not keep the accuracy guarantee.
 
     Examples
     --------

@@ -21,7 +21,7 @@ from .base.dense import real_type, wide
 from .crossovers import gains_on_lstsq, gains_on_svd
 from .errors import AccuracyError, InputError
 from .inputs.inspection import is_row_major, working_dtype
-from .methods.limits import PROMISE, epsilon
+from .methods.limits import GUARANTEE, epsilon
 from .solvers.lstsq import lstsq as _our_lstsq
 from .solvers.qr import qr as _our_qr
 from .solvers.svd import svd as _our_svd
@@ -209,7 +209,7 @@ def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, An
 
 def _fit(a: Any, b: Any, rcond: Any) -> tuple[Any, Any, int, Any] | None:
     """None where the rank hangs on LAPACK's own rounding."""
-    rounding = PROMISE * epsilon(np.dtype(float))
+    rounding = GUARANTEE * epsilon(np.dtype(float))
     if isinstance(rcond, int | float | np.integer | np.floating) and not 0 < rcond < 1:
         rcond = -1  # LAPACK takes eps for all of these
     spoiled: Any = None

@@ -27,7 +27,9 @@ from .inputs.streamed import Streamed
 from .options import Keywords, Mode, Options, parse_options, require_count
 from .result import Result
 
-_CHECKED = "a checked call waits for its verdict; pass check=False, and call verify() on the result after a replay"
+_CHECKED = (
+    "a checked call waits for its accuracy check; pass check=False, and call verify() on the result after a replay"
+)
 _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
 
 

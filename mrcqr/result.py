@@ -100,7 +100,7 @@ class Result:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """Arrays and numbers alone. An unchecked call is waited for, and its verdict goes along."""
+        """Arrays and numbers alone. An unchecked call is waited for, and its accuracy check goes along."""
         refusal = None
         try:
             self.verify()

@@ -57,7 +57,7 @@ def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]
     return q, r
 
 
-# It waits for its verdict, so it cannot be part of a CUDA graph.
+# It waits for its accuracy check, so it cannot be part of a CUDA graph.
 _TAGS: Any = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}  # from 2.8 on
 _factor = torch.library.custom_op("mrcqr::qr", _compute, mutates_args=(), **_TAGS)
 _factor.register_fake(_empty_factors)

@@ -15,8 +15,8 @@ from mrcqr.cpu.runtime.compiled import vector_bits
 from mrcqr.methods.limits import is_small_for_blas
 
 from .support import selection
+from .support.guarantee import assert_guarantee
 from .support.matrices import M
-from .support.promise import assert_promise
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=30, suppress_health_check=list(HealthCheck)
@@ -39,11 +39,11 @@ class Device:
         return self.put(np.full(shape, np.nan, dtype, order))
 
     def check(self, a, result):
-        assert_promise(a, self.get(result.Q), self.get(result.R))
+        assert_guarantee(a, self.get(result.Q), self.get(result.R))
         return result.report
 
     def factor(self, a, **options):
-        """Factor `a`, assert the promise and that the input is untouched, and return the report."""
+        """Factor `a`, assert the accuracy guarantee and that the input is untouched, and return the report."""
         on_device = self.put(a)
         report = self.check(a, mrcqr.qr(on_device, **options))
         assert np.array_equal(self.get(on_device), a)

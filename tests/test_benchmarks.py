@@ -13,9 +13,9 @@ from benchmarks.__main__ import SUITES, main
 from benchmarks.paper.published import as_published
 from mrcqr.cli.bench import clocks
 
+from .support.guarantee import assert_guarantee
 from .support.matrices import conditioned
 from .support.processes import ROOT
-from .support.promise import assert_promise
 
 
 def run(tmp_path, *arguments):
@@ -89,4 +89,4 @@ def test_the_algorithm_as_published_gives_a_qr(device):
     q, r = device.put(a), device.junk((12, 12))
     with mrcqr.Plan.like(q, method="mrcqr", precision="half") as plan:
         as_published(plan, q, r)
-    assert_promise(a, device.get(q), device.get(r))
+    assert_guarantee(a, device.get(q), device.get(r))

@@ -11,8 +11,8 @@ import mrcqr
 from mrcqr import linalg
 from mrcqr.engine.engine import Engine
 
+from .support.guarantee import assert_guarantee, widen
 from .support.matrices import conditioned, gaussian, of_rank
-from .support.promise import assert_promise, widen
 
 TALL = conditioned(20_000, 12, 1e6)
 
@@ -59,7 +59,7 @@ def test_tall_input_takes_the_fast_route(monkeypatch):
     monkeypatch.setattr(Engine, "factor", noted)
     for name in ("qr", "lstsq", "svd"):
         monkeypatch.setattr(linalg, f"_their_{name}", None)
-    assert_promise(TALL, *linalg.qr(TALL))
+    assert_guarantee(TALL, *linalg.qr(TALL))
     linalg.qr(TALL, "r"), linalg.svd(TALL, False), linalg.svd(TALL, compute_uv=False)
     linalg.lstsq(TALL, gaussian(20_000))
     assert methods == ["mrcqr"] * 5
@@ -161,7 +161,7 @@ def test_cupy_arrays(machine, cupy, gpu):
     cupy.dispatched.clear()
     result, thin, fit = linalg.qr(a), linalg.svd(a, False), linalg.lstsq(a, b, -1)
     assert not {"qr", "svd", "lstsq"} & set(cupy.dispatched)
-    assert_promise(A, gpu.get(result.Q), gpu.get(result.R))
+    assert_guarantee(A, gpu.get(result.Q), gpu.get(result.R))
     assert_alike(tuple(map(gpu.get, thin)), tuple(np.linalg.svd(A, False)))
     assert_alike(gpu.get(fit[0]), np.linalg.lstsq(A, spoiled(B, np.nan))[0], signed=True)
     assert linalg.qr(a[:50], "complete")[0].shape == (50, 50) and cupy.dispatched[-1] == "qr"
@@ -200,7 +200,7 @@ def test_the_benchmarks_random_calls_agree_with_the_libraries(seeds):
             assert found <= wanted + noise or case.kind == "rank-deficient", case
         elif case.job in ("numpy qr", "scipy qr"):
             index = (-1,) * (a.ndim - 2)
-            assert_promise(_operands(case)[0][index], ours[0][index], ours[1][index])
+            assert_guarantee(_operands(case)[0][index], ours[0][index], ours[1][index])
         elif "svd" in case.job:
             wanted, found = (x if isinstance(x, np.ndarray) else x[1] for x in (theirs, ours))
             assert np.abs(found - wanted).max() <= tolerance * wanted.max(), case

@@ -12,8 +12,8 @@ from scipy.linalg.tests import test_basic, test_decomp
 import mrcqr
 import mrcqr.scipy as ours
 
+from .support.guarantee import assert_guarantee
 from .support.matrices import conditioned, of_rank
-from .support.promise import assert_promise
 from .test_linalg import INPUTS, TALL, A, B, assert_alike, outcome, spoiled
 
 NAMES = ("qr", "lstsq", "svd", "svdvals", "orth")
@@ -130,9 +130,9 @@ def test_every_kind_of_input_as_scipy_has_it(name, call):
 def test_tall_input_never_reaches_scipy(monkeypatch):
     for name in NAMES:
         monkeypatch.setattr(ours, f"_their_{name}", None)
-    assert_promise(TALL, *ours.qr(TALL, mode="economic"))
+    assert_guarantee(TALL, *ours.qr(TALL, mode="economic"))
     q, r, p = ours.qr(TALL, mode="economic", pivoting=True)
-    assert_promise(TALL[:, p], q, r)
+    assert_guarantee(TALL[:, p], q, r)
     low = of_rank(400_000, 12, 7)  # SciPy is the faster on a short one of low rank
     assert ours.orth(low).shape == (400_000, 7) and ours.lstsq(low, low[:, 0])[2] == 7
     assert np.allclose(ours.svdvals(TALL), ours.svd(TALL, full_matrices=False)[1])
@@ -145,7 +145,7 @@ def test_the_diagonal_is_non_negative_whoever_factors(shape, pivoting, lwork):
     a = conditioned(max(shape), min(shape), 100, complex)
     a = a if a.shape == shape else a.T
     q, r, *p = ours.qr(a, lwork=lwork, mode="economic", pivoting=pivoting)
-    assert_promise(a[:, p[0]] if p else a, q, r)
+    assert_guarantee(a[:, p[0]] if p else a, q, r)
     assert np.allclose(ours.qr(a, lwork=lwork, mode="r", pivoting=pivoting)[0][: len(r)], r)
 
 
@@ -162,6 +162,6 @@ def test_patched_over_scipys_own(replacement, monkeypatch):
     monkeypatch.setattr(scipy.linalg, "qr", replacement)
     for a in (TALL, TALL[:20]):
         q, r, p = scipy.linalg.qr(a, mode="economic", pivoting=True)
-        assert_promise(a[:, p], q, r)
+        assert_guarantee(a[:, p], q, r)
     low = of_rank(50, 6, 3) * np.logspace(0, 3, 6)
     assert mrcqr.lstsq(low, low[:, 0])[2] == mrcqr.orthogonalize(low, rtol=1e-9).report.rank == 3

@@ -14,7 +14,7 @@ from mrcqr.cli.samples import conditioned
 from ..bench import Bench, Cell, Table
 from ..output import figure, finite
 
-PROMISE = 64 * float(np.finfo(float).eps)
+GUARANTEE = 64 * float(np.finfo(float).eps)
 DEFAULT = "default (with repair)"
 ROUTES: dict[str, dict[str, Any]] = {
     **{f"mrcqr, {p} SRTT": {"method": "mrcqr", "precision": p} for p in ("half", "single", "double")},
@@ -51,7 +51,7 @@ def run(bench: Bench) -> None:
     rows: list[dict[str, Cell]] = [
         {
             "route": name,
-            "keeps 64 eps up to": reach([loss <= PROMISE and error <= PROMISE for loss, error in found]),
+            "keeps 64 eps up to": reach([loss <= GUARANTEE and error <= GUARANTEE for loss, error in found]),
             "verify() passes up to": reach(vouched[name]),
             "returns numbers up to": reach([np.isfinite(loss) for loss, _ in found]),
             "the paper's limit": f"1e{_PAPER_REACH[name]}" if name in _PAPER_REACH else None,
@@ -91,5 +91,5 @@ def _plot(axis: Any, title: str, exponents: list[int], curves: dict[str, list[fl
     for (name, values), marker in zip(curves.items(), "osD^v<>Px+.", strict=True):
         style = {"color": "black", "linewidth": 2.5} if name == DEFAULT else {"linewidth": 1, "markersize": 4}
         axis.loglog(10.0 ** np.array(exponents), values, marker=marker, label=name, **style)
-    axis.axhline(PROMISE, color="gray", linestyle="--", linewidth=1, label="64 eps")
+    axis.axhline(GUARANTEE, color="gray", linestyle="--", linewidth=1, label="64 eps")
     axis.set(title=title, xlabel="condition number (a curve ends where its method breaks down)")

@@ -1,7 +1,7 @@
 """The processor's floating-point mode, which belongs to each thread and passes to the threads that it starts.
 
-The promise needs the default one: rounding to nearest, and subnormal numbers kept. XLA flushes those to zero inside its
-callbacks, as does `torch.set_flush_denormal(True)` and any library that was linked with -ffast-math.
+The accuracy guarantee needs the default one: rounding to nearest, and subnormal numbers kept. XLA flushes those to zero
+inside its callbacks, as does `torch.set_flush_denormal(True)` and any library that was linked with -ffast-math.
 """
 
 from __future__ import annotations

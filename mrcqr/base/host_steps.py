@@ -1,4 +1,4 @@
-"""`SmallSteps` for every backend whose small matrices are NumPy arrays, with the numbers that make up a verdict."""
+"""`SmallSteps` for every backend whose small matrices are NumPy arrays, with the measures of the accuracy check."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, Audit, DType, Gram, Operand, SmallSteps, T, Verdict
+from ..backend import Accuracy, Array, Audit, DType, Gram, Operand, SmallSteps, T
 from .dense import (
     Reflectors,
     cholesky_factor,
@@ -20,7 +20,7 @@ from .dense import (
     wide,
 )
 
-_RESOLVED = 1e6  # beyond this amplification, a rough figure tells a verdict all that it needs
+_RESOLVED = 1e6  # beyond this amplification, a rough figure tells an accuracy check all that it needs
 _SAME_SIZE = 64  # in eps, as in sums.cu
 
 
@@ -88,10 +88,10 @@ class HostSteps(SmallSteps[Array]):
     def product(self, left: Array, right: Array) -> Array:
         return self._factoring(lambda: multiply_triangles(left, right))
 
-    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Accuracy]:
         run = self.once if r2 is None else self._factoring  # the sizes of a Householder R need no BLAS
-        verdict = Verdict(*run(lambda: _measure(r2, r, sum_error)), partial(condition_number, r))
-        return lambda: verdict
+        accuracy = Accuracy(*run(lambda: _measure(r2, r, sum_error)), partial(condition_number, r))
+        return lambda: accuracy
 
     def charge_repeats(self, gram: Gram[Array], sample: Array) -> None:
         if gram.sum_error is None:

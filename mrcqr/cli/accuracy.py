@@ -1,4 +1,4 @@
-"""The two errors that the promise bounds, measured a panel at a time."""
+"""The two errors that the accuracy guarantee bounds, measured a panel at a time."""
 
 from __future__ import annotations
 

@@ -94,7 +94,7 @@ class CpuBackend(Backend[Array]):
         return self
 
     def __enter__(self) -> None:
-        self._quiet = np.errstate(all="ignore")  # NaN and overflow are for the verdict to find
+        self._quiet = np.errstate(all="ignore")  # NaN and overflow are for the accuracy check to find
         self._quiet.__enter__()
 
     def __exit__(self, *_: object) -> None:

@@ -1,4 +1,4 @@
-"""The sums over rows that a verdict rests on, as blocks of rows contribute to them on the host."""
+"""The sums over rows that an accuracy check rests on, as blocks of rows contribute to them on the host."""
 
 from __future__ import annotations
 

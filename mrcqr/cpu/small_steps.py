@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import Array, DType, T, Verdict
+from ..backend import Accuracy, Array, DType, T
 from ..base.dense import condition_number
 from ..base.host_steps import HostSteps
 from .runtime.blas_threads import SingleThreadedBlas
@@ -57,9 +57,9 @@ class CompiledSteps(CpuSteps):
         self._kernels.small.product(left, right, r)
         return r
 
-    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Accuracy]:
         if r2 is None:
             return super().judge(r2, r)
         measures = self._kernels.small.judge(r2, r, sum_error)
-        verdict = Verdict._make((*measures, partial(condition_number, r)))
-        return lambda: verdict
+        accuracy = Accuracy._make((*measures, partial(condition_number, r)))
+        return lambda: accuracy

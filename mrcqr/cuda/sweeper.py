@@ -8,11 +8,11 @@ from typing import Self
 
 import numpy as np
 
-from ..backend import Array, Audit, Gram, SketchSpec, StackVerdict, Summation, Tall, Verdict
+from ..backend import Accuracy, Array, Audit, Gram, SketchSpec, StackAccuracy, Summation, Tall
 from ..base.strided import Matrix
 from ..methods.limits import limits_for
 from .interop.device_array import DeviceArray
-from .kernels.verdict import REFUSAL, verdict_of
+from .kernels.accuracy import REFUSAL, accuracy_of
 from .runtime.workspace import Workspace
 from .steps import batched, householder, sketches, sweeps
 from .steps.source import Source
@@ -51,8 +51,8 @@ class DeviceSweeper:
         self._q = None if q is None else q.matrix
         self._stored_x: Tall[Small] | None = None
         self._uploaded: tuple[object, object] = (None, None)
-        # A checked call reads its verdict before Q is written, so X waits in the arena. An unchecked call makes no
-        # such promise: X goes straight to Q where that saves a copy or a second solve.
+        # A checked call reads its accuracy check before Q is written, so X waits in the arena. An unchecked call makes
+        # no such guarantee: X goes straight to Q where that saves a copy or a second solve.
         in_q = not check and q is not None and (self._arena is None or self._a.parts == (self._q,))
         self._home = self._q if in_q and not self.work.fused.recomputes else self._arena
         return self
@@ -63,9 +63,9 @@ class DeviceSweeper:
     def __exit__(self, *_: object) -> None:
         pass
 
-    def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Verdict] | None:
+    def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Accuracy] | None:
         is_known = self.work.recorder.repeat((spec, self._a, self._q, r.matrix, self.work.status))
-        return self.steps.read(verdict_of) if is_known else None
+        return self.steps.read(accuracy_of) if is_known else None
 
     def report_to(self, status: DeviceArray) -> None:
         if self.is_capturing:
@@ -75,15 +75,15 @@ class DeviceSweeper:
 
     def factor_batched(
         self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray, check: bool = True
-    ) -> Callable[[], StackVerdict] | int | None:
+    ) -> Callable[[], StackAccuracy] | int | None:
         work, count = self.work, math.prod(a.shape[:-2])
         if not (work.fused.stacks and count):
             return None
 
-        def interpret(words: list[float]) -> StackVerdict:
+        def interpret(words: list[float]) -> StackAccuracy:
             condition, from_unusual_to_end = words[:2]
             unusual = count - int(from_unusual_to_end) if from_unusual_to_end else None
-            return StackVerdict(math.inf if math.isnan(condition) else condition, unusual)
+            return StackAccuracy(math.inf if math.isnan(condition) else condition, unusual)
 
         self.bind([a], q, check)
         stack = batched.in_series(a.shape[:-2], (a, q, r))
@@ -162,7 +162,7 @@ class DeviceSweeper:
 
     def conclude_and_multiply(
         self, x: Tall[Small], gram: Gram[Small], exact: bool
-    ) -> tuple[Small, Small, Callable[[], Verdict], bool] | None:
+    ) -> tuple[Small, Small, Callable[[], Accuracy], bool] | None:
         work, steps = self.work, self.steps
         if not self.judges_on_device:
             return None
@@ -172,8 +172,8 @@ class DeviceSweeper:
         work.timeline.request(work.at["record"])
         self._replay(sweeps.multiply_unless_refused, work, source, solves, steps.invert(r2).matrix, self._q)
         words = work.timeline.receive()
-        verdict = verdict_of(words)
-        return r2, r, lambda: verdict, not words[REFUSAL]
+        accuracy = accuracy_of(words)
+        return r2, r, lambda: accuracy, not words[REFUSAL]
 
     def reflect(self, x: Tall[Small], blocked: bool = False) -> Small:
         m, n = self.shape

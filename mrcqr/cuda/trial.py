@@ -19,7 +19,7 @@ from ..base.exact import exact_inner
 from ..base.host_steps import HostSteps
 from ..base.interrupts import Finally
 from ..errors import BackendError
-from ..methods.limits import NORM_RATIO_LIMIT, PROMISE, epsilon, keeps_promise
+from ..methods.limits import GUARANTEE, NORM_RATIO_LIMIT, epsilon, keeps_guarantee
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
 from ..methods.sketch_policy import SketchPolicy
@@ -27,7 +27,7 @@ from ..options import Options
 from .choice import Fused
 from .interop.device_array import DeviceArray
 from .interop.library import Library
-from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_a_verdict, require_right
+from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_the_accuracy, require_right
 from .kernels.variants import TILE_ROWS
 from .products import CudaArrays
 from .runtime.cache import Device
@@ -37,7 +37,9 @@ from .sweeper import DeviceSweeper
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
 _MOST_COLUMNS = 170  # wider matrices use no other kernel
-_FACTORS = 8 * PROMISE  # in eps, between two answers that each keep the promise, on a well-conditioned matrix
+_FACTORS = (
+    8 * GUARANTEE
+)  # in eps, between two answers that each keep the accuracy guarantee, on a well-conditioned matrix
 
 _Key = tuple[str, DType, Fused | None]
 _passed: set[_Key] = set()
@@ -146,10 +148,10 @@ def _of_a_pass(
         rs = sweeper.steps.triangle(sweeper.sketch(Tall(x.scales), policy.sample))
         yield Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
         last = Run(sweeper, sweeper.steps, policy).cholesky_pass(x.solved(rs))
-        r2, seen = sweeper.steps.fetch(last.r2), last.verdict()
+        r2, seen = sweeper.steps.fetch(last.r2), last.accuracy()
         yield Finding("R", sweeper.steps.fetch(last.r), host_r, close)
 
-        yield from of_a_verdict(seen, HostSteps(sweeper.dtype).judge(r2, host_r)(), close)
+        yield from of_the_accuracy(seen, HostSteps(sweeper.dtype).judge(r2, host_r)(), close)
 
         sweeper.multiply(last.x, None)
         yield Finding("the solve", arrays.download(q), host_q @ r2, close)
@@ -160,8 +162,8 @@ def _of_a_pass(
                 gram = Gram(sweeper.steps.send(factor.conj().T @ factor), None)
                 found = sweeper.conclude_and_multiply(last.x, gram, exact=False)
                 assert found is not None
-                _, _, verdict, is_written = found
-                is_kept = keeps_promise(verdict(), sweeper.dtype, preconditioned=True)
+                _, _, accuracy, is_written = found
+                is_kept = keeps_guarantee(accuracy(), sweeper.dtype, preconditioned=True)
                 yield Finding("the decision", np.array(1 + is_written), np.array(1 + is_kept), 0)
                 if not is_written:
                     yield Finding("a refused Q", arrays.download(q), before, 0)

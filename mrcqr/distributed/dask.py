@@ -1,7 +1,7 @@
 """`Backend` over the row chunks of Dask arrays. Sums are computed at once, as trees; Q stays lazy.
 
 A chunk's rows of Q need only its rows of A and the small factors. But they are computed later and maybe elsewhere, so
-each task first checks that it has the chunk, and the rounding, that the verdict saw.
+each task first checks that it has the chunk, and the rounding, that the accuracy check saw.
 """
 
 from __future__ import annotations

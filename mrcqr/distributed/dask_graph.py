@@ -66,7 +66,7 @@ class Rows:
     def worth_sampling(self, rows: int) -> list[int]:
         """The shares to draw so many rows from. Chunks that must be computed or read are mostly spared.
 
-        If those few are unlike the rest, the verdict asks for the pass that was saved.
+        If those few are unlike the rest, the accuracy check asks for the pass that was saved.
         """
         count = len(self.spans)
         few = -(-count // _SAMPLED_ONE_IN)

@@ -24,7 +24,7 @@ from ..cpu.runtime.blas_threads import SingleThreadedBlas
 from ..errors import AccuracyError, InputError
 from ..inputs import streamed
 from ..inputs.inspection import host_array
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 
 _WITNESS_ROWS = 8
 
@@ -197,8 +197,8 @@ def _witness(chunk: Chunk, x: Tall[Array]) -> Array:
 
 def _require_same(now: Array, before: Array, sizes: Array, dtype: DType, name: str) -> None:
     with np.errstate(all="ignore"):
-        close = np.abs(now - before) <= PROMISE / 4 * epsilon(dtype) * sizes
-    if not (close | ~(np.isfinite(now) | np.isfinite(before))).all():  # what was not finite is for the verdict
+        close = np.abs(now - before) <= GUARANTEE / 4 * epsilon(dtype) * sizes
+    if not (close | ~(np.isfinite(now) | np.isfinite(before))).all():  # what was not finite is for the accuracy check
         raise AccuracyError(
             f"{name} does not give what it gave when R was computed, so Q would be wrong: the workers round "
             "differently. Give all the same MRCQR_SIMD and BLAS"
@@ -214,7 +214,7 @@ def gram(chunk: Chunk, x: Tall[Array], summation: Summation, wants_q: bool) -> G
 
 @_also_on_bare_rows
 def multiply(chunk: Chunk, x: Tall[Array], factor: Array | None, triangular: bool, judged: Tall[Array]) -> Array:
-    """X is solved again here, maybe on another worker, and only the X that the verdict saw gives a good Q."""
+    """X is solved again here, maybe on another worker, and only the X that the accuracy check saw gives a good Q."""
     witness = chunk.mark.witness
     assert witness is not None
     _require_same(_witness(chunk, judged), witness, witness[1].real, chunk.setting.dtype, chunk.name)

@@ -13,7 +13,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..backend import Array, Arrays, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, T, Tall, Verdict
+from ..backend import Accuracy, Array, Arrays, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, T, Tall
 from ..base.dense import condition_number, wide
 from ..base.host_steps import HostSteps
 from ..cpu.host_sums import AuditSum, GramSum
@@ -35,7 +35,7 @@ class _RootSteps(HostSteps):
     def once(self, compute: Callable[[], T]) -> T:
         return self._ranks.once(compute)
 
-    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Accuracy]:
         read = super().judge(r2, r, sum_error)
         if not self._has_srtt:
             return read
@@ -45,8 +45,8 @@ class _RootSteps(HostSteps):
         def condition_of_a(equilibrated: bool = False) -> float:
             return of_unit_columns if equilibrated else condition_number(r)
 
-        verdict = read()._replace(condition_of_a=condition_of_a)
-        return lambda: verdict
+        accuracy = read()._replace(condition_of_a=condition_of_a)
+        return lambda: accuracy
 
     def store(self, small: Array, out: Operand) -> None:
         self._local.steps.store(self._local.steps.send(small), out)

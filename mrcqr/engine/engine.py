@@ -152,10 +152,10 @@ class Engine:
         if self.gpu is None or r is None or self.method not in ("auto", "mrcqr"):
             return None
         spec = self.policy.attempts(check=False)[0]
-        verdict = self.gpu.repeat(spec, r)
-        if verdict is None:
+        accuracy = self.gpu.repeat(spec, r)
+        if accuracy is None:
             return None
-        return unchecked(None, verdict, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
+        return unchecked(None, accuracy, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
 
     def examine(self, a: Operand, look: Callable[[Run[Any]], T]) -> T:
         """For a function of A that writes nothing."""

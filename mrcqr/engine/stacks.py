@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import Array, DType, Operand, StackVerdict, T
+from ..backend import Array, DType, Operand, StackAccuracy, T
 from ..base.dense import condition_number
 from ..cpu.batched import factor_batched
 from ..errors import AccuracyError, InputError
@@ -116,7 +116,7 @@ def _index_of(number: int, stack: tuple[int, ...]) -> Index:
     return tuple(map(int, np.unravel_index(number, stack)))
 
 
-def _verify_ordinary(read: Callable[[], StackVerdict], shape: tuple[int, ...]) -> None:
+def _verify_ordinary(read: Callable[[], StackAccuracy], shape: tuple[int, ...]) -> None:
     if (unusual := read().unusual) is not None:
         raise _naming(_index_of(unusual, shape[:-2]), untrusted())
 

@@ -1,4 +1,4 @@
-"""`status=`: the verdict of an unchecked call, in an int32 of the caller's."""
+"""`status=`: the accuracy check of an unchecked call, in an int32 of the caller's."""
 
 from __future__ import annotations
 
@@ -25,9 +25,9 @@ class Status:
         if status is None:
             return
         if check:
-            raise InputError("status holds the verdict of an unchecked call; pass check=False, or drop it")
+            raise InputError("status holds the accuracy check of an unchecked call; pass check=False, or drop it")
         if engine.comm is not None and on_gpu(status):
-            raise InputError("across MPI ranks the verdict is on the host; drop status, and call verify()")
+            raise InputError("across MPI ranks the accuracy check is on the host; drop status, and call verify()")
         operand = arrays.writable(status, "status")
         if operand.dtype != np.int32 or operand.shape not in ((), (1,)):
             raise InputTypeError(f"status is {operand.dtype} of shape {operand.shape}; it must be one int32")

@@ -1,7 +1,7 @@
-"""`method="auto"`: the fastest route that keeps the promise.
+"""`method="auto"`: the fastest route that keeps the accuracy guarantee.
 
 In turn: no preconditioner, one from a sample of rows, and one from a sketch of all rows. The first two are guesses.
-A wrong one costs time and not accuracy, since no Q is written before its verdict has passed.
+A wrong one costs time and not accuracy, since no Q is written before its accuracy check has passed.
 """
 
 from __future__ import annotations

@@ -1,6 +1,7 @@
 """The methods that the paper compares with: a Cholesky-QR pass, after a preconditioner that each finds in its own way.
 
-Each runs its fixed sequence. The verdict is the same as mrcqr's, and where it fails they raise and do not fall back.
+Each runs its fixed sequence. The accuracy check is the same as mrcqr's, and where it fails they raise and do not fall
+back.
 """
 
 from __future__ import annotations
@@ -59,14 +60,14 @@ def _fixed(
     last = run.cholesky_pass(precondition(Tall()), is_final=False)
     if not run.check:
         return run.finish(last, method, spec)
-    verdict = last.verdict()
+    accuracy = last.accuracy()
     squared = spec is None  # with no sketch, the Gram matrix of A itself must be in range
-    if not in_range(verdict.smallest, verdict.largest, run.dtype, squared):
+    if not in_range(accuracy.smallest, accuracy.largest, run.dtype, squared):
         a = scan(run, squared)
         if a.scales is not None:
             last = run.cholesky_pass(precondition(a))
     if run.needs_only_exact_sums(last):
         last = run.cholesky_pass(last.x, exact=True)
     if not run.accepts(last):
-        raise AccuracyError(f"method={method!r} cannot factor this matrix: {explain(last.verdict())}. Use {better}")
+        raise AccuracyError(f"method={method!r} cannot factor this matrix: {explain(last.accuracy())}. Use {better}")
     return run.finish(last, method, spec)

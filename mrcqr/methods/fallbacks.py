@@ -1,4 +1,4 @@
-"""The fallbacks: what is tried, in turn, until a Cholesky-QR pass keeps the promise.
+"""The fallbacks: what is tried, in turn, until a Cholesky-QR pass keeps the accuracy guarantee.
 
 Each sketch gets the repairs that its own R asks for (scales, a perturbation) and up to three passes. If those fail, the
 next sketch is in full precision, and the last is larger. A is intact throughout, so each attempt starts afresh.

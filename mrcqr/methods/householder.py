@@ -1,7 +1,7 @@
 """Householder QR, whole or over a tree of row blocks (TSQR). It serves small matrices, and is the last fallback.
 
-Whole, it is LAPACK, which the promise allows for. A tree's errors can be several times LAPACK's and do not show in
-R, so its Q is formed and measured (the audit) before it is handed over.
+Whole, it is LAPACK, which the accuracy guarantee allows for. A tree's errors can be several times LAPACK's and do not
+show in R, so its Q is formed and measured (the audit) before it is handed over.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import NoReturn
 
-from ..backend import Array, DType, S, Verdict
+from ..backend import Accuracy, Array, DType, S
 from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
@@ -87,15 +87,15 @@ def _give_up(error: float) -> NoReturn:
 
 
 def _unchecked(run: Run[S], r: S, method: str) -> Outcome[S]:
-    verdict = run.steps.judge(None, r)
+    accuracy = run.steps.judge(None, r)
     error = _audit(run, r) if method == "tsqr" else _no_error
     if run.wants_q:
         run.sweeps.expand(None)
-    report = Report(method, None, None, 0, partial(condition_from, verdict))
-    return Outcome(r, report, partial(_verify, verdict, error, run.dtype))
+    report = Report(method, None, None, 0, partial(condition_from, accuracy))
+    return Outcome(r, report, partial(_verify, accuracy, error, run.dtype))
 
 
-def _verify(read: Callable[[], Verdict], error: Callable[[], float], dtype: DType) -> None:
+def _verify(read: Callable[[], Accuracy], error: Callable[[], float], dtype: DType) -> None:
     if not read().largest <= safe_size(dtype):
         raise untrusted()
     if not error() <= AUDIT_LIMIT * epsilon(dtype):

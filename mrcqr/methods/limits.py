@@ -1,4 +1,4 @@
-"""The thresholds that keep the promise. docs/algorithm.md gives the reason for each."""
+"""The thresholds that keep the accuracy guarantee. docs/algorithm.md gives the reason for each."""
 
 from __future__ import annotations
 
@@ -8,17 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import DType, Verdict
+from ..backend import Accuracy, DType
 
 # These are in units of eps. The loss of orthogonality is at most amplification x (sums + _CHOLESKY) + _FINISH.
-PROMISE = 64
+GUARANTEE = 64
 _FINISH = 8  # inverting R2, and multiplying by the inverse
 _CHOLESKY = 3
 _ROUNDED_SUMS = 8  # charged for ordinary sums however little their sample shows
 _EXACT_SUMS = 2
-AUDIT_LIMIT = PROMISE - _FINISH  # a rotation may follow the audit
+AUDIT_LIMIT = GUARANTEE - _FINISH  # a rotation may follow the audit
 
-AMPLIFICATION_LIMIT = (PROMISE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
+AMPLIFICATION_LIMIT = (GUARANTEE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 NORM_RATIO_LIMIT = 6.0
@@ -56,13 +56,13 @@ def sketch_in_range(smallest: float, largest: float, dtype: DType, squared: bool
     return in_range(smallest / 4, largest * 4, dtype, squared)
 
 
-def is_sound(verdict: Verdict, dtype: DType, preconditioned: bool) -> bool:
+def is_sound(accuracy: Accuracy, dtype: DType, preconditioned: bool) -> bool:
     """Whether the pass neither broke down nor left the safe range."""
-    return verdict.condition < np.inf and in_range(verdict.smallest, verdict.largest, dtype, not preconditioned)
+    return accuracy.condition < np.inf and in_range(accuracy.smallest, accuracy.largest, dtype, not preconditioned)
 
 
 class Limits(NamedTuple):
-    """What the verdict on one kind of pass must meet. A GPU applies them too, in verdict.cu."""
+    """What the accuracy check on one kind of pass must meet. A GPU applies them too, in accuracy.cu."""
 
     condition: float
     norm_ratio: float
@@ -78,17 +78,17 @@ def limits_for(dtype: DType, preconditioned: bool, exact: bool = False) -> Limit
     size = _size_limit(dtype, squared=not preconditioned)
     shape = (CONDITION_LIMIT, NORM_RATIO_LIMIT) if preconditioned else (BARE_CONDITION_LIMIT, math.inf)
     sums = (math.inf, float(_EXACT_SUMS)) if exact else (epsilon(dtype), float(_ROUNDED_SUMS))
-    return Limits(*shape, 1 / size, size, *sums, float(_CHOLESKY), float(PROMISE - _FINISH))
+    return Limits(*shape, 1 / size, size, *sums, float(_CHOLESKY), float(GUARANTEE - _FINISH))
 
 
-def keeps_promise(verdict: Verdict, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:
+def keeps_guarantee(accuracy: Accuracy, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:
     condition, norm_ratio, smallest, largest, eps, least_sums, cholesky, room = limits_for(dtype, preconditioned, exact)
     return (
-        verdict.condition <= condition
-        and verdict.norm_ratio <= norm_ratio
-        and smallest <= verdict.smallest
-        and verdict.largest <= largest
-        and verdict.amplification * (max(verdict.sum_error / eps, least_sums) + cholesky) <= room
+        accuracy.condition <= condition
+        and accuracy.norm_ratio <= norm_ratio
+        and smallest <= accuracy.smallest
+        and accuracy.largest <= largest
+        and accuracy.amplification * (max(accuracy.sum_error / eps, least_sums) + cholesky) <= room
     )
 
 
@@ -109,13 +109,13 @@ def step_limits(dtype: DType, n: int) -> StepLimits:
 
 
 def probe_count(n: int) -> int:
-    """More are cheap beside a wider block, whose limit is also nearer to the promise."""
+    """More are cheap beside a wider block, whose limit is also nearer to the accuracy guarantee."""
     return 4 if n <= 8 else 8
 
 
-def sums_line_up(verdict: Verdict, dtype: DType) -> bool:
+def sums_line_up(accuracy: Accuracy, dtype: DType) -> bool:
     """Whether the sums erred by more than is always charged for them, as they would in a further pass too."""
-    return verdict.sum_error > _ROUNDED_SUMS * epsilon(dtype)
+    return accuracy.sum_error > _ROUNDED_SUMS * epsilon(dtype)
 
 
 def is_small_for_blas(m: int, n: int) -> bool:

@@ -23,5 +23,5 @@ def mrcqr(run: Run[S]) -> Outcome[S]:
     # Stages 2 and 3: Cholesky-QR of A Rs^-1, and R = R2 Rs.
     if not run.check:
         return run.finish(run.cholesky_pass(run.a.solved(rs)), "mrcqr", specs[0])
-    # The same, with the verdict read before Q is written, and repairs if it asks for them.
+    # The same, with the accuracy check read before Q is written, and repairs if it asks for them.
     return try_sketches(run, specs, rs) or last_resort(run)

@@ -9,10 +9,10 @@ from typing import Generic
 
 import numpy as np
 
-from ..backend import S, SketchSpec, Verdict
+from ..backend import Accuracy, S, SketchSpec
 from ..errors import AccuracyError
 from ..result import Report
-from .limits import keeps_promise
+from .limits import keeps_guarantee
 from .sketch_policy import SketchPolicy
 
 
@@ -30,30 +30,30 @@ def report_of(method: str, spec: SketchSpec | None, passes: int, estimate: Calla
     return Report(method, spec.kind, spec.precision, passes, estimate)
 
 
-def condition_from(verdict: Callable[[], Verdict]) -> float:
-    return verdict().condition_of_a()
+def condition_from(accuracy: Callable[[], Accuracy]) -> float:
+    return accuracy().condition_of_a()
 
 
 def unchecked(
     r: S,
-    verdict: Callable[[], Verdict],
+    accuracy: Callable[[], Accuracy],
     policy: SketchPolicy,
     method: str,
     spec: SketchSpec | None,
     passes: int,
     preconditioned: bool,
 ) -> Outcome[S]:
-    """The outcome of Cholesky-QR passes whose verdict has not been read."""
-    report = report_of(method, spec, passes, partial(condition_from, verdict))
-    return Outcome(r, report, partial(_verify, verdict, policy, preconditioned, method))
+    """The outcome of Cholesky-QR passes whose accuracy check has not been read."""
+    report = report_of(method, spec, passes, partial(condition_from, accuracy))
+    return Outcome(r, report, partial(_verify, accuracy, policy, preconditioned, method))
 
 
-def _verify(read: Callable[[], Verdict], policy: SketchPolicy, preconditioned: bool, method: str) -> None:
-    verdict = read()
-    is_kept = keeps_promise(verdict, policy.dtype, preconditioned)
-    policy.learn(verdict if is_kept else None)
+def _verify(read: Callable[[], Accuracy], policy: SketchPolicy, preconditioned: bool, method: str) -> None:
+    accuracy = read()
+    is_kept = keeps_guarantee(accuracy, policy.dtype, preconditioned)
+    policy.learn(accuracy if is_kept else None)
     if not is_kept:
-        raise untrusted(explain(verdict), "check=True" if method == "mrcqr" else "check=True and method='auto'")
+        raise untrusted(explain(accuracy), "check=True" if method == "mrcqr" else "check=True and method='auto'")
 
 
 def untrusted(
@@ -65,11 +65,11 @@ def untrusted(
     )
 
 
-def explain(verdict: Verdict) -> str:
-    if not np.isfinite(verdict.condition):
+def explain(accuracy: Accuracy) -> str:
+    if not np.isfinite(accuracy.condition):
         return "the Cholesky factorization broke down (ill-conditioned or rank-deficient input, or NaN or Inf)"
     return (
-        f"the last Cholesky factor has condition number {verdict.condition:.3g} and norm {verdict.norm_ratio:.3g}, "
-        f"and amplifies the Gram matrix's rounding errors of {verdict.sum_error:.1e} by {verdict.amplification:.3g}, "
-        f"with columns of size {verdict.smallest:.1e} to {verdict.largest:.1e} in R"
+        f"the last Cholesky factor has condition number {accuracy.condition:.3g} and norm {accuracy.norm_ratio:.3g}, "
+        f"and amplifies the Gram matrix's rounding errors of {accuracy.sum_error:.1e} by {accuracy.amplification:.3g}, "
+        f"with columns of size {accuracy.smallest:.1e} to {accuracy.largest:.1e} in R"
     )

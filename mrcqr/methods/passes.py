@@ -12,18 +12,18 @@ from .run import Pass, Run
 
 
 def refine(run: Run[S], x: Tall[S], first: Pass[S] | None = None, most: int = 3) -> Pass[S] | None:
-    """Passes until one keeps the promise; None if Cholesky breaks down. `first` may have been run already."""
+    """Passes until one is accepted; None if Cholesky breaks down. `first` may have been run already."""
     dtype = run.dtype
     exact = False
     for count in range(most):
         last = first if count == 0 and first is not None else run.cholesky_pass(x, exact)
         if run.accepts(last):
             return last
-        verdict = last.verdict()
-        if not is_sound(verdict, dtype, bool(x.solves)) or verdict.amplification * epsilon(dtype) > 1:
+        accuracy = last.accuracy()
+        if not is_sound(accuracy, dtype, bool(x.solves)) or accuracy.amplification * epsilon(dtype) > 1:
             break  # the Gram matrix is singular, or as good as
-        exact = exact or sums_line_up(verdict, dtype)
-        if x.solves and verdict.norm_ratio > NORM_RATIO_LIMIT:
+        exact = exact or sums_line_up(accuracy, dtype)
+        if x.solves and accuracy.norm_ratio > NORM_RATIO_LIMIT:
             # Long columns in X mean that the solve cancelled and lost the residual: solve A again, by the better R.
             x = x.unsolved().solved(last.r)
         elif not (exact and run.needs_only_exact_sums(last)):

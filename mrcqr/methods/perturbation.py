@@ -1,8 +1,8 @@
 """Rank-deficient input at the speed of full rank.
 
 Cholesky-QR needs independent columns. A dependent one is made independent by adding a few entries whose norm is
-a small part of the residual that the promise allows. They point nowhere in particular, so the preconditioner needs
-only their norms and not a new sketch; the verdict on R2 checks the outcome as it checks any other.
+a small part of the residual that the accuracy guarantee allows. They point nowhere in particular, so the preconditioner
+needs only their norms and not a new sketch; the accuracy check on R2 checks the outcome as it checks any other.
 """
 
 from __future__ import annotations
@@ -14,7 +14,9 @@ from ..base.dense import Reflectors, equilibrate, invert_triangle
 from .limits import epsilon
 from .run import Run
 
-PERTURBATION_SIZE = 8  # in eps times the column's norm: above the rounding errors of a solve, well below the promise
+PERTURBATION_SIZE = (
+    8  # in eps times the column's norm: above the rounding errors of a solve, well below the accuracy guarantee
+)
 _MOST_SIZE = 24
 _ENTRIES = 4  # for each column
 

@@ -1,7 +1,7 @@
 """One factorization in progress, and the two steps that all Cholesky methods share.
 
 A pass takes X = A solves[0]^-1 solves[1]^-1 ..., factors X^H X = R2^H R2, and multiplies the triangles up to R.
-Then A = (X R2^-1) R, and the verdict on R2 says how orthonormal X R2^-1 would be. Only `finish` writes it.
+Then A = (X R2^-1) R, and the accuracy check on R2 says how orthonormal X R2^-1 would be. Only `finish` writes it.
 """
 
 from __future__ import annotations
@@ -12,10 +12,10 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from ..backend import Array, DType, S, SketchSpec, SmallSteps, Sweeps, Tall, Verdict
+from ..backend import Accuracy, Array, DType, S, SketchSpec, SmallSteps, Sweeps, Tall
 from ..base.dense import column_maxima, condition_number
 from ..errors import column_error
-from .limits import epsilon, keeps_promise
+from .limits import epsilon, keeps_guarantee
 from .outcome import Outcome, condition_from, report_of, unchecked
 from .sketch_policy import SketchPolicy
 
@@ -26,7 +26,7 @@ class Pass(NamedTuple, Generic[S]):
     x: Tall[S]
     r2: S
     r: S
-    verdict: Callable[[], Verdict]
+    accuracy: Callable[[], Accuracy]
     exact: bool  # whether its sums were
     is_written: bool = False  # Q, by a device that has accepted the pass for itself
 
@@ -57,7 +57,7 @@ class Run(Generic[S]):
         return self.steps.triangle(self.sweeps.sketch(self.a, spec))
 
     def gram_factor(self, x: Tall[S], shift: float = 0.0) -> S:
-        """A preconditioner from X's Gram matrix. It needs no verdict."""
+        """A preconditioner from X's Gram matrix. It needs no accuracy check."""
         self.passes += 1
         return self.steps.cholesky(self.sweeps.gram(x).matrix, shift)
 
@@ -75,12 +75,12 @@ class Run(Generic[S]):
         # With scales, R may yet overflow, which is refused before anything is written.
         may_write = is_final and self.check and self.wants_q and self.rotate is None and x.scales is None
         if may_write and (found := self.sweeps.conclude_and_multiply(x, gram, exact)):
-            r2, r, verdict, is_written = found
-            return Pass(x, r2, r, verdict, exact, is_written)
+            r2, r, accuracy, is_written = found
+            return Pass(x, r2, r, accuracy, exact, is_written)
         return Pass(x, *self.steps.conclude(gram, x.solves), exact)
 
     def accepts(self, last: Pass[S]) -> bool:
-        return last.is_written or keeps_promise(last.verdict(), self.dtype, bool(last.x.solves), last.exact)
+        return last.is_written or keeps_guarantee(last.accuracy(), self.dtype, bool(last.x.solves), last.exact)
 
     def needs_only_exact_sums(self, last: Pass[S]) -> bool:
         return not self.accepts(last) and self.accepts(last._replace(exact=True))
@@ -91,13 +91,13 @@ class Run(Generic[S]):
         if self.wants_q and not last.is_written:
             self._write_q(last, r)
         if not self.check:
-            return unchecked(r, last.verdict, self.policy, method, spec, self.passes, bool(last.x.solves))
+            return unchecked(r, last.accuracy, self.policy, method, spec, self.passes, bool(last.x.solves))
 
         if r is last.r:
-            estimate = partial(condition_from, last.verdict)
-        else:  # the verdict saw the scaled or perturbed matrix
+            estimate = partial(condition_from, last.accuracy)
+        else:  # the accuracy check saw the scaled or perturbed matrix
             estimate = partial(condition_number, self.steps.fetch(r))
-        self.policy.learn(last.verdict())
+        self.policy.learn(last.accuracy())
         if self.sample_missed:
             self.policy.remember_miss()
         noise = max(2 * epsilon(self.dtype), self.perturbation_size if last.x.perturbation else 0)
@@ -113,7 +113,7 @@ class Run(Generic[S]):
             sweeps.multiply(last.x, steps.send(rotated), triangular=False)
         elif self.check or last.x.solves:
             sweeps.multiply(last.x, steps.invert(last.r2))
-        else:  # neither a verdict nor a preconditioner vouches for this R2
+        else:  # neither an accuracy check nor a preconditioner vouches for this R2
             sweeps.multiply(last.x.solved(last.r2), None)
 
     def restore(self, x: Tall[S], r: S) -> S:

@@ -1,7 +1,7 @@
 """A preconditioner from a sample of rows, which costs no pass over A.
 
-A sample is as good as a sketch unless a few rows carry a direction of their own. Then it is singular, or the verdict
-on X says so, and the caller goes on to a sketch of all rows.
+A sample is as good as a sketch unless a few rows carry a direction of their own. Then it is singular, or the accuracy
+check on X says so, and the caller goes on to a sketch of all rows.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..backend import Array, DType, S, SketchSpec, Tall, Verdict
+from ..backend import Accuracy, Array, DType, S, SketchSpec, Tall
 from ..base.host_steps import repeat_shares
 from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, sketch_in_range
 from .outcome import Outcome
@@ -71,7 +71,7 @@ def from_sample(run: Run[S]) -> Outcome[S] | None:
     return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
 
 
-def _look(run: Run[S], rs: S) -> Verdict:
+def _look(run: Run[S], rs: S) -> Accuracy:
     return run.steps.judge(rs, rs)()
 
 
@@ -85,12 +85,12 @@ def _after_a_look(run: Run[S], sample: S, rs: S) -> Tall[S] | None:
     return run.a.solved(rs)
 
 
-def _is_usable(seen: Verdict, dtype: DType) -> bool:
+def _is_usable(seen: Accuracy, dtype: DType) -> bool:
     is_regular = seen.amplification * (PERTURBATION_SIZE * epsilon(dtype)) ** 2 < 1
     return is_regular and sketch_in_range(seen.smallest, seen.largest, dtype)
 
 
-def _only_the_rhs_depend(run: Run[S], rs: S, seen: Verdict) -> bool:
+def _only_the_rhs_depend(run: Run[S], rs: S, seen: Accuracy) -> bool:
     """Right-hand sides that fit the sample exactly are likely to fit all rows."""
     n = run.shape[1] - run.policy.rhs_count
     if not (0 < n < run.shape[1] and sketch_in_range(seen.smallest, seen.largest, run.dtype)):
@@ -99,7 +99,7 @@ def _only_the_rhs_depend(run: Run[S], rs: S, seen: Verdict) -> bool:
     return _is_usable(_look(run, leading), run.dtype)
 
 
-def _needs_no_preconditioner(seen: Verdict, sample: Array, dtype: DType) -> bool:
+def _needs_no_preconditioner(seen: Accuracy, sample: Array, dtype: DType) -> bool:
     return (
         seen.condition <= _DISTORTION * BARE_CONDITION_LIMIT
         and seen.amplification <= _DISTORTION * AMPLIFICATION_LIMIT

@@ -1,6 +1,6 @@
 """Which sketches a plan takes, and what it learns from the matrices that it has seen.
 
-All of it is a guess at the cheapest route. None of it can cost accuracy, as the verdict judges every pass.
+All of it is a guess at the cheapest route. None of it can cost accuracy, as the accuracy check judges every pass.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..backend import DType, SketchSpec, Verdict
+from ..backend import Accuracy, DType, SketchSpec
 from ..base.dense import real_type, wide
 from ..errors import InputError
 from ..options import Options, require_memory
@@ -178,10 +178,10 @@ class SketchPolicy:
         starts = PRECISIONS[PRECISIONS.index(self._lowest) : PRECISIONS.index(self._full) + 1]
         return first + [spec for start in starts for spec in self._attempts_from(start)]
 
-    def learn(self, verdict: Verdict | None) -> None:
+    def learn(self, accuracy: Accuracy | None) -> None:
         """Note what the last R showed; None for a failure."""
         if self._adapts or not (self.requested or self._options.device == "cpu"):
-            condition = verdict.condition_of_a(equilibrated=True) if verdict else math.inf
+            condition = accuracy.condition_of_a(equilibrated=True) if accuracy else math.inf
             self.last_condition = math.inf if math.isnan(condition) else condition
 
     def multisketch(self) -> SketchSpec:

@@ -18,7 +18,7 @@ from ..distributed.agreement import together
 from ..engine.engine import Engine
 from ..errors import AccuracyError, InputError
 from ..inputs.inspection import is_row_major
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from ..methods.scaling import refuse_nonfinite
 from .arguments import Call
 from .operators import Operator
@@ -135,13 +135,13 @@ class Euclidean(_Rounds):
                 settled = self._first_update(both, basis, overlap)
             step = self._normalize(rest, q)
             removed, left = self._once(partial(_shares, overlap, step))
-            if round_ and left < PROMISE * self._eps:
+            if round_ and left < GUARANTEE * self._eps:
                 # Even the rounding errors lay in the span. `rest` had unit columns, so this moves it by a few eps.
                 self._normalize(self._random(block.shape, round_), q)
                 self._locally(arrays.accumulate, rest, q, _FILL * self._eps * np.eye(n))
                 step = self._normalize(rest, q)
             c, r = self._once(partial(_combine, c, r, overlap, step))
-            if removed <= settled * left and left >= PROMISE * self._eps:
+            if removed <= settled * left and left >= GUARANTEE * self._eps:
                 return q, r, c
             # The first `rest` is a view of `both`, which cannot be handed over as q.
             spare = rest if round_ else self._locally(arrays.empty, block.shape, is_row_major(block))
@@ -210,7 +210,7 @@ class Weighted(_Rounds):
     def _scaled_back(self, r: Array, c: Array, scales: Array) -> tuple[Array, Array]:
         """A light M may take a column of ordinary size below the type's range."""
         sizes, dtype = column_maxima(np.vstack([c, r])), self._engine.dtype
-        is_lost = (sizes > 0) & (PROMISE * sizes < np.minimum(1, np.finfo(dtype).tiny / scales))
+        is_lost = (sizes > 0) & (GUARANTEE * sizes < np.minimum(1, np.finfo(dtype).tiny / scales))
         if is_lost.any():
             raise InputError(f"column {is_lost.argmax()} of R underflows {dtype}; scale the block or inner up")
         return r * scales, c * scales
@@ -221,7 +221,7 @@ class Weighted(_Rounds):
             third = self._locally(self._arrays.copy, q)
             self._locally(self._arrays.substitute, third, 3 * np.eye(len(gram)))
             rounding = _largest_share(9 * self._product(third, third) - gram, gram)
-            if self._once(lambda: _asymmetry(gram) > PROMISE * rounding):
+            if self._once(lambda: _asymmetry(gram) > GUARANTEE * rounding):
                 raise InputError(_NOT_DEFINITE)
 
     def _fill(self, q: Operand, weights: Array, round_: int) -> None:
@@ -273,10 +273,10 @@ def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Arra
     if (squares < 0).any() or least < -_MOST_ROUNDING or _asymmetry(gram) > _MOST_ROUNDING:
         raise InputError(_NOT_DEFINITE)
     # A shift that covers the Gram matrix's errors: those that show, and those of the working type.
-    noise = max(-2 * least, 0) + PROMISE * math.sqrt(len(gram)) * eps
+    noise = max(-2 * least, 0) + GUARANTEE * math.sqrt(len(gram)) * eps
     shift = noise if least < noise else 0.0
     factor = cholesky_factor(unit, shift)
     weak = factor.diagonal().real ** 2 < 4 * len(gram) * shift
-    weak |= np.sqrt(squares) < PROMISE * eps * np.abs(overlap).max(axis=0, initial=0)
+    weak |= np.sqrt(squares) < GUARANTEE * eps * np.abs(overlap).max(axis=0, initial=0)
     removed, left = _shares(overlap, factor * norms)
     return factor * norms, weak, removed / left if squares.all() and least >= 0.25 else math.inf

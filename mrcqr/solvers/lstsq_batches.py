@@ -10,7 +10,7 @@ from numpy.linalg import svd  # bound now, as a caller may patch mrcqr.linalg in
 
 from ..backend import Array, DType
 from ..base.dense import column_norms, equilibrate
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from .batches import clearly_regular, factored
 from .numerical_rank import Rule
 from .ridge import misfit_of, under_penalty
@@ -99,7 +99,7 @@ def _penalised(
         least = svd(unit, compute_uv=False)[:, -1] * norms.min(axis=1)
         loose = rest[REFINED_CONDITION * least <= values[rest, 0]]
         x[loose] = truncated[loose]
-        is_noise = values[loose, ranks[loose]] <= PROMISE * epsilon(dtype) * values[loose, 0]
+        is_noise = values[loose, ranks[loose]] <= GUARANTEE * epsilon(dtype) * values[loose, 0]
         is_easy[loose] = is_noise & (roots == roots[0]).all()
     return x, is_easy & np.isfinite(x).all(axis=(1, 2))
 
@@ -120,7 +120,7 @@ def _truncated(r: Array, projected: Array, rule: Rule, dtype: DType, root: float
     shares = judged / np.maximum(judged[:, :1], np.finfo(float).tiny)
     is_kept = shares > rule.tolerance
     # What the factorization's own rounding could decide is left to `solve`, as are units that may matter.
-    is_clear = np.where(is_kept, shares > eps ** (2 / 3), shares < PROMISE * eps) | (
+    is_clear = np.where(is_kept, shares > eps ** (2 / 3), shares < GUARANTEE * eps) | (
         dtype == r.dtype and not rule.scaled
     )
     are_alike = ((norms == 0) | (_ALIKE * norms >= norms.max(axis=1, keepdims=True))).all(axis=1) | (not rule.scaled)

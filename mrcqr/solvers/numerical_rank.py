@@ -1,7 +1,8 @@
 """Numerical rank, judged from R.
 
-R has A's singular values, each column to within the promise. So with unit columns a tolerance of a few dozen eps is
-right however many rows A has. Where single precision's own rounding could decide, the caller factors again in double.
+R has A's singular values, each column to within the accuracy guarantee. So with unit columns a tolerance of a few dozen
+eps is right however many rows A has. Where single precision's own rounding could decide, the caller factors again in
+double.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import numpy as np
 from ..backend import Array, DType
 from ..base.dense import equilibrate, invert_triangle, singular_values, wide
 from ..engine.engine import Engine
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from ..plan import factor_once
 from ..result import Result
 from .arguments import Call
@@ -32,8 +33,8 @@ class Rule(NamedTuple):
 
     @staticmethod
     def default(dtype: DType) -> Rule:
-        """R errs by the promise at most, however many rows A has. Single precision can be judged in double."""
-        return Rule((PROMISE if dtype == wide(dtype) else _SINGLE_TOLERANCE) * epsilon(dtype))
+        """The guarantee bounds the error in R, however many rows A has. Single precision can be judged in double."""
+        return Rule((GUARANTEE if dtype == wide(dtype) else _SINGLE_TOLERANCE) * epsilon(dtype))
 
 
 class Spectrum:
@@ -88,7 +89,7 @@ class Spectrum:
         A direction no larger than the noise in R may be that noise, whatever the rule.
         """
         is_cheap_to_ask = rule.scaled or self._plain is not None
-        if is_cheap_to_ask and self.is_clearly_full(rule.tolerance + PROMISE * epsilon(worked_in)):
+        if is_cheap_to_ask and self.is_clearly_full(rule.tolerance + GUARANTEE * epsilon(worked_in)):
             return len(self.r)
         values = (self.of_unit if rule.scaled else self.plain)[: np.count_nonzero(self.norms)]
         if worked_in != wide(worked_in) and is_close_call(values, rule.tolerance, worked_in):
@@ -103,7 +104,7 @@ def count_above(values: Array, tolerance: float) -> int:
 
 def is_close_call(values: Array, tolerance: float, dtype: DType) -> bool:
     largest = values.max(initial=0)
-    return bool((np.abs(values - tolerance * largest) < PROMISE * epsilon(dtype) * largest).any())
+    return bool((np.abs(values - tolerance * largest) < GUARANTEE * epsilon(dtype) * largest).any())
 
 
 def in_double(engine: Engine, like: object, stream: object) -> Call:

@@ -31,7 +31,7 @@ from ..engine.engine import Engine
 from ..engine.stacks import stacked, summary
 from ..errors import InputError
 from ..inputs.inspection import is_row_major
-from ..methods.limits import PROMISE, epsilon, safe_size
+from ..methods.limits import GUARANTEE, epsilon, safe_size
 from ..options import Keywords, Mode, require_choice
 from ..result import Report, Result
 from .arguments import exported, matrix_argument, planned, require_tolerance
@@ -220,13 +220,13 @@ def _spanning_columns(spectrum: Spectrum, rank: int, rule: Rule) -> Array | None
 
 
 def _pivoted_within(r: Array, spanning: Array, dtype: DType) -> tuple[Array, Array, Array]:
-    """These columns come first. What is left of the others is dropped, as far as the promise allows."""
+    """These columns come first. What is left of the others is dropped, as far as the accuracy guarantee allows."""
     rank, others = len(spanning), np.setdiff1d(np.arange(r.shape[1]), spanning)
     order = np.concatenate([spanning[pivoted_factors(r[:, spanning])[2]], others])
     reflectors = Reflectors(np.asfortranarray(r[:, order]))
     rotation, triangle = reflectors.q(), reflectors.r
     left = np.linalg.norm(equilibrate(triangle)[0][rank:], axis=0)
-    triangle[rank:, left <= PROMISE / 2 * epsilon(dtype)] = 0
+    triangle[rank:, left <= GUARANTEE / 2 * epsilon(dtype)] = 0
     if triangle[rank:].any():
         turn, triangle[rank:, rank:], among = pivoted_factors(triangle[rank:, rank:])
         rotation[:, rank:] = rotation[:, rank:] @ turn

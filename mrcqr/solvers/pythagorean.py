@@ -20,7 +20,7 @@ from ..methods.limits import StepLimits
 def sweeps(
     projector: Projector, block: Operand, q: Operand, limits: StepLimits, check: bool
 ) -> tuple[int, Callable[[], Progress]]:
-    """The rounds that were made, and the verdict. With none, q is as it was; otherwise block = V c + q r."""
+    """The rounds that were made, and the accuracy check. With none, q is as it was; otherwise block = V c + q r."""
     projector.step(block, None)
     rounds = 2
     if check:

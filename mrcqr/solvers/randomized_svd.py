@@ -23,7 +23,7 @@ from ..engine.engine import Engine, follow_device
 from ..errors import InputError, InputTypeError
 from ..inputs.chunked import Chunked
 from ..inputs.inspection import is_row_major, require_matrix, working_dtype
-from ..methods.limits import PROMISE, epsilon, in_range
+from ..methods.limits import GUARANTEE, epsilon, in_range
 from ..options import Keywords, parse_seed, require_count
 from .arguments import Call, matrix_argument, naming, new_engine, planned, require_tolerance
 from .operators import Operator, is_dense
@@ -130,7 +130,7 @@ def randomized_svd(
             left = products.subspace(width, iterations)
             values, wh, right = products.svd_of_adjoint(left)
         else:
-            tol = max(tol, PROMISE * epsilon(dtype))
+            tol = max(tol, GUARANTEE * epsilon(dtype))
             left, error = _to_tolerance(products, iterations, tol, _SPARE * width + block, most)
             values, wh, right = products.svd_of_adjoint(left)
             rank = min(range_plan.once(lambda: rank_for(values, error, tol)), rank or most)

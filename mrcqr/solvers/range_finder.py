@@ -18,11 +18,11 @@ from ..backend import Array, Arrays, Operand
 from ..base.dense import equilibrate
 from ..distributed.agreement import together
 from ..engine.engine import Engine
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from .gram_schmidt_step import Step
 
 _STANDARD_ERRORS = 6  # that are added to an estimate
-_DIFFERENCE_NOISE = 4 * PROMISE  # in eps times |A|^2, and added to the difference
+_DIFFERENCE_NOISE = 4 * GUARANTEE  # in eps times |A|^2, and added to the difference
 _RESOLVED = 16  # times that noise: the least squared error that the difference is used for
 
 

@@ -16,7 +16,7 @@ from ..backend import Array, DType
 from ..base.dense import Reflectors, column_norms, row_major_product, singular_values, thin_svd
 from ..errors import InputError
 from ..inputs.inspection import describe, on_gpu
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from .numerical_rank import Rule, Spectrum, count_above
 from .ridge_span import minimiser_within_span, stacked_solution
 from .small_lstsq import Judged, Solved
@@ -67,7 +67,7 @@ def solve_with_ridge(
         if rank == n and spectrum.r.diagonal().all():
             x = stacked_solution(np.diag(roots), spectrum.r, r[:n, n:])
         elif (live := spectrum.norms > 0).any():
-            rounding = max(Rule.default(dtype).tolerance, PROMISE * epsilon(worked_in))
+            rounding = max(Rule.default(dtype).tolerance, GUARANTEE * epsilon(worked_in))
             rows, error = _rows_to_fit(r[:n], spectrum, roots, rank, rule, rounding)
             if len(rows):
                 x[live] = minimiser_within_span(

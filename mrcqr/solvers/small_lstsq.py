@@ -15,7 +15,7 @@ from numpy.linalg import svd
 
 from ..backend import Array, DType
 from ..base.dense import column_norms, pivoted_factors, routine, singular_values
-from ..methods.limits import PROMISE, epsilon
+from ..methods.limits import GUARANTEE, epsilon
 from .numerical_rank import Rule, Spectrum, count_above
 
 _NOISE = 16  # in eps: what a column of R, and so a dependence between columns, is taken to be wrong by
@@ -140,7 +140,7 @@ def _of_unit_columns(unit: Array, norms: Array, projected: Array, rank: int, eps
         return np.asarray(np.linalg.norm(columns / sizes, axis=0))
 
     # A step changes A x by each direction's singular value times the distance, or by its rounding error if that is all.
-    real = max(rank, count_above(values, PROMISE * eps))
+    real = max(rank, count_above(values, GUARANTEE * eps))
     length, misfit = lengths(shortest), lengths(projected - unit @ shortest)
     unfelt = np.maximum(_HARMLESS_GROWTH * _NOISE * eps * length, math.sqrt(eps) * misfit)
     y = shortest

@@ -14,7 +14,7 @@ from mrcqr.cli.bench.measure import Measured
 from mrcqr.cli.bench.report import Report
 from mrcqr.cli.libraries import Library, WithCupy
 
-from ..support.promise import orthogonality, residual
+from ..support.guarantee import orthogonality, residual
 
 OURS = [*paper.TOTAL_COLUMNS, "default"]
 

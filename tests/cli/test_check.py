@@ -15,14 +15,14 @@ import numpy as np
 import pytest
 
 from mrcqr.cli import check, main
-from mrcqr.cli.check import cases, promise, worker
+from mrcqr.cli.check import cases, guarantee, worker
 from mrcqr.cli.check.judge import judge
 from mrcqr.cli.markdown import anonymous
 
 from ..cuda import faults
+from ..support.guarantee import orthogonality
 from ..support.matrices import conditioned
 from ..support.processes import ROOT
-from ..support.promise import orthogonality
 
 
 @pytest.mark.thorough
@@ -93,7 +93,7 @@ def test_a_faulty_kernel_fails_the_check(machine, cupy, monkeypatch):
     """Past the trial, which would have caught it."""
     monkeypatch.setitem(sys.modules, "cupy", cupy)
     monkeypatch.setenv("MRCQR_KERNELS", "fused")
-    run = partial(promise.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
+    run = partial(guarantee.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
     assert run() < 64
     monkeypatch.setattr("mrcqr.cuda.trial.require_passed", lambda *_: None)
     fault = faults.IN_THE_SWEEPS["the loop stops after a block's first tile"]

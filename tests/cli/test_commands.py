@@ -11,8 +11,8 @@ import scipy.sparse
 from mrcqr.cli import main
 from mrcqr.cli.formats.reading import read_matrix
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned
-from ..support.promise import assert_promise
 
 TEXT = "%%MatrixMarket matrix coordinate real general\n% caf\u00e9\n3 2 3\n1 1 1.5\n2 2 -2e+1\n3 1 4\n"
 EXPECTED = [[1.5, 0], [0, -20], [4, 0]]
@@ -42,7 +42,7 @@ def test_factor_prints_and_writes(tmp_path, capsys):
     assert printed["shape"] == "2000 x 10, float64" and printed["route"].startswith("mrcqr, sketch sparse")
     assert 0 < float(printed["orthogonality"]) < 1e-14 and 0 < float(printed["residual"]) < 1e-14
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["Q.npy", "R.npy"]
-    assert_promise(a, np.load(tmp_path / "out/Q.npy"), np.load(tmp_path / "out/R.npy"))
+    assert_guarantee(a, np.load(tmp_path / "out/Q.npy"), np.load(tmp_path / "out/R.npy"))
 
 
 @pytest.mark.parametrize("compress", [bytes, gzip.compress])

@@ -6,8 +6,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
 
+from ..support.guarantee import adjoint, assert_guarantee, orthogonality, residual
 from ..support.matrices import conditioned, gaussian, hard, of_rank, with_singular_values
-from ..support.promise import adjoint, assert_promise, orthogonality, residual
 
 CASES = {
     "tall": lambda: conditioned(5000, 70, 1e10),
@@ -26,7 +26,7 @@ CASES = {
 def test_pivoted_qr(device, name, method):
     a = CASES[name]()
     q, r, p = map(device.get, mrcqr.pivoted_qr(device.put(a), method=method))
-    assert_promise(a[:, p], q, r)
+    assert_guarantee(a[:, p], q, r)
     assert sorted(p) == list(range(a.shape[1])) and (np.diff(r.diagonal().real) <= 0).all()
     if name not in ("zero columns", "float32"):  # no ties
         assert np.array_equal(p, scipy.linalg.qr(a, mode="r", pivoting=True)[1])
@@ -121,7 +121,7 @@ def test_the_first_pivots_span_the_range(device, dtype, large, method, m):
     result = mrcqr.pivoted_qr(device.put(a), method=method)
     q, r, p = map(device.get, result)
     assert result.report.rank == 3 and 3 in p[:3] and q.dtype == r.dtype == dtype
-    assert_promise(a[:, p], q, r)
+    assert_guarantee(a[:, p], q, r)
     assert (np.diff(r.diagonal().real) <= 0).all()
 
 
@@ -142,7 +142,7 @@ def test_every_solver_on_columns_further_apart_than_the_range(device, dtype, dir
 
     result = mrcqr.pivoted_qr(on_device)
     q, r, p = map(device.get, result)
-    assert_promise(a[:, p], q, r)
+    assert_guarantee(a[:, p], q, r)
     x, _, rank, _ = mrcqr.lstsq(on_device, device.put(z.sum(axis=1)), scale=True)
     assert result.report.rank == rank == 6 and np.abs(device.get(x) * units - 1).max() < 64 * eps
 

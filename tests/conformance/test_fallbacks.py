@@ -4,8 +4,8 @@ import pytest
 import mrcqr
 from mrcqr.methods import limits
 
+from ..support.guarantee import orthogonality, residual
 from ..support.matrices import conditioned, gaussian, hard, in_rows, of_rank
-from ..support.promise import orthogonality, residual
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_report_estimates_the_condition_number(device, method):
     assert 0.5e9 < report.condition < 2e9
 
 
-def test_unchecked_calls_keep_their_own_verdicts(device):
+def test_unchecked_calls_keep_their_own_accuracy(device):
     good, bad = conditioned(4096, 16, 10), conditioned(4096, 16, 1e9)
     with device.plan(good.shape, method="mrcqr", precision="half") as plan:
         results = [plan.factor(device.put(a), check=False) for a in (good, bad, good)]

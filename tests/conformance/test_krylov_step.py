@@ -11,8 +11,8 @@ import scipy.sparse
 import mrcqr
 from mrcqr.cpu.products import HostArrays
 
+from ..support.guarantee import orthogonality, residual, widen
 from ..support.matrices import conditioned, gaussian, orthonormal
-from ..support.promise import orthogonality, residual, widen
 from .test_orthogonalize import assert_orthogonalized
 
 M, K, N = 1003, 21, 5

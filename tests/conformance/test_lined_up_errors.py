@@ -15,8 +15,8 @@ from mrcqr.base.host_steps import sum_error_norm
 from mrcqr.cli import accuracy
 from mrcqr.methods import limits
 
+from ..support.guarantee import orthogonality, residual
 from ..support.matrices import conditioned, gaussian
-from ..support.promise import orthogonality, residual
 from ..support.search import trial
 
 EVERY_PATH = pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")

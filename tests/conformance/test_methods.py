@@ -7,8 +7,8 @@ import mrcqr
 from mrcqr.methods.sketch_policy import SketchPolicy
 from mrcqr.options import Options
 
+from ..support.guarantee import orthogonality, residual
 from ..support.matrices import HARD, conditioned, gaussian, hard, orthonormal
-from ..support.promise import orthogonality, residual
 
 REACH = {"cholqr": 2, "cholqr2": 1e7, "shifted_cholqr3": 1e13, "rand_cholqr": 1e15, "tsqr": 1e20, "householder": 1e20}
 PASSES = {"cholqr": 1, "cholqr2": 2, "shifted_cholqr3": 3, "rand_cholqr": 1, "tsqr": 0, "householder": 0}
@@ -25,7 +25,7 @@ def test_each_method_within_its_reach(device, method, dtype):
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize("method", REACH)
 @pytest.mark.backends("cpu", "cuda")
-def test_each_method_keeps_the_promise_or_says_so(device, method, name):
+def test_each_method_keeps_the_guarantee_or_says_so(device, method, name):
     try:
         device.factor(hard(name, device.rows), method=method)
     except mrcqr.AccuracyError as error:

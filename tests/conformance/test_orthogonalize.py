@@ -5,9 +5,9 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
 
+from ..support.guarantee import adjoint, orthogonality, residual, widen
 from ..support.matrices import conditioned, gaussian, in_rows, orthonormal
 from ..support.memory import peak_bytes
-from ..support.promise import adjoint, orthogonality, residual, widen
 
 M, K, N = 3000, 20, 6
 

@@ -6,8 +6,8 @@ import pytest
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian, hard
-from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.backends("cpu", "cuda")
 TALL = conditioned(20_000, 24, 1e6)
@@ -25,12 +25,12 @@ def round_trip(result):
 def test_a_result_of_every_route(device, method, check):
     result = mrcqr.qr(TALL, device=device.name, method=method, check=check)
     again = round_trip(round_trip(result))
-    assert_promise(TALL, *again.verify())
+    assert_guarantee(TALL, *again.verify())
     assert again.report == result.report and again.report.condition == pytest.approx(1e6, rel=0.2)
     assert copy.copy(result).Q is result.Q
 
 
-def test_a_failed_verdict_goes_along(device):
+def test_a_failed_accuracy_goes_along(device):
     again = round_trip(round_trip(mrcqr.qr(TALL, device=device.name, method="cholqr", check=False)))
     with pytest.raises(mrcqr.AccuracyError, match="cannot be trusted"):
         again.verify()
@@ -41,7 +41,7 @@ def test_the_other_results(device):
         result = mrcqr.qr(gaussian(3, 400, 4), device=device.name, method=method)
         assert round_trip(result).report.condition == result.report.condition
     pivoted = round_trip(mrcqr.pivoted_qr(hard("zero columns"), device=device.name))
-    assert_promise(hard("zero columns")[:, pivoted.P], pivoted.Q, pivoted.R)
+    assert_guarantee(hard("zero columns")[:, pivoted.P], pivoted.Q, pivoted.R)
     assert pivoted.report.rank == 30
     assert round_trip(mrcqr.svd(TALL, device=device.name)).S[0] == pytest.approx(1e3)
     assert round_trip(mrcqr.estimate_condition(TALL, "cholqr", device=device.name)).is_lower_bound

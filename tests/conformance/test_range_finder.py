@@ -7,8 +7,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 import mrcqr
 
+from ..support.guarantee import orthogonality, widen
 from ..support.matrices import orthonormal
-from ..support.promise import orthogonality, widen
 
 SPECTRA = {
     "geometric": lambda n: 0.7 ** np.arange(n),

@@ -9,8 +9,8 @@ import mrcqr
 from mrcqr.backend import Tall
 from mrcqr.methods.sample import sampled_rows
 
+from ..support.guarantee import assert_same_gram
 from ..support.matrices import HARD, conditioned, gaussian, hard
-from ..support.promise import assert_same_gram
 
 M, N = 20_000, 24
 

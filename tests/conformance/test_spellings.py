@@ -7,9 +7,9 @@ import scipy.linalg
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian
 from ..support.memory import peak_bytes
-from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.backends("cpu", "cuda")
 A = conditioned(9000, 9, 1e5)
@@ -20,7 +20,7 @@ def test_scipys_qr(device):
     device.check(A, mrcqr.qr(a, mode="economic", check_finite=False, overwrite_a=False))
     _, wanted, order = scipy.linalg.qr(A, mode="economic", pivoting=True)
     q, r, p = map(device.get, mrcqr.qr(a, mode="economic", pivoting=True, check_finite=True))
-    assert_promise(A[:, order], q, r)
+    assert_guarantee(A[:, order], q, r)
     for result in (mrcqr.qr(a, "r", pivoting=True), mrcqr.pivoted_qr(a, mode="r", overwrite_a=True)):
         r, p = map(device.get, result)
         assert np.allclose(abs(r), abs(wanted)) and (p == order).all() and (result.Q, result.report.rank) == (None, 9)
@@ -94,7 +94,7 @@ def test_half_types_are_factored_in_float32(device, half, shape):
         q, r = map(device.get, mrcqr.qr(device.put(a), **options))
         assert q.dtype == r.dtype == np.float32
         for index in np.ndindex(shape[:-2]):
-            assert_promise(single[index], q[index], r[index])
+            assert_guarantee(single[index], q[index], r[index])
     if len(shape) == 2:
         wanted = np.linalg.svd(single, compute_uv=False)
         for values in (mrcqr.svd(device.put(a)).S, mrcqr.lstsq(device.put(a), device.put(a[:, 0]))[3]):

@@ -3,15 +3,15 @@ import pytest
 
 import mrcqr
 
+from ..support.guarantee import adjoint, assert_guarantee, assert_same_gram
 from ..support.matrices import conditioned, gaussian
-from ..support.promise import adjoint, assert_promise, assert_same_gram
 
 
 def check_members(device, a, result):
     q, r = map(device.get, result)
     assert q.shape[:-2] == r.shape[:-2] == a.shape[:-2]
     for index in np.ndindex(a.shape[:-2]):
-        assert_promise(a[index], q[index], r[index])
+        assert_guarantee(a[index], q[index], r[index])
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128, int])

@@ -1,4 +1,4 @@
-"""`status=`: an unchecked call's verdict, in the caller's array."""
+"""`status=`: an unchecked call's accuracy check, in the caller's array."""
 
 import numpy as np
 import pytest

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import mrcqr
 
+from ..support.guarantee import widen
 from ..support.matrices import gaussian, with_singular_values
-from ..support.promise import widen
 
 pytestmark = pytest.mark.filterwarnings("ignore::mrcqr.RankWarning")
 

@@ -12,7 +12,7 @@ from mrcqr.cli.formats import binary
 from mrcqr.cpu.sweeps.panels import Panels
 from mrcqr.methods import limits
 
-from ..support.promise import assert_promise
+from ..support.guarantee import assert_guarantee
 
 
 @pytest.fixture
@@ -42,14 +42,14 @@ def test_the_command_streams(path, capsys, monkeypatch, mode, route):
     if mode == "r":
         assert [file.name for file in out.iterdir()] == ["R.npy"]
     else:
-        assert_promise(np.load(path), np.load(out / "Q.npy"), np.load(out / "R.npy"))
+        assert_guarantee(np.load(path), np.load(out / "Q.npy"), np.load(out / "R.npy"))
 
 
 def test_in_place_on_a_map(path):
     a, mapped = np.load(path), np.load(path, mmap_mode="r+")
     r = mrcqr.qr(mapped, out=(mapped, None)).R
     mapped.flush()
-    assert_promise(a, np.load(path), r)
+    assert_guarantee(a, np.load(path), r)
 
 
 def test_two_maps_of_one_file_overlap(path):

@@ -1,4 +1,4 @@
-"""The promise holds in whatever floating-point mode the caller's thread is, and the caller gets that mode back."""
+"""The guarantee holds in whatever floating-point mode the calling thread is, and the thread gets that mode back."""
 
 import ctypes
 import platform
@@ -10,8 +10,8 @@ import pytest
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import gaussian
-from ..support.promise import assert_promise
 
 pytestmark = pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="sets MXCSR")
 MODES = {"flush to zero": 0x8000, "denormals are zero": 0x40, "down": 0x2000, "up": 0x4000, "truncate": 0xE040}
@@ -46,7 +46,7 @@ def test_the_mode_changes_no_bit(device, mode, shape):
         expected = mrcqr.qr(a)
         for result in (*inside, plan.factor(a)):
             assert all(map(np.array_equal, result, expected))
-    assert_promise(*(x[0] if x.ndim > 2 else x for x in (a, *expected)))
+    assert_guarantee(*(x[0] if x.ndim > 2 else x for x in (a, *expected)))
 
 
 def test_solvers_and_errors_give_the_mode_back_too():

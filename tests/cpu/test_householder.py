@@ -8,9 +8,9 @@ from threadpoolctl import threadpool_limits
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned
 from ..support.memory import peak_bytes
-from ..support.promise import assert_promise
 
 DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 
@@ -34,7 +34,7 @@ def test_every_way_gives_the_same_bits(monkeypatch, simd, dtype, shape):
     q_shape = (shape[0], min(shape))
     with mrcqr.Plan.like(a, method="householder") as plan:
         q, r = plan.factor(a, check=False).verify()
-        assert_promise(a, q, r)
+        assert_guarantee(a, q, r)
         for order, check in itertools.product("CF", (True, False)):
             source = np.array(a, order=order)
             buffers = [None, np.empty(q_shape, dtype), np.empty(q_shape, dtype, "F"), spaced(q_shape, dtype)]
@@ -59,9 +59,9 @@ def test_a_refusal_writes_nothing_and_extreme_columns_are_scaled(monkeypatch, si
                 plan.factor(bad, out=out)
             assert not out[0].any() and not out[1].any()
         graded = a * [1e-290, 1, 0, 1e290, 1, 1]
-        assert_promise(graded, *plan.factor(graded, out=out))
-        assert_promise(graded, *plan.factor(graded))
-        assert_promise(graded, *plan.factor(graded.copy("K"), overwrite_a=True))
+        assert_guarantee(graded, *plan.factor(graded, out=out))
+        assert_guarantee(graded, *plan.factor(graded))
+        assert_guarantee(graded, *plan.factor(graded.copy("K"), overwrite_a=True))
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
@@ -72,7 +72,7 @@ def test_q_may_be_a_numpy_matrix(no_kernels, order, m):
     for check in (True, False):
         q = np.asmatrix(np.empty(a.shape, order=order))
         r = mrcqr.qr(a, out=(q, None), check=check).R
-        assert_promise(a, np.asarray(q), r)
+        assert_guarantee(a, np.asarray(q), r)
 
 
 def test_the_condition_is_not_read_from_the_callers_r():

@@ -4,8 +4,8 @@ import pytest
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned
-from ..support.promise import assert_promise
 
 A = conditioned(3000, 6, 1e6)
 
@@ -46,7 +46,7 @@ FORMS = {
 def test_what_numpy_takes(form, options):
     q, r = mrcqr.qr(FORMS[form](A), **options)
     assert type(q) is type(r) is np.ndarray and q.dtype == np.dtype(float)
-    assert_promise(A, q, r)
+    assert_guarantee(A, q, r)
 
 
 def test_a_missing_value_in_a_nullable_frame():
@@ -57,19 +57,19 @@ def test_a_missing_value_in_a_nullable_frame():
 
 def test_a_frame_of_mixed_columns():
     frame = pd.DataFrame({"x": A[:, 0], "count": np.arange(len(A)), "flag": A[:, 1] > 0})
-    assert_promise(frame.to_numpy(float), *mrcqr.qr(frame))
+    assert_guarantee(frame.to_numpy(float), *mrcqr.qr(frame))
 
 
 def test_broadcast_input_is_never_overwritten():
     a = np.lib.stride_tricks.as_strided(np.arange(1.0, 5), (3000, 4), (0, 8))
-    assert_promise(a, *mrcqr.qr(a, method="mrcqr", overwrite_a=True))
+    assert_guarantee(a, *mrcqr.qr(a, method="mrcqr", overwrite_a=True))
     with pytest.raises(mrcqr.InputError, match="overlap in memory"):
         mrcqr.qr(A[:, :4], out=(a, None))
 
 
 def test_a_strided_out():
     q = np.zeros((6000, 12))[::2, ::2]
-    assert_promise(A, q, mrcqr.qr(A, out=(q, None), method="mrcqr").R)
+    assert_guarantee(A, q, mrcqr.qr(A, out=(q, None), method="mrcqr").R)
 
 
 def test_overwrite_a_reuses_the_memory():

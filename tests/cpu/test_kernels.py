@@ -12,8 +12,8 @@ from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
 from mrcqr.cpu.sketches import sparse_sign
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian, orthonormal
-from ..support.promise import assert_promise
 
 
 def sketch(a, spec):
@@ -39,7 +39,7 @@ def test_ragged_edges_touch_nothing_outside(monkeypatch, simd, dtype, order):
         source[...] = a
         result = mrcqr.qr(source, out=(q, None), method="mrcqr")
         assert result.report.method == "mrcqr"
-        assert_promise(a, *result)
+        assert_guarantee(a, *result)
         assert np.isnan(frames[1]).sum() == frames[1].size - a.size
 
 
@@ -85,7 +85,7 @@ def test_any_strides_and_two_blocks_of_columns(monkeypatch, simd, method, dtype,
         for rows, columns in [(1, 1), (-2, 1), (1, -3), (2, 2)]:
             source, q = (frame[4:-4, 4:-4][::rows, ::columns][: len(a), :n] for frame in frames)
             frames[1][...], source[...] = np.nan, a[:, :n]
-            assert_promise(source, *mrcqr.qr(source, out=(q, None), method=method))
+            assert_guarantee(source, *mrcqr.qr(source, out=(q, None), method=method))
             assert np.isnan(frames[1]).sum() == frames[1].size - q.size
             x = mrcqr.lstsq(source, a[:, n:], method=method)[0]
             assert np.abs(x - np.linalg.lstsq(source, a[:, n:])[0]).max() < 3000 * np.finfo(dtype).eps
@@ -145,4 +145,4 @@ def test_with_no_kernels_lapack_gets_the_fewest_columns(monkeypatch, shape, meth
     a = np.asarray(conditioned(*shape, 1e12), order=order)
     result = mrcqr.qr(a)
     assert result.report.method == method
-    assert_promise(a, *result)
+    assert_guarantee(a, *result)

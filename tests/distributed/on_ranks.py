@@ -10,9 +10,9 @@ from mpi4py import MPI
 import mrcqr
 from mrcqr.methods import limits
 
+from ..support.guarantee import assert_guarantee, orthogonality
 from ..support.jobs import JOBS, Kind
 from ..support.matrices import conditioned, dummies, gaussian, hard, in_rows, of_rank, orthonormal
-from ..support.promise import assert_promise, orthogonality
 
 world = MPI.COMM_WORLD
 RANK, SIZE, LAST = world.Get_rank(), world.Get_size(), world.Get_size() - 1
@@ -40,7 +40,7 @@ def same_everywhere(array):
 
 
 def check(a, result):
-    assert_promise(a, rows(result.Q), same_everywhere(result.R))
+    assert_guarantee(a, rows(result.Q), same_everywhere(result.R))
     assert len({repr(report) for report in world.allgather(repr(result.report))}) == 1
     return result.report
 

@@ -16,8 +16,8 @@ from mrcqr.cpu.runtime.compiled import vector_bits
 from mrcqr.distributed import dask_tasks
 from mrcqr.methods import limits
 
+from ..support.guarantee import assert_guarantee, assert_same_gram
 from ..support.matrices import HARD, conditioned, gaussian, hard
-from ..support.promise import assert_promise, assert_same_gram
 
 
 @pytest.fixture(autouse=True)
@@ -32,7 +32,7 @@ def factor(a, chunks, **options):
     result = mrcqr.qr(lazy, **options).verify()
     assert isinstance(result.Q, da.Array) and type(result.R) is np.ndarray
     assert result.Q.chunks[0] == lazy.chunks[0] and (a.shape[0] < a.shape[1] or result.Q.chunks == lazy.chunks)
-    assert_promise(a, result.Q.compute(), result.R)
+    assert_guarantee(a, result.Q.compute(), result.R)
     return result.report
 
 
@@ -78,7 +78,7 @@ def test_the_sample_computes_one_chunk_in_eight(condition):
     a, calls = conditioned(8000, 8, condition), []
     result = mrcqr.qr(computed(a, 500, calls))
     assert len(calls) == 2 + 16
-    assert_promise(a, result.Q.compute(), result.R)
+    assert_guarantee(a, result.Q.compute(), result.R)
 
 
 @pytest.mark.parametrize("scheduler", ["threads", "sync"])
@@ -89,7 +89,7 @@ def test_chunks_that_go_together_to_one_task_are_computed_once_for_r_and_once_fo
     with dask.config.set(scheduler=scheduler):
         result = mrcqr.qr(lazy)
         assert len(calls) == lazy.npartitions
-        assert_promise(a, result.Q.compute(), result.R)
+        assert_guarantee(a, result.Q.compute(), result.R)
     assert len(calls) == 2 * lazy.npartitions
 
 
@@ -106,7 +106,7 @@ def test_chunks_that_went_together_are_let_go_and_checked_again_for_q():
 @pytest.mark.parametrize("name", HARD)
 def test_chunks_that_are_unlike_the_sampled_ones(name):
     result = mrcqr.qr(computed(hard(name), 1024, []))
-    assert_promise(hard(name), result.Q.compute(), result.R)
+    assert_guarantee(hard(name), result.Q.compute(), result.R)
 
 
 def test_chunks_in_memory_are_all_sampled():
@@ -232,14 +232,14 @@ def test_unknown_chunk_sizes_leave_the_callers_array_as_it_was():
     lazy = da.from_array(a, (200, 2))
     lazy = lazy[lazy[:, 0] > 0]
     q, r = mrcqr.qr(lazy)
-    assert_promise(a[a[:, 0] > 0], q.compute(), r)
+    assert_guarantee(a[a[:, 0] > 0], q.compute(), r)
     assert np.isnan(lazy.shape[0])
 
 
 def test_a_plan_streams_a_dask_array_and_notices_a_change(monkeypatch):
     a = conditioned(30_000, 5, 1e9)
     with mrcqr.Plan.like(da.from_array(a, (7000, 2))) as plan:
-        assert_promise(a, *plan.factor(da.from_array(a, (7000, 2))))
+        assert_guarantee(a, *plan.factor(da.from_array(a, (7000, 2))))
         monkeypatch.setattr("mrcqr.inputs.streamed._LEAST_BLOCK_BYTES", 1)
         rng = np.random.default_rng(0)
         with pytest.raises(mrcqr.AccuracyError, match="have changed"):
@@ -249,8 +249,8 @@ def test_a_plan_streams_a_dask_array_and_notices_a_change(monkeypatch):
 def test_the_tasks_in_lazy_qs_that_earlier_releases_pickled():
     a, dtype, x = conditioned(50, 4, 10), np.dtype(float), Tall()
     r = dask_tasks.reflect(a, dtype, x)
-    assert_promise(a, dask_tasks.expand(a, dtype, x, r, np.eye(4), 7), r)
-    assert_promise(a, dask_tasks.on_chunk(dask_tasks.expand, a, dtype, 7, None, x, r, np.eye(4))[0], r)
+    assert_guarantee(a, dask_tasks.expand(a, dtype, x, r, np.eye(4), 7), r)
+    assert_guarantee(a, dask_tasks.on_chunk(dask_tasks.expand, a, dtype, 7, None, x, r, np.eye(4))[0], r)
     first_format = object.__new__(Tall)
     first_format.__setstate__({"scales": None, "nudge": None, "solves": (r,)})
     assert pickle.loads(pickle.dumps(first_format)).solves[0].shape == (4, 4)
@@ -258,6 +258,6 @@ def test_the_tasks_in_lazy_qs_that_earlier_releases_pickled():
 
     top = np.linalg.solve(r.T, a[:8].T).T
     witness = np.stack([top.sum(axis=1), abs(top).sum(axis=1)])
-    assert_promise(a, dask_tasks.multiply(a, dtype, first_format, np.eye(4), True, first_format, witness, 7), r)
+    assert_guarantee(a, dask_tasks.multiply(a, dtype, first_format, np.eye(4), True, first_format, witness, 7), r)
     with pytest.raises(mrcqr.AccuracyError, match="Q would be wrong"):
         dask_tasks.multiply(2 * a, dtype, first_format, np.eye(4), True, first_format, witness, 7)

@@ -10,8 +10,8 @@ import mrcqr.torch
 
 from ..support import drop_ins
 from ..support.drop_ins import every_width_and_type
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import gaussian
-from ..support.promise import assert_promise
 from .test_jax import double_precision  # noqa: F401 - it applies here too
 
 
@@ -35,7 +35,7 @@ def test_pytorchs_at_a_true_height(n):
     """At four columns or rows of float32 its lines lie 16 bytes apart, a stride that NumPy's `negative` misreads."""
     a = gaussian(50_000, n, dtype=np.float32)
     for given in (a, -a, a.T.copy(), -a.T.copy()):
-        assert_promise(given, *by_pytorch(given))
+        assert_guarantee(given, *by_pytorch(given))
 
 
 @every_width_and_type
@@ -46,4 +46,4 @@ def test_jaxs_on_both_sides_of_its_crossover(monkeypatch, n, dtype):
     for a in drop_ins.variants(212, n, dtype, "C"):
         matrices = a, a.T, a[:211], a[:211].T
         for given, factors in zip(matrices, both(*matrices), strict=True):
-            assert_promise(given, *map(np.asarray, factors))
+            assert_guarantee(given, *map(np.asarray, factors))

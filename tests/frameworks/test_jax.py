@@ -13,9 +13,9 @@ import mrcqr
 import mrcqr.jax
 from mrcqr.jax import qr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian
 from ..support.processes import ROOT
-from ..support.promise import assert_promise
 
 enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
@@ -45,13 +45,13 @@ def test_results_are_shaped_and_typed_as_jaxs(mode, shape, dtype):
         assert (x.shape, x.dtype) == (y.shape, y.dtype) and np.allclose(abs(x), abs(y), atol=1e-4)
 
 
-def test_it_keeps_the_promise_under_jit_on_xlas_own_buffers(monkeypatch):
+def test_it_keeps_the_guarantee_under_jit_on_xlas_own_buffers(monkeypatch):
     seen, factor_into = [], mrcqr.jax.factor_into
     monkeypatch.setattr(mrcqr.jax, "factor_into", lambda *given: seen.append(given) or factor_into(*given))
     a = conditioned(20_000, 12, 1e13)
     given = jnp.asarray(a)
     q, r = jax.block_until_ready(jax.jit(qr)(given))
-    assert_promise(a, np.asarray(q), np.asarray(r))
+    assert_guarantee(a, np.asarray(q), np.asarray(r))
     if jax.default_backend() == "cpu":
         assert [x.ctypes.data for x in seen[0][:3]] == [x.unsafe_buffer_pointer() for x in (given, q, r)]
 
@@ -69,7 +69,7 @@ def test_only_a_call_that_repays_it_goes_through_python():
 @pytest.mark.parametrize("half", [jnp.bfloat16, jnp.float16])
 def test_half_types(half, rows):
     a = jnp.asarray(gaussian(rows, 8), half)
-    assert_promise(np.asarray(a, np.float32), *map(np.asarray, qr(a)))
+    assert_guarantee(np.asarray(a, np.float32), *map(np.asarray, qr(a)))
     assert jax.grad(lambda x: qr(x, "r").sum())(a).dtype == half
 
 
@@ -122,24 +122,24 @@ class Buffer:
 def test_on_a_gpu_the_work_goes_on_xlas_stream(request, cupy, gpu):
     a = conditioned(9000, 12, 1e9)
     if request.config.getoption("--gpu"):
-        return assert_promise(a, *map(np.asarray, qr(jnp.asarray(a))))
+        return assert_guarantee(a, *map(np.asarray, qr(jnp.asarray(a))))
     with cupy.cuda.Device(1):
         stream, given, q, r = cupy.cuda.Stream(non_blocking=True), *map(gpu.junk, (a.shape, a.shape, (12, 12)))
         with stream:
             given.set(a)  # still queued
     mrcqr.jax._fill(SimpleNamespace(stream=stream.ptr), (Buffer(r, True), Buffer(q, True)), Buffer(given, False))
     with cupy.cuda.Device(1), stream:
-        assert_promise(a, gpu.get(q), gpu.get(r))
+        assert_guarantee(a, gpu.get(q), gpu.get(r))
 
 
 def test_xlas_flushing_of_subnormal_numbers_spoils_no_call():
     """In a new process, so that our threads start inside XLA's callback."""
     program = """
 import jax.numpy as jnp, numpy as np, mrcqr, mrcqr.jax
-from tests.support.promise import assert_promise
+from tests.support.guarantee import assert_guarantee
 a = np.random.default_rng(0).normal(size=(100_000, 8)).astype("f") * np.float32([1, 1e-36] * 4)
-assert_promise(a, *map(np.asarray, mrcqr.jax.qr(jnp.asarray(a))))
-assert_promise(a, *mrcqr.qr(a))
+assert_guarantee(a, *map(np.asarray, mrcqr.jax.qr(jnp.asarray(a))))
+assert_guarantee(a, *mrcqr.qr(a))
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
 

@@ -11,10 +11,10 @@ import mrcqr
 import mrcqr.torch
 from mrcqr.torch import qr
 
+from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian
 from ..support.memory import peak_bytes
 from ..support.processes import ROOT
-from ..support.promise import assert_promise
 
 SHAPES = [(7, 3), (3, 3), (2, 4), (2, 5, 2), (0, 3), (2, 3, 0), (0, 2, 3)]
 
@@ -55,10 +55,10 @@ def test_results_are_shaped_and_typed_as_torchs(tensor, mode, shape, dtype):
         torch.testing.assert_close(x.abs(), y.abs(), atol=1e-3 if dtype in "fF" else 1e-10, rtol=0)
 
 
-def test_it_keeps_the_promise_on_lazy_and_strided_views(tensor):
+def test_it_keeps_the_guarantee_on_lazy_and_strided_views(tensor):
     a = conditioned(20_000, 12, 1e13, complex)
     for view, wanted in [(tensor(a).conj(), a.conj()), (tensor(a.T).mH, a.conj()), (tensor(a).conj().imag, -a.imag)]:
-        assert_promise(wanted, *(x.cpu().numpy() for x in qr(view)))
+        assert_guarantee(wanted, *(x.cpu().numpy() for x in qr(view)))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_nan_spoils_only_its_own_member(tensor, rows):
     a[1, 3, 0] = np.nan
     q, r = qr(tensor(a))
     assert q[1].isnan().any() and r[1].isnan().any() and qr(tensor(a[1]), "r").R.isnan().any()
-    assert_promise(a[0], q[0].cpu().numpy(), r[0].cpu().numpy())
+    assert_guarantee(a[0], q[0].cpu().numpy(), r[0].cpu().numpy())
 
 
 def of_the_conjugate(a):
@@ -157,7 +157,7 @@ def test_autocast_lowers_neither_the_factors_nor_their_gradient(tensor, half):
         lowered = a @ torch.eye(5, device=a.device)
         q, r = qr(lowered)
     assert (lowered.dtype, q.dtype, r.dtype) == (half, torch.float32, torch.float32)
-    assert_promise(*(x.detach().float().cpu().numpy() for x in (lowered, q, r)))
+    assert_guarantee(*(x.detach().float().cpu().numpy() for x in (lowered, q, r)))
     assert torch.autograd.grad(r.sum(), a)[0].isfinite().all()
 
 
@@ -235,8 +235,8 @@ def test_the_plain_functions_on_cpu_tensors():
         q, r = mrcqr.qr(parameter)
         assert np.allclose(mrcqr.lstsq(parameter, parameter[:, 0])[0], [1, 0, 0])
     assert type(q) is type(r) is np.ndarray
-    assert_promise(a, q, r)
-    assert_promise(-1j * a, *mrcqr.qr(torch.tensor(1j * a).conj()))
+    assert_guarantee(a, q, r)
+    assert_guarantee(-1j * a, *mrcqr.qr(torch.tensor(1j * a).conj()))
     for refused in (
         lambda: mrcqr.qr(parameter),
         lambda: torch.func.vmap(mrcqr.qr)(torch.ones(2, 4, 3)),
@@ -340,7 +340,7 @@ def test_a_call_that_nothing_watches_goes_past_the_operator(tensor, shape, dtype
             q, r = qr(given)
             assert q.is_contiguous() and r.is_contiguous() and not r.requires_grad
     for index in np.ndindex(shape[:-2]):
-        assert_promise(a[index], q[index].cpu().numpy(), r[index].cpu().numpy())
+        assert_guarantee(a[index], q[index].cpu().numpy(), r[index].cpu().numpy())
 
 
 @pytest.mark.filterwarnings("ignore:.*jit.trace.*deprecated")
@@ -388,7 +388,7 @@ def test_a_storage_that_was_freed_or_shrunk_is_not_read(tensor, left):
 def test_a_broadcast_view_has_storage_enough(tensor):
     a = gaussian(1, 3)
     for call in (qr, mrcqr.qr):
-        assert_promise(a.repeat(50, 0), *(torch.as_tensor(x).cpu().numpy() for x in call(tensor(a).expand(50, 3))))
+        assert_guarantee(a.repeat(50, 0), *(torch.as_tensor(x).cpu().numpy() for x in call(tensor(a).expand(50, 3))))
 
 
 def test_a_dtensor_goes_to_pytorch_or_is_refused_by_name():
@@ -399,7 +399,7 @@ def test_a_dtensor_goes_to_pytorch_or_is_refused_by_name():
     torch.distributed.init_process_group("fake", rank=0, world_size=1, store=FakeStore())
     try:
         spread = DTensor.from_local(torch.tensor(a), init_device_mesh("cpu", (1,)), [Replicate()])
-        assert_promise(a, *(x.to_local().numpy() for x in qr(spread)))
+        assert_guarantee(a, *(x.to_local().numpy() for x in qr(spread)))
         with pytest.raises(mrcqr.InputTypeError, match="full_tensor"):
             mrcqr.qr(spread)
     finally:

@@ -8,9 +8,9 @@ import scipy.linalg
 
 import mrcqr
 
+from ..support.guarantee import assert_guarantee, orthogonality
 from ..support.jobs import JOBS, Kind, close
 from ..support.matrices import conditioned, gaussian, of_rank
-from ..support.promise import assert_promise, orthogonality
 
 pytestmark = [pytest.mark.backends("cpu", "cpu-blas"), pytest.mark.usefixtures("device")]
 SHAPES = [(1, 1), (6, 6), (7, 4), (40, 4), (700, 5), (3, 5)]
@@ -53,7 +53,7 @@ def test_awkward_members_of_the_decompositions(shape, dtype):
         )
         assert (ours <= np.maximum(64 * np.finfo(dtype).eps, 4 * lapacks)).all()
         assert close(s[index], mrcqr.svd(member).S, 64)
-        assert_promise(member[:, pivoted.P[index]], pivoted.Q[index], pivoted.R[index])
+        assert_guarantee(member[:, pivoted.P[index]], pivoted.Q[index], pivoted.R[index])
         assert pivoted.report.rank[index] == mrcqr.pivoted_qr(member).report.rank
         assert counted.report.rank[index] == mrcqr.pivoted_qr(member, 0.03).report.rank
 

@@ -8,8 +8,8 @@ import pytest
 import mrcqr
 from mrcqr import RunningQR
 
+from ..support.guarantee import assert_same_gram
 from ..support.matrices import conditioned, dummies, gaussian, hard
-from ..support.promise import assert_same_gram
 
 EPS = np.finfo(float).eps
 

@@ -8,7 +8,7 @@ import pytest
 
 import mrcqr
 
-from ..support.promise import assert_promise
+from ..support.guarantee import assert_guarantee
 from .write import A, B, results
 
 FILES = sorted(Path(__file__).parent.glob("*.pickle"))
@@ -31,10 +31,10 @@ def test_it_opens_whole(stored):
     assert all(type(result) is type(today[name]) for name, result in stored.items())
     assert stored["functions"] == today["functions"]
 
-    assert_promise(A, *stored["qr"].verify())
-    assert_promise(A, *(factor[0] for factor in stored["stack"]))
+    assert_guarantee(A, *stored["qr"].verify())
+    assert_guarantee(A, *(factor[0] for factor in stored["stack"]))
     q, r, order = stored["pivoted"]
-    assert_promise(A[:, order], q, r)
+    assert_guarantee(A[:, order], q, r)
     assert stored["pivoted"].report.rank == 2
     for name in ("qr", "stack", "pivoted"):
         assert stored[name].report.condition == pytest.approx(np.linalg.cond(A)), name

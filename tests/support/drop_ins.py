@@ -12,8 +12,8 @@ import pytest
 from mrcqr import crossovers
 from mrcqr.cpu import backend, direct
 
+from .guarantee import assert_guarantee
 from .matrices import gaussian
-from .promise import assert_promise
 
 LOWERED = 256
 MOST_ROWS = 2**24 // LOWERED + 1
@@ -77,5 +77,5 @@ def assert_right_on_every_route(qr, route_of, n, dtype):
     wide = [a.T for m in crossings(lambda m: route_of(constant(n, m))) for a in variants(m, n, dtype)]
     for a in tall + wide:
         given = a.copy(order="K")
-        assert_promise(a, *qr(given))
+        assert_guarantee(a, *qr(given))
         assert np.array_equal(given, a)

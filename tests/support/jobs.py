@@ -5,7 +5,7 @@ import scipy.linalg
 
 import mrcqr
 
-from .promise import assert_promise, assert_same_gram, orthogonality
+from .guarantee import assert_guarantee, assert_same_gram, orthogonality
 
 
 class Kind:
@@ -32,7 +32,7 @@ def wide(a):
 def qr(kind, a):
     q, r = mrcqr.qr(kind.put(a), **kind.options)
     for member in members(a, kind.tall(q), kind.small(r)):
-        assert_promise(*member)
+        assert_guarantee(*member)
     for member in members(a, kind.small(mrcqr.qr(kind.put(a), "r", **kind.options))):
         assert_same_gram(*member)
 
@@ -72,7 +72,7 @@ def pivoted_qr(kind, a):
     result = mrcqr.pivoted_qr(kind.put(a), **kind.options)
     q, r, p = kind.tall(result.Q), kind.small(result.R), kind.small(result.P)
     for index in np.ndindex(a.shape[:-2]):
-        assert_promise(a[index][:, p[index]], q[index], r[index])
+        assert_guarantee(a[index][:, p[index]], q[index], r[index])
         wanted = abs(scipy.linalg.qr(wide(a[index]), mode="r", pivoting=True)[0].diagonal())
         assert close(r[index].diagonal().real, wanted)
         assert np.asarray(result.report.rank)[index] == np.count_nonzero(wanted > 1e-6 * wanted.max(initial=0))

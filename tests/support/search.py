@@ -1,4 +1,4 @@
-"""Search for matrices that break the promise: scripts/search [--count N] [--first K] [PATH ...]."""
+"""Search for matrices that break the accuracy guarantee: scripts/search [--count N] [--first K] [PATH ...]."""
 
 import argparse
 import os
@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 import mrcqr
 from mrcqr.cpu.runtime.compiled import NAMES, usable_widths
 
-from .promise import assert_promise, orthogonality, residual
+from .guarantee import assert_guarantee, orthogonality, residual
 from .structured import structured
 
 PATHS = {name.lower().replace("-", ""): bits for bits, name in NAMES.items()}
@@ -32,7 +32,7 @@ _MAY_REFUSE = ("cholqr", "cholqr2", "unchecked")
 
 
 def trial(number, put=np.asarray, get=np.asarray):
-    """The route, the larger error in eps (None if the matrix was refused), and a description if the promise broke."""
+    """The route, the larger error in eps (None if the matrix was refused), and a description of any failure."""
     route = list(ROUTES)[number % len(ROUTES)]
     a, family = structured(number, *((40 + number % 473, 2 + number % 31) if route == "stack" else ()))
     try:
@@ -43,10 +43,10 @@ def trial(number, put=np.asarray, get=np.asarray):
     errors = np.array([orthogonality(q), residual(a, q, r)]) / np.finfo(a.dtype).eps
     try:
         if not errors.max() <= 64:
-            assert_promise(a, q, r)
+            assert_guarantee(a, q, r)
     except AssertionError:
         return route, errors.max(), f"{number}: {family}, {a.dtype} {a.shape}, {route}: {errors.round()} eps"
-    # There the promise allows for LAPACK's own errors, which reach hundreds of eps.
+    # There the accuracy guarantee allows for LAPACK's own errors, which reach hundreds of eps.
     by_reflections = result.report.method == "householder" and route != "stack"
     return "reflected" if by_reflections else route, errors.max(), None
 
@@ -58,7 +58,9 @@ def _on_path(bits, numbers):
 
 
 def main():
-    parser = argparse.ArgumentParser(prog="scripts/search", description="Search for counter-examples to the promise.")
+    parser = argparse.ArgumentParser(
+        prog="scripts/search", description="Search for counter-examples to the accuracy guarantee."
+    )
     parser.add_argument("paths", nargs="*", metavar="PATH", help=f"{', '.join(PATHS)} (default: all that run here)")
     parser.add_argument("--count", type=int, default=20_000, help="matrices for each path")
     parser.add_argument("--first", type=int, default=0, help="the number of the first")

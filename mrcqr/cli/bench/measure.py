@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...base.strided import spans
-from ...methods.limits import PROMISE
+from ...methods.limits import GUARANTEE
 from ..libraries import Library, OnGpu
 from .clocks import by_events, race
 from .entrants import Entrant
@@ -89,14 +89,14 @@ def of_a_shape(
     quick: bool,
     after_each: Callable[[], object] = object,
 ) -> dict[str, Measured]:
-    """A result fails if it errs by more than the promise allows, with the library's own QR in the place of LAPACK's."""
+    """A result fails if it breaks the accuracy guarantee, with the library's own QR in the place of LAPACK's."""
     found = {}
     with library.current():
         a = matrix(library, *shape)
         for name, entrant in entrants.items():
             found[name] = _measured(library, a, entrant, quick)
             after_each()
-    allowed = max(PROMISE, 4 * (found.get(library.qr_name, Measured()).error or 0))
+    allowed = max(GUARANTEE, 4 * (found.get(library.qr_name, Measured()).error or 0))
     return {
         name: cell._replace(failure=f"it errs by {cell.error:.3g} eps") if (cell.error or 0) > allowed else cell
         for name, cell in found.items()

@@ -1,4 +1,4 @@
-"""`mrcqr check`: whether this install keeps the promise on this device, and how fast it is."""
+"""`mrcqr check`: whether this install keeps the accuracy guarantee on this device, and how fast it is."""
 
 from __future__ import annotations
 

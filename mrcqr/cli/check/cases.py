@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from ...plan import Plan
 from .. import paper
-from . import promise, speed, streams
+from . import guarantee, speed, streams
 from .target import Target
 
 _TYPES = ("float64", "float32", "complex128", "complex64")
@@ -57,12 +57,12 @@ def cases_for(device: str, quick: bool) -> list[Case]:
     others = [(40_001, 7)] if quick else [(300_001, 5), (20_001, 12), (5001, 40), (3001, 64), (2001, 100), (2501, 150)]
     for dtype in _TYPES:
         checks: dict[str, tuple[Any, ...]] = {
-            **{route: (promise.of_a_route, route, shape, dtype, count) for route in promise.ROUTES},
-            "a stack": (promise.of_a_stack, dtype),
-            "the solvers": (promise.of_the_solvers, shape, dtype),
+            **{route: (guarantee.of_a_route, route, shape, dtype, count) for route in guarantee.ROUTES},
+            "a stack": (guarantee.of_a_stack, dtype),
+            "the solvers": (guarantee.of_the_solvers, shape, dtype),
         }
         if dtype == "float64":
-            checks |= {f"default, {_name(other)}": (promise.of_a_shape, other, dtype) for other in others}
+            checks |= {f"default, {_name(other)}": (guarantee.of_a_shape, other, dtype) for other in others}
         if dtype == "float64" and on_gpu:
             checks |= {"three streams": (streams.across_streams, shape), "a graph": (streams.in_a_graph, shape)}
         for target in targets:

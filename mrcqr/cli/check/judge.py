@@ -1,4 +1,4 @@
-"""The promise, measured on the host by exact sums. None of the kernels under test takes part."""
+"""The accuracy guarantee, measured on the host by exact sums. None of the kernels under test takes part."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import scipy.linalg
 from ...backend import Array
 from ...base.dense import column_maxima, powers_of_two, wide
 from ...base.exact import exact_inner
-from ...methods.limits import PROMISE
+from ...methods.limits import GUARANTEE
 from .worker import Failed
 
 
@@ -24,15 +24,15 @@ def _errors(a: Array, q: Array, r: Array) -> Array:
 
 
 def judge(a: Array, q: Array, r: Array) -> float:
-    """The larger error in eps. Raises `Failed` unless the promise holds."""
+    """The larger error in eps. Raises `Failed` unless the accuracy guarantee holds."""
     if not (np.isfinite(q).all() and np.isfinite(r).all()):
         raise Failed("Q or R is not finite")
     if np.tril(r, -1).any() or (r.diagonal().real < 0).any() or r.diagonal().imag.any():
         raise Failed("R is not upper triangular with a non-negative diagonal")
     with np.errstate(all="ignore"):
         errors = _errors(a, q, r)
-        if not errors.max() <= PROMISE:
-            allowed = np.maximum(PROMISE, 4 * _errors(a, *scipy.linalg.qr(a, mode="economic")))
+        if not errors.max() <= GUARANTEE:
+            allowed = np.maximum(GUARANTEE, 4 * _errors(a, *scipy.linalg.qr(a, mode="economic")))
             if not (errors <= allowed).all():
                 raise Failed(f"orthogonality {errors[0]:.3g} eps, residual {errors[1]:.3g} eps")
     return float(errors.max())

@@ -10,7 +10,7 @@ from .cases import Done
 
 _NOTES = {
     "Accuracy": "The worst loss of orthogonality or column residual, in eps, over the matrices and both layouts. "
-    "The promise is 64, or 4 times LAPACK's error.",
+    "The accuracy guarantee is 64, or 4 times LAPACK's error.",
     "Speed": f"Milliseconds for a checked call of a reused plan, on column-major float64 at condition {CONDITION:.0f}.",
 }
 
@@ -29,11 +29,11 @@ def _table(title: str, done: Sequence[Done]) -> list[str]:
 
 def markdown(device: str | None, machine: Mapping[str, str], done: Sequence[Done], is_whole: bool) -> str:
     causes = {case.title: failure for case, _, failure in done if failure is not None}
-    verdict = f"{len(causes)} of {len(done)} checks failed" if causes else f"All {len(done)} checks passed"
+    summary = f"{len(causes)} of {len(done)} checks failed" if causes else f"All {len(done)} checks passed"
     lines = [
         "# mrcqr check",
         "",
-        f"**{verdict} on {device or 'no device'}{'' if is_whole else ', until interrupted'}.**",
+        f"**{summary} on {device or 'no device'}{'' if is_whole else ', until interrupted'}.**",
         "",
     ]
     lines += [*(f"- {name}: {value}" for name, value in described(machine).items()), "", *failures(causes)]

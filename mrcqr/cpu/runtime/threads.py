@@ -93,7 +93,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def _quietly(work: Callable[[Task], Value], task: Task) -> Value:
-    with np.errstate(all="ignore"):  # NaN and overflow are for the verdict to find
+    with np.errstate(all="ignore"):  # NaN and overflow are for the accuracy check to find
         return work(task)
 
 

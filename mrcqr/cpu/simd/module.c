@@ -227,7 +227,7 @@ METHOD(judge) {
     const ptrdiff_t n = triangle(&call, 0, r2), other = triangle(&call, 1, r);
     const double *sum_error = memory(&call, 2, 16 * n, 0);
     if (!ready(n == other)) return end(&call, NULL);
-    small_verdict(n, r2, r, sum_error, v);
+    small_accuracy(n, r2, r, sum_error, v);
     return end(&call, Py_BuildValue("dddddd", v[0], v[1], v[2], v[3], v[4], v[5]));
 }
 

@@ -125,8 +125,8 @@ STEP double small_sum_error_norm(ptrdiff_t n, const double *sum_error, const dou
     return larger(fabs(trace + copysign(shared, worst) - worst), larger(2 * shared, 1.5 * beside));
 }
 
-/* The six numbers of a `Verdict`. Overwrites r2; `sum_error` may be null. */
-STEP void small_verdict(ptrdiff_t n, double *r2, const double *r, const double *sum_error, double *verdict) {
+/* The six numbers of a `Accuracy`. Overwrites r2; `sum_error` may be null. */
+STEP void small_accuracy(ptrdiff_t n, double *r2, const double *r, const double *sum_error, double *accuracy) {
     double norms[SMALL_COLUMNS], longest = 0, shortest = 1, largest = 0, smallest = INFINITY;
     for (ptrdiff_t j = 0; j < n; j++) {
         const double size = column_maximum(n, r2, j), of_r = column_maximum(n, r, j);
@@ -147,7 +147,7 @@ STEP void small_verdict(ptrdiff_t n, double *r2, const double *r, const double *
     }
     const double found[6] = {condition, amplification, sum_error ? small_sum_error_norm(n, sum_error, norms) : 0,
                              longest / shortest, smallest, largest};
-    memcpy(verdict, found, sizeof found);
+    memcpy(accuracy, found, sizeof found);
 }
 
 #undef STEP

@@ -1,7 +1,7 @@
 """The sweeps over one A and Q, and whether the preconditioned matrix X is kept between them or solved again.
 
-Solving again gives the same bits, so either way Q comes from the X that the verdict saw. Keeping it in Q saves the
-flops, but may only begin once the call can no longer be refused.
+Solving again gives the same bits, so either way Q comes from the X that the accuracy check saw. Keeping it in Q saves
+the flops, but may only begin once the call can no longer be refused.
 """
 
 from __future__ import annotations

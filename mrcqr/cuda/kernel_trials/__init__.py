@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from ...backend import DType
 from ..kernels.launch import Kernels
-from . import entries, krylov, sketches, sums, verdicts
+from . import accuracy, entries, krylov, sketches, sums
 from .findings import Findings, require_right
 from .rig import Rig, Scratch
 
@@ -18,7 +18,7 @@ __all__ = ["TRIALS", "Scratch", "try_kernel"]
 
 # Each has the name of its kernel.
 TRIALS: dict[str, Callable[[Rig], Findings]] = {
-    trial.__name__: trial for module in (entries, krylov, sketches, sums, verdicts) for trial in module.TRIALS
+    trial.__name__: trial for module in (entries, krylov, sketches, sums, accuracy) for trial in module.TRIALS
 }
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...backend import DType, Verdict
+from ...backend import Accuracy, DType
 from ...errors import BackendError
-from ...methods.limits import PROMISE, epsilon
+from ...methods.limits import GUARANTEE, epsilon
 
 ESTIMATES = 0.4  # as a share of the truth, which a few steps of the power method fall short of
 
@@ -22,7 +22,7 @@ class Finding(NamedTuple):
     what: str
     found: Any
     wanted: Any  # NaN where `found` must be NaN
-    tolerance: float | None = None  # as a share of the largest wanted entry; by default that of the promise
+    tolerance: float | None = None  # as a share of the largest wanted entry; by default that of the accuracy guarantee
 
 
 Findings = Iterator[Finding]
@@ -34,16 +34,16 @@ def require_right(findings: Findings, dtype: DType) -> None:
             found, wanted = np.asarray(found, complex), np.asarray(wanted, complex)
             errors = np.where(np.isnan(found) & np.isnan(wanted), 0, np.abs(found - wanted))
             gap = errors.max(initial=0) / (np.nanmax(np.abs(wanted), initial=0) or 1)
-            if not gap <= (PROMISE * epsilon(dtype) if tolerance is None else tolerance):
+            if not gap <= (GUARANTEE * epsilon(dtype) if tolerance is None else tolerance):
                 raise WrongResult(f"{what} differs from the host's by {gap / epsilon(dtype):.3g} eps")
 
 
-def of_a_verdict(seen: Verdict, true: Verdict, tolerance: float | None = None) -> Findings:
-    def sizes(verdict: Verdict) -> list[float]:
-        return [verdict.norm_ratio, verdict.smallest, verdict.largest, 1 + verdict.sum_error]
+def of_the_accuracy(seen: Accuracy, true: Accuracy, tolerance: float | None = None) -> Findings:
+    def sizes(accuracy: Accuracy) -> list[float]:
+        return [accuracy.norm_ratio, accuracy.smallest, accuracy.largest, 1 + accuracy.sum_error]
 
-    def estimates(verdict: Verdict) -> list[float]:
-        return [verdict.condition, verdict.amplification, *map(verdict.condition_of_a, (False, True))]
+    def estimates(accuracy: Accuracy) -> list[float]:
+        return [accuracy.condition, accuracy.amplification, *map(accuracy.condition_of_a, (False, True))]
 
-    yield Finding("the verdict", np.divide(sizes(seen), sizes(true)), np.ones(4), tolerance)
-    yield Finding("the verdict", np.divide(estimates(seen), estimates(true)), np.ones(4), ESTIMATES)
+    yield Finding("the accuracy check", np.divide(sizes(seen), sizes(true)), np.ones(4), tolerance)
+    yield Finding("the accuracy check", np.divide(estimates(seen), estimates(true)), np.ones(4), ESTIMATES)

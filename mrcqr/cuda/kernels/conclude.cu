@@ -1,6 +1,6 @@
-// All that follows a Gram matrix, in one launch: R2, its inverse, R = R2 ... solves[0], and the verdict.
+// All that follows a Gram matrix, in one launch: R2, its inverse, R = R2 ... solves[0], and the accuracy check.
 //
-// A block owns one of the verdict's six norms, and its own copy of the triangles. In a product, a warp owns a column
+// A block owns one of the accuracy check's six norms, and its own copy of the triangles. In a product, a warp owns a column
 // and a thread an entry.
 
 template <class Visit> __device__ void for_square(int n, Visit visit) {
@@ -10,7 +10,7 @@ template <class Visit> __device__ void for_square(int n, Visit visit) {
         for (int i = lane_index(); i < n; i += 32) visit(i, j);
 }
 
-// Each of the verdict's six blocks works out for itself what it needs, so none waits for another. All matrices are
+// Each of the accuracy check's six blocks works out for itself what it needs, so none waits for another. All matrices are
 // packed and column-major. Shared memory holds a NormSpace and `leading` x n entries, with `leading` > n.
 KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *sum_error, i64 leading, Scalar *r2,
                  Scalar *r2_inverse, Scalar *r, double *record) {
@@ -39,5 +39,5 @@ KERNEL(conclude)(const Scalar *gram, i64 n, Solves solves, const Scalar *sum_err
     const Upper matrix = task % 2 ? spare : triangle;
     if (Scalar *const out = task == 0 ? r2 : task == 1 ? r2_inverse : task == 4 ? r : nullptr)
         for_square(n, [&](int i, int j) { out[j * n + i] = i <= j ? matrix(i, j) : Scalar{}; });
-    give_verdict(triangle, matrix, n, n, sum_error, NormSpace(space, n), record);
+    give_accuracy(triangle, matrix, n, n, sum_error, NormSpace(space, n), record);
 }

@@ -20,7 +20,7 @@ _SMALL = (*_COMMON, "intrinsics.cuh", "norms.cuh", "upper.cuh")
 _GLUE = {  # between the vendor's calls
     **dict.fromkeys(("entries.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu"), _COMMON),
     "srtt.cu": (*_COMMON, "half.cuh"),
-    "verdict.cu": (*_COMMON, "norms.cuh"),
+    "accuracy.cu": (*_COMMON, "norms.cuh"),
     "pythagoras.cu": _SMALL,
 }
 _FUSED = {  # in the place of the vendor's calls

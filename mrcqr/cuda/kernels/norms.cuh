@@ -1,4 +1,4 @@
-// One block's estimates of the norms of small triangles, and what the verdict makes of them.
+// One block's estimates of the norms of small triangles, and what the accuracy check makes of them.
 //
 // GROUP neighbouring threads share a row or a column, so that a warp reads whole sectors in either direction.
 
@@ -69,7 +69,7 @@ __device__ double sum_error_norm(const Scalar *sum_error, const double *norms, i
 // in `record`: the ratio of R2's column norms, the smallest and largest of R's column maxima, and the norm
 // of `sum_error`.
 template <class Entries>
-__device__ void give_verdict(Entries triangle, Entries matrix, int rows, int n, const Scalar *sum_error,
+__device__ void give_accuracy(Entries triangle, Entries matrix, int rows, int n, const Scalar *sum_error,
                              NormSpace space, double *record) {
     const int task = blockIdx.x;
     const bool inverted = task % 2, equilibrated = task < 4;

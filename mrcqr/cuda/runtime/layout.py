@@ -15,7 +15,7 @@ from ...errors import InputError
 from ..kernels.variants import BAND_SHARE_BYTES, gram_share_bytes
 
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
-RECORD_WORDS = 11  # of the kernels in verdict.cu
+RECORD_WORDS = 11  # of the kernels in accuracy.cu
 
 # cuSOLVER's workspace queries overflow past about 2^24 rows or 2^31 entries; stay a factor of two away.
 _MOST_QR_ROWS = 2**23

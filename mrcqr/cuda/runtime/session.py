@@ -138,9 +138,9 @@ class Session(Resource[Any]):
         elif not self._capturing:
             array = without_bfloat16(array)
         operand, interface, _ = self._take(array, name, device)
-        if self._capturing and self._most_verdicts(operand) > self._work.signals.spare_records:
+        if self._capturing and self._most_accuracy(operand) > self._work.signals.spare_records:
             raise not_capturable(
-                f"the plan has no room left for the verdicts of {name}; capture fewer, or use a new plan"
+                f"the plan has no room left for the accuracy checks of {name}; capture fewer, or use a new plan"
             )
         if as_bits:
             return operand.as_bfloat16()
@@ -154,7 +154,7 @@ class Session(Resource[Any]):
         self._library.convert(interface, operand.owner, converted.owner, self._stream)
         return converted
 
-    def _most_verdicts(self, operand: DeviceArray) -> int:
+    def _most_accuracy(self, operand: DeviceArray) -> int:
         return 1 if self._work.fused.stacks else 2 * math.prod(operand.shape[:-2])
 
     def writable(self, array: object, name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The events and the pinned memory by which a plan orders its calls and reads their verdicts."""
+"""The events and the pinned memory by which a plan orders its calls and reads their accuracy checks."""
 
 from __future__ import annotations
 

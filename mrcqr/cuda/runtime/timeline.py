@@ -24,7 +24,7 @@ _NOT_WRITTEN = -1.0  # a record starts with a norm
 
 
 class _Record:
-    """One verdict on its way to the host."""
+    """One accuracy check on its way to the host."""
 
     __slots__ = ("address", "words")
 
@@ -37,7 +37,7 @@ class _Record:
 
 
 class _PendingCall:
-    """One call: an event at its end, the arrays that it uses and its verdicts. A captured call has no event."""
+    """One call: an event at its end, the arrays that it uses and its accuracy checks. A captured call has no event."""
 
     __slots__ = ("arrays", "event", "pools", "readers", "records")
 
@@ -221,7 +221,9 @@ class Timeline:
                         words = record.words or record.read()
                         self._retire()
         if words[0] == _NOT_WRITTEN:
-            raise AccuracyError("the captured call has not run yet; launch its graph before asking for the verdict")
+            raise AccuracyError(
+                "the captured call has not run yet; launch its graph before asking for the accuracy check"
+            )
         return words
 
     def releasing(self, verify: Callable[[], None] | None) -> Callable[[], None] | None:

@@ -60,7 +60,7 @@ class Workspace:
         self._extensions: list[Any] = []  # the one in use last
         self._extension_bytes = 0
         self._solver_area = (0, 0)  # its address and size, where the one that was planned is too small
-        self.status = 0  # the address that this call's verdicts are reported to, if any
+        self.status = 0  # the address that this call's accuracy checks are reported to, if any
         self.is_suspect = False  # a call was cut short, so it is not to be kept for another
         self._bound, self._is_sound = -1, False
         self._cleanup = ExitStack()

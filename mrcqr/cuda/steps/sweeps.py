@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from ...backend import Summation
 from ...base.strided import Matrix, spans
+from ..kernels.accuracy import REFUSAL
 from ..kernels.entries import copy
 from ..kernels.sums import finish_gram
 from ..kernels.sweeps import Input, solve_gram, solve_multiply
-from ..kernels.verdict import REFUSAL
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from .source import Source

@@ -1,4 +1,4 @@
-"""The n x n steps on the device, and the verdict."""
+"""The n x n steps on the device, and the accuracy check."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from ...backend import Array, Audit, Gram, Operand, SmallSteps, T, Verdict
+from ...backend import Accuracy, Array, Audit, Gram, Operand, SmallSteps, T
 from ...base.strided import Matrix, aligned
 from ...methods.limits import AUDIT_LIMIT, Limits, epsilon, limits_for, safe_size
+from ..kernels.accuracy import LARGEST, accuracy_of, bound_words, decide, judge
 from ..kernels.audit import worst_error
 from ..kernels.conclude import Factors, conclude
 from ..kernels.sums import charge_repeats
 from ..kernels.triangles import copy_triangle, identities
-from ..kernels.verdict import LARGEST, bound_words, decide, judge, verdict_of
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.cusolver import Area
@@ -55,7 +55,7 @@ class DeviceSteps(SmallSteps[Small]):
         self.restart(check=True)
 
     def restart(self, check: bool) -> None:
-        """For a new factorization. Unless it is checked, its verdicts are not waited for."""
+        """For a new factorization. Unless it is checked, its accuracy checks are not waited for."""
         self._work.recorder.drop_notes()
         self._check = check
         self._taken = 0
@@ -81,15 +81,15 @@ class DeviceSteps(SmallSteps[Small]):
         if gram.sum_error is not None:
             self._replay(_charge_repeats, self._work, sample.matrix, self.live(gram.matrix), gram.sum_error.matrix)
 
-    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Verdict]]:
+    def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Accuracy]]:
         if not self._work.fused.concludes:
             return super().conclude(gram, solves)
         r2, r = self.start_conclusion(gram, solves)
         self._report_pass(preconditioned=bool(solves))
-        return r2, r, self.read(verdict_of)
+        return r2, r, self.read(accuracy_of)
 
     def start_conclusion(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small]:
-        """R2 and R, by our own kernel. The verdict stays in the record."""
+        """R2 and R, by our own kernel. The accuracy check stays in the record."""
         r2, r = self.new(), self.new()
         triangles = tuple([self.live(x) for x in solves])
         sum_error = gram.sum_error and gram.sum_error.matrix
@@ -116,10 +116,10 @@ class DeviceSteps(SmallSteps[Small]):
         self._replay(_product, self._work, self.live(left), self.live(right), out.matrix)
         return out
 
-    def judge(self, r2: Small | None, r: Small, sum_error: Small | None = None) -> Callable[[], Verdict]:
+    def judge(self, r2: Small | None, r: Small, sum_error: Small | None = None) -> Callable[[], Accuracy]:
         work = self._work
         if not r.matrix.rows:
-            return partial(Verdict, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda equilibrated=False: 1.0)
+            return partial(Accuracy, 1.0, 1.0, 0.0, 1.0, 0.0, 0.0, lambda equilibrated=False: 1.0)
         self._replay(
             _judge, work, r2 and self.live(r2), self.live(r), sum_error and sum_error.matrix, self._inverse_step
         )
@@ -128,7 +128,7 @@ class DeviceSteps(SmallSteps[Small]):
             self._report_pass(preconditioned=r is not r2)
         elif work.status:
             self._replay(bounded, work, LARGEST, 1, safe_size(work.dtype), work.status)
-        return self.read(verdict_of)
+        return self.read(accuracy_of)
 
     def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
         self._replay(_worst_error, self._work, self.live(audit.gram), self.live(audit.residuals))

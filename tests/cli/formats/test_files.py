@@ -16,8 +16,8 @@ from mrcqr.cli import main
 from mrcqr.cli.formats.hints import Hints
 from mrcqr.cli.formats.reading import read_columns
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import gaussian
-from ...support.promise import assert_promise
 
 VALUES = [[1.5, -20, 1234.25], [0.125, 3, 4e-3], [7, 8.75, -1e6]]
 CLEAN = "1.5,-20,1234.25\n0.125,3,4e-3\n7,8.75,-1000000\n"
@@ -200,7 +200,7 @@ def test_arrays_in_binary_files(tmp_path, capsys, name):
     command = ["factor", str(tmp_path / name), "-o", str(tmp_path / "out")]
     assert main(command + ["--array", array] * bool(array)) == 0
     a = A.astype(np.float16).astype(np.float32) if name == "half.npy" else A
-    assert_promise(a, np.load(tmp_path / "out/Q.npy"), np.load(tmp_path / "out/R.npy"))
+    assert_guarantee(a, np.load(tmp_path / "out/Q.npy"), np.load(tmp_path / "out/R.npy"))
     for wrong in ([], ["--array", "c"]) if array else ():
         assert main(command + wrong) == 1 and f"{array} (40 x 3)" in capsys.readouterr().err
     (tmp_path / name).write_bytes(content[: len(content) * 2 // 3])

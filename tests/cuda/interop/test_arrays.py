@@ -5,8 +5,8 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned
-from ...support.promise import assert_promise
 
 pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
@@ -28,7 +28,7 @@ def test_another_array_api_library_gets_its_own_arrays(gpu):
 
     q, r = mrcqr.qr(Array(gpu.put(A)))
     assert type(q) is Array
-    assert_promise(A, q.array.get(), r.array.get())
+    assert_guarantee(A, q.array.get(), r.array.get())
 
 
 def test_an_unknown_exporter_gets_cupy_arrays(gpu):
@@ -41,8 +41,8 @@ def test_numpy_arrays_are_copied_there_and_back(gpu, order):
     with gpu.plan(A.shape, method="mrcqr") as plan:
         q, r = plan.factor(a)
         assert type(q) is np.ndarray and np.array_equal(a, A)
-        assert_promise(A, q, r)
-        assert_promise(A, *plan.factor(A.tolist(), check=False).verify())
+        assert_guarantee(A, q, r)
+        assert_guarantee(A, *plan.factor(A.tolist(), check=False).verify())
         with pytest.raises(mrcqr.InputError, match="must have dtype"):
             plan.factor(a, out=(q.astype(np.float32), r))
         with pytest.raises(mrcqr.InputError, match="overlaps"):
@@ -50,7 +50,7 @@ def test_numpy_arrays_are_copied_there_and_back(gpu, order):
         with pytest.raises(mrcqr.InputError, match="truncate"):
             plan.factor(a * 1j)
         assert plan.factor(a, out=(a, r[::-1])).Q is a
-    assert_promise(A, a, r[::-1])
+    assert_guarantee(A, a, r[::-1])
 
 
 def test_arrays_in_the_wrong_place(gpu):

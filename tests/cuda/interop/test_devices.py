@@ -9,8 +9,8 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned
-from ...support.promise import assert_promise
 
 pytestmark = pytest.mark.also_real
 
@@ -91,7 +91,7 @@ def test_torch_on_the_second_device_while_the_first_has_no_context(machine, torc
             assert device_of(mrcqr.Plan(A.shape, device="cuda")) == 0
         with mrcqr.Plan.like(a) as plan:
             for result in (plan.factor(a), mrcqr.qr(a)):
-                assert_promise(A, *(x.cpu() for x in result))
+                assert_guarantee(A, *(x.cpu() for x in result))
         assert torch.cuda.current_device() == 0 and torch.unused_devices == (set() if is_used_meanwhile else {0})
 
     on_a_new_thread(work)

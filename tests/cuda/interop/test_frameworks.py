@@ -8,8 +8,8 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned
-from ...support.promise import assert_promise
 
 pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.also_real]
 
@@ -23,7 +23,7 @@ def tensor(torch, values):
 
 
 def check(a, result):
-    assert_promise(a, *(np.asarray(x.cpu()) for x in result))
+    assert_guarantee(a, *(np.asarray(x.cpu()) for x in result))
 
 
 @pytest.mark.parametrize("named", [False, True])
@@ -149,7 +149,7 @@ def test_autograd_is_told_after_a_failure_but_not_after_a_refusal(torch):
 def test_devices_as_objects(torch, cupy, gpu):
     for device in (torch.device("cuda", 0), torch.device("cuda"), cupy.cuda.Device(0)):
         gpu.check(A, mrcqr.qr(gpu.put(A), device=device))
-    assert_promise(A, *mrcqr.qr(A, device=torch.device("cpu")))
+    assert_guarantee(A, *mrcqr.qr(A, device=torch.device("cpu")))
     with pytest.raises(mrcqr.InputError, match="unknown device"):
         mrcqr.qr(A, device=torch.device("meta"))
 
@@ -158,7 +158,7 @@ def test_jax_arrays(jnp):
     a = jnp.asarray(A)
     q, r = mrcqr.qr(a, method="mrcqr", overwrite_a=True)
     assert type(q) is type(a) and np.array_equal(np.asarray(a), A)
-    assert_promise(A, np.asarray(q), np.asarray(r))
+    assert_guarantee(A, np.asarray(q), np.asarray(r))
     with pytest.raises(mrcqr.InputError, match="read-only"):
         mrcqr.qr(a, out=(a, None))
 
@@ -174,7 +174,7 @@ def test_our_next_call_does_not_overwrite_what_jax_has_yet_to_read(jnp, cupy, on
             cupy.empty(SHAPE).set(np.zeros(SHAPE))  # whatever the pool hands out next
             ours.synchronize()
     for a, result in zip(MATRICES, kept, strict=True):
-        assert_promise(a, *map(np.asarray, result))
+        assert_guarantee(a, *map(np.asarray, result))
 
 
 def test_running_out_of_memory_under_each_library(machine, cupy, torch, jnp, monkeypatch):

@@ -6,8 +6,8 @@ import pytest
 import mrcqr
 from mrcqr.backend import Perturbation, Tall
 
+from ...support.guarantee import assert_guarantee, assert_same_gram, orthogonality, residual
 from ...support.matrices import conditioned, gaussian, of_rank
-from ...support.promise import assert_promise, assert_same_gram, orthogonality, residual
 from ..launches import as_model, names, noting
 
 FUSED = {"method": "mrcqr", "sketch": "rows", "kernels": "fused"}
@@ -147,7 +147,7 @@ def test_a_sample_too_tall_for_shared_memory_goes_up_a_tree(machine, gpu):
     assert names(calls).count("factor_batched") == 3
 
 
-def test_the_verdict_is_the_vendors(gpu):
+def test_the_accuracy_is_the_vendors(gpu):
     a = conditioned(700, 37, 1e7, complex) * np.logspace(-3, 3, 37)
     estimates = [mrcqr.qr(gpu.put(a), **FUSED | {"kernels": x}).report.condition for x in ("fused", "vendor")]
     assert estimates[0] == pytest.approx(estimates[1], rel=1e-6) == pytest.approx(np.linalg.cond(a), rel=0.2)
@@ -182,7 +182,7 @@ def test_ragged_stacks_and_their_condition(gpu, shape, dtype):
     a[1] *= np.geomspace(1, 100, shape[0])[:, None] * np.finfo(dtype).tiny ** 0.8
     result = mrcqr.qr(gpu.put(a), kernels="fused")
     for member in zip(a, *map(gpu.get, result), strict=True):
-        assert_promise(*member)
+        assert_guarantee(*member)
     wanted = np.linalg.cond(a.astype(complex)).max()
     assert result.report.kernels == "fused" and 0.8 * wanted <= result.report.condition <= 1.01 * wanted
 

@@ -6,8 +6,8 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import gaussian
-from ...support.promise import assert_promise
 
 pytestmark = [pytest.mark.usefixtures("route"), pytest.mark.parametrize("half", [np.float16, ml_dtypes.bfloat16])]
 
@@ -49,7 +49,7 @@ def test_a_steady_call_allocates_nothing_and_can_be_captured(meter, cupy, gpu, h
         stream.begin_capture()
         result = plan.factor(given, out=(q, r), check=False)
         stream.end_capture().launch()
-        assert_promise(a.astype(np.float32), gpu.get(result.verify().Q), gpu.get(r))
+        assert_guarantee(a.astype(np.float32), gpu.get(result.verify().Q), gpu.get(r))
 
 
 def test_a_rank_that_is_judged_again_in_double_and_a_refined_fit(gpu, half):
@@ -64,4 +64,4 @@ def test_a_rank_that_is_judged_again_in_double_and_a_refined_fit(gpu, half):
 def test_a_tensor(machine, torch, half):
     a = gaussian(2, 300, 4).astype(half)
     q, r = (x.cpu() for x in mrcqr.qr(torch.as_tensor(a, device="cuda")))
-    assert_promise(a[1].astype(np.float32), q[1], r[1])
+    assert_guarantee(a[1].astype(np.float32), q[1], r[1])

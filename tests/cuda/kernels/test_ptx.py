@@ -12,8 +12,8 @@ import pytest
 import mrcqr
 
 from ...conformance.test_orthogonalize import assert_orthogonalized
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned, gaussian
-from ...support.promise import assert_promise
 from .. import faults
 from ..launches import as_model, noting_all
 
@@ -63,7 +63,7 @@ def a_stack(gpu, dtype, order):
     given = gpu.put(a) if order == "C" else gpu.put(np.asfortranarray(a))
     result = mrcqr.qr(given, kernels="fused")
     for member in zip(a, *map(gpu.get, result), strict=True):
-        assert_promise(*member)
+        assert_guarantee(*member)
     assert result.report.condition == pytest.approx(np.linalg.cond(a).max(), rel=0.2)
 
 

@@ -9,9 +9,9 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned
 from ...support.processes import ROOT
-from ...support.promise import assert_promise
 
 pytestmark = pytest.mark.real
 A = conditioned(3000, 8, 100)
@@ -25,7 +25,7 @@ def jax(jnp, cupy):
 
 
 def check(a, result):
-    assert_promise(a, *map(np.asarray, result))
+    assert_guarantee(a, *map(np.asarray, result))
 
 
 def test_nvrtc_compiles_once_jax_has_loaded_it(jax):

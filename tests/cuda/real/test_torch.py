@@ -7,8 +7,8 @@ import pytest
 
 import mrcqr
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned, gaussian
-from ...support.promise import assert_promise
 from .processes import run
 
 pytestmark = pytest.mark.real
@@ -26,7 +26,7 @@ def drop_in(torch):
 
 
 def check(a, result):
-    assert_promise(a, *(x.detach().cpu().numpy() for x in result))
+    assert_guarantee(a, *(x.detach().cpu().numpy() for x in result))
 
 
 WITHOUT_CUPY = {

@@ -1,4 +1,4 @@
-"""Calls that stay out of a pipeline's way: few waits, a verdict on the device, and the caller's own memory."""
+"""Calls that stay out of a pipeline's way: few waits, an accuracy check on the device, and the caller's own memory."""
 
 import gc
 import subprocess
@@ -12,9 +12,9 @@ import pytest
 import mrcqr
 
 from ...conformance.test_orthogonalize import assert_orthogonalized
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned, gaussian
 from ...support.processes import ROOT
-from ...support.promise import assert_promise
 from .. import faults
 from ..launches import noting_all
 
@@ -59,7 +59,7 @@ def test_the_pool_reuses_nothing_before_a_one_off_call_on_another_stream_has_run
         intruder = cupy.empty(A.shape)
         intruder.set(np.zeros_like(A))
         own.synchronize(), stream.synchronize()
-        assert_promise(A, *map(gpu.get, result))
+        assert_guarantee(A, *map(gpu.get, result))
         del result, intruder
 
 
@@ -77,7 +77,7 @@ def test_one_off_workspaces_are_bounded_and_released(machine, gpu):
     assert machine.live() == live
 
 
-def test_the_last_sweep_is_enqueued_before_the_verdict_is_waited_for(cupy, gpu, monkeypatch):
+def test_the_last_sweep_is_enqueued_before_the_accuracy_is_waited_for(cupy, gpu, monkeypatch):
     from mrcqr.cuda.vendor import driver
 
     with gpu.plan(A.shape, kernels="fused") as plan, noting_all() as calls:
@@ -160,9 +160,9 @@ def test_a_graph_of_many_steps_is_judged_once(meter, cupy, gpu):
 
 @pytest.mark.parametrize("dtype", "fd")
 def test_the_device_decides_as_the_host_does(gpu, dtype):
-    from mrcqr.cuda.kernels.verdict import REFUSAL, verdict_of
+    from mrcqr.cuda.kernels.accuracy import REFUSAL, accuracy_of
     from mrcqr.cuda.steps.triangles import decision
-    from mrcqr.methods.limits import keeps_promise, limits_for
+    from mrcqr.methods.limits import keeps_guarantee, limits_for
 
     rng, dtype, outcomes = np.random.default_rng(0), np.dtype(dtype), []
     with gpu.plan(A.shape, dtype) as plan, plan._engine.backend.session(A, None):
@@ -175,7 +175,7 @@ def test_the_device_decides_as_the_host_does(gpu, dtype):
             kind = rng.integers(2, size=2).astype(bool).tolist()
             work.timeline.upload(work.at["record"], words)
             work.recorder.run(decision(work, limits_for(dtype, *kind), 0))
-            outcomes.append(keeps_promise(verdict_of(words.tolist()), dtype, *kind))
+            outcomes.append(keeps_guarantee(accuracy_of(words.tolist()), dtype, *kind))
             assert work.download(work.at["record"], words.shape, words.dtype)[REFUSAL] == (not outcomes[-1]), words
     assert 50 < sum(outcomes) < 350
 

@@ -17,8 +17,8 @@ import pytest
 import mrcqr
 from mrcqr.cli import main
 
+from ...support.guarantee import assert_guarantee
 from ...support.matrices import conditioned
-from ...support.promise import assert_promise
 from .. import compilers
 from ..launches import as_model
 
@@ -39,7 +39,7 @@ def main_job():
         for call in (mrcqr.qr, plan.factor, partial(plan.factor, check=False)):
             result = call(fake_cupy.asarray(a)).verify()
             assert result.report.kernels == "fused"
-            assert_promise(a, *map(fake_cupy.asnumpy, result))
+            assert_guarantee(a, *map(fake_cupy.asnumpy, result))
 
 
 @pytest.mark.parametrize("version", compilers.OLDER_13)

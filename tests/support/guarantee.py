@@ -1,4 +1,4 @@
-"""The promise, checked with none of the product's code."""
+"""The accuracy guarantee, checked with none of the product's code."""
 
 import numpy as np
 import scipy.linalg
@@ -30,7 +30,7 @@ def residual(a, q, r):
     return (np.linalg.norm(a / scale - q @ (r / scale), axis=0) / norms).max(initial=0)
 
 
-def assert_promise(a, q, r):
+def assert_guarantee(a, q, r):
     a = np.asarray(a)
     k = min(a.shape)
     assert q.shape == (a.shape[0], k) and r.shape == (k, a.shape[1])
@@ -46,7 +46,7 @@ def assert_promise(a, q, r):
 
 
 def assert_same_gram(a, r):
-    """What the promise implies for R alone."""
+    """What the accuracy guarantee implies for R alone."""
     norms = np.linalg.norm(widen(a), axis=0)
     norms[norms == 0] = 1
     a, unit = widen(a) / norms, widen(r) / norms

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import mrcqr
 
+from ..support.guarantee import assert_same_gram
 from ..support.matrices import HARD, conditioned, gaussian, hard
-from ..support.promise import assert_same_gram
 
 ROUTES = {
     "default": {},

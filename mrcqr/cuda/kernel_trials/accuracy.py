@@ -1,14 +1,14 @@
-"""Trials of verdict.cu and audit.cu."""
+"""Trials of accuracy.cu and audit.cu."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ...base.host_steps import HostSteps
-from ...methods.limits import keeps_promise, limits_for
-from ..kernels import audit, verdict
-from ..kernels.verdict import LARGEST, REFUSAL, verdict_of
-from .findings import ESTIMATES, Finding, Findings, of_a_verdict
+from ...methods.limits import keeps_guarantee, limits_for
+from ..kernels import accuracy, audit
+from ..kernels.accuracy import LARGEST, REFUSAL, accuracy_of
+from .findings import ESTIMATES, Finding, Findings, of_the_accuracy
 from .rig import Rig
 
 
@@ -18,8 +18,8 @@ def judge(rig: Rig) -> Findings:
     inverses = {rig.matrix(x): rig.at(rig.input(np.linalg.inv(x))) for x in (r2, r)}
     sum_error, record = rig.input(rig.random(2, n).real), rig.output((REFUSAL,), float)
     places = rig.at(sum_error), rig.at(rig.output((6, 4, n), complex)), rig.at(record)
-    rig.run(verdict.judge(rig.kernels, rig.matrix(r2), rig.matrix(r), inverses, *places))
-    yield from of_a_verdict(verdict_of(record.tolist()), HostSteps(rig.dtype).judge(r2, r, sum_error)())
+    rig.run(accuracy.judge(rig.kernels, rig.matrix(r2), rig.matrix(r), inverses, *places))
+    yield from of_the_accuracy(accuracy_of(record.tolist()), HostSteps(rig.dtype).judge(r2, r, sum_error)())
 
 
 def decide(rig: Rig) -> Findings:
@@ -28,15 +28,17 @@ def decide(rig: Rig) -> Findings:
     for word, value in ((0, 1.2), (0, 9), (1, np.nan), (6, 7), (7, 0), (LARGEST, np.inf), (9, 1e-3)):
         words = [*good[:word], value, *good[word + 1 :]]
         record, status = rig.updated(words, float), rig.updated([0], np.int32)
-        rig.run(verdict.decide(rig.kernels, rig.at(record), limits_for(rig.dtype, preconditioned=True), rig.at(status)))
-        is_refused = not keeps_promise(verdict_of(words), rig.dtype, preconditioned=True)
+        rig.run(
+            accuracy.decide(rig.kernels, rig.at(record), limits_for(rig.dtype, preconditioned=True), rig.at(status))
+        )
+        is_refused = not keeps_guarantee(accuracy_of(words), rig.dtype, preconditioned=True)
         yield Finding("the decision", [record[REFUSAL], *status], is_refused, 0)
 
 
 def bound_words(rig: Rig) -> Findings:
     for last in (2, 3, np.nan):
         words, status = rig.input([1, last, 9], float), rig.updated([0], np.int32)
-        rig.run(verdict.bound_words(rig.kernels, rig.at(words), 2, 2.0, rig.at(status)))
+        rig.run(accuracy.bound_words(rig.kernels, rig.at(words), 2, 2.0, rig.at(status)))
         yield Finding("the status", status, last != 2, 0)
 
 

@@ -1,4 +1,4 @@
-// The verdict on triangles and inverses that lie in global memory, packed and column-major.
+// The accuracy check on triangles and inverses that lie in global memory, packed and column-major.
 //
 // A block owns one of the six norms, and GROUP neighbouring threads of a warp own a row or a column of its matrix.
 
@@ -15,7 +15,7 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
     }
     const auto entries = [=](const Scalar *packed) { return [=](int i, int j) { return packed[j * rows + i]; }; };
     const NormSpace space(scratch + task * NORM_SPACE * n, n);
-    give_verdict(entries(triangle), entries(matrix), rows, n, sum_error, space, record);
+    give_accuracy(entries(triangle), entries(matrix), rows, n, sum_error, space, record);
 }
 
 // As in methods/limits.py.
@@ -23,7 +23,7 @@ struct Limits {
     double condition, norm_ratio, smallest, largest, eps, least_sums, cholesky, room;
 };
 
-// One thread: record[10] becomes 0 if the verdict keeps the promise. If not, it becomes 1, and so does any `status`.
+// One thread: record[10] becomes 0 if the accuracy check passes. If not, it becomes 1, and so does any `status`.
 KERNEL(decide)(double *record, Limits limits, int *status) {
     if (thread_index()) return;
     const double sums = larger(record[9] / limits.eps, limits.least_sums);

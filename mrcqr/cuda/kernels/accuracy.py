@@ -1,10 +1,10 @@
-"""Launches of verdict.cu, and what its record means."""
+"""Launches of accuracy.cu, and what its record means."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
-from ...backend import Verdict
+from ...backend import Accuracy
 from ...base.strided import Matrix
 from ...methods.limits import Limits
 from ..vendor.driver import Call
@@ -47,10 +47,10 @@ def bound_words(kernels: Kernels, words: int, count: int, limit: float, status: 
     return kernels.launch("bound_words", 1, words=words, count=count, limit=limit, status=status)
 
 
-def verdict_of(words: list[float]) -> Verdict:
+def accuracy_of(words: list[float]) -> Accuracy:
     r2, r2_inverse, unit, unit_inverse, r, r_inverse, norm_ratio, smallest, largest, sum_error = words[:REFUSAL]
 
     def condition_of_a(equilibrated: bool = False) -> float:
         return unit * unit_inverse if equilibrated else r * r_inverse
 
-    return Verdict(r2 * r2_inverse, r2_inverse * r2_inverse, sum_error, norm_ratio, smallest, largest, condition_of_a)
+    return Accuracy(r2 * r2_inverse, r2_inverse * r2_inverse, sum_error, norm_ratio, smallest, largest, condition_of_a)
