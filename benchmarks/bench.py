@@ -12,7 +12,7 @@ from tqdm import tqdm
 from mrcqr.cli.bench.clocks import Entrant as Entrant
 from mrcqr.cli.bench.clocks import Timed as Timed
 from mrcqr.cli.bench.clocks import race
-from mrcqr.cli.libraries import Library
+from mrcqr.cli.libraries import ArrayLibrary
 
 T = TypeVar("T")
 Cell = str | int | float | None
@@ -26,7 +26,7 @@ class Table(NamedTuple):
 
 @dataclass
 class Bench:
-    library: Library
+    library: ArrayLibrary
     quick: bool  # small sizes, which the stand-ins always get
     brief: bool  # few rounds too
     standins: bool

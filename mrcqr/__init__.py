@@ -21,7 +21,7 @@ from .plan import Plan
 from .result import Report, Result
 from .solvers.condition import ConditionEstimate, estimate_condition
 from .solvers.lstsq import lstsq
-from .solvers.lstsq_results import LstsqResult
+from .solvers.lstsq.result import LstsqResult
 from .solvers.orthogonalize import OrthogonalizeResult, orthogonalize
 from .solvers.pivoted_qr import PivotedResult, pivoted_qr
 from .solvers.qr import qr

@@ -1,6 +1,6 @@
 """The protocols that the algorithms are written against, and the values that pass through them.
 
-`Sweeps`      passes over the tall matrix
+`Sweeps`      the reads of the tall matrix
 `SmallSteps`  steps on n x n matrices; with `Sweeps`, all that a method sees
 `Backend`     `Sweeps` with their operands and lifetime, for the engine
 `GpuCalls`    graph capture, replay and batched launches
@@ -34,6 +34,42 @@ T = TypeVar("T")
 Summation = Literal["plain", "measured", "exact"]
 # From each matrix's largest weight and its number of positive ones, the power of two to multiply them by.
 Lift = Callable[[Array, Array], Array]
+
+
+class Job(NamedTuple):
+    """What a call asks for, apart from its options."""
+
+    name: str  # of the public function
+    shape: tuple[int, int]  # of one matrix, or of this process's rows of it
+    dtype: DType
+    stack: int | None = None  # the number of matrices, if it is a stack
+    place: str = "memory"  # the host's; or "gpu", "store" for sparse or stored input, or Dask's "chunks"
+    rhs: int = 0  # right-hand sides
+    has_ridge: bool = False
+    all_rows: int | None = None  # of all MPI ranks, if there are any
+
+
+class Route(NamedTuple):
+    """How a job runs. engine/routes.py decides it, and says what each choice means."""
+
+    job: Job
+    options: Options
+    backend: str  # "cpu", "cuda" or "dask". Under MPI it is that of this rank
+    shape: tuple[int, int]  # that the engine factors: A, and the right-hand sides that go with it at once
+    whole: tuple[int, int]  # the same across all ranks
+    method: str = "auto"
+    is_direct: bool = False  # the function first tries on the host, with no engine
+    is_small: bool = False  # the engine first tries that short cut too
+    is_lone_fit: bool = False  # a direct `lstsq` of one tall matrix on the CPU, with no ridge and few right-hand sides
+    is_batched: bool = False
+    sides: str = "together"  # or in "groups", or "projected"
+    gathers: bool = False  # Dask's Householder QR brings the whole matrix into this process
+    compiled: Any = None  # the CPU's compiled Householder QR for this shape and type, if it has one
+    sketch: str = "sparse"  # of all rows, unless the options name one
+    lowest_precision: str = "single"  # the cheapest SRTT worth trying
+    # On a GPU:
+    sketches: tuple[SketchSpec, ...] = ()  # all that the method may ask for
+    fused: Any = None  # which of our own kernels run; None is the vendor route
 
 
 class SketchSpec(NamedTuple):
@@ -147,7 +183,7 @@ class Progress(NamedTuple):
 
 
 class Sweeps(Protocol[S]):
-    """The passes over a tall matrix A of one shape, and over the Q that is bound with it."""
+    """The sweeps over a tall matrix A of one shape, and over the Q that is bound with it."""
 
     shape: tuple[int, int]
     dtype: DType
@@ -245,8 +281,6 @@ class Backend(Sweeps[S], Protocol[S]):
     """Where the rows live. A subclass writes the sweeps, `session` and `bind`; the rest has defaults."""
 
     steps: SmallSteps[S]
-    default_sketch: str = "sparse"
-    lowest_precision: str = "single"  # the cheapest SRTT worth trying at this shape
 
     def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
         """Bracket one call. Results take the array type of `like`."""
@@ -269,10 +303,6 @@ class Backend(Sweeps[S], Protocol[S]):
     def close(self) -> None:
         """Release what `prepare` and the calls have made."""
         return
-
-    def is_small(self, options: Options) -> bool:
-        """Whether this shape is too small to repay the fixed costs of Cholesky-QR."""
-        return False
 
     @property
     def workspace_bytes(self) -> int:
@@ -395,6 +425,12 @@ class Products(Protocol):
 
     def copy(self, source: Operand, spare: int = 0) -> Operand:
         """With so many columns of zeros after it."""
+
+    def gather(self, operand: Operand) -> Array:
+        """Any short operand, whole and on the host."""
+
+    def over_rows(self, reduce_rows: Callable[[Sequence[Array]], T], parts: Sequence[Operand]) -> T:
+        """For a function on the host whose values on blocks of rows add up to its value on all."""
 
     def assign(self, target: Operand, source: Operand) -> None:
         """target = source."""

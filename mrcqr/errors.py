@@ -1,5 +1,7 @@
 """The exceptions mrcqr raises. Each is also the built-in kind that NumPy users would catch."""
 
+from typing import Any
+
 from numpy.linalg import LinAlgError
 
 
@@ -28,7 +30,7 @@ class InputError(MrcqrError, LinAlgError, ValueError):
     mrcqr.errors.InputError: the matrix holds NaN or Inf, first in column 0; ...
     """
 
-    _column: int | None = None  # of the factored matrix, for a solver to say which of its arguments that is
+    _refusal: Any = None  # what is wrong, if it is one column: see base/refusals.py
 
 
 class InputTypeError(InputError, TypeError):
@@ -106,8 +108,4 @@ class RankWarning(UserWarning):
     'RankWarning'
     """
 
-
-def column_error(message: str, column: int) -> InputError:
-    error = InputError(message)
-    error._column = column
-    return error
+    _suspects: Any = None  # the columns, for a caller that has its own names for them

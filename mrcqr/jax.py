@@ -16,9 +16,9 @@ try:
 except ImportError as error:
     raise ImportError('mrcqr.jax needs a recent JAX; from a checkout of mrcqr run pip install ".[jax]"') from error
 
-from .adapters import factor_into, passed_through
-from .crossovers import repays_a_callback
-from .derivatives import tangents
+from .dropins.crossovers import repays_a_callback
+from .dropins.derivatives import tangents
+from .dropins.shared import factor_into, passed_through
 from .inputs.inspection import device_of
 
 __all__, __getattr__, __dir__ = passed_through(jnp.linalg, __name__)

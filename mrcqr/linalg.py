@@ -15,10 +15,10 @@ from numpy.linalg import lstsq as _their_lstsq  # bound now, as a caller may pat
 from numpy.linalg import qr as _their_qr
 from numpy.linalg import svd as _their_svd
 
-from .adapters import fix_signs, host_factors, passed_through
 from .backend import DType
 from .base.dense import real_type, wide
-from .crossovers import gains_on_lstsq, gains_on_svd
+from .dropins.crossovers import gains_on_lstsq, gains_on_svd
+from .dropins.shared import fix_signs, host_factors, passed_through
 from .errors import AccuracyError, InputError
 from .inputs.inspection import is_row_major, working_dtype
 from .methods.limits import GUARANTEE, epsilon

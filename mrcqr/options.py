@@ -6,7 +6,9 @@ import difflib
 import operator
 import os
 import re
+from collections.abc import Mapping
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypedDict, get_args
 
 import numpy as np
@@ -56,24 +58,24 @@ class Options(NamedTuple):
     seed: int = 0
     workspace_limit: int | None = None
     kernels: str = "auto"
-    # Set by the plan, the solvers and the backends.
-    allocator: Any = None
-    stacked: bool = False
-    recomputes: bool | None = None  # whether a GPU solves twice rather than store X, if that has been timed
-    judges_rank: bool = False
-    rhs_count: int = 0  # the last columns, which are right-hand sides
-    sharded: bool = False
-    chunked: bool = False  # by Dask
 
 
-_DEFAULTS = Options()
-_NOTHING_NAMED = {"mode": "reduced"}
+_DEFAULTS = {mode: Options(mode="r" if mode == "r" else "reduced") for mode in get_args(Mode)}
+_CONSTANTS = {str, int, bool, type(None)}
 
 
-def parse_options(columns: int, **given: Any) -> Options:
-    """Check the options for a matrix with this many columns."""
-    if not given or given == _NOTHING_NAMED:
-        return _DEFAULTS
+def parse_options(keywords: Mapping[str, Any], mode: str = "reduced") -> Options:
+    """Check a call's options. routes.py checks those that depend on the shape."""
+    if not keywords and type(mode) is str and mode in _DEFAULTS:
+        return _DEFAULTS[mode]
+    if "mode" in keywords:
+        raise InputError("mode is an option of qr, pivoted_qr and Plan alone; drop it")
+    # A small call would feel the checks. A seed of None is new each time, and so may be any other object.
+    is_constant = type(mode) is str and _CONSTANTS.issuperset(map(type, keywords.values()))
+    return (_remembered if is_constant and keywords.get("seed", 0) is not None else _parse)(mode=mode, **keywords)
+
+
+def _parse(**given: Any) -> Options:
     given.pop("check_finite", None)
     if isinstance(given.get("mode"), str) and given["mode"] == "economic":
         given["mode"] = "reduced"
@@ -85,8 +87,7 @@ def parse_options(columns: int, **given: Any) -> Options:
         elif name == "seed":
             given[name] = parse_seed(value)
         elif name in ("sketch_size", "workspace_limit"):
-            least = max(columns, 1) if name == "sketch_size" else 1
-            given[name] = None if value is None else require_count(name, value, least)
+            given[name] = None if value is None else require_count(name, value, 1)
         else:
             raise InputTypeError(f"unknown option {name!r}{_hint(name, ('mode', *Keywords.__annotations__))}")
     options = Options(**given)
@@ -101,6 +102,9 @@ def parse_options(columns: int, **given: Any) -> Options:
     if options.kernels != "auto" and options.device == "cpu":
         raise InputError("kernels chooses between a GPU's routes, and this work is on the CPU; drop it or use a GPU")
     return options
+
+
+_remembered = lru_cache(maxsize=64, typed=True)(_parse)
 
 
 def require_choice(name: str, value: object, choices: tuple[str, ...]) -> None:

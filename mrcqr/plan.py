@@ -1,4 +1,4 @@
-"""`Plan`: what a caller passes is checked and turned into operands here, and the engine does the rest."""
+"""`Plan`."""
 
 from __future__ import annotations
 
@@ -6,31 +6,22 @@ import math
 import sys
 import weakref
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any, Self, Unpack, cast
 
 from numpy.typing import DTypeLike
 
-from .backend import DType, Operand, Transport
-from .base.interrupts import Finally, guarded
-from .distributed.agreement import together
-from .engine.engine import Engine, follow_device, for_input
-from .engine.stacks import factor_stack
-from .engine.status import Status
+from .backend import DType, Route
+from .base.interrupts import guarded
+from .engine.call import Call
+from .engine.engine import Engine
+from .engine.factoring import factor
 from .engine.tuning import fastest
 from .errors import InputError, InputTypeError
-from .inputs.chunked import Chunked
-from .inputs.frameworks import forbid_resizing, note_writes
-from .inputs.inspection import describe, is_row_major, on_gpu, require_fit, require_matrix, working_dtype
-from .inputs.outputs import take_outputs
-from .inputs.streamed import Streamed
-from .options import Keywords, Mode, Options, parse_options, require_count
+from .inputs.inspection import on_gpu, require_matrix, working_dtype
+from .options import Keywords, Mode, require_count
 from .result import Result
 
-_CHECKED = (
-    "a checked call waits for its accuracy check; pass check=False, and call verify() on the result after a replay"
-)
-_ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
+_CHECKED = "a checked call waits for its accuracy check; pass check=False, and call verify() after a replay"
 
 
 class Plan:
@@ -75,6 +66,8 @@ class Plan:
     True
     """
 
+    _engine: Engine
+
     @guarded
     def __init__(
         self,
@@ -88,27 +81,18 @@ class Plan:
         **options: Unpack[Keywords],
     ) -> None:
         like = cast("dict[str, Any]", options).pop("_like", options.get("device"))
-        with together(comm, "Plan"):
-            if not isinstance(shape, Sequence) or len(shape) < 2:
-                raise InputTypeError(f"shape must be (m, n) or (..., m, n), not {shape!r}; or use Plan.like(a)")
-            self._shape = tuple(require_count("each length in shape", length, 0) for length in shape)
-            require_matrix(self._shape, "a shard", stacks=comm is None)
-            self._dtype = working_dtype(dtype, "the plan")
-            if math.prod(max(length, 1) for length in self._shape) * self._dtype.itemsize > sys.maxsize:
-                raise InputError(f"no array can have shape {self._shape}; check the lengths in shape")
-            parsed = _parse(self._shape, mode, options)
-            if tune:
-                parsed = fastest(self._shape, self._dtype, parsed, like)
-            if allocator is not None:
-                _require_allocator(allocator, parsed)
-                parsed = parsed._replace(allocator=allocator)
-        self._engine = Engine((self._shape[-2], self._shape[-1]), self._dtype, parsed, comm)
-        self._finalizer = weakref.finalize(self, self._engine.abandon)
         try:
-            with together(comm):
+            with Call("Plan", options, comm) as call:
+                self._shape, self._dtype = _require_shape(shape, dtype, stacks=comm is None)
+                route = call.find_route(None, self._shape, self._dtype, mode)
+                if allocator is not None:
+                    _require_allocator(allocator, route)
+                self._engine = call.new_engine(fastest(route, self._shape, like) if tune else route, allocator)
+                self._finalizer = weakref.finalize(self, self._engine.abandon)
                 self._engine.prepare(like)
         except BaseException:
-            self.close()
+            if hasattr(self, "_finalizer"):
+                self.close()
             raise
 
     @classmethod
@@ -123,8 +107,8 @@ class Plan:
         **options: Unpack[Keywords],
     ) -> Self:
         """A plan for the shape, dtype and device of `a`. The other parameters and the errors are those of `Plan`."""
-        with together(comm, "Plan.like"):
-            _, shape, dtype = _inspect(a, options, comm)
+        with Call("Plan.like", options, comm) as call:
+            _, shape, dtype = call.matrix(a, "a", stacks=True)
         hint: Any = {"_like": a} if on_gpu(a) else {}  # its library's allocator gives the workspace
         return cls(shape, dtype, mode=mode, comm=comm, tune=tune, allocator=allocator, **options, **hint)
 
@@ -192,9 +176,10 @@ class Plan:
         ...     plan.factor(a, out=(a, None), check=False).verify().R
         array([[5.]])
         """
-        with self._engine.collective(), self._engine.turn():
-            no_capture = _CHECKED if check else None
-            return _factor(self._engine, self._shape, a, out, overwrite_a, stream, check, no_capture, a, status)
+        with Call("Plan.factor", {}, None, stream, self._engine) as call:
+            call.no_capture = _CHECKED if check else None
+            call.find_route(a, self._shape, self._dtype)
+            return factor(call, self._shape, a, out, overwrite_a, check, a, status)
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""
@@ -211,112 +196,23 @@ class Plan:
         raise InputTypeError("a Plan owns handles and cannot be copied or pickled; make a new one where it is needed")
 
     def __repr__(self) -> str:
-        options = self._engine.options
+        options = self._engine.route.options
         return f"Plan({self._shape}, dtype='{self._dtype}', device={options.device!r}, method={options.method!r})"
 
 
-def factor_once(
-    a: Any,
-    options: Keywords,
-    mode: Mode = "reduced",
-    out: Any = None,
-    overwrite_a: bool = False,
-    stream: Any = None,
-    check: bool = True,
-    comm: Any = None,
-) -> Result:
-    """A plan that is used once."""
-    with together(comm, "qr"):
-        given = a
-        a, shape, dtype = _inspect(a, options, comm)
-        parsed = _parse(shape, mode, options)
-        if out is None and stream is None:
-            parsed = for_input(parsed, a, comm)
-        elif isinstance(a, Chunked) and a.gives_lazy_results:
-            raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
-    engine = Engine((shape[-2], shape[-1]), dtype, parsed, comm)
-    with Finally(engine.discard), engine.collective():
-        return _factor(engine, shape, a, out, overwrite_a, stream, check, _ONE_OFF, given)
+def _require_shape(shape: Sequence[int], dtype: DTypeLike, stacks: bool) -> tuple[tuple[int, ...], DType]:
+    if not isinstance(shape, Sequence) or len(shape) < 2:
+        raise InputTypeError(f"shape must be (m, n) or (..., m, n), not {shape!r}; or use Plan.like(a)")
+    shape = tuple(require_count("each length in shape", length, 0) for length in shape)
+    require_matrix(shape, "a shard", stacks)
+    working = working_dtype(dtype, "the plan")
+    if math.prod(max(length, 1) for length in shape) * working.itemsize > sys.maxsize:
+        raise InputError(f"no array can have shape {shape}; check the lengths in shape")
+    return shape, working
 
 
-def _parse(shape: tuple[int, ...], mode: Mode, options: Keywords) -> Options:
-    parsed = parse_options(shape[-1], mode=mode, **options)
-    return parsed._replace(stacked=True) if len(shape) > 2 else parsed
-
-
-def _require_allocator(allocator: Any, options: Options) -> None:
-    if options.device == "cpu":
+def _require_allocator(allocator: Any, route: Route) -> None:
+    if route.backend == "cpu":
         raise InputError("allocator gives GPU memory, and this plan is on the CPU; drop it or use a GPU")
     if isinstance(allocator, type) or not (hasattr(allocator, "memalloc") or hasattr(allocator, "memalloc_async")):
         raise InputTypeError(f"allocator must be an object with memalloc(size), as nvmath-python's, not {allocator!r}")
-
-
-def _inspect(a: Any, options: Keywords, comm: Any) -> tuple[Any, tuple[int, ...], DType]:
-    """The array, its shape and its working dtype; its device goes into `options` unless one is named."""
-    a, shape, dtype = describe(a, "a")
-    require_matrix(shape, "a", stacks=comm is None)
-    follow_device(options, a)
-    return a, shape, dtype
-
-
-def _factor(
-    engine: Engine,
-    shape: tuple[int, ...],
-    a: Any,
-    out: Any,
-    overwrite_a: bool,
-    stream: Any,
-    check: bool,
-    no_capture: str | None,
-    given: object,
-    status: Any = None,
-) -> Result:
-    """`a` is the caller's `given`, or a view of it."""
-    with engine.session(a, stream, no_capture) as arrays:
-        source = arrays.source(a, "a")
-        require_fit(source, shape, engine.dtype, "a")
-        q, r, in_place = _outputs(engine, arrays, a, source, out, overwrite_a)
-        written = [*out, status] if isinstance(out, tuple | list) else [out, status]
-        if in_place:
-            written.append(given)
-            forbid_resizing(q)
-        flag = Status(engine, arrays, status, check, (source, q, r))
-        try:
-            if len(shape) > 2:
-                report, verify = factor_stack(engine, source, q, r, check, into_callers=out is not None or overwrite_a)
-            else:
-                outcome = engine.factor([source], q, r, check, q_is_new=out is None)
-                report, verify = outcome.report, outcome.verify
-        except InputError:
-            if len(shape) == 2:  # refused before anything was written
-                written = []
-            raise
-        finally:
-            note_writes(written)
-        if engine.gpu is not None:
-            verify = engine.gpu.releasing(verify)
-        result = Result(None if q is None else arrays.export(q), arrays.export(r), report, verify)
-    flag.finish(result)
-    return result
-
-
-def _outputs(
-    engine: Engine, arrays: Transport, a: Any, source: Operand, out: Any, overwrite_a: bool
-) -> tuple[Operand | None, Operand, bool]:
-    """Q, R, and whether `overwrite_a` has put Q in the place of `a`."""
-    dtype, k = engine.dtype, min(engine.shape)
-    *stack, m, n = source.shape
-    q_shape = (*stack, m, k) if engine.options.mode == "reduced" else None
-    r_shape = (*stack, k, n)
-    q, r = (None, None) if out is None else take_outputs(arrays, source, out, q_shape, r_shape, dtype)
-    in_place = False
-    if q is None and q_shape is not None:
-        if overwrite_a and q_shape == source.shape and not isinstance(source, Chunked | Streamed):
-            with suppress(InputError):  # a permission, not a demand: this input may be unable to hold Q
-                q = take_outputs(arrays, source, (a, None), q_shape, r_shape, dtype)[0]
-                in_place = True
-        if q is None:
-            q = arrays.empty(q_shape, is_row_major(source))
-    if r is None:
-        r = arrays.empty(r_shape)
-    return q, r, in_place

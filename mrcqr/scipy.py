@@ -18,9 +18,9 @@ from scipy.linalg import qr as _their_qr
 from scipy.linalg import svd as _their_svd
 from scipy.linalg import svdvals as _their_svdvals
 
-from .adapters import fix_signs, host_factors, passed_through
 from .backend import Array
-from .crossovers import gains_on_lstsq, gains_on_svd
+from .dropins.crossovers import gains_on_lstsq, gains_on_pivoting, gains_on_svd
+from .dropins.shared import fix_signs, host_factors, passed_through
 from .errors import AccuracyError, InputError
 from .inputs.inspection import is_row_major
 from .methods.limits import epsilon
@@ -34,7 +34,6 @@ _TAKES_STACKS = np.lib.NumpyVersion(scipy.__version__) >= "1.16.0"
 _IS_1_18 = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
 _NO_LWORK = inspect.signature(_their_qr).parameters["lwork"].default  # None until SciPy 1.18, which warns even of that
 _WHOLE_KINDS = "iu" if _IS_1_18 else "biu"  # it warns of bool
-_LEAST_PIVOTED_ENTRIES = 2**17
 _LSTSQ_DRIVERS, _SVD_DRIVERS = ("gelsd", "gelss", "gelsy"), ("gesdd", "gesvd")
 
 
@@ -101,12 +100,7 @@ def qr(
         ours = None if pivoting else host_factors(array, array.dtype, mode != "r", is_row_major(array))
         if ours is not None:
             return _packed([_padded(ours[1], array)] if mode == "r" else ours)
-        if (
-            pivoting
-            and array.shape[-1] > 2
-            and array.size >= _LEAST_PIVOTED_ENTRIES
-            and gains_on_svd(array, array.dtype)
-        ):
+        if pivoting and gains_on_pivoting(array, array.dtype):
             with suppress(InputError, AccuracyError):
                 *q, r, order = _our_pivoted_qr(array, 0, mode="r" if mode == "r" else "reduced")
                 return _packed((*q, r, order) if q else (_padded(r, array), order))

@@ -17,12 +17,12 @@ try:
 except ImportError as error:
     raise ImportError('mrcqr.torch needs PyTorch; from a checkout of mrcqr run pip install ".[torch]"') from error
 
-from .adapters import by_householder, copy_by_sweep, factor_into, fix_signs, passed_through
-from .crossovers import engine_gains, householder_kernels
-from .derivatives import adjoint, mirrored, pull_back, tangents
+from .dropins.crossovers import engine_gains, householder_kernels
+from .dropins.derivatives import adjoint, mirrored, pull_back, tangents
+from .dropins.shared import by_householder, copy_by_sweep, factor_into, fix_signs, passed_through
+from .dropins.torch_private import is_beyond_our_rules, is_unwatched
 from .errors import InputError
 from .inputs.frameworks import host_tensor, require_storage, view_of, view_of_new
-from .torch_internals import is_beyond_our_rules, is_unwatched
 
 __all__, __getattr__, __dir__ = passed_through(torch.linalg, __name__)
 

@@ -12,7 +12,6 @@ from threadpoolctl import ThreadpoolController
 
 import mrcqr
 from mrcqr.cpu.runtime.compiled import vector_bits
-from mrcqr.methods.limits import is_small_for_blas
 
 from .support import selection
 from .support.guarantee import assert_guarantee
@@ -31,6 +30,8 @@ class Device:
         self.name, self.put, self.get, self.is_emulated = name, put, get, is_emulated
         self.adds_in_order = adds_in_order  # as our kernels and the stand-in GEMM do; a real BLAS may be kinder
         self.rows = M // 4 if is_emulated else M  # for the large tables of hard matrices; emulation is slow
+        # Without the compiled code, the default leaves matrices to LAPACK up to so many times the height.
+        self.stretch = 3 if name == "cpu" and not vector_bits() else 1
 
     def plan(self, shape, dtype=float, **options):
         return mrcqr.Plan(shape, dtype, device=self.name, **options)
@@ -103,9 +104,13 @@ def blas_threads():
 
 @pytest.fixture(autouse=True)
 def quiet_blas(request, blas_threads):
-    """Spinning BLAS threads in parallel test processes make the references slow; the CPU's own tests keep them."""
-    threaded = request.path.parent.name == "cpu"
-    with blas_threads.limit(limits=None if threaded else 1):
+    """Spinning BLAS threads in parallel test processes make the references slow. But a limit on BLAS is one on our own
+    pool too, so the tests of the CPU backend have threads, as a user's program does."""
+    is_on_the_cpu = (
+        getattr(request.node, "callspec", None) and str(request.node.callspec.params.get("device"))[:3] == "cpu"
+    )
+    folder = request.path.parent.name
+    with blas_threads.limit(limits=None if folder == "cpu" else 2 if folder == "conformance" and is_on_the_cpu else 1):
         yield
 
 
@@ -217,6 +222,4 @@ def device(request, monkeypatch):
         monkeypatch.setenv("MRCQR_SIMD", "256")
     if request.param == "cpu-blas":
         monkeypatch.setenv("MRCQR_SIMD", "0")
-    # Most matrices of the tests would otherwise go to LAPACK, and leave the sweeps on BLAS untried.
-    monkeypatch.setattr("mrcqr.cpu.householder._is_small_with_no_kernels", is_small_for_blas)
     return Device("cpu", lambda a: np.array(a, order="K"), np.asarray, adds_in_order=vector_bits() > 0)

@@ -5,8 +5,8 @@ import pytest
 
 import mrcqr.linalg
 import mrcqr.scipy
-from mrcqr.adapters import factor_into
-from mrcqr.cpu import direct
+from mrcqr.dropins.shared import factor_into
+from mrcqr.engine import routes
 
 from .support.drop_ins import assert_right_on_every_route, every_width_and_type, host_route, lower_crossovers
 
@@ -21,8 +21,8 @@ def as_jax_calls_it(a):
 
 
 def route_of_a_callback(a):
-    is_direct = direct.takes_householder(*a.shape, a.dtype)
-    return host_route(a, a.dtype), is_direct, is_direct and a.size > direct.CALLING_THREAD_ENTRIES
+    is_direct = routes.takes_householder(*a.shape, a.dtype)
+    return host_route(a, a.dtype), is_direct, is_direct and a.size > routes.CALLING_THREAD_ENTRIES
 
 
 DROP_INS = {

@@ -8,24 +8,22 @@ import pytest
 from numpy.linalg.tests import test_linalg as numpys
 
 import mrcqr
+import mrcqr.scipy
 from mrcqr import linalg
-from mrcqr.engine.engine import Engine
 
 from .support.guarantee import assert_guarantee, widen
 from .support.matrices import conditioned, gaussian, of_rank
+from .support.whose_code import SIZES, watch
 
-TALL = conditioned(20_000, 12, 1e6)
+TALL = conditioned(20_000, 32, 1e6)  # beyond the crossovers, with or without the compiled code
 
 
 class InNumpysPlace:
-    @pytest.fixture(autouse=True, params=["as shipped", "at every size"])
+    @pytest.fixture(autouse=True, params=SIZES)
     def patched(self, request, monkeypatch):
         for name in ("qr", "lstsq", "svd"):
-            monkeypatch.setattr(np.linalg, name, getattr(linalg, name))
-        if request.param == "at every size":  # NumPy's matrices are so small that most would go back to it
-            monkeypatch.setattr(linalg, "gains_on_lstsq", lambda *_: True)
-            monkeypatch.setattr(linalg, "gains_on_svd", lambda *_: True)
-        assert numpys.linalg.qr is linalg.qr
+            monkeypatch.setattr(np.linalg, name, watch(monkeypatch, linalg, name, request.param))
+        assert numpys.linalg.qr.__wrapped__ is linalg.qr
 
 
 class TestQR(InNumpysPlace, numpys.TestQR):
@@ -48,21 +46,19 @@ def test_the_signatures(name):
     assert parameters(linalg) == parameters(np.linalg)
 
 
-def test_tall_input_takes_the_fast_route(monkeypatch):
-    methods, factor = [], Engine.factor
-
-    def noted(*arguments, **keywords):
-        outcome = factor(*arguments, **keywords)
-        methods.append(outcome.report.method)
-        return outcome
-
-    monkeypatch.setattr(Engine, "factor", noted)
+@pytest.fixture
+def only_ours(monkeypatch):
     for name in ("qr", "lstsq", "svd"):
         monkeypatch.setattr(linalg, f"_their_{name}", None)
+
+
+def test_tall_input_never_reaches_numpy(only_ours):
+    b = gaussian(20_000)
     assert_guarantee(TALL, *linalg.qr(TALL))
-    linalg.qr(TALL, "r"), linalg.svd(TALL, False), linalg.svd(TALL, compute_uv=False)
-    linalg.lstsq(TALL, gaussian(20_000))
-    assert methods == ["mrcqr"] * 5
+    assert np.array_equal(linalg.qr(TALL, "r"), mrcqr.qr(TALL, "r"))
+    assert all(map(np.array_equal, linalg.svd(TALL, False), mrcqr.svd(TALL)))
+    assert np.array_equal(linalg.svd(TALL, compute_uv=False), mrcqr.svd(TALL, compute_uv=False))
+    assert np.array_equal(linalg.lstsq(TALL, b)[0], mrcqr.lstsq(TALL, b, scale=False)[0])
 
 
 def outcome(function, *arguments):
@@ -127,11 +123,13 @@ CALLS = {
 }
 
 
+@pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("name", INPUTS)
-def test_every_kind_of_input_as_numpy_has_it(name, call):
+def test_every_kind_of_input_as_numpy_has_it(name, call, sizes, monkeypatch):
     function, *rest = CALLS[call]
-    ours, theirs = (outcome(getattr(module, function), INPUTS[name], *rest) for module in (linalg, np.linalg))
+    both = watch(monkeypatch, linalg, function, sizes), getattr(np.linalg, function)
+    ours, theirs = (outcome(each, INPUTS[name], *rest) for each in both)
     assert_alike(ours, theirs, signed=function == "lstsq")
 
 
@@ -139,14 +137,16 @@ def test_every_kind_of_input_as_numpy_has_it(name, call):
     "b",
     [spoiled(B, np.nan), spoiled(B[:, 0], np.nan, 7), B * np.nan, B.view(np.matrix), B[:, :0], B[1:], B[None], 1j * B],
 )
-def test_right_hand_sides_as_numpy_has_them(b):
-    assert_alike(outcome(linalg.lstsq, A, b), outcome(np.linalg.lstsq, A, b), signed=True)
+@pytest.mark.parametrize("sizes", SIZES)
+def test_right_hand_sides_as_numpy_has_them(b, sizes, monkeypatch):
+    assert_alike(outcome(watch(monkeypatch, linalg, "lstsq", sizes), A, b), outcome(np.linalg.lstsq, A, b), signed=True)
 
 
 @pytest.mark.parametrize("rcond", [None, -1, 0, 1e-17, 1e-9, 1e-3, 0.5, 1, 7, np.float32(1e-3), "high"])
-@pytest.mark.parametrize("a", [TALL, of_rank(20_000, 12, 7), TALL * np.logspace(0, -14, 12), TALL.astype("f4")])
-def test_the_rank_rule(a, rcond):
-    ours, theirs = (outcome(module.lstsq, a, np.ones(20_000, a.dtype), rcond) for module in (linalg, np.linalg))
+@pytest.mark.parametrize("a", [TALL, of_rank(20_000, 12, 7), TALL * np.logspace(0, -14, 32), TALL.astype("f4")])
+def test_the_rank_rule(a, rcond, monkeypatch):
+    both = watch(monkeypatch, linalg, "lstsq", "at every size"), np.linalg.lstsq
+    ours, theirs = (outcome(lstsq, a, np.ones(20_000, a.dtype), rcond) for lstsq in both)
     assert ours == theirs if rcond == "high" else ours[0][2] == theirs[0][2]
 
 
@@ -172,21 +172,24 @@ def test_scikit_learns_randomized_svd_on_our_qr(monkeypatch):
 
     calls = []
     monkeypatch.setattr("scipy.linalg.qr", lambda *given, **named: calls.append(named) or mrcqr.qr(*given, **named))
-    a = TALL @ gaussian(12, 40)
+    a = TALL @ gaussian(32, 40)
     values = extmath.randomized_svd(a, 5, power_iteration_normalizer="QR", random_state=0)[1]
     assert calls and np.allclose(values, np.linalg.svd(a, compute_uv=False)[:5])
 
 
-def test_single_precision_is_as_accurate_as_numpys():
-    a = conditioned(20_000, 12, 1e7, np.float32)
+def test_single_precision_is_as_accurate_as_numpys(only_ours):
+    a = conditioned(20_000, 32, 1e7, np.float32)
     assert np.allclose(linalg.svd(a, compute_uv=False), np.linalg.svd(a, compute_uv=False), rtol=1e-6, atol=0)
     assert np.allclose(abs(linalg.qr(a).Q), abs(np.linalg.qr(a).Q), atol=1e-8)
 
 
 @pytest.mark.parametrize("seeds", [range(start, start + 60) for start in range(0, 300, 60)], ids=str)
-def test_the_benchmarks_random_calls_agree_with_the_libraries(seeds):
+def test_the_benchmarks_random_calls_agree_with_the_libraries(seeds, monkeypatch):
     from benchmarks.cpu.random_calls import _operands, contest, draw
 
+    for module, names in ((linalg, ("qr", "lstsq", "svd")), (mrcqr.scipy, ("qr", "lstsq", "svd", "svdvals", "orth"))):
+        for name in names:
+            monkeypatch.setattr(module, name, watch(monkeypatch, module, name, "at every size"))
     for case in (case for seed in seeds if not (case := draw(seed, 3e5)).job.startswith("torch")):
         if case.job.startswith("scipy") and len(case.shape) > 2 and not mrcqr.scipy._TAKES_STACKS:
             continue

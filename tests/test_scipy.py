@@ -14,6 +14,7 @@ import mrcqr.scipy as ours
 
 from .support.guarantee import assert_guarantee
 from .support.matrices import conditioned, of_rank
+from .support.whose_code import SIZES, watch
 from .test_linalg import INPUTS, TALL, A, B, assert_alike, outcome, spoiled
 
 NAMES = ("qr", "lstsq", "svd", "svdvals", "orth")
@@ -40,17 +41,14 @@ def with_lapacks_signs(a, *arguments, **keywords):
 
 
 class InScipysPlace:
-    @pytest.fixture(autouse=True, params=["as shipped", "at every size"])
+    @pytest.fixture(autouse=True, params=SIZES)
     def patched(self, request, monkeypatch):
         if ours._IS_1_18 and request.node.originalname in ON_REUSED_MEMORY:
             pytest.skip("demands that the input is destroyed")
         for name in NAMES:
+            monkeypatch.setattr(ours, name, watch(monkeypatch, ours, name, request.param))
             for module in (scipy.linalg, test_basic, test_decomp):
                 monkeypatch.setattr(module, name, getattr(ours, name), raising=False)
-        if request.param == "at every size":  # SciPy's matrices are so small that most would go back to it
-            for rule in ("gains_on_lstsq", "gains_on_svd"):
-                monkeypatch.setattr(ours, rule, lambda *_: True)
-            monkeypatch.setattr(ours, "_LEAST_PIVOTED_ENTRIES", 0)
         if request.node.originalname in ON_LAPACKS_SIGNS:
             monkeypatch.setattr(test_decomp, "qr", with_lapacks_signs)
 
@@ -89,7 +87,8 @@ def test_the_signatures(name):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("mode", ["full", "economic"])
-def test_a_call_that_goes_back_to_scipy_warns_of_nothing(mode):
+def test_a_call_that_goes_back_to_scipy_warns_of_nothing(mode, monkeypatch):
+    monkeypatch.setattr("mrcqr.dropins.shared.qr", None)
     assert np.allclose(np.matmul(*ours.qr(a := conditioned(300, 200, 10, complex), mode=mode)), a)
 
 
@@ -114,11 +113,12 @@ CALLS = {
 KINDS = INPUTS | {"sparse": scipy.sparse.csr_array(A)}
 
 
+@pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize("name", KINDS)
-def test_every_kind_of_input_as_scipy_has_it(name, call):
+def test_every_kind_of_input_as_scipy_has_it(name, call, sizes, monkeypatch):
     function, *rest = CALLS[call]
-    both = [getattr(ours, function), THEIRS[function]]
+    both = [watch(monkeypatch, ours, function, sizes), THEIRS[function]]
     if function == "qr":  # by keyword, to leave out the `lwork` that SciPy 1.18 warns of
         keywords = dict(zip(("mode", "pivoting", "check_finite"), rest, strict=False))
         both, rest = [partial(qr, **keywords) for qr in both], []
@@ -138,15 +138,17 @@ def test_tall_input_never_reaches_scipy(monkeypatch):
     assert np.allclose(ours.svdvals(TALL), ours.svd(TALL, full_matrices=False)[1])
 
 
+@pytest.mark.parametrize("sizes", SIZES)
 @pytest.mark.parametrize("lwork", [None, 500])
 @pytest.mark.parametrize("pivoting", [False, True])
 @pytest.mark.parametrize("shape", [(5, 3), (3, 5), (300, 200)])
-def test_the_diagonal_is_non_negative_whoever_factors(shape, pivoting, lwork):
+def test_the_diagonal_is_non_negative_whoever_factors(shape, pivoting, lwork, sizes, monkeypatch):
+    qr = watch(monkeypatch, ours, "qr", sizes)
     a = conditioned(max(shape), min(shape), 100, complex)
     a = a if a.shape == shape else a.T
-    q, r, *p = ours.qr(a, lwork=lwork, mode="economic", pivoting=pivoting)
+    q, r, *p = qr(a, lwork=lwork, mode="economic", pivoting=pivoting)
     assert_guarantee(a[:, p[0]] if p else a, q, r)
-    assert np.allclose(ours.qr(a, lwork=lwork, mode="r", pivoting=pivoting)[0][: len(r)], r)
+    assert np.allclose(qr(a, lwork=lwork, mode="r", pivoting=pivoting)[0][: len(r)], r)
 
 
 @pytest.mark.parametrize(("module", "library"), [(ours, scipy.linalg), (mrcqr.linalg, np.linalg)])
@@ -159,6 +161,8 @@ def test_all_other_names_are_the_librarys(module, library):
 
 @pytest.mark.parametrize("replacement", [ours.qr, mrcqr.qr])
 def test_patched_over_scipys_own(replacement, monkeypatch):
+    if replacement is ours.qr:
+        replacement = watch(monkeypatch, ours, "qr", "at every size")
     monkeypatch.setattr(scipy.linalg, "qr", replacement)
     for a in (TALL, TALL[:20]):
         q, r, p = scipy.linalg.qr(a, mode="economic", pivoting=True)

@@ -24,15 +24,29 @@ def _least_squares(shrink: int) -> Iterator[_Contest]:
 
     rng = np.random.default_rng(0)
     a, b = rng.standard_normal((80, 4)), rng.standard_normal(80)
-    yield "lstsq, 80 x 4", 0.7, partial(np.linalg.lstsq, a, b), partial(mrcqr.lstsq, a, b)
+    spellings: dict[str, tuple[Any, Any, dict[str, Any]]] = {
+        "": (a, b, {}),
+        ", b as a column": (a, b[:, None], {}),
+        ", seed=0": (a, b, {"seed": 0}),
+        ", rcond=1e-10": (a, b, {"rcond": 1e-10}),
+        ", float32": (a.astype(np.float32), b.astype(np.float32), {}),
+    }
+    for name, (left, right, options) in spellings.items():
+        ours = partial(mrcqr.lstsq, left, right, **options)
+        yield f"mrcqr.lstsq, 80 x 4{name}", 0.55, partial(np.linalg.lstsq, left, right), ours
     count, a = 50_000 // shrink, np.vander(np.arange(1980.0, 2020), 2)
     b = 1e6 + a[:, :1] * rng.standard_normal(count) + rng.standard_normal((40, count))
-    yield f"lstsq, trends of {count} series of 40 years", 1, partial(np.linalg.lstsq, a, b), partial(mrcqr.lstsq, a, b)
+    yield (
+        f"mrcqr.lstsq, trends of {count} series of 40 years",
+        1,
+        partial(np.linalg.lstsq, a, b),
+        partial(mrcqr.lstsq, a, b),
+    )
     a, b = np.broadcast_to(a, (count, 40, 2)), np.ascontiguousarray(b.T)
     yield "the same as a stack, against a loop", 1, in_a_loop(a, b), partial(mrcqr.lstsq, a, b)
     for shape in ((10_000 // shrink, 3, 8), (1000 // shrink, 20, 60)):
         a, b = rng.standard_normal(shape), rng.standard_normal(shape[:2])
-        yield f"lstsq, stack {shape}, against a loop", 1, in_a_loop(a, b), partial(mrcqr.lstsq, a, b)
+        yield f"mrcqr.lstsq, stack {shape}, against a loop", 1, in_a_loop(a, b), partial(mrcqr.lstsq, a, b)
 
 
 def _pytorch() -> Iterator[_Contest]:

@@ -15,8 +15,6 @@ import numpy as np
 
 import mrcqr
 from mrcqr.backend import SketchSpec
-from mrcqr.cli import paper
-from mrcqr.options import Options
 
 from ..bench import Bench, Cell, Table, against
 
@@ -41,15 +39,14 @@ def run(bench: Bench) -> None:
 
 
 def _compiling(brief: bool) -> list[dict[str, Cell]]:
-    from mrcqr.cuda.choice import choose, needed_at_once
+    from mrcqr.cuda.choice import for_sweeps, needed_at_once
     from mrcqr.cuda.kernels import build
     from mrcqr.cuda.vendor.driver import Traits
 
     h100, dtype = Traits(90, 114, 227 << 10, 228 << 10, 1.755e9, 2.04e12, 2), np.dtype(float)
     rows: list[dict[str, Cell]] = []
     for n in (8,) if brief else (16, 64, 128):
-        fused = choose(h100, (paper.ROWS, n), dtype, "auto", Options(kernels="fused"))
-        assert fused is not None
+        fused = for_sweeps(h100, n, dtype)
         modules = [fused.module(dtype, name) for name in needed_at_once(fused, "auto", [_SAMPLE], audits=False)]
         times = []
         for _ in range(1 if brief else 5):

@@ -131,6 +131,8 @@ def equilibrate(matrix: Array) -> tuple[Array, Array]:
 
 def column_norms(matrix: Array) -> Array:
     """Of doubles, safe over the whole range. It may be a stack."""
+    if matrix.shape[-2] == 1:
+        return np.abs(matrix[..., 0, :])
     sizes = np.abs(matrix) if matrix.dtype.kind == "c" else matrix
     norms: Array = np.sqrt(np.einsum("...ij,...ij->...j", sizes, sizes))
     if not 2.0**-450 < norms.min(initial=1) <= norms.max(initial=1) < math.inf:

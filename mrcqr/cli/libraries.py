@@ -15,7 +15,7 @@ from ..backend import Array
 from ..options import physical_memory
 
 
-class Library:
+class ArrayLibrary:
     """NumPy's arrays and SciPy's QR. Those of a GPU replace these methods."""
 
     device, on_gpu = "cpu", False
@@ -45,7 +45,7 @@ class Library:
         return physical_memory() / 2
 
 
-class OnGpu(Library, ABC):
+class OnGpu(ArrayLibrary, ABC):
     """A stream of either library is a context manager that makes it the current one."""
 
     on_gpu = True
@@ -161,10 +161,10 @@ class WithTorch(OnGpu):
         return replay
 
 
-def library_for(device: str) -> Library:
+def library_for(device: str) -> ArrayLibrary:
     """On a GPU it is CuPy, or PyTorch where that is not installed, as for mrcqr's own memory."""
     if device == "cpu":
-        return Library()
+        return ArrayLibrary()
     from ..cuda.interop.cupy import has_cupy
 
     return WithCupy(device, import_module("cupy")) if has_cupy() else WithTorch(device, import_module("torch"))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import sys
 import warnings
 from pathlib import Path
@@ -40,16 +39,6 @@ def run(
             f"{source} has no column besides {names[wanted]} to fit it with; add some, or pass --intercept"
         )
 
-    def in_the_files_terms(message: object) -> str:
-        text = re.sub(r"^a holds(.*?column )(\d+)", lambda x: f"{source} holds{x[1]}{terms[int(x[2])]}", str(message))
-        text = re.sub(r"^b holds(.*?column )\d+", lambda x: f"{source} holds{x[1]}{names[wanted]}", text)
-        small = re.match(r"columns? ([\d, ]+) of a (.*?which would spoil)", text)
-        if small is None:
-            return text
-        return (
-            f"{', '.join(terms[int(j)] for j in small[1].split(','))} {small[2]} the fit; --ignore leaves a column out"
-        )
-
     w = None if weighing is None else with_columns(table, [weighing])[:, 0]
     with warnings.catch_warnings(record=True, action="always", category=RankWarning) as said:
         try:
@@ -58,7 +47,10 @@ def run(
             x, squares, rank, _ = fit = lstsq(a, b, weights=w, ridge=penalties, **options)
             columns = [x, fit.standard_errors] if standard_errors else [x]
         except InputError as error:
-            raise InputError(in_the_files_terms(error)) from None
+            if (refusal := error._refusal) is None:
+                raise
+            column = terms[refusal.column] if refusal.argument == "a" else names[wanted]
+            raise refusal._replace(argument=source, column=column).error() from None
 
     cells = [[f"{number: .{np.finfo(x.dtype).precision}g}" for number in column] for column in columns]
     rooms = [max(map(len, column)) for column in (terms, *cells)]
@@ -68,5 +60,12 @@ def run(
     notes[0] += f", residual sum of squares {squares[0]:.6g}" if squares.size else ""
     if rank < len(terms) and not ridge:
         notes.append("some columns depend on others, so this is one of many equally good fits")
-    for note in [*notes, *(in_the_files_terms(warning.message) for warning in said)]:
+    for note in [*notes, *(_in_terms_of(terms, warning.message) for warning in said)]:
         print("mrcqr:", note, file=sys.stderr)
+
+
+def _in_terms_of(terms: list[str], warning: Warning | str) -> str:
+    if not isinstance(warning, RankWarning):
+        return str(warning)
+    small = ", ".join(terms[column] for column in warning._suspects.columns)
+    return f"{warning._suspects.in_words(small)}, which would spoil the fit; --ignore leaves a column out"

@@ -1,1 +1,1 @@
-"""The CPU backend: SciPy's BLAS over cache-sized row panels, one thread for each core."""
+"""The CPU backend: sweeps over cache-sized panels of rows, by our compiled code or else by SciPy's BLAS."""

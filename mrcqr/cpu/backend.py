@@ -10,14 +10,11 @@ import numpy as np
 
 from ..backend import Array, Audit, Backend, DType, Gram, SketchSpec, Summation, Tall
 from ..base.dense import wide
-from ..errors import InputError
 from ..inputs.streamed import Streamed
-from ..methods.limits import RANK_BY_LAPACK_ROWS
-from ..options import Options
-from .householder import Blocks, Whole, fits_the_cache, is_small
+from .householder import Blocks, Whole, fits_the_cache
 from .products import HostArrays
-from .runtime.blas_threads import THREADED_WORK, SingleThreadedBlas, allowed_threads, qr_starts_threads
-from .runtime.compiled import SMALL_COLUMNS, Kernels, kernels_for
+from .runtime.blas_threads import SingleThreadedBlas, allowed_threads, is_slowed_by_threads, qr_starts_threads
+from .runtime.compiled import SMALL_COLUMNS, CompiledKernels, kernels_for
 from .sketches.multisketch import Multisketch
 from .sketches.row_sample import RowSample
 from .sketches.sparse_sign import SparseSign
@@ -51,8 +48,7 @@ class CpuBackend(Backend[Array]):
         self._threaded, self._is_shard = threaded, is_shard
         self._sketches: dict[SketchSpec, Sketch] = {}
         self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
-        self.is_compiled = self._real_kernels is not None and shape[1] <= SMALL_COLUMNS
-        if self._real_kernels is not None and self.is_compiled:
+        if self._real_kernels is not None and shape[1] <= SMALL_COLUMNS:
             self.steps = CompiledSteps(dtype, self._real_kernels)
         else:
             self.steps = LapackSteps(dtype)
@@ -74,15 +70,7 @@ class CpuBackend(Backend[Array]):
         is_large = m >= 2**31 or file_map(a) is not None or (isinstance(a, Streamed) and m * n > _LOADED_ENTRIES)
         return m >= 2048 and is_large and Blocks.count(m, n) > 1
 
-    def is_small(self, options: Options) -> bool:
-        m, n = self.shape
-        if options.judges_rank and m > RANK_BY_LAPACK_ROWS and not (self.is_compiled and m * n <= 2**15):
-            return False
-        return is_small(m, n, self.dtype)
-
     def session(self, like: object, stream: object) -> HostArrays:
-        if stream is not None:
-            raise InputError("stream= is for CUDA, and this work is on the CPU; drop it or use device='cuda'")
         return HostArrays(self.dtype)
 
     def bind(self, parts: Sequence[Array], q: Array | None, check: bool = True, q_is_new: bool = False) -> CpuBackend:
@@ -126,7 +114,7 @@ class CpuBackend(Backend[Array]):
         panels.workers = workers if self._threaded else 1
         return panels
 
-    def _wake_threads(self, panels: Panels, kernels: Kernels) -> int:
+    def _wake_threads(self, panels: Panels, kernels: CompiledKernels) -> int:
         """Before a call's first compiled sweep. Returns how many there are."""
         self._allowed = allowed_threads() if panels.compiled_stripes > 1 else 1
         self.steps.is_between_sweeps = True
@@ -206,7 +194,7 @@ class CpuBackend(Backend[Array]):
         m, n = self.shape
         if not qr_starts_threads(m, n, self.dtype):
             return False
-        return m * n * min(m, n) < THREADED_WORK or not self._threaded or allowed_threads() == 1
+        return is_slowed_by_threads(m, n, self.dtype) or not self._threaded or allowed_threads() == 1
 
     def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
         assert self._reflected is not None

@@ -12,9 +12,9 @@ from numpy.linalg import qr  # bound now, as a caller may patch mrcqr.linalg int
 from ..backend import Array
 from ..base.dense import signed_triangle
 from ..base.strided import spans
-from .direct import by_kernels, kernels_of
+from .householder import by_kernels, kernels_of
 from .runtime.blas_threads import qr_starts_threads, threads_for
-from .runtime.compiled import Kernels
+from .runtime.compiled import CompiledKernels
 from .runtime.threads import ordered_map
 
 _BATCH_BYTES = 2**19
@@ -57,7 +57,7 @@ def factor_batched(a: Array, q: Array | None, r: Array) -> None:
         ordered_map(factor, spans(count, batch_size), workers, lambda *_: None)
 
 
-def _one_by_one(kernels: Kernels, a: Array, q: Array | None, r: Array) -> None:
+def _one_by_one(kernels: CompiledKernels, a: Array, q: Array | None, r: Array) -> None:
     for index, matrix in enumerate(a):
         by_kernels(kernels, matrix, None if q is None else q[index], r[index])
 

@@ -16,10 +16,9 @@ import numpy as np
 from ..backend import Array, DType, Tall
 from ..base.dense import Reflectors, merge_triangles, row_major_product, signed_triangle
 from ..base.strided import even_spans, spans
-from ..methods.limits import is_small_for_blas
 from .host_sums import AuditSum
 from .runtime.blas import blas_for, matrix_of
-from .runtime.compiled import SMALL_COLUMNS, Kernels, vector_bits
+from .runtime.compiled import CompiledKernels, kernels_for
 from .sweeps.panels import Panels, Span, load
 
 _CACHED_ENTRIES = 2**17
@@ -46,28 +45,26 @@ def _store(source: Array, target: Array) -> None:
         target[start:stop] = source[start:stop]
 
 
-def _is_small_with_no_kernels(m: int, n: int) -> bool:
-    """Fitted to timings: LAPACK is fast within the cache, and passes over few columns less often than NumPy's sums."""
-    return m < 2**24 and (m * n - 320_000) * n * n < 220_000_000
-
-
-def is_small(m: int, n: int, dtype: DType) -> bool:
-    """Whether Householder QR beats a Cholesky-QR."""
-    if not vector_bits():
-        return _is_small_with_no_kernels(m, n)
-    if dtype.kind == "f" and n <= SMALL_COLUMNS:
-        return m * n * (n + 4) < 900_000 or m < 1000
-    return is_small_for_blas(m, n)
-
-
 def fits_the_cache(m: int, n: int) -> bool:
     return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
+
+
+def kernels_of(m: int, n: int, dtype: DType, bits: int | None = None) -> CompiledKernels | None:
+    """Those that hold Householder QR of such a matrix. `bits` is as for `kernels_for`."""
+    return kernels_for(dtype, n, bits) if dtype.kind == "f" and fits_the_cache(m, n) else None
+
+
+def by_kernels(kernels: CompiledKernels, a: Array, q: Array | None, r: Array) -> None:
+    """Into new arrays of the working type. Nothing is checked: as in LAPACK, R is not finite unless A is."""
+    reflectors = kernels.reflect((a if kernels.takes(a) else a.astype(r.dtype),), r)
+    if q is not None:
+        kernels.form_q(reflectors, a.shape[1], q)
 
 
 class CompiledReflectors:
     """As `Reflectors`, by the compiled kernel, which reads blocks of columns in any layout."""
 
-    def __init__(self, kernels: Kernels, parts: Sequence[Array], shape: tuple[int, int]) -> None:
+    def __init__(self, kernels: CompiledKernels, parts: Sequence[Array], shape: tuple[int, int]) -> None:
         self._kernels, self._shape = kernels, shape
         self.r = np.empty((min(shape), shape[1]), kernels.dtype)
         self._packed = kernels.reflect(tuple(parts), self.r)
@@ -89,7 +86,7 @@ class Whole:
         x: Tall[Array],
         shape: tuple[int, int],
         dtype: DType,
-        kernels: Kernels | None = None,
+        kernels: CompiledKernels | None = None,
         work: Array | None = None,
     ) -> None:
         self._copy = partial(_column_major, parts, x, (0, shape[0]), shape[1], dtype)

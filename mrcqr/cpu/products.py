@@ -12,13 +12,14 @@ import numpy as np
 from ..backend import Array, Tall
 from ..base.dense import wide
 from ..base.exact import Exact, exact_inner
+from ..base.pairwise import Term
 from ..base.strided import spans
 from ..inputs.inspection import is_row_major
 from ..inputs.streamed import Streamed
-from .projection import project
 from .runtime.blas_threads import SingleThreadedBlas, allowed_threads, threads_for
 from .runtime.compiled import MOST_COLUMNS, vector_bits
-from .sweeps.panels import Panels, Span, Term
+from .sweeps.gram_schmidt import project
+from .sweeps.panels import Panels, Span
 from .sweeps.simd_stripes import SimdStripes
 from .sweeps.sweeper import Sweeper
 from .transport import HostTransport
@@ -36,6 +37,9 @@ class HostArrays(HostTransport):
         for start, stop in Panels(source.shape, self._dtype).within((0, m)) if is_streamed else [(0, m)]:
             out[start:stop, :n] = source[start:stop]
         return out
+
+    def gather(self, operand: Array) -> Array:
+        return operand if isinstance(operand, np.ndarray) else operand[:]
 
     def assign(self, target: Array, source: Array) -> None:
         target[...] = source
@@ -126,7 +130,6 @@ class HostArrays(HostTransport):
             panels.sweep("update", update)
 
     def over_rows(self, reduce_rows: Callable[[Sequence[Array]], Term], parts: Sequence[Array]) -> Term:
-        """For a function whose values on blocks of rows add up to its value on all."""
         return reduce_rows(parts)
 
     def substitute(self, target: Array, triangle: Array) -> None:

@@ -11,7 +11,7 @@ from ..backend import Accuracy, Array, DType, T
 from ..base.dense import condition_number
 from ..base.host_steps import HostSteps
 from .runtime.blas_threads import SingleThreadedBlas
-from .runtime.compiled import Kernels
+from .runtime.compiled import CompiledKernels
 
 
 class CpuSteps(HostSteps):
@@ -35,7 +35,7 @@ class LapackSteps(CpuSteps):
 class CompiledSteps(CpuSteps):
     """For small real matrices."""
 
-    def __init__(self, dtype: DType, kernels: Kernels) -> None:
+    def __init__(self, dtype: DType, kernels: CompiledKernels) -> None:
         self.dtype, self._kernels = dtype, kernels.in_double
 
     def triangle(self, sketch: Array) -> Array:

@@ -4,25 +4,37 @@ from __future__ import annotations
 
 import sys
 from contextlib import closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..backend import DType
+from ..backend import Job, Route
 from ..base.interrupts import guarded
 from ..options import Options
 from .vendor.failures import explained
 
 if TYPE_CHECKING:
     from .backend import CudaBackend
+    from .vendor.driver import Traits
 
 
-def open_backend(shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]) -> CudaBackend:
-    """`whole_shape` differs from `shape` when this device holds one shard of the rows."""
+def settled(options: Options) -> tuple[Options, Traits]:
+    """The options with MRCQR_KERNELS applied, and the traits of their GPU."""
+    with explained():
+        from .backend import join
+        from .choice import requested
+
+        options = options._replace(kernels=requested(options))
+        device = join(options.device)
+        device.leave()
+        return options, device.context.traits
+
+
+def open_backend(route: Route, allocator: Any = None) -> CudaBackend:
     with explained():
         from .backend import CudaBackend
 
-        return CudaBackend(shape, dtype, options, whole_shape)
+        return CudaBackend(route, allocator)
 
 
 def device_holding(address: int) -> str | None:
@@ -57,8 +69,9 @@ def clear_cache() -> None:
 
 def describe_devices() -> str:
     """The GPUs by name. Raises what `device="cuda"` would, by making a small plan."""
-    options = Options(device="cuda", method="householder")
-    with closing(open_backend((64, 2), np.dtype(float), options, (64, 2))) as backend:
+    job = Job("Plan", (64, 2), np.dtype(float))
+    route = Route(job, Options(device="cuda"), "cuda", job.shape, job.shape, "householder")
+    with closing(open_backend(route)) as backend:
         backend.prepare((), None)
     from .vendor.driver import device_names
 

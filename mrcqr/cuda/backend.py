@@ -1,47 +1,31 @@
-"""`Backend` on a GPU: a plan's choice of route, and the lifetime of its workspace."""
+"""`Backend` on a GPU: the lifetime of a plan's workspace, and its fallback to the vendor route."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, nullcontext
-from functools import lru_cache, partial
+from functools import partial
+from typing import Any
 
-from ..backend import Backend, DType, SketchSpec
+from ..backend import Backend, Route, SketchSpec
 from ..errors import BackendError, InputError
-from ..methods import method_for
-from ..methods.sketch_policy import SketchPolicy
-from ..options import Options
-from . import trial
-from .choice import choose, is_small, requested
+from . import kernel_trials, trial
 from .interop import TORCH, likely_library
 from .interop.library import Library
 from .kernel_trials.findings import WrongResult
 from .products import CudaArrays
 from .runtime import cache
-from .runtime.layout import lowest_precision
 from .runtime.session import WAITS, not_capturable
-from .runtime.workspace import Problem, Workspace
+from .runtime.workspace import Blueprint, Workspace
 from .steps.triangles import DeviceSteps, Small
 from .sweeper import DeviceSweeper
 from .vendor import driver
-from .vendor.driver import Traits
 from .vendor.failures import explained
 
 
-@lru_cache(maxsize=64)
-def _planned(
-    traits: Traits, shape: tuple[int, int], whole: tuple[int, int], dtype: DType, options: Options
-) -> tuple[Problem, str]:
-    """What the workspace is for, and the default sketch."""
-    method = method_for(whole, options, is_small(traits, shape, dtype, options))
-    fused = choose(traits, shape, dtype, method, options)
-    # An FFT needs buffers the size of A. But ranks must agree on their sketch, whatever their kernels, and a plan
-    # with a limit may yet have to take the vendor's route.
-    is_lean = fused is not None and method == "auto" and not (options.sharded or options.workspace_limit)
-    sketch = "sparse" if is_lean else "srtt"
-    specs = SketchPolicy(options, whole, dtype, sketch, lowest_precision(whole[0])).possible(method)
-    return Problem(shape, whole, dtype, method, specs, options.workspace_limit, fused), sketch
+def join(name: str) -> cache.Device:
+    return cache.join(name, kernel_trials.require_passed)
 
 
 class CudaBackend(DeviceSweeper, Backend[Small]):
@@ -52,29 +36,28 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
 
     steps: DeviceSteps
 
-    def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, whole: tuple[int, int]) -> None:
-        self.shape, self.dtype = shape, dtype
-        self.lowest_precision = lowest_precision(whole[0])
-        allocator, options = options.allocator, options._replace(kernels=requested(options), allocator=None)
+    def __init__(self, route: Route, allocator: Any) -> None:
+        self.shape, self.dtype, options = route.shape, route.job.dtype, route.options
+        self.blueprint = Blueprint(
+            route.shape,
+            route.whole,
+            self.dtype,
+            route.method,
+            route.sketches,
+            options.workspace_limit,
+            route.fused,
+            allocator=allocator,
+        )
         self._may_fall_back = options.kernels == "auto"
-        self._is_a_shard = options.sharded
+        self._is_a_shard = route.job.all_rows is not None
         self._first: Sequence[SketchSpec] = ()
         self._opened: Workspace | None = None
         self._has_run, self._is_one_off = False, True
-        self.device = cache.join(options.device)
-        try:
-            problem, self.default_sketch = _planned(self.device.context.traits, shape, whole, dtype, options)
-        except InputError:
-            self.device.leave()
-            raise
-        self.problem = problem if allocator is None else problem._replace(allocator=allocator)
-
-    def is_small(self, options: Options) -> bool:
-        return is_small(self.device.context.traits, self.shape, self.dtype, options)
+        self.device = join(options.device)
 
     @property
     def kernels(self) -> str:
-        return "vendor" if self.problem.fused is None else "fused"
+        return "vendor" if self.blueprint.fused is None else "fused"
 
     def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
         library, context = likely_library(like), self.device.context
@@ -89,7 +72,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
         previous, self._opened = self._opened, None
         if previous is not None:
             previous.close()
-        wanted = self.problem
+        wanted = self.blueprint
         try:
             trial.require_passed(wanted, self.device, library, stream)
             self._adopt(wanted, library, stream)
@@ -100,18 +83,18 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             if isinstance(error, BackendError):  # only now is it known that our kernels were the cause
                 trial.give_up(wanted, self.device.context.name, error)
 
-    def _adopt(self, problem: Problem, library: Library, stream: int) -> None:
-        self._opened = self.device.borrow_workspace((problem, library)) if self._is_one_off else None
+    def _adopt(self, blueprint: Blueprint, library: Library, stream: int) -> None:
+        self._opened = self.device.borrow_workspace((blueprint, library)) if self._is_one_off else None
         if self._opened is None:
-            self._opened = Workspace(self.device, problem, library, stream, self._first)
+            self._opened = Workspace(self.device, blueprint, library, stream, self._first)
         else:
             self._opened.resume(stream)
-        self.problem = problem
+        self.blueprint = blueprint
         self.use(self._opened)
 
     def _start(self, library: Library, stream: int, capturing: bool) -> Workspace:
         """A plan that had to guess its library moves to PyTorch's memory if its first input is a tensor."""
-        misplaced = library is TORCH and not (self._has_run or capturing or self.problem.allocator)
+        misplaced = library is TORCH and not (self._has_run or capturing or self.blueprint.allocator)
         if self._opened is None or (misplaced and self._opened.library is not TORCH):
             with explained():
                 self._open(library, stream)
@@ -152,7 +135,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
         """A second try, after a failure, only closes."""
         may_keep, self._is_one_off = self._is_one_off, False
         if may_keep and work.suspend():
-            self.device.return_workspace((self.problem, work.library), work)
+            self.device.return_workspace((self.blueprint, work.library), work)
         else:
             self.device.forget_workspace(work)
             work.close()

@@ -1,4 +1,4 @@
-"""Which of our own kernels a plan uses. Only the device's traits, the shape and the options decide, so bits repeat."""
+"""Which builds of our own kernels the fused route uses, and which of them a plan loads when it is made."""
 
 from __future__ import annotations
 
@@ -9,16 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend import DType, SketchSpec
-from ..methods.limits import RANK_BY_LAPACK_ROWS, is_small_for_blas
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
 from .kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, Variant
 from .vendor.driver import Traits
 
-_OLDEST = 80  # the kernels' registers have been checked from this architecture on
-_WIDEST = 512  # beyond it, trsm is mostly large gemms itself
-_VENDOR_CROSSOVER = 2**17  # entries, up to which its twenty calls take longer than geqrf and orgqr
 _SUMMING = ("band_shares", "add_band", "finish_sums")
 _SKETCHING = {
     "rows": ("sample_rows",),
@@ -97,38 +93,16 @@ def requested(options: Options) -> str:
     return name
 
 
-def _may_fuse(traits: Traits, shape: tuple[int, int], options: Options) -> bool:
-    kernels = requested(options)
-    is_suited = traits.architecture >= _OLDEST and shape[1] <= _WIDEST
-    return 0 not in shape and (kernels == "fused" or (kernels == "auto" and is_suited))
-
-
-def _goes_all_at_once(traits: Traits, shape: tuple[int, int], dtype: DType, options: Options) -> bool:
-    """A stack whose matrices each fit in a block's shared memory."""
+def fits_in_shared(traits: Traits, shape: tuple[int, int], dtype: DType) -> bool:
+    """Whether one block can factor such a matrix, and find its condition number."""
     m, n = shape
     needed = variants.qr_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
-    return options.stacked and all(footprint.bytes <= traits.shared_per_block for footprint in needed)
+    return all(footprint.bytes <= traits.shared_per_block for footprint in needed)
 
 
-def is_small(traits: Traits, shape: tuple[int, int], dtype: DType, options: Options) -> bool:
-    """Whether Householder QR is the faster on a tall matrix, by the crossover table in docs/model.md."""
-    m, n = shape
-    if options.judges_rank and m > RANK_BY_LAPACK_ROWS:
-        return False
-    if options.workspace_limit is not None and is_small_for_blas(m, n):  # a sketch may need more than row blocks do
-        return True
-    if _may_fuse(traits, shape, options):  # which takes no more calls than cuSOLVER's QR, and is ahead at any size
-        return _goes_all_at_once(traits, shape, dtype, options)
-    return m * n <= _VENDOR_CROSSOVER
-
-
-def choose(traits: Traits, shape: tuple[int, int], dtype: DType, method: str, options: Options) -> Fused | None:
-    """None is the vendor's route."""
-    n, room = shape[1], traits.shared_per_block
-    if not _may_fuse(traits, shape, options) or method == "tsqr":
-        return None
-    if method == "householder":
-        return Fused(stacks=True) if _goes_all_at_once(traits, shape, dtype, options) else None
+def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = None) -> Fused:
+    """The builds that fit. Where they can solve for X twice, `recomputes` decides; by default the faster way does."""
+    room = traits.shared_per_block
 
     def fitting(kernel: str, widths: tuple[int, ...], solves: bool) -> list[Variant]:
         built = [Variant(width, tensor_shape(traits, dtype)) for width in widths]
@@ -140,7 +114,10 @@ def choose(traits: Traits, shape: tuple[int, int], dtype: DType, method: str, op
     widths = () if dtype.kind == "c" else tuple(x for x in SOLVE_WIDTHS["f"] + GRAM_WIDTHS if x >= n)[:1]
     gram = next(iter(fitting("solve_gram", widths, solves=False)), None)
     has_room = all(fitting(kernel, widths, solves=True) for kernel in ("solve_gram", "solve_multiply"))
-    recomputes = gram is not None and has_room and _is_better_solved_twice(traits, shape, dtype, gram, options)
+    if gram is None or not has_room:
+        recomputes = False
+    elif recomputes is None:
+        recomputes = _is_better_solved_twice(traits, n, dtype, gram)
     return Fused(
         solver=gram if recomputes else solver,
         gram=gram,
@@ -158,16 +135,8 @@ def tensor_shape(traits: Traits, dtype: DType) -> int:
     return 16 if traits.architecture == 90 else 8
 
 
-def _is_better_solved_twice(
-    traits: Traits, shape: tuple[int, int], dtype: DType, solver: Variant, options: Options
-) -> bool:
-    """Three passes over A and 4mn^2 flops, against five and 3mn^2."""
-    m, n = shape
-    limit = options.workspace_limit
-    if options.recomputes is not None:
-        return options.recomputes
-    if options.mode == "r" or options.rhs_count or (limit is not None and limit < m * n * dtype.itemsize):
-        return True
+def _is_better_solved_twice(traits: Traits, n: int, dtype: DType, solver: Variant) -> bool:
+    """Three reads or writes of A's size and 4mn^2 flops, against five and 3mn^2."""
     lanes = 64 if traits.architecture <= 80 else 128  # of single precision, on a multiprocessor
     rate = 2 * lanes * traits.multiprocessors * traits.hertz / (traits.single_over_double if dtype.char == "d" else 1)
     rate *= 2 if solver.mma and traits.architecture < 100 else 1

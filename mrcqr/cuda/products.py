@@ -4,27 +4,26 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from ..backend import Array, DType, SketchSpec
+from ..backend import Array, DType, SketchSpec, T
 from ..base.strided import Matrix
 from ..errors import BackendError
 from ..methods.limits import StepLimits
 from .interop.device_array import DeviceArray
-from .kernels.entries import copy
-from .kernels.project import fits
-from .kernels.sketches import fill_gaussian
-from .kernels.sums import add_band
 from .kernels.variants import BAND_SHARE_BYTES
 from .projector import DeviceProjector, DeviceSweeps
 from .runtime.layout import exact_lanes, total_bytes
 from .runtime.session import Session
 from .runtime.workspace import Workspace
-from .steps.sums import ExactSums
+from .steps.entries import copy
+from .steps.projection import fits
+from .steps.sketches import fill_gaussian
+from .steps.sums import ExactSums, add_band
 from .vendor import driver
 from .vendor.driver import Call
 
@@ -90,6 +89,12 @@ class CudaArrays(Session):
         if 0 not in source.shape:
             self._run([copy(self._work.kernels, source.matrix, out.matrix)])
         return out
+
+    def gather(self, operand: DeviceArray) -> Array:
+        return self.download(self.copy(operand))
+
+    def over_rows(self, reduce_rows: Callable[[Sequence[Array]], T], parts: Sequence[DeviceArray]) -> T:
+        return reduce_rows([self.gather(part) for part in parts])
 
     def assign(self, target: DeviceArray, source: DeviceArray) -> None:
         if 0 not in target.shape:

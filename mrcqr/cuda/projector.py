@@ -12,15 +12,14 @@ from ..backend import Array, Progress, SketchSpec
 from ..base.strided import Matrix, aligned
 from ..methods.limits import StepLimits, probe_count
 from .interop.device_array import DeviceArray
-from .kernels.entries import copy
-from .kernels.project import Factors, audit_loss, pythagoras
-from .kernels.sketches import fill_gaussian
 from .runtime.recording import Steps
 from .runtime.workspace import Workspace
 from .steps import projection
-from .steps.projection import Sweep
+from .steps.entries import copy
+from .steps.projection import Sweep, Updates, audit_loss, pythagoras
+from .steps.sketches import fill_gaussian
 from .steps.sums import Space
-from .steps.triangles import bounded
+from .steps.triangles import report_unless_within
 
 _SMALL_MATRICES = 7  # the sums, the update, two of the factors, the probes, and two for scratch
 _LEAST_SPACE, _AMPLE_SPACE = 2**20, 2**24
@@ -78,7 +77,7 @@ class DeviceSweeps:
 class DeviceProjector:
     def __init__(self, sweeps: DeviceSweeps, limits: StepLimits, seed: int) -> None:
         self._sweeps, self._work, self._limits, self._seed = sweeps, sweeps.work, limits, seed
-        self._replay = sweeps.work.recorder.replay
+        self._replay, self._launch = sweeps.work.recorder.replay, sweeps.work.recorder.launch
         self._factors: Matrix | None = None
         self.kernels: str | None = "fused" if sweeps.is_fused else "vendor"
 
@@ -86,18 +85,21 @@ class DeviceProjector:
         sweeps, before = self._sweeps, self._factors
         sweep = sweeps.run(x, y, audits=False)
         self._factors = sweeps.small(4 if before == sweeps.small(3) else 3)
-        factors = Factors(before.address if before else 0, sweeps.update.address, self._factors.address)
+        factors = Updates(before.address if before else 0, sweeps.update.address, self._factors.address)
         sums = projection.overlap_and_gram(sweep, sweeps.is_fused)
-        self._replay(_pythagoras, self._work, *sums, self._limits, factors, sweeps.small(5).address)
+        work, limits = self._work, (self._limits.excess, self._limits.square)
+        self._launch(
+            "small steps", pythagoras, work.kernels, *sums, limits, factors, sweeps.small(5).address, work.at["record"]
+        )
 
     def finish(self, x: DeviceArray, y: DeviceArray) -> None:
         work, probes = self._work, self._sweeps.probes
         self._replay(_draw, work, probes, self._seed)
         found = self._sweeps.run(x, y, audits=True).result()
-        self._replay(_audit_loss, work, found, probes.row_block(probes.rows - found.rows, probes.rows))
-        if work.status:
-            self._replay(bounded, work, 0, 1, self._limits.final_excess, work.status)
-            self._replay(bounded, work, 1, 1, self._limits.loss, work.status)
+        last_rows = probes.row_block(probes.rows - found.rows, probes.rows)
+        self._launch("audit", audit_loss, work.kernels, found, last_rows, work.at["record"])
+        report_unless_within(work, 0, 1, self._limits.final_excess)
+        report_unless_within(work, 1, 1, self._limits.loss)
 
     def progress(self, waits: bool) -> Callable[[], Progress]:
         timeline, record = self._work.timeline, self._work.at["record"]
@@ -117,20 +119,10 @@ class DeviceProjector:
         self._replay(_store, self._work, self._factors, c.matrix, r.matrix)
 
 
-def _pythagoras(work: Workspace, c: Matrix, gram: Matrix, limits: StepLimits, factors: Factors, scratch: int) -> Steps:
-    yield "small steps"
-    yield pythagoras(work.kernels, c, gram, (limits.excess, limits.square), factors, scratch, work.at["record"])
-
-
 def _draw(work: Workspace, probes: Matrix, seed: int) -> Steps:
     yield "draw"
     key = int(np.random.SeedSequence([seed, probes.rows]).generate_state(1, np.uint64)[0])
     yield fill_gaussian(work.kernels, probes.address, probes.rows * probes.columns, SketchSpec("rows", None, 1, key))
-
-
-def _audit_loss(work: Workspace, found: Matrix, last_rows: Matrix) -> Steps:
-    yield "audit"
-    yield audit_loss(work.kernels, found, last_rows, work.at["record"])
 
 
 def _store(work: Workspace, factors: Matrix, c: Matrix, r: Matrix) -> Steps:

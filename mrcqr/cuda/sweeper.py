@@ -12,12 +12,12 @@ from ..backend import Accuracy, Array, Audit, Gram, SketchSpec, StackAccuracy, S
 from ..base.strided import Matrix
 from ..methods.limits import limits_for
 from .interop.device_array import DeviceArray
-from .kernels.accuracy import REFUSAL, accuracy_of
 from .runtime.workspace import Workspace
 from .steps import batched, householder, sketches, sweeps
+from .steps.accuracy import REFUSAL, accuracy_of
 from .steps.source import Source
-from .steps.sweeps import Route
-from .steps.triangles import DeviceSteps, Small, bounded, decision
+from .steps.sweeps import Recipe
+from .steps.triangles import DeviceSteps, Small, report_unless_within
 
 
 class DeviceSweeper:
@@ -91,8 +91,7 @@ class DeviceSweeper:
         if check and (unusual := self.steps.read(interpret)().unusual) is not None:
             return unusual
         self._replay(batched.factor, work, stack)
-        if work.status:
-            self._replay(bounded, work, 1, 1, 0.0, work.status)
+        report_unless_within(work, 1, 1, 0.0)
         return self.steps.read_later(interpret)
 
     @property
@@ -122,7 +121,7 @@ class DeviceSweeper:
         self._uploaded = x.scales, x.perturbation
         return Source(self._a.parts, x.scales is not None, 0 if x.perturbation is None else len(x.perturbation.rows))
 
-    def _route(self, x: Tall[Small], avoid: Matrix | None = None) -> Route:
+    def _recipe(self, x: Tall[Small], avoid: Matrix | None = None) -> Recipe:
         """X is read from A itself when there is nothing to apply, unless A is the matrix to avoid."""
         remaining = x.steps_after(self._stored_x)
         source = None
@@ -130,11 +129,11 @@ class DeviceSweeper:
             source, remaining = self._source(x), x.solves
             plain = source.plain(self.work)
             if plain is not None and not remaining and plain != avoid:
-                return Route(None, (), plain)
+                return Recipe(None, (), plain)
             if plain is not None and plain == self._home:
                 source = None
         self._stored_x = x if self._home is not None else None
-        return Route(source, tuple([self._live(triangle) for triangle in remaining]), self._home)
+        return Recipe(source, tuple([self._live(triangle) for triangle in remaining]), self._home)
 
     def sketch(self, x: Tall[Small], spec: SketchSpec) -> Small:
         work = self.work
@@ -149,12 +148,12 @@ class DeviceSweeper:
     def gram(self, x: Tall[Small], summation: Summation = "plain") -> Gram[Small]:
         m, n = self.shape
         out = self.steps.new()
-        self._replay(sweeps.gram, self.work, self._route(x), summation, out.matrix)
+        self._replay(sweeps.gram, self.work, self._recipe(x), summation, out.matrix)
         return Gram(out, Small(self.work.matrix("sum_error", 2, n)) if summation == "measured" and m else None)
 
     def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool = True) -> None:
-        route = self._route(x, None if triangular else self._q)
-        self._replay(sweeps.multiply, self.work, route, factor and self._live(factor), triangular, self._q)
+        recipe = self._recipe(x, None if triangular else self._q)
+        self._replay(sweeps.multiply, self.work, recipe, factor and self._live(factor), triangular, self._q)
 
     @property
     def judges_on_device(self) -> bool:
@@ -167,7 +166,7 @@ class DeviceSweeper:
         if not self.judges_on_device:
             return None
         r2, r = steps.start_conclusion(gram, x.solves)
-        self._replay(decision, work, limits_for(self.dtype, bool(x.solves), exact), 0)
+        steps.decide(limits_for(self.dtype, bool(x.solves), exact))
         source, solves = self._source(x), tuple([self._live(triangle) for triangle in x.solves])
         work.timeline.request(work.at["record"])
         self._replay(sweeps.multiply_unless_refused, work, source, solves, steps.invert(r2).matrix, self._q)

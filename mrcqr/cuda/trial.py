@@ -32,7 +32,7 @@ from .kernels.variants import TILE_ROWS
 from .products import CudaArrays
 from .runtime.cache import Device
 from .runtime.session import WAITS
-from .runtime.workspace import Problem, Workspace
+from .runtime.workspace import Blueprint, Workspace
 from .sweeper import DeviceSweeper
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
@@ -46,18 +46,18 @@ _passed: set[_Key] = set()
 _given_up: dict[_Key, tuple[type[BackendError], str]] = {}
 
 
-def require_passed(problem: Problem, device: Device, library: Library, stream: int) -> None:
+def require_passed(blueprint: Blueprint, device: Device, library: Library, stream: int) -> None:
     """Raises `BackendError` for a kernel that does not compile, load or launch, and `WrongResult`."""
-    fused, dtype = problem.fused, problem.dtype
+    fused, dtype = blueprint.fused, blueprint.dtype
     key = (device.context.name, dtype, fused)
     if key in _given_up:
         kind, cause = _given_up[key]
         raise kind(cause)
     if fused is None or key in _passed:
         return
-    m, n = problem.shape
+    m, n = blueprint.shape
 
-    def run(trial: Callable[[DeviceSweeper, CudaArrays], Findings], small: Problem) -> None:
+    def run(trial: Callable[[DeviceSweeper, CudaArrays], Findings], small: Blueprint) -> None:
         work = Workspace(device, small, library, stream, small.specs)
         with (
             Finally(partial(device.context.release_in, work.close)),
@@ -69,22 +69,22 @@ def require_passed(problem: Problem, device: Device, library: Library, stream: i
 
     if fused.stacks:
         shape = (min(m, 40), min(n, 9))
-        run(_of_a_stack, Problem(shape, shape, dtype, "householder", [], None, fused))
+        run(_of_a_stack, Blueprint(shape, shape, dtype, "householder", [], None, fused))
     else:
         shape = (_ROWS, min(n, _MOST_COLUMNS))
-        small = Problem(shape, shape, dtype, "auto", [_policy(shape, dtype).sample], None, fused)
+        small = Blueprint(shape, shape, dtype, "auto", [_policy(shape, dtype).sample], None, fused)
         run(_of_long_loops, small._replace(multiprocessors=1))
         run(_of_many_blocks, small)
     _passed.add(key)
 
 
-def give_up(problem: Problem, device: str, error: BackendError) -> None:
+def give_up(blueprint: Blueprint, device: str, error: BackendError) -> None:
     """Warns the first time. These kernels are not tried again."""
-    key = (device, problem.dtype, problem.fused)
+    key = (device, blueprint.dtype, blueprint.fused)
     if key not in _given_up:
         _given_up[key] = type(error), str(error)
         warnings.warn(
-            f"mrcqr's own kernels failed on {device} ({problem.dtype}, {problem.shape[1]} columns), so the slower "
+            f"mrcqr's own kernels failed on {device} ({blueprint.dtype}, {blueprint.shape[1]} columns), so the slower "
             f"vendor route is used; kernels='vendor' skips them. Please report this, with the output of `mrcqr check`. "
             f"The cause: {error}",
             RuntimeWarning,

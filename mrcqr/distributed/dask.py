@@ -14,13 +14,12 @@ from typing import Any
 import dask.array
 import numpy as np
 
-from ..backend import Array, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, Tall
+from ..backend import Array, Audit, Backend, Gram, Operand, Route, SketchSpec, Summation, Tall
 from ..base.dense import wide
 from ..base.host_steps import HostSteps
 from ..cpu.host_sums import AuditSum, GramSum
 from ..cpu.householder import Whole
 from ..inputs.chunked import Chunked
-from ..methods.auto import is_squarish
 from ..methods.sample import sample_weight, sampled_rows
 from . import dask_tasks as tasks
 from .dask_arrays import DaskArrays
@@ -34,12 +33,13 @@ class _DaskSteps(HostSteps):
 
 
 class DaskBackend(Backend[Array]):
-    def __init__(self, shape: tuple[int, int], dtype: DType) -> None:
-        self.shape, self.dtype, self.steps = shape, dtype, _DaskSteps(dtype)
+    def __init__(self, route: Route) -> None:
+        self.shape, self.dtype, self.steps = route.shape, route.job.dtype, _DaskSteps(route.job.dtype)
+        self._gathers = route.gathers
 
     @property
     def needs_blocks(self) -> bool:
-        return not is_squarish(*self.shape)
+        return not self._gathers
 
     def session(self, like: Any, stream: object) -> DaskArrays:
         return DaskArrays(self.dtype, like)

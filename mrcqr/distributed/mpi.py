@@ -13,18 +13,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..backend import Accuracy, Array, Arrays, Audit, Backend, DType, Gram, Operand, SketchSpec, Summation, T, Tall
+from ..backend import Accuracy, Array, Arrays, Audit, Backend, Gram, Operand, Route, SketchSpec, Summation, T, Tall
 from ..base.dense import condition_number, wide
 from ..base.host_steps import HostSteps
 from ..cpu.host_sums import AuditSum, GramSum
-from ..errors import InputError, MrcqrError
-from ..options import Options
-from .agreement import together
 from .mpi_tree import TsqrTree
 from .ranks import Ranks
-
-Shape = tuple[int, int]
-_SHARED_OPTIONS = ("mode", "method", "sketch", "precision", "sketch_size")
 
 
 class _RootSteps(HostSteps):
@@ -33,7 +27,7 @@ class _RootSteps(HostSteps):
         self._ranks, self._local, self._has_srtt = ranks, local, has_srtt
 
     def once(self, compute: Callable[[], T]) -> T:
-        return self._ranks.once(compute)
+        return self._ranks.broadcast(compute)
 
     def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Accuracy]:
         read = super().judge(r2, r, sum_error)
@@ -55,38 +49,13 @@ class _RootSteps(HostSteps):
 class MpiBackend(Backend[Array]):
     needs_blocks = True
 
-    def __init__(
-        self,
-        comm: Any,
-        shape: Shape,
-        dtype: DType,
-        options: Options,
-        open_local: Callable[[Shape, DType, Options, Shape], Backend[Any]],
-    ) -> None:
-        self._comm, self.ranks = comm, Ranks(comm)
-        facts = {"the number of columns": shape[1], "the dtype": str(dtype), "the device": options.device[:4]}
-        facts |= {name: getattr(options, name) for name in _SHARED_OPTIONS}
-        counts, seeds, everyones = zip(*comm.allgather((shape[0], options.seed, facts)), strict=True)
-        for rank, theirs in enumerate(everyones):
-            for name, value in everyones[0].items():
-                if theirs[name] != value:
-                    raise InputError(f"{name} is {value} on rank 0 and {theirs[name]} on rank {rank}; make them agree")
-        self.shape, self.dtype = (sum(counts), shape[1]), dtype
-        self.options = options._replace(seed=seeds[0], sharded=True)
-        first_row = sum(counts[: self.ranks.rank])
-        self._rows = (first_row, first_row + shape[0])
-        local = None
-        try:
-            with together(comm):
-                local = self._local = open_local(shape, dtype, self.options, self.shape)
-        except MrcqrError:
-            if local is not None:
-                local.close()
-            raise
-        self.default_sketch, self.lowest_precision = self._local.default_sketch, self._local.lowest_precision
-        routes = [route for route, rows in comm.allgather((self._local.kernels, shape[0])) if rows]
-        self._kernels: str | None = routes[0] if routes else self._local.kernels
-        self.steps = _RootSteps(self.ranks, self._local, has_srtt="srtt" in (self.default_sketch, options.sketch))
+    def __init__(self, ranks: Ranks, route: Route, local: Backend[Any]) -> None:
+        self.ranks, self._local, self._is_tsqr = ranks, local, route.options.method == "tsqr"
+        self.shape, self.dtype, m = route.whole, route.job.dtype, route.shape[0]
+        self._rows = (ranks.first_row, ranks.first_row + m)
+        in_use = [kernels for kernels, rows in ranks.gather((local.kernels, m)) if rows]
+        self._kernels = in_use[0] if in_use else local.kernels
+        self.steps = _RootSteps(ranks, local, has_srtt="srtt" in (route.sketch, route.options.sketch))
         self._sent: list[tuple[Array, Any]] = []
         self._perturbations: tuple[Any, Any] = (None, None)
         self._tree: TsqrTree | None = None
@@ -104,7 +73,7 @@ class MpiBackend(Backend[Array]):
         self._local.close()
 
     def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
-        self._local.prepare([spec.for_shard(self.ranks.rank, self._rows[0]) for spec in specs], like)
+        self._local.prepare([spec.for_shard(self.ranks.index, self._rows[0]) for spec in specs], like)
 
     def session(self, like: object, stream: object) -> AbstractContextManager[Arrays]:
         return self._local.session(like, stream)
@@ -131,19 +100,19 @@ class MpiBackend(Backend[Array]):
         return self._local.steps.fetch(small).astype(wide(self.dtype), copy=False)
 
     def sketch(self, x: Tall[Array], spec: SketchSpec) -> Array:
-        mine = spec.for_shard(self.ranks.rank, self._rows[0])
-        return np.asarray(self.ranks.add_up(spec, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
+        mine = spec.for_shard(self.ranks.index, self._rows[0])
+        return np.asarray(self.ranks.reduce(spec, lambda: self._fetched(self._local.sketch(self._share(x), mine))))
 
     def gram(self, x: Tall[Array], summation: Summation = "plain") -> Gram[Array]:
         def mine() -> GramSum:
             matrix, sum_error = self._local.gram(self._share(x), summation)
             return GramSum.of(Gram(self._fetched(matrix), None if sum_error is None else self._fetched(sum_error)))
 
-        total: GramSum = self.ranks.add_up(("gram", self.shape[1]), mine, operator.add)
+        total: GramSum = self.ranks.reduce(("gram", self.shape[1]), mine, operator.add)
         return total.finish()
 
     def magnitudes(self) -> Array:
-        return np.asarray(self.ranks.add_up("scan", self._local.magnitudes, np.maximum))
+        return np.asarray(self.ranks.reduce("scan", self._local.magnitudes, np.maximum))
 
     def multiply(self, x: Tall[Array], factor: Array | None, triangular: bool = True) -> None:
         if self._rows[1] > self._rows[0]:
@@ -155,13 +124,13 @@ class MpiBackend(Backend[Array]):
         triangles: list[Array] = []
 
         def reflect_locally() -> int:
-            by_blocks = self._local.needs_blocks or self.options.method == "tsqr"
+            by_blocks = self._local.needs_blocks or self._is_tsqr
             triangles.append(self._fetched(self._local.reflect(self._share(x), by_blocks)))
             return 0
 
-        self.ranks.add_up("reflect", reflect_locally)  # a failure must be known before the tree waits for its rank
-        self._tree = tree = TsqrTree(self._comm, triangles[0])
-        return cast(Array, self.ranks.once(lambda: tree.r))  # which raises a failure
+        self.ranks.reduce("reflect", reflect_locally)  # a failure must be known before the tree waits for its rank
+        self._tree = tree = TsqrTree(self.ranks, triangles[0])
+        return cast(Array, self.ranks.broadcast(lambda: tree.r))  # which raises a failure
 
     def audit(self, r: Array, rotation: Array | None) -> Audit[Array] | None:
         assert self._tree is not None
@@ -176,7 +145,7 @@ class MpiBackend(Backend[Array]):
             assert audit is not None
             return AuditSum.of(Audit(self._fetched(audit.gram), self._fetched(audit.residuals)))
 
-        total: AuditSum = self.ranks.add_up("audit", mine, operator.add)
+        total: AuditSum = self.ranks.reduce("audit", mine, operator.add)
         return total.finish()
 
     def expand(self, rotation: Array | None) -> None:

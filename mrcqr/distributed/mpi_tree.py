@@ -11,7 +11,7 @@ import numpy as np
 
 from ..backend import Array
 from ..base.dense import merge_triangles
-from .agreement import Failure, together
+from .ranks import Failure, Ranks
 
 
 @contextmanager
@@ -27,8 +27,9 @@ def _private(comm: Any) -> Iterator[Any]:
 class TsqrTree:
     """Making one is collective; `r` is then the R of all rows on rank 0. Triangles may have fewer than n rows."""
 
-    def __init__(self, comm: Any, triangle: Array) -> None:
-        self._comm = comm
+    def __init__(self, ranks: Ranks, triangle: Array) -> None:
+        self._ranks = ranks
+        self._comm = comm = ranks.comm
         rank, size = comm.Get_rank(), comm.Get_size()
         self._parent = rank & (rank - 1) if rank else None
         self._merges: list[tuple[int, list[Array]]] = []
@@ -60,7 +61,4 @@ class TsqrTree:
             for child, (ours, theirs) in reversed(self._merges):
                 channel.send(self._attempt(np.matmul, theirs, factor), child)
                 factor = self._attempt(np.matmul, ours, factor)
-        with together(self._comm):
-            if isinstance(factor, Failure):
-                raise factor.error()
-        return factor
+        return self._ranks.unless_any_failed(factor)

@@ -1,1 +1,1 @@
-"""What stands behind a plan and the solvers: a backend, a method, and the loop over a stack."""
+"""What stands between the public functions and the algorithms. Start at call.py and routes.py."""

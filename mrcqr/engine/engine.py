@@ -1,4 +1,4 @@
-"""What stands behind a plan: a backend, a method and their lifetime. The solvers use it as `Plan` does."""
+"""What factors matrices on one route: a backend, a method and their lifetime. A plan keeps one."""
 
 from __future__ import annotations
 
@@ -6,36 +6,26 @@ import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, suppress
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any, cast
 
 import numpy as np
 
-from ..backend import Array, Arrays, Backend, DType, GpuCalls, Operand, Projector, T
+from .. import cuda
+from ..backend import Array, Arrays, Backend, GpuCalls, Operand, Route, T
 from ..base.dense import wide
-from ..base.host_projector import HostProjector
 from ..base.interrupts import Resource, acquired, guarded
+from ..base.refusals import THE_MATRIX
 from ..cpu.backend import CpuBackend
-from ..cpu.direct import factor_if_ordinary, kernels_of
-from ..cpu.projection import pythagoras_for
-from ..cpu.runtime.blas_threads import SingleThreadedBlas
-from ..distributed.agreement import ALONE
 from ..distributed.ranks import Ranks
 from ..errors import InputError, PlanClosedError
-from ..inputs.chunked import Chunked
-from ..inputs.inspection import device_of
-from ..methods import METHODS, method_for
+from ..methods import METHODS
 from ..methods.householder import reflected_report
-from ..methods.limits import CALLING_THREAD_ENTRIES, StepLimits, probe_count
+from ..methods.limits import safe_size
 from ..methods.outcome import Outcome, unchecked
 from ..methods.run import Run
-from ..methods.sketch_policy import SketchPolicy, require_room
-from ..options import Keywords, Options
+from ..methods.sketch_policy import SketchPolicy
 from ..result import Report
-
-if TYPE_CHECKING:
-    from ..cuda.products import CudaArrays
-
-_UNTHREADED_WORK = 2**15  # multiplications, for which BLAS starts no threads
+from . import small
 
 
 class _Turn(Resource[None]):
@@ -69,39 +59,35 @@ class _Abandoned(Exception):
 class Engine:
     backend: Backend[Any]
     gpu: GpuCalls | None = None  # the backend again, if all rows are on one GPU
-    _ranks: Ranks | None = None
+    names = THE_MATRIX  # of the columns, in the call in progress
 
-    def __init__(self, shape: tuple[int, int], dtype: DType, options: Options, comm: Any = None) -> None:
-        self.comm, self.local_shape, self.dtype = comm, shape, dtype
+    def __init__(self, route: Route, ranks: Ranks | None = None, allocator: Any = None) -> None:
+        self.route, self.ranks = route, ranks
+        self.shape, self.dtype, self.method = route.whole, route.job.dtype, route.method
         self.closed = False
         self.lock = threading.RLock()
         self.process = os.getpid()
-        if comm is not None:
+        self.backend = local = _local_backend(route, allocator)
+        if ranks is not None:
             from ..distributed.mpi import MpiBackend
 
-            self.backend = spread = MpiBackend(comm, shape, dtype, options, _local_backend)
-            self._ranks, options = spread.ranks, spread.options
-        elif options.chunked:
-            from ..distributed.dask import DaskBackend
-
-            require_room(options, shape, dtype)
-            self.backend = DaskBackend(shape, dtype)
-        else:
-            self.backend = _local_backend(shape, dtype, options, shape)
-            self.gpu = None if options.device == "cpu" else cast(GpuCalls, self.backend)
-        backend = self.backend
-        self.options, self.shape = options, backend.shape  # across all ranks
-        self.method = method_for(self.shape, options, backend.is_small(options))
-        self.policy = SketchPolicy(options, self.shape, dtype, backend.default_sketch, backend.lowest_precision)
-        is_tiny = self.method == "householder" and 0 < shape[0] * shape[1] <= CALLING_THREAD_ENTRIES
-        self._goes_directly = is_tiny and isinstance(backend, CpuBackend)
-        self._kernels = kernels_of(*shape, dtype) if self._goes_directly else None
+            try:
+                self.backend = MpiBackend(ranks, route, local)
+            except BaseException:  # another rank has failed
+                local.close()
+                raise
+        elif route.backend == "cuda":
+            self.gpu = cast(GpuCalls, local)
+        rhs_count = route.shape[1] - route.job.shape[1]
+        self.policy = SketchPolicy(
+            route.options, self.shape, self.dtype, route.sketch, route.lowest_precision, rhs_count
+        )
 
     def prepare(self, like: object) -> None:
         """Make now what the first call would make."""
         self.backend.prepare(self.policy.first(self.method), like)
 
-    def turn(self) -> AbstractContextManager[None]:
+    def turn(self) -> Resource[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""
         return _Turn(self, closing=False)
 
@@ -122,14 +108,14 @@ class Engine:
     ) -> Outcome[Any]:
         """Factor the matrix made of these blocks of columns, inside a session of the backend."""
         backend = self.backend
-        if self._goes_directly and check and rotate is None and (outcome := self._directly(parts, q, r)):
+        if self.route.is_small and check and rotate is None and (outcome := self._directly(parts, q, r)):
             return outcome
         if self.gpu is not None and self.gpu.is_capturing:  # a graph is replayed on matrices that the plan never sees
             self.policy.last_condition = None
         with backend.bind(parts, q, check, q_is_new):
             outcome = None if check else self._repeated(r)
             if outcome is None:
-                run = Run(backend, backend.steps, self.policy, check, q is not None, rotate)
+                run = Run(backend, backend.steps, self.policy, check, q is not None, rotate, self.names)
                 outcome = METHODS[self.method](run)
                 if r is not None:
                     backend.steps.store(outcome.r, r)
@@ -138,9 +124,9 @@ class Engine:
         return outcome
 
     def _directly(self, parts: Sequence[Any], q: Any, r: Any) -> Outcome[Any] | None:
-        if len(parts) > 1 or type(parts[0]) is not np.ndarray:
+        if type(parts[0]) is not np.ndarray or type(parts[-1]) is not np.ndarray:
             return None
-        found = factor_if_ordinary(self._kernels, parts[0], self.dtype, q)
+        found = small.factor(tuple(parts), self.shape, self.dtype, q, self.route.compiled, safe_size(self.dtype))
         if found is None:
             return None
         if r is not None:
@@ -160,7 +146,7 @@ class Engine:
     def examine(self, a: Operand, look: Callable[[Run[Any]], T]) -> T:
         """For a function of A that writes nothing."""
         with self.backend.bind([a], None):
-            return look(Run(self.backend, self.backend.steps, self.policy))
+            return look(Run(self.backend, self.backend.steps, self.policy, names=self.names))
 
     def triangle(self, parts: Sequence[Operand], q: Operand | None = None) -> tuple[Array, float]:
         """`factor`, giving R on the host and its noise."""
@@ -177,7 +163,7 @@ class Engine:
         found: list[T] = []
 
         def rotate(r: Array) -> Array:
-            decomposed = self.once(lambda: decompose(np.asarray(r, wide(r.dtype))))
+            decomposed = self.backend.steps.once(lambda: decompose(np.asarray(r, wide(r.dtype))))
             if decomposed is None:
                 raise _Abandoned
             rotation, result = decomposed
@@ -191,42 +177,6 @@ class Engine:
         except _Abandoned:
             return None
         return outcome.report, found[0]
-
-    def projector(self, arrays: Arrays, basis: Operand, limits: StepLimits) -> Projector:
-        """For blocks of this engine's shape."""
-        n, seed = self.shape[1], self.options.seed
-        if self.gpu is not None:
-            return cast("CudaArrays", arrays).projector(basis, n, limits, seed)
-
-        def sweep(x: Operand, update: Array | None, y: Operand | None, probes: Array | None) -> Array:
-            return self.add_up(lambda: arrays.project(basis, x, update, y, probes))
-
-        def once(compute: Callable[[], T]) -> T:
-            if (basis.shape[1] + n) * n * n < _UNTHREADED_WORK:
-                return self.once(compute)
-            with SingleThreadedBlas():  # whose own threads would go on spinning through the next sweep
-                return self.once(compute)
-
-        def store(target: Operand, small: Array) -> None:
-            arrays.assign(target, arrays.upload(small))
-
-        projector = HostProjector(
-            sweep, once, pythagoras_for(self.dtype, n), store, self.dtype, limits, (seed, probe_count(n))
-        )
-        projector.kernels = self.backend.kernels
-        return projector
-
-    def collective(self) -> AbstractContextManager[None]:
-        """Bracket a call, so that a rank which fails before its first reduction still tells the others."""
-        return ALONE if self._ranks is None else self._ranks.call()
-
-    def add_up(self, compute: Callable[[], T]) -> T:
-        """The sum, over the ranks, of what each computes from its rows."""
-        return compute() if self._ranks is None else self._ranks.add_up("sum", compute)
-
-    def once(self, compute: Callable[[], T]) -> T:
-        """A small computation on the host, of which all ranks get the same bits."""
-        return self.backend.steps.once(compute)
 
     @guarded
     def close(self) -> None:
@@ -250,34 +200,11 @@ class Engine:
 _in_graphs: list[Engine] = []
 
 
-def follow_device(options: Keywords, array: object) -> None:
-    """Work where the array is, unless a device is named."""
-    if (device := device_of(array)) == "cpu" or str(options.get("device")) not in ("None", "cuda"):
-        return
-    if device == "cuda" and (interface := getattr(array, "__cuda_array_interface__", None)):
-        from ..cuda import device_holding
+def _local_backend(route: Route, allocator: Any) -> Backend[Any]:
+    if route.backend == "cpu":
+        return CpuBackend(route.shape, route.job.dtype, is_shard=route.shape != route.whole)
+    if route.backend == "cuda":
+        return cuda.open_backend(route, allocator)
+    from ..distributed.dask import DaskBackend
 
-        device = device_holding(interface["data"][0]) or device  # Numba's arrays give an address, and no GPU
-    options["device"] = device
-
-
-def for_input(options: Options, a: object, comm: Any) -> Options:
-    """A Dask matrix is factored where its chunks are. Where that cannot be, its rows are streamed to this process."""
-    if not isinstance(a, Chunked):
-        return options
-    if comm is None and options.device == "cpu":
-        return options._replace(chunked=True, sharded=True) if a.ndim == 2 else options
-    if a.gives_lazy_results:
-        raise InputError("comm= and a GPU do not apply to a Dask array; drop them, or give each rank its own rows")
-    return options
-
-
-def _local_backend(
-    shape: tuple[int, int], dtype: DType, options: Options, whole_shape: tuple[int, int]
-) -> Backend[Any]:
-    require_room(options, whole_shape, dtype)
-    if options.device == "cpu":
-        return CpuBackend(shape, dtype, is_shard=shape != whole_shape)
-    from ..cuda import open_backend
-
-    return open_backend(shape, dtype, options, whole_shape)
+    return DaskBackend(route)

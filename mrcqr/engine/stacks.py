@@ -27,7 +27,7 @@ def factor_stack(
     engine: Engine, a: Operand, q: Operand | None, r: Operand, check: bool = True, into_callers: bool = False
 ) -> tuple[Report, Callable[[], None] | None]:
     """The report, and how to verify an unchecked call. A refusal must precede any write `into_callers` arrays."""
-    suits_batches = engine.method == "householder" and isinstance(a, np.ndarray)
+    suits_batches = engine.route.is_batched and isinstance(a, np.ndarray)
     if suits_batches and is_ordinary(a, r.dtype):
         factor_batched(a, q, r)
         return Report("householder", None, None, 0, partial(_worst_condition, r.copy() if into_callers else r)), None

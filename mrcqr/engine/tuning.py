@@ -6,11 +6,12 @@ import math
 from contextlib import closing
 from typing import TYPE_CHECKING, cast
 
-from ..backend import DType
+from ..backend import Route
 from ..errors import InputError
 from ..inputs.inspection import is_row_major, on_gpu
 from ..options import Options
 from .engine import Engine
+from .routes import route_for
 from .stacks import factor_stack
 
 if TYPE_CHECKING:
@@ -18,31 +19,28 @@ if TYPE_CHECKING:
 
 _TRIALS = 4  # of which the first also warms up
 _MOST_MATRICES = 256
+_Choice = tuple[Options, bool | None]  # as `route_for` takes it
 
 
-def fastest(shape: tuple[int, ...], dtype: DType, options: Options, like: object) -> Options:
-    """The options that pin it. `like` is as for `Backend.prepare`."""
-    if options.device == "cpu" or 0 in shape:
-        return options
-    from ..cuda.choice import requested
-
-    kernels = requested(options)
-    if kernels == "vendor":
-        return options
-    routes = [options._replace(kernels="fused", recomputes=twice) for twice in (True, False)]
-    if kernels == "auto":
-        routes.insert(0, options._replace(kernels="vendor"))
-    times: dict[object, tuple[float, Options]] = {}
-    for route in routes:
-        with closing(Engine((shape[-2], shape[-1]), dtype, route)) as engine:
+def fastest(route: Route, shape: tuple[int, ...], like: object) -> Route:
+    """`like` is as for `Backend.prepare`. Under MPI, each rank times its own rows alone."""
+    job, options = route.job, route.options
+    if route.backend != "cuda" or 0 in shape or options.kernels == "vendor":
+        return route
+    choices: list[_Choice] = [(options._replace(kernels="fused"), twice) for twice in (True, False)]
+    if options.kernels == "auto":
+        choices.insert(0, (options._replace(kernels="vendor"), None))
+    times: dict[object, tuple[float, _Choice]] = {}
+    for choice in choices:
+        with closing(Engine(route_for(job._replace(all_rows=None), *choice))) as engine:
             try:
                 engine.prepare(like)
             except InputError:  # over the limit; if all are, the plan itself says so
                 continue
             backend = cast("CudaBackend", engine.backend)
-            if backend.problem.fused not in times:
-                times[backend.problem.fused] = _milliseconds(engine, backend, shape, like), route
-    return min(times.values(), key=lambda timed: timed[0], default=(0, options))[1]
+            if backend.blueprint.fused not in times:
+                times[backend.blueprint.fused] = _milliseconds(engine, backend, shape, like), choice
+    return route_for(job, *min(times.values(), key=lambda timed: timed[0])[1]) if times else route
 
 
 def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], like: object) -> float:
@@ -55,7 +53,7 @@ def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], 
         row_major = not (hasattr(like, "shape") and on_gpu(like)) or is_row_major(arrays.read(like, "a"))
         a = arrays.gaussian((*stack, m, n), row_major)
         r = arrays.empty((*stack, k, n))
-        q = arrays.empty((*stack, m, k), row_major) if engine.options.mode == "reduced" else None
+        q = arrays.empty((*stack, m, k), row_major) if engine.route.options.mode == "reduced" else None
 
         def factor() -> object:
             engine.policy.last_condition = None  # or the solve would be skipped, as a Gaussian matrix allows

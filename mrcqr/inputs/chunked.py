@@ -44,7 +44,9 @@ def chunked(thing: Any, name: str) -> Chunked:
         array = thing
     else:
         array = thing.data if module.startswith("xarray") else _values(thing, name)
-    if not isinstance(array._meta, np.ndarray):
+    from dask.array.utils import meta_from_array
+
+    if not isinstance(meta_from_array(array), np.ndarray):
         raise InputTypeError(f"{name} must have NumPy chunks; map them to such, or for several GPUs use comm=")
     if any(math.isnan(length) for length in array.shape):
         array = copy.copy(array).compute_chunk_sizes()  # which works in place

@@ -16,7 +16,7 @@ from . import streamed
 from .chunked import Chunked, chunked, is_dask
 from .frameworks import host_tensor, is_tensor, place_of_a_spread_array, refuse_tracers, untracked
 
-_WORKING = {code: np.dtype(code) for code in "fdFD"}
+WORKING_TYPES = {code: np.dtype(code) for code in "fdFD"}
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
 
@@ -113,8 +113,6 @@ def _is_mixed_frame(array: Any) -> bool:
 
 def describe(array: Any, name: str) -> tuple[Any, tuple[int, ...], DType]:
     """The array (converted if on the host, `Chunked` if Dask's), its shape and its working dtype."""
-    if type(array) is np.ndarray and (usual := _WORKING.get(array.dtype.char)) is not None:
-        return array, array.shape, usual
     if not on_gpu(array):
         if not isinstance(array, Chunked):
             array = chunked(array, name) if is_dask(array) else host_array(array, name)
@@ -134,12 +132,12 @@ def working_dtype(dtype: Any, name: str) -> DType:
         with suppress(TypeError):
             dtype = np.dtype(dtype)
     if isinstance(dtype, np.dtype):
-        if dtype.char in _WORKING:
-            return _WORKING[dtype.char]
+        if dtype.char in WORKING_TYPES:
+            return WORKING_TYPES[dtype.char]
         if dtype.kind in "biu":
-            return _WORKING["d"]
+            return WORKING_TYPES["d"]
     if str(getattr(dtype, "name", dtype)) in ("float16", "bfloat16"):
-        return _WORKING["f"]
+        return WORKING_TYPES["f"]
     raise InputTypeError(f"{name} has dtype {dtype}; convert it to float32, float64, complex64 or complex128")
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
 from ..backend import Array, DType, Operand, Transport
 from ..errors import InputError, InputTypeError
+
+_NAMES = {"q": "out[0] (Q)", "r": "out[1] (R)", "c": "out[2] (C)"}
 
 
 def overlaps_itself(operand: Operand) -> bool:
@@ -20,46 +22,35 @@ def overlaps_itself(operand: Operand) -> bool:
 
 
 def take_outputs(
-    arrays: Transport, a: Operand, out: object, q_shape: tuple[int, ...] | None, r_shape: tuple[int, ...], dtype: DType
-) -> tuple[Operand | None, Operand | None]:
-    """The caller's buffers for Q and R, checked. None stands for one that is to be allocated."""
-    if q_shape is None and not isinstance(out, tuple | list):
-        out = (None, out)
-    if not isinstance(out, tuple | list) or len(out) != 2:
-        raise InputTypeError("out must be a pair (q, r); either may be None to have it allocated")
-    q = r = None
-    if out[0] is not None:
-        if q_shape is None:
-            raise InputError("mode='r' stores no Q; pass out=r")
-        q = _output(arrays, out[0], "out[0] (Q)", q_shape, dtype)
-        if arrays.overlap(q, a) and not arrays.same(q, a):
-            raise InputError("out[0] (Q) overlaps a without being a; pass a itself to work in place, or a new array")
-    if out[1] is not None:
-        r = _output(arrays, out[1], "out[1] (R)", r_shape, dtype)
-        if arrays.overlap(r, a) or (q is not None and arrays.overlap(r, q)):
-            raise InputError("out[1] (R) overlaps a or Q; give R an array of its own")
-    return q, r
-
-
-def take_step_outputs(
-    arrays: Transport, block: Operand, basis: Operand, out: object, shapes: Sequence[tuple[int, ...]], dtype: DType
+    arrays: Transport, out: object, shapes: Mapping[str, tuple[int, ...]], dtype: DType, inputs: Mapping[str, Operand]
 ) -> list[Operand | None]:
-    """Likewise for the q, r and c of `orthogonalize`."""
-    if out is None:
-        return [None] * 3
-    if not isinstance(out, tuple | list) or len(out) != 3:
-        raise InputTypeError("out must be a triple (q, r, c); any may be None to have it allocated")
+    """The caller's buffers for the results with these names and shapes. None stands for one that is to be allocated.
+
+    Nothing may overlap, except that the first result may be the first input.
+    """
+    if not isinstance(out, tuple | list) or len(out) != len(shapes):
+        form = f"{'pair' if len(shapes) == 2 else 'triple'} ({', '.join(shapes)})"
+        raise InputTypeError(f"out must be a {form}, with None for any result that is to be allocated")
     taken: list[Operand | None] = []
-    for index, (array, shape) in enumerate(zip(out, shapes, strict=True)):
-        name = f"out[{index}] ({'qrc'[index]})"
-        operand = None if array is None else _output(arrays, array, name, shape, dtype)
-        if operand is not None:
-            is_in_place = index == 0 and arrays.same(operand, block)
-            others = [basis, *taken] if is_in_place else [block, basis, *taken]
-            if any(other is not None and arrays.overlap(operand, other) for other in others):
-                raise InputError(f"{name} overlaps the block, the basis or another result; only q may be the block")
-        taken.append(operand)
+    others = list(inputs.items())
+    for array, result in zip(out, shapes, strict=False):
+        if array is not None:
+            name = _NAMES[result]
+            array = _output(arrays, array, name, shapes[result], dtype)
+            for other in others:
+                if arrays.overlap(array, other[1]):
+                    _require_in_place(arrays, name, array, *other, may_be=not taken and other is others[0])
+            others.append((result, array))
+        taken.append(array)
     return taken
+
+
+def _require_in_place(
+    arrays: Transport, name: str, result: Operand, other_name: str, other: Operand, may_be: bool
+) -> None:
+    if not (may_be and arrays.same(result, other)):
+        fix = f" without being {other_name}; pass that to work in place, or" if may_be else "; pass"
+        raise InputError(f"{name} overlaps {other_name}{fix} an array of its own")
 
 
 def _output(arrays: Transport, array: object, name: str, shape: tuple[int, ...], dtype: DType) -> Operand:

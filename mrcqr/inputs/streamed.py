@@ -102,7 +102,8 @@ def is_stored(array: object) -> bool:
     """An array in a file or a store, which `numpy.asarray` would load."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(array).__mro__}
     if "xarray" in libraries:
-        return getattr(array, "_in_memory", True) is False
+        # Should xarray drop that private name, streaming is still right.
+        return hasattr(array, "dtype") and not getattr(array, "_in_memory", False)
     return not libraries.isdisjoint(_STORES) and hasattr(array, "shape") and hasattr(array, "dtype")
 
 

@@ -7,22 +7,24 @@ show in R, so its Q is formed and measured (the audit) before it is handed over.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NoReturn
 
-from ..backend import Accuracy, Array, DType, S
+from ..backend import Accuracy, Array, DType, S, SketchSpec
 from ..base.dense import column_maxima, condition_number, largest_entry
 from ..errors import AccuracyError
 from ..result import Report
-from .fallbacks import try_sketches
 from .limits import AUDIT_LIMIT, CALLING_THREAD_ENTRIES, epsilon, in_range, safe_size
 from .outcome import Outcome, condition_from, untrusted
 from .run import Run
 from .scaling import scan
 
+Repair = Callable[[Run[S], Sequence[SketchSpec]], Outcome[S] | None]
 
-def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = True) -> Outcome[S]:
+
+def householder(run: Run[S], repair: Repair[S] | None = None, blocked: bool | None = None) -> Outcome[S]:
+    """`repair` is for a tree that fails its audit. With none, as when the sketches have been tried, that is final."""
     if blocked is None:
         blocked = run.sweeps.needs_blocks
     method = "tsqr" if blocked else "householder"
@@ -33,11 +35,11 @@ def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = Tru
 
     on_host = steps.fetch(r)
     if _needs_scales(run, on_host, blocked):
-        return householder(run, blocked, may_repair)
+        return householder(run, repair, blocked)
     if blocked:
         error = _audit(run, r)() / epsilon(run.dtype)
         if not error <= AUDIT_LIMIT:
-            repaired = try_sketches(run, run.policy.repairs()) if may_repair else None
+            repaired = None if repair is None else repair(run, run.policy.repairs())
             return repaired or _give_up(error)
     if a.scales is not None:
         r = run.restore(a, r)
@@ -49,15 +51,6 @@ def householder(run: Run[S], blocked: bool | None = None, may_repair: bool = Tru
 
 def reflected_report(r: Array, method: str = "householder", passes: int = 0) -> Report:
     return Report(method, None, None, passes, partial(condition_number, r))
-
-
-def tsqr(run: Run[S]) -> Outcome[S]:
-    return householder(run, blocked=True)
-
-
-def last_resort(run: Run[S]) -> Outcome[S]:
-    """The sketches have been tried, so a failed audit is final."""
-    return householder(run, may_repair=False)
 
 
 def _needs_scales(run: Run[S], r: Array, blocked: bool) -> bool:

@@ -22,7 +22,6 @@ AMPLIFICATION_LIMIT = (GUARANTEE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 NORM_RATIO_LIMIT = 6.0
-RANK_BY_LAPACK_ROWS = 2048  # on repeated rows its errors grow with m, and beyond this would pass for rank
 CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
@@ -116,8 +115,3 @@ def probe_count(n: int) -> int:
 def sums_line_up(accuracy: Accuracy, dtype: DType) -> bool:
     """Whether the sums erred by more than is always charged for them, as they would in a further pass too."""
     return accuracy.sum_error > _ROUNDED_SUMS * epsilon(dtype)
-
-
-def is_small_for_blas(m: int, n: int) -> bool:
-    """Whether LAPACK's QR beats a Cholesky-QR that is made of BLAS calls, on a CPU."""
-    return m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)

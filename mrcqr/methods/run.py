@@ -12,9 +12,9 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from ..backend import Accuracy, Array, DType, S, SketchSpec, SmallSteps, Sweeps, Tall
+from ..backend import Accuracy, Array, Gram, S, SketchSpec, SmallSteps, Sweeps, Tall
 from ..base.dense import column_maxima, condition_number
-from ..errors import column_error
+from ..base.refusals import THE_MATRIX, ColumnNames
 from .limits import epsilon, keeps_guarantee
 from .outcome import Outcome, condition_from, report_of, unchecked
 from .sketch_policy import SketchPolicy
@@ -46,11 +46,12 @@ class Run(Generic[S]):
         check: bool = True,
         wants_q: bool = False,
         rotate: Callable[[Array], Array] | None = None,
+        names: ColumnNames = THE_MATRIX,
     ) -> None:
         """Given R, `rotate` returns a unitary U. Q U is then written in place of Q, at no further sweep."""
         self.sweeps, self.steps, self.policy = sweeps, steps, policy
         self.shape, self.dtype = sweeps.shape, sweeps.dtype
-        self.check, self.wants_q, self.rotate = check, wants_q, rotate
+        self.check, self.wants_q, self.rotate, self.names = check, wants_q, rotate, names
 
     def sketch_triangle(self, spec: SketchSpec) -> S:
         """The preconditioner Rs: the R factor of a sketch of A."""
@@ -61,17 +62,23 @@ class Run(Generic[S]):
         self.passes += 1
         return self.steps.cholesky(self.sweeps.gram(x).matrix, shift)
 
-    def cholesky_pass(self, x: Tall[S], exact: bool = False, sample: S | None = None, is_final: bool = True) -> Pass[S]:
-        """`sample` is that of X's rows, if it is at hand. A final pass is sure to be finished if it is accepted."""
+    def cholesky_pass(self, x: Tall[S], exact: bool = False, is_final: bool = True) -> Pass[S]:
+        return self.cholesky(x, self.gram(x, exact), exact, is_final)
+
+    def gram(self, x: Tall[S], exact: bool = False, sample: S | None = None) -> Gram[S]:
+        """X^H X, with a measure of its rounding errors. `sample` is that of X's rows, if it is at hand."""
         self.passes += 1
         if exact or x.solves:
-            gram = self.sweeps.gram(x, "exact" if exact else "measured")
-        else:
-            # A solve mixes the columns. Without one, those that are alike may err alike, wherever they stand.
-            if sample is None:
-                sample = self.sweeps.sketch(x, self.policy.sample)
-            gram = self.sweeps.gram(x, "measured")
-            self.steps.charge_repeats(gram, sample)
+            return self.sweeps.gram(x, "exact" if exact else "measured")
+        # A solve mixes the columns. Without one, those that are alike may err alike, wherever they stand.
+        if sample is None:
+            sample = self.sweeps.sketch(x, self.policy.sample)
+        gram = self.sweeps.gram(x, "measured")
+        self.steps.charge_repeats(gram, sample)
+        return gram
+
+    def cholesky(self, x: Tall[S], gram: Gram[S], exact: bool = False, is_final: bool = True) -> Pass[S]:
+        """R2 and R, and the start of their accuracy check. A final pass is sure to be finished if it is accepted."""
         # With scales, R may yet overflow, which is refused before anything is written.
         may_write = is_final and self.check and self.wants_q and self.rotate is None and x.scales is None
         if may_write and (found := self.sweeps.conclude_and_multiply(x, gram, exact)):
@@ -122,14 +129,11 @@ class Run(Generic[S]):
             return r
         restored = self.steps.fetch(r).copy()
         if x.scales is not None:
-            refuse_overflow(column_maxima(restored), x.scales, self.dtype)
+            self.refuse_overflow(column_maxima(restored), x.scales)
             restored /= x.scales
         if self.zero_columns is not None:
             restored[:, self.zero_columns] = 0
         return self.steps.send(restored)
 
-
-def refuse_overflow(scaled_sizes: Array, scales: Array, dtype: DType) -> None:
-    too_long = np.flatnonzero(scaled_sizes.astype(float) / float(np.finfo(dtype).max) > scales)
-    if too_long.size:
-        raise column_error(f"column {too_long[0]} of R overflows {dtype}; scale the matrix down", int(too_long[0]))
+    def refuse_overflow(self, scaled_sizes: Array, scales: Array) -> None:
+        self.names.refuse_overflow(scaled_sizes.astype(float) / float(np.finfo(self.dtype).max) > scales, self.dtype)

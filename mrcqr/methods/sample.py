@@ -1,4 +1,4 @@
-"""A preconditioner from a sample of rows, which costs no pass over A.
+"""A preconditioner from a sample of rows, which costs no sweep over A.
 
 A sample is as good as a sketch unless a few rows carry a direction of their own. Then it is singular, or the accuracy
 check on X says so, and the caller goes on to a sketch of all rows.
@@ -14,10 +14,9 @@ import numpy as np
 from ..backend import Accuracy, Array, DType, S, SketchSpec, Tall
 from ..base.host_steps import repeat_shares
 from .limits import AMPLIFICATION_LIMIT, BARE_CONDITION_LIMIT, epsilon, sketch_in_range
-from .outcome import Outcome
-from .passes import refine
 from .perturbation import PERTURBATION_SIZE, perturbed
-from .run import Run
+from .repairs import refine
+from .run import Pass, Run
 
 _DISTORTION = 1.3  # a sample looks this much worse conditioned than a well-conditioned A, or more
 _MOST_REPEATS = 4  # columns' worth: more would be charged so much that exact sums, dearer than a solve, must follow
@@ -46,43 +45,27 @@ def sample_weight(spec: SketchSpec) -> float:
     return math.sqrt(spec.total_rows / spec.rows)
 
 
-def from_sample(run: Run[S]) -> Outcome[S] | None:
-    """None after a miss, or if the plan is not sampling."""
-    if not run.policy.takes_sample():
-        return None
-    steps, spec = run.steps, run.policy.sample
-    sample = run.sweeps.sketch(run.a, spec)
-    rs = steps.triangle(sample)
-    # Looking at Rs first would cost a device a second wait.
-    x = _after_a_look(run, sample, rs) if steps.on_host else run.a.solved(rs)
-    if x is None:
-        return None
-
-    first = run.cholesky_pass(x, sample=sample)
-    run.sample_missed = not run.accepts(first._replace(exact=True))
-    if run.sample_missed and not steps.on_host and not _is_usable(_look(run, rs), run.dtype):
-        run.policy.learn(None)  # a sketch in low precision would hide dependent columns
-        return None
-    last = refine(run, x, first, most=2 if x.solves else 3)
-    if last is None:
-        return None
-    if x.solves:
-        return run.finish(last, "mrcqr", spec)
-    return run.finish(last, "cholqr2" if last.x.solves else "cholqr")
-
-
-def _look(run: Run[S], rs: S) -> Accuracy:
-    return run.steps.judge(rs, rs)()
-
-
-def _after_a_look(run: Run[S], sample: S, rs: S) -> Tall[S] | None:
-    """The X that this sample suggests; None if it is of no use."""
+def suggested_by(run: Run[S], sample: S, rs: S) -> Tall[S] | None:
+    """The X that this sample suggests, which may be A itself. None if the sample is of no use."""
     seen = _look(run, rs)
     if not _is_usable(seen, run.dtype):
         return perturbed(run, rs, run.policy.sample.key) if _only_the_rhs_depend(run, rs, seen) else None
     if not run.policy.requested and _needs_no_preconditioner(seen, run.steps.fetch(sample), run.dtype):
         return Tall()
     return run.a.solved(rs)
+
+
+def after_a_miss(run: Run[S], failed: Pass[S], rs: S) -> Pass[S] | None:
+    """A further pass that is accepted, or None if a sketch of all rows is the better way on."""
+    run.sample_missed = not run.accepts(failed._replace(exact=True))
+    if run.sample_missed and not run.steps.on_host and not _is_usable(_look(run, rs), run.dtype):
+        run.policy.learn(None)  # a sketch in low precision would hide dependent columns
+        return None
+    return refine(run, failed.x, failed, most=2 if failed.x.solves else 3)
+
+
+def _look(run: Run[S], rs: S) -> Accuracy:
+    return run.steps.judge(rs, rs)()
 
 
 def _is_usable(seen: Accuracy, dtype: DType) -> bool:

@@ -10,21 +10,10 @@ import math
 
 import numpy as np
 
-from ..backend import Array, S, SketchSpec, Tall
+from ..backend import S, SketchSpec, Tall
 from ..base.dense import column_maxima, powers_of_two
-from ..errors import column_error
 from .limits import in_range, sketch_in_range
-from .run import Run, refuse_overflow
-
-
-def refuse_nonfinite(magnitudes: Array, name: str = "the matrix") -> None:
-    bad = np.flatnonzero(~np.isfinite(magnitudes))
-    if bad.size:
-        raise column_error(
-            f"{name} holds NaN or Inf, first in column {bad[0]}; drop or fill the entries that are not finite "
-            "(numpy.isfinite finds them)",
-            int(bad[0]),
-        )
+from .run import Run
 
 
 def scan_finds_overflow(shape: tuple[int, ...]) -> bool:
@@ -35,7 +24,7 @@ def scan_finds_overflow(shape: tuple[int, ...]) -> bool:
 def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     """Read A once more, after something looked wrong: refuse NaN and Inf, and scale extreme columns."""
     magnitudes = run.sweeps.magnitudes().astype(float)
-    refuse_nonfinite(magnitudes)
+    run.names.refuse_nonfinite(magnitudes)
     run.zero_columns = magnitudes == 0
     sizes = np.where(run.zero_columns, 1, magnitudes)
     growth = math.sqrt(2 * run.shape[0] + 1)  # bounds a column's norm over its largest entry
@@ -47,7 +36,7 @@ def scan(run: Run[S], squared: bool = False) -> Tall[S]:
     run.a = Tall(scales)
     if largest > float(info.max) and scan_finds_overflow(run.shape):
         gram = run.steps.fetch(run.sweeps.gram(run.a).matrix)
-        refuse_overflow(np.sqrt(gram.diagonal().real), scales, run.dtype)
+        run.refuse_overflow(np.sqrt(gram.diagonal().real), scales)
     return run.a
 
 

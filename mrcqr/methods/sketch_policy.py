@@ -80,11 +80,13 @@ def _key(*words: int) -> int:
 class SketchPolicy:
     """A plan's sketches. Each depends on the seed and the attempt alone, so repeating a call repeats its bits."""
 
-    def __init__(self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str) -> None:
+    def __init__(
+        self, options: Options, shape: tuple[int, int], dtype: DType, sketch: str, lowest: str, rhs_count: int = 0
+    ) -> None:
         self.dtype = dtype
         self.requested = options.sketch != "auto"
         self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
-        self.rhs_count = options.rhs_count
+        self.rhs_count = rhs_count  # the last columns, which are right-hand sides
         self._calls_without_sample = self._calls_with_solve = 0
         self.last_condition: float | None = None
         self._options = options

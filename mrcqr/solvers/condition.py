@@ -7,10 +7,10 @@ from typing import Any, Literal, Self
 
 from ..base.dense import condition_number
 from ..base.interrupts import guarded
+from ..engine.call import Call
 from ..methods import condition
 from ..methods.run import Run
-from ..options import Keywords, Seed, require_choice
-from .arguments import matrix_argument, planned
+from ..options import Seed, require_choice
 
 _ESTIMATORS: dict[str, Callable[[Run[Any]], tuple[float, bool]]] = {
     "sketch": condition.from_sketch,
@@ -77,11 +77,10 @@ def estimate_condition(
     True
     """
     require_choice("method", method, tuple(_ESTIMATORS))
-    options: Keywords = {"device": device, "seed": seed, "method": "mrcqr"}
-    a, shape, dtype, _ = matrix_argument(a, "a", options)
-    with planned(shape, dtype, options, None, a) as (engine, arrays):
-        source = arrays.source(a, "a")
-        if engine.method == "householder":  # wide or empty
-            r, _ = engine.triangle([source])
-            return ConditionEstimate(condition_number(r))
-        return ConditionEstimate(*engine.examine(source, _ESTIMATORS[method]))
+    with Call("estimate_condition", {"device": device, "seed": seed, "method": "mrcqr"}) as call:
+        a, shape, dtype = call.matrix(a, "a")
+        route = call.find_route(a, shape, dtype)
+        source = call.arrays.source(a, "a")
+        if route.method == "householder":  # wide or empty
+            return ConditionEstimate(condition_number(call.engine.triangle([source])[0]))
+        return ConditionEstimate(*call.engine.examine(source, _ESTIMATORS[method]))

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ..backend import Arrays, DType, Operand
-from ..cpu.products import HostArrays
+from ..backend import Array, Arrays, DType, Operand
+from ..base.dense import wide
+from ..base.strided import spans
 from ..errors import InputError
 from ..inputs.chunked import Chunked
 from ..inputs.inspection import converts, on_gpu
@@ -26,6 +27,12 @@ def is_dense(matrix: object) -> bool:
     if operators is not None and isinstance(matrix, operators.LinearOperator):
         return False
     return on_gpu(matrix) or hasattr(matrix, "__array__") or not (callable(matrix) or hasattr(matrix, "__matmul__"))
+
+
+@np.errstate(all="ignore")
+def _sum_of_squares(entries: Array) -> float:
+    pieces = (np.asarray(entries[start:stop], wide(entries.dtype)) for start, stop in spans(len(entries), 2**13))
+    return float(np.sum([np.vdot(piece, piece).real for piece in pieces]))
 
 
 class Operator:
@@ -72,7 +79,7 @@ class Operator:
             return math.nan
         entries = self._matrix.tocsr(copy=True)
         entries.sum_duplicates()
-        return HostArrays(self._dtype).squared_norm(entries.data[:, None])
+        return _sum_of_squares(entries.data)
 
     def apply(self, block: Operand, adjoint: bool = False) -> Operand:
         arrays = self._arrays

@@ -8,7 +8,7 @@ So we pivot on that, and fold the rotation into the last sweep: the same sweeps,
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple, Unpack, get_args
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 from numpy.linalg import svd
@@ -26,17 +26,15 @@ from ..base.dense import (
     wide,
 )
 from ..base.interrupts import guarded
-from ..distributed.agreement import together
-from ..engine.engine import Engine
+from ..engine.batches import Batch, Batched, over_stack
+from ..engine.call import Call
 from ..engine.stacks import stacked, summary
-from ..errors import InputError
 from ..inputs.inspection import is_row_major
 from ..methods.limits import GUARANTEE, epsilon, safe_size
-from ..options import Keywords, Mode, require_choice
+from ..options import Keywords, Mode
 from ..result import Report, Result
-from .arguments import exported, matrix_argument, planned, require_tolerance
-from .batches import Batch, Batched, clearly_regular, is_batchable, over_stack
-from .numerical_rank import Rule, Spectrum, count_above, in_double, is_close_call
+from .arguments import exported, require_tolerance
+from .rank import Rule, Spectrum, clearly_regular, count_above, is_close_call
 
 
 class PivotedResult(Result):
@@ -110,27 +108,15 @@ def pivoted_qr(
     >>> result.report.rank, int(result.P[0])
     (2, 2)
     """
-    with together(comm, "pivoted_qr"):
-        require_choice("mode", mode, get_args(Mode))
+    with Call("pivoted_qr", options, comm, stream) as call:
         require_tolerance("rtol", rtol)
-        if rtol is not None and rtol < 0:
-            raise InputError(f"rtol must not be negative, not {rtol}")
-        a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
-    suits_batches = m >= n and is_batchable(stack, m, n)
-    hints = {"judges_rank": True, "mode": "r" if mode == "r" else "reduced", "stacked": suits_batches}
-    with planned((m, n), dtype, options, comm, a, stream, **hints) as (engine, arrays):
-        source, k = arrays.source(a, "a"), min(engine.shape)
+        a, shape, dtype = call.matrix(a, "a", stacks=True)
+        route = call.find_route(a, shape, dtype, mode)
+        arrays, stack, (m, n), k = call.arrays, call.stack, route.shape, min(route.whole)
+        source = arrays.source(a, "a")
         q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))
-
-        def factor(matrix: Operand, its_q: Operand | None) -> tuple[Report, _Pivoted]:
-            if (found := _factor(engine, matrix, its_q, dtype, rtol)) is None:
-                with in_double(engine, a, stream) as (twin, _):
-                    found = _factor(twin, arrays.read(matrix, "a"), its_q, dtype, rtol)
-            assert found is not None
-            return found
-
-        batched = Batched([source], partial(_of_batch, dtype, rtol, q is not None), needs_triangles=m >= 2 * n)
-        found = over_stack(engine, arrays, factor, batched if suits_batches else None, stack, [source], q)
+        batched = Batched([source], partial(_of_batch, dtype, rtol, q is not None), needs_triangles=not route.is_direct)
+        found = over_stack(call, partial(_of_a_matrix, call, rtol), batched, [source], q)
         r = stacked([pivoted.r for _, pivoted in found], stack, (k, n))
         order = stacked([pivoted.order for _, pivoted in found], stack, (n,))
         ranks = stacked([pivoted.rank for _, pivoted in found], stack, ())
@@ -146,16 +132,22 @@ class _Pivoted(NamedTuple):
     rank: int
 
 
+def _of_a_matrix(call: Call, rtol: float | None, a: Operand, q: Operand | None) -> tuple[Report, _Pivoted]:
+    dtype = call.route.job.dtype
+    if (found := _factor(call, a, q, dtype, rtol)) is None:
+        with call.nested(dtype=wide(dtype)) as in_double:
+            found = _factor(in_double, call.arrays.read(a, "a"), q, dtype, rtol)
+    assert found is not None
+    return found
+
+
 def _factor(
-    engine: Engine, a: Operand, q: Operand | None, dtype: DType, rtol: float | None
+    call: Call, a: Operand, q: Operand | None, dtype: DType, rtol: float | None
 ) -> tuple[Report, _Pivoted] | None:
     """None, with Q unwritten, if single precision cannot tell the rank."""
-    m, n = a.shape
-    worked_in, options = engine.dtype, engine.options
-    # With so few rows, R would be most of the work, and pivoting it as much again.
-    is_squarish = options.method == "auto" and 0 < m < 2 * n and isinstance(a, np.ndarray) and not options.sharded
-    if not (is_squarish and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype)):
-        return engine.rotated([a], q, lambda r: _rank_revealing(r, dtype, worked_in, rtol))
+    worked_in = call.route.job.dtype
+    if not (call.route.is_direct and largest_entry(whole := np.asarray(a, worked_in)) <= safe_size(dtype)):
+        return call.engine.rotated([a], q, lambda r: _rank_revealing(r, dtype, worked_in, rtol))
     if (found := _rank_revealing(whole, dtype, worked_in, rtol)) is None:
         return None
     basis, pivoted = found

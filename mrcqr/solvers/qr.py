@@ -4,17 +4,10 @@ from __future__ import annotations
 
 from typing import Any, Literal, Unpack, overload
 
-import numpy as np
-
-from ..backend import Array
 from ..base.interrupts import guarded
-from ..cpu.direct import factor_if_ordinary, kernels_of, takes_householder
+from ..engine.factoring import factor_once
 from ..errors import InputError
-from ..inputs.inspection import is_row_major
-from ..methods.householder import reflected_report
-from ..methods.limits import CALLING_THREAD_ENTRIES
 from ..options import Keywords, Mode
-from ..plan import factor_once
 from ..result import Result
 from .pivoted_qr import PivotedResult, pivoted_qr
 
@@ -149,21 +142,5 @@ def qr(
         return pivoted_qr(a, mode=mode, stream=stream, comm=comm, **options)
     if mode == "r" and not check:
         raise InputError("a bare R cannot be verified; drop check=False or use Plan(..., mode='r').factor")
-    is_plain = check and not (options or overwrite_a) and out is None and stream is None and comm is None
-    result = _directly(a, mode) if is_plain and type(a) is np.ndarray and a.ndim == 2 else None
-    if result is None:
-        result = factor_once(a, options, mode, out, overwrite_a, stream, check, comm)
+    result = factor_once(a, options, mode, out, overwrite_a, stream, check, comm)
     return result.R if mode == "r" else result
-
-
-def _directly(a: Array, mode: Mode) -> Result | None:
-    """None unless the matrix is small and ordinary."""
-    m, n = a.shape
-    if not 0 < a.size <= CALLING_THREAD_ENTRIES or a.dtype.char not in "fdFD":
-        return None
-    dtype = np.dtype(a.dtype.char)
-    if mode not in ("reduced", "economic", "r") or not takes_householder(m, n, dtype):
-        return None
-    q = None if mode == "r" else np.empty((m, min(m, n)), dtype, "C" if is_row_major(a) else "F")
-    r = factor_if_ordinary(kernels_of(m, n, dtype), a, dtype, q)
-    return None if r is None else Result(q, r.copy(), reflected_report(r))

@@ -17,17 +17,17 @@ from numpy.typing import DTypeLike
 from ..backend import Array
 from ..base.dense import equilibrate, largest_entry, wide
 from ..base.interrupts import guarded
-from ..cpu.products import HostArrays
-from ..engine.engine import follow_device
+from ..base.refusals import ColumnNames
+from ..engine.call import Call, on_the_host
 from ..errors import InputError, InputTypeError
-from ..inputs.inspection import describe, host_array, on_gpu, working_dtype
+from ..inputs.inspection import host_array, on_gpu, working_dtype
 from ..methods.limits import safe_size
-from ..options import Keywords, require_count, require_memory
-from .arguments import as_columns, planned
-from .lstsq_results import LstsqResult, in_a_or_b, require_rule, results, rule_for
-from .projection import block_rows, has_many_rhs, of_rows
-from .ridge import roots_of, solve_with_ridge
-from .small_lstsq import solve
+from ..options import Method, require_count, require_memory
+from .arguments import as_columns
+from .lstsq.many_rhs import block_rows, of_a_block, of_rows
+from .lstsq.result import LstsqResult, require_rule, results, rule_for
+from .lstsq.ridge import roots_of, solve_with_ridge
+from .lstsq.solve import solve
 
 _FAN_IN = 16
 _NAMES = ("rows", "b")
@@ -89,14 +89,14 @@ class RunningQR:
         `b` is (m,) or (m, k), in every block or in none. A block that raises `InputError` changes nothing.
         Returns this object.
         """
-        options: Keywords = {}
-        parts, m, rhs_shape = self._parts(rows, b, options)
-        state = self._started(rhs_shape)
-        assert state.buffer is not None
-        is_small = 2 * m <= len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts)
-        if is_small and self._keep_waiting(state, parts):
-            return self
-        triangle, noise = self._triangle(parts, options, (m, state.buffer.shape[1]))
+        with Call("RunningQR", {}) as call:
+            parts, m, rhs_shape = self._parts(call, rows, b)
+            state = self._started(rhs_shape)
+            assert state.buffer is not None
+            is_small = 2 * m <= len(state.buffer) and all(isinstance(part, np.ndarray) for part in parts)
+            if is_small and self._keep_waiting(state, parts):
+                return self
+            triangle, noise = self._triangle(call, parts, (m, state.buffer.shape[1]))
         state = state._replace(rows=state.rows + m, noise=max(state.noise, noise))
         self._state = self._checked(state._replace(levels=self._with_triangles(state.levels, [[triangle]])))
         return self
@@ -133,7 +133,7 @@ class RunningQR:
         roots, rest = roots_of(ridge, n), (rule_for(rcond, scale, dtype, state.rows, n), dtype, wide(dtype), noise)
         fit = solve(r, n, *rest) if roots is None else solve_with_ridge(r, roots, *rest)
         assert fit is not None
-        return results(HostArrays(dtype), [fit], dtype, (state.rows, n), state.rhs_shape, scale, roots is not None)
+        return results(on_the_host(dtype), [fit], dtype, (state.rows, n), state.rhs_shape, scale, roots is not None)
 
     def __repr__(self) -> str:
         return f"RunningQR({self._n}, dtype='{self._dtype}')"
@@ -154,18 +154,17 @@ class RunningQR:
             state = state._replace(rows=fields["count"], levels=fields["levels"], noise=fields["noise"])
             self._state = self._with_rows(state, fields["waiting"])
 
-    def _parts(self, rows: Any, b: Any, options: Keywords) -> tuple[list[Any], int, tuple[int, ...] | None]:
+    def _parts(self, call: Call, rows: Any, b: Any) -> tuple[list[Any], int, tuple[int, ...] | None]:
         """The arrays, how many rows they have, and b's shape after its rows."""
         parts, shapes = [], []
         for name, given in zip(_NAMES, [rows] if b is None else [rows, b], strict=False):
-            array, shape, dtype = describe(given, name)
+            array, shape, dtype = call.describe(given, name)
             if dtype.kind == "c" and self._dtype.kind != "c":
                 raise InputTypeError(f"{name} is complex; make the RunningQR with dtype='complex128'")
-            follow_device(options, array)
             parts.append(array)
             shapes.append(shape)
         if shapes[0] == (self._n,):
-            parts = [part[None] if isinstance(part, np.ndarray) or options else part[:][None] for part in parts]
+            parts = [_as_one_row(part) for part in parts]
             shapes = [(1, *shape) for shape in shapes]
         shape, b_shape = shapes[0], shapes[-1]
         if shape[1:] != (self._n,):
@@ -215,7 +214,7 @@ class RunningQR:
 
     def _with_triangle(self, state: _State, rows: Array) -> _State:
         """Of rows that include all the waiting ones."""
-        triangle, noise = self._triangle([rows], {}, rows.shape)
+        triangle, noise = self._triangle_in_memory(rows)
         levels = self._with_triangles(state.levels, [[triangle]])
         return state._replace(waiting=0, levels=levels, noise=max(state.noise, noise))
 
@@ -230,31 +229,35 @@ class RunningQR:
             merged.append(() if is_full else level)
         return (*merged, carried) if carried else tuple(merged)
 
-    def _triangle(self, parts: Sequence[Any], options: Keywords, shape: tuple[int, int]) -> tuple[Array, float]:
+    def _triangle(self, call: Call, parts: Sequence[Any], shape: tuple[int, int]) -> tuple[Array, float]:
         """The R of these blocks of columns, or with many right-hand sides its `Projection`; and its noise."""
         n, dtype = self._n, wide(self._dtype)
-        try:
-            if has_many_rhs(n, shape[1] - n):
-                given = [parts[0][:, :n], parts[0][:, n:]] if len(parts) == 1 else parts
-                operands = [x if on_gpu(x) else host_array(x, name) for x, name in zip(given, _NAMES, strict=True)]
-                projection = of_rows(operands, dtype, options)
-                return projection.r, projection.noise
-            with planned(shape, dtype, options, None, parts[0], judges_rank=True, mode="r") as (engine, arrays):
-                operands = [as_columns(arrays.read(part, name)) for part, name in zip(parts, _NAMES, strict=False)]
-                r, noise = engine.triangle(operands)
-                return np.array(r, dtype), noise
-        except InputError as error:
-            raise in_a_or_b(error, n, 0, "rows") from None
+        call.names = names = ColumnNames("rows", n)
+        route = call.find_route(parts[0], (shape[0], n), dtype, "r", rhs=shape[1] - n)
+        if route.sides == "together":
+            operands = [as_columns(call.arrays.read(part, name)) for part, name in zip(parts, _NAMES, strict=False)]
+            r, noise = call.engine.triangle(operands)
+            return np.array(r, dtype), noise
+        a, b = (parts[0][:, :n], parts[0][:, n:]) if len(parts) == 1 else parts
+        options: Any = {"device": route.options.device, "method": route.options.method}
+        if route.backend == "cuda":
+            projection = of_a_block(a, b, dtype, names, options)
+        else:
+            projection = of_rows([host_array(a, "rows"), host_array(b, "b")], dtype, names, options)
+        return projection.r, projection.noise
+
+    def _triangle_in_memory(self, rows: Array, method: Method = "auto") -> tuple[Array, float]:
+        with Call("RunningQR", {"method": method}) as call:
+            return self._triangle(call, [rows], rows.shape)
 
     def _merged(self, triangles: Sequence[Array]) -> Array:
         """Their sums are short, so Householder QR serves; and it needs no perturbation."""
-        rows = np.vstack(triangles)
-        return self._triangle([rows], {"method": "householder"}, rows.shape)[0]
+        return self._triangle_in_memory(np.vstack(triangles), "householder")[0]
 
     def _whole(self, state: _State) -> tuple[Array, float]:
         if state.buffer is None:
             return np.zeros((0, self._n)), 0.0
-        last, noise = self._triangle([state.buffer[: state.waiting]], {}, (state.waiting, state.buffer.shape[1]))
+        last, noise = self._triangle_in_memory(state.buffer[: state.waiting])
         others = [triangle for level in state.levels for triangle in level]
         r = self._merged([*others, last]) if others else last
         return r, max(state.noise, noise)
@@ -268,6 +271,11 @@ class RunningQR:
             if too_long.size:
                 raise InputError(f"with these rows, column {too_long[0]} of R overflows {self._dtype}; scale it down")
         return state
+
+
+def _as_one_row(part: Any) -> Any:
+    """A lazy vector is read first, as it has rows but no axis to add."""
+    return part[None] if isinstance(part, np.ndarray) or on_gpu(part) else part[:][None]
 
 
 def _in_words(rhs_shape: tuple[int, ...] | None) -> str:

@@ -1,33 +1,32 @@
 """`svd`.
 
 With A = Q R and R = U_R S V^H, A = (Q U_R) S V^H. R is known before Q is written, so U_R is folded into the sweep
-that would have written Q, and the SVD costs the passes of a QR.
+that would have written Q, and the SVD costs the sweeps of a QR.
 """
 
 from __future__ import annotations
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 from numpy.linalg import svd as stacked_svd
 
-from ..backend import Array, Operand, Transport
+from ..backend import Array, DType, Operand, Transport
 from ..base.dense import largest_entry, real_type, singular_values, thin_svd
 from ..base.interrupts import guarded
-from ..distributed.agreement import together
+from ..engine.batches import Batch, Batched, over_stack
+from ..engine.call import Call
 from ..engine.engine import Engine
 from ..engine.stacks import is_ordinary, stacked
 from ..errors import InputError
 from ..inputs.inspection import is_row_major
 from ..methods.limits import safe_size
 from ..options import Keywords
-from .arguments import exported, matrix_argument, planned
-from .batches import Batch, Batched, is_batchable, over_stack
+from .arguments import exported
 
-_TINY_ENTRIES = 512
-_TINY_STACK_ENTRIES = 2**13
 _NEAR_TIE = 0.99
+_counting = lru_cache(maxsize=8)(np.arange)
 
 
 class SVDResult(NamedTuple):
@@ -46,24 +45,27 @@ class SVDResult(NamedTuple):
     Vh: Any
 
 
-def fix_signs(u: Array, vh: Array) -> tuple[Array, Array]:
+def with_fixed_signs(u: Array, vh: Array, order: Any = "K") -> tuple[Array, Array]:
     """Make the largest entry in each row of V^H positive. Near ties go to the first, or rounding would decide them."""
     if not vh.size:
         return u, vh
-    rows = vh.reshape(-1, vh.shape[-1])
+    rows = vh if vh.ndim == 2 else vh.reshape(-1, vh.shape[-1])
     sizes = np.abs(rows)
     leading = (_NEAR_TIE * np.maximum.reduce(sizes, axis=1) <= sizes.T).argmax(axis=0)
-    phases = np.sign(rows[np.arange(len(rows)), leading]).reshape(*vh.shape[:-1], 1)
-    return u * phases.mT, vh * phases.conj()
+    phases = np.sign(rows[_counting(len(rows)), leading])
+    if vh.ndim > 2:
+        phases = phases.reshape(*vh.shape[:-2], 1, -1)
+    inverses = phases.conj() if vh.dtype.kind == "c" else phases
+    return np.multiply(u, phases, order=order), (vh.mT * inverses).mT
 
 
-def _of_small(a: Array, compute_uv: bool) -> tuple[Array, Array, Array]:
+def _of_small(a: Array, compute_uv: bool, order: Any = "K") -> tuple[Array, Array, Array]:
     """By LAPACK, of a matrix or a stack on the host. Without `compute_uv`, U and V^H are left empty."""
     if not compute_uv:
         values = singular_values(a) if a.ndim == 2 else stacked_svd(a, compute_uv=False)
         return a[..., :0], values, a[..., :0, :]
     u, values, vh = thin_svd(a) if a.ndim == 2 else stacked_svd(a, full_matrices=False)
-    u, vh = fix_signs(u, vh)
+    u, vh = with_fixed_signs(u, vh, order)
     return u, values, vh
 
 
@@ -162,24 +164,29 @@ def svd(
     >>> np.allclose(u * s @ vh, a) and np.allclose(mrcqr.svd(a, compute_uv=False), s)
     True
     """
-    with together(comm, "svd"):
-        a, (m, n), dtype, stack = matrix_argument(a, "a", options, stacks=comm is None)
+    with Call("svd", options, comm, stream) as call:
+        a, shape, dtype = call.matrix(a, "a", stacks=True)
+        m, n = shape[-2:]
         if full_matrices and compute_uv and (m != n or comm is not None):
             raise InputError("mrcqr.svd is the thin SVD; pass full_matrices=False, or use mrcqr.linalg.svd")
-    is_tiny = isinstance(a, np.ndarray) and 0 < m * n <= _TINY_ENTRIES and a.size <= _TINY_STACK_ENTRIES
-    if is_tiny and not options and comm is None and stream is None:
-        whole = np.asarray(a, dtype)  # an engine would be most of the time
-        if is_ordinary(whole, dtype) if stack else largest_entry(whole) < safe_size(dtype):
-            left, values, vh = _of_small(whole, compute_uv)
-            order: Any = "C" if is_row_major(whole) else "F"
-            return SVDResult(np.asarray(left, order=order), values, vh) if compute_uv else values
-    hints = {"mode": "reduced" if compute_uv else "r", "stacked": is_batchable(stack, m, n)}
-    with planned((m, n), dtype, options, comm, a, stream, **hints) as (engine, arrays):
-        source, k = arrays.source(a, "a"), min(engine.shape)
+        route = call.find_route(a, shape, dtype, "reduced" if compute_uv else "r")
+        if route.is_direct and (found := _directly(a, dtype, compute_uv)) is not None:
+            return found if compute_uv else found.S
+
+        arrays, stack, k = call.arrays, call.stack, min(route.whole)
+        source = arrays.source(a, "a")
         u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
         batched = Batched([source], partial(_of_triangles, compute_uv))
-        found = over_stack(engine, arrays, partial(decompose, engine), batched, stack, [source], u)
-        values = stacked([values for values, _ in found], stack, (k,))
+        each = over_stack(call, partial(decompose, call.engine), batched, [source], u)
+        values = stacked([values for values, _ in each], stack, (k,))
         if u is None:
             return exported(arrays, values, real_type(dtype))
-        return result_of(arrays, u, values, stacked([vh for _, vh in found], stack, (k, n)))
+        return result_of(arrays, u, values, stacked([vh for _, vh in each], stack, (k, n)))
+
+
+def _directly(a: Array, dtype: DType, compute_uv: bool) -> SVDResult | None:
+    """None if it holds NaN, Inf or extreme entries."""
+    a = np.asarray(a, dtype)
+    if not (largest_entry(a) < safe_size(a.dtype) if a.ndim == 2 else is_ordinary(a, a.dtype)):
+        return None
+    return SVDResult._make(_of_small(a, compute_uv, "C" if is_row_major(a) else "F"))

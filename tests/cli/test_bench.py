@@ -11,8 +11,8 @@ import pytest
 from mrcqr.cli import bench, main, paper
 from mrcqr.cli.bench import entrants, measure
 from mrcqr.cli.bench.measure import Measured
-from mrcqr.cli.bench.report import Report
-from mrcqr.cli.libraries import Library, WithCupy
+from mrcqr.cli.bench.report import BenchReport
+from mrcqr.cli.libraries import ArrayLibrary, WithCupy
 
 from ..support.guarantee import orthogonality, residual
 
@@ -57,7 +57,7 @@ def test_on_a_gpu_with_the_report_on_standard_output(machine, cupy, two_widths, 
 def test_only_a_gpu_at_the_papers_size_is_set_against_the_paper():
     row = {name: Measured(0.5, 1, 1, "fused") for name in OURS}
     machine = {"cuda": "usable: cuda:0 Card A, cuda:1 Card B"}
-    whole, short = (Report(WithCupy("cuda", None), machine, m, None, False, {20: row}) for m in (2**20, 2**19))
+    whole, short = (BenchReport(WithCupy("cuda", None), machine, m, None, False, {20: row}) for m in (2**20, 2**19))
     assert "| 0.5 | 4.38 |" in whole.as_markdown() and "4.38" not in short.as_markdown()
     assert whole.device_name == "Card A"
 
@@ -70,12 +70,12 @@ def test_m_is_shortened_where_memory_is_short(monkeypatch, free, rows):
 
 
 def test_the_errors_are_the_true_ones():
-    a = measure.matrix(Library(), 70_000, 5)
+    a = measure.matrix(ArrayLibrary(), 70_000, 5)
     q, r = np.linalg.qr(a)
     q[:, 3] *= 1 + 2e-14
     eps = np.finfo(float).eps
     wanted = orthogonality(q) / eps, residual(a, q, r) / eps
-    assert measure.errors(Library(), a, q, r) == pytest.approx(wanted, abs=3) and min(wanted) > 15
+    assert measure.errors(ArrayLibrary(), a, q, r) == pytest.approx(wanted, abs=3) and min(wanted) > 15
 
 
 @pytest.mark.parametrize(

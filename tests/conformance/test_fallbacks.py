@@ -5,7 +5,7 @@ import mrcqr
 from mrcqr.methods import limits
 
 from ..support.guarantee import orthogonality, residual
-from ..support.matrices import conditioned, gaussian, hard, in_rows, of_rank
+from ..support.matrices import M, conditioned, gaussian, hard, in_rows, of_rank
 
 
 @pytest.mark.parametrize(
@@ -40,7 +40,7 @@ def test_a_poor_sketch_costs_neither_orthogonality_nor_residual(device, sketch, 
 
 @pytest.mark.parametrize("name", ["repeated columns", "zero columns", "dependent columns", "dummy variables"])
 def test_rank_deficiency_stays_on_the_fast_route(device, name):
-    report = device.factor(hard(name))
+    report = device.factor(hard(name, M * device.stretch))
     # A device looks at the sketch only after a first pass has failed.
     assert report.method == "mrcqr" and report.passes <= (1 if device.name == "cpu" else 2)
 
@@ -61,7 +61,7 @@ def test_auto_precision_follows_the_matrices(device):
 
 
 def test_auto_skips_the_sketch_for_a_well_conditioned_matrix(device):
-    a = gaussian(20_000, 24)
+    a = gaussian(20_000 * device.stretch, 24)
     with device.plan(a.shape) as plan:
         reports = [device.check(a, plan.factor(device.put(a))) for _ in range(2)]
         assert (reports[1].method, reports[1].passes) == ("cholqr", 1)

@@ -12,6 +12,7 @@ import statsmodels.api as sm
 import mrcqr
 
 from ..support.matrices import conditioned, dummies, gaussian, of_rank
+from ..support.routes import functions_called
 
 
 def by_stacking(a, b, ridge):
@@ -59,14 +60,11 @@ def test_a_ridge_on_a_weighted_stack(device, m, size):
         assert_close(x[i], by_stacking(a[i] * roots[:, None], b[i] * roots, 0.5), 1e-9)
 
 
-def test_a_ridge_takes_no_further_pass(monkeypatch):
-    from mrcqr.engine.engine import Engine
-
-    calls, factor = [], Engine.factor
-    monkeypatch.setattr(Engine, "factor", lambda *given, **named: calls.append(1) or factor(*given, **named))
+def test_a_ridge_takes_no_further_factorization():
     a = conditioned(5000, 6, 1e6)
-    assert_close(mrcqr.lstsq(a, a[:, 0], ridge=1e-9)[0], by_stacking(a, a[:, 0], 1e-9), 1e-9)
-    assert len(calls) == 1
+    with functions_called() as called:
+        assert_close(mrcqr.lstsq(a, a[:, 0], ridge=1e-9)[0], by_stacking(a, a[:, 0], 1e-9), 1e-9)
+    assert called.count("reduced") == 1
 
 
 @pytest.mark.parametrize("ridge", [-1, np.nan, np.inf, [1, 2], 1j, "high", [[1, 1, 1]]])

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 import mrcqr
 
 from ..support.guarantee import assert_same_gram
-from ..support.matrices import HARD, conditioned, gaussian, hard
+from ..support.matrices import HARD, M, conditioned, gaussian, hard
 
 ROUTES = {
     "default": {},
@@ -19,7 +19,8 @@ DTYPES = [np.float32, np.float64, np.complex64, np.complex128]
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices(device, name, route):
-    a = hard(name) if route == "default" else hard(name, device.rows)  # a short one would go to Householder QR
+    # By default, a short one would go to Householder QR.
+    a = hard(name, M * device.stretch if route == "default" else device.rows)
     report = device.factor(a, **ROUTES[route])
     assert route == "default" or report.method == "mrcqr"
 

@@ -151,7 +151,8 @@ def test_bad_input_is_refused_before_anything_is_written(device):
 
 
 @pytest.mark.backends("cpu", "cpu-blas")
-def test_a_steady_step_allocates_nothing_of_m_rows(device):
+def test_a_steady_step_allocates_nothing_of_m_rows(device, monkeypatch):
+    monkeypatch.setenv("MRCQR_NUM_THREADS", "1")  # each thread has panels of its own
     m = 600_000
     whole = np.asfortranarray(gaussian(m, 8))
     with device.plan((m, 2)) as plan:

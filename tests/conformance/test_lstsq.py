@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import mrcqr
 
 from ..support.matrices import conditioned, dummies, gaussian, of_rank, with_singular_values
+from ..support.routes import functions_called
 
 
 def solve(device, a, b, *arguments, **options):
@@ -211,15 +212,12 @@ def test_heavily_weighted_rows(device, m, weight, where):
     assert np.abs(solve(device, a, (a.astype(np.longdouble) @ x).astype(float))[0] - x).max() < 1e-13
 
 
-def test_refinement_is_taken_only_where_it_gains(device, monkeypatch):
-    factored, factor = [], mrcqr.engine.engine.Engine.factor
-    monkeypatch.setattr(
-        mrcqr.engine.engine.Engine, "factor", lambda *arguments: factored.append(1) or factor(*arguments)
-    )
+def test_refinement_is_taken_only_where_it_gains(device):
     easy, hard = gaussian(5000, 6), conditioned(5000, 6, 1e10)
     for a, b in [(easy, easy.sum(axis=1)), (easy, gaussian(5000, seed=1)), (hard, gaussian(5000, seed=1))]:
-        solve(device, a, b)
-    assert len(factored) == 3
+        with functions_called() as called:
+            solve(device, a, b)
+        assert called.count("reduced") == 1
 
 
 @pytest.mark.parametrize(("sides", "column"), [(4, 3), (100, 77)])

@@ -94,7 +94,7 @@ def test_mistakes(device):
         for message, arguments, options in [
             ("must agree", (block, basis[:-1]), {}),
             ("do not fit", (block, orthonormal(40, 38)), {}),
-            ("block or basis holds NaN", (block, basis * np.nan), {}),
+            ("^basis holds NaN", (block, basis * np.nan), {}),
             ("basis is orthonormal", (block, 3 * basis), {}),
             ("positive definite", (block, None), {"inner": device.put(-np.eye(40))}),
             ("positive definite", (block, None), {"inner": device.put(np.triu(np.ones((40, 40))))}),
@@ -149,9 +149,9 @@ def test_constant_vectors_do_not_line_up_the_overlaps_errors(device):
 def test_what_is_not_finite_is_found_in_the_right_argument(device):
     block, basis = gaussian(40, 3), orthonormal(40, 5, seed=3)
     for inner in (None, device.put(np.eye(40))):
-        with pytest.raises(mrcqr.InputError, match="column 4 of the basis"):
+        with pytest.raises(mrcqr.InputError, match=r"^basis holds NaN or Inf, first in column 4;"):
             run(device, block, basis * [1, 1, 1, 1, np.nan], inner=inner)
-        with pytest.raises(mrcqr.InputError, match="column 2;"):
+        with pytest.raises(mrcqr.InputError, match=r"^block holds NaN or Inf, first in column 2;"):
             run(device, block * [1, 1, np.nan], basis, inner=inner)
 
 

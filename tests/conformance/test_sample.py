@@ -35,8 +35,8 @@ def steps_of(plan, monkeypatch):
     return log
 
 
-def a_few_heavy_rows():
-    a = conditioned(M, N, 1e4)
+def a_few_heavy_rows(m):
+    a = conditioned(m, N, 1e4)
     a[[5, 7001, 13_003]] = 1e12 * gaussian(3, N)
     return a
 
@@ -45,14 +45,14 @@ def a_few_heavy_rows():
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: conditioned(M, N, 1e12),
-        lambda: np.vander(np.linspace(0, 1, 4 * M), 14),
-        lambda: np.random.default_rng(0).lognormal(size=(M, N)),
-        lambda: conditioned(M, N, 1e4, np.complex64),
+        lambda m: conditioned(m, N, 1e12),
+        lambda m: np.vander(np.linspace(0, 1, 4 * m), 14),
+        lambda m: np.random.default_rng(0).lognormal(size=(m, N)),
+        lambda m: conditioned(m, N, 1e4, np.complex64),
     ],
 )
 def test_most_matrices_are_read_twice_and_for_r_once(device, make, mode, monkeypatch):
-    a = make()
+    a = make(M * device.stretch)
     with device.plan(a.shape, a.dtype, mode=mode) as plan:
         log = steps_of(plan, monkeypatch)
         result = plan.factor(device.put(a))
@@ -69,20 +69,22 @@ def test_hard_matrices(device, name):
 @pytest.mark.backends("cpu", "cpu-blas")
 @pytest.mark.parametrize("name", ["top rows", "repeated columns", "zero columns"])
 def test_a_singular_sample_costs_no_pass(device, name, monkeypatch):
-    with device.plan(hard(name).shape) as plan:
+    a = hard(name, 8192 * device.stretch)
+    with device.plan(a.shape) as plan:
         log = steps_of(plan, monkeypatch)
-        assert device.check(hard(name), plan.factor(hard(name))).sketch == "sparse"
+        assert device.check(a, plan.factor(a)).sketch == "sparse"
     assert log[:2] == ["rows", "sparse"] and log.count("gram") == 1
 
 
 def test_a_plan_remembers_a_miss_for_a_while(device, monkeypatch):
     if device.name == "cuda":  # where each call is slow to emulate
         monkeypatch.setattr("mrcqr.methods.sketch_policy._CALLS_AFTER_MISS", 3)
-    heavy, easy = a_few_heavy_rows(), device.put(conditioned(M, N, 1e6))
-    with device.plan((M, N)) as plan:
+    m = M * device.stretch
+    heavy, easy = a_few_heavy_rows(m), device.put(conditioned(m, N, 1e6))
+    with device.plan((m, N)) as plan:
         log = steps_of(plan, monkeypatch)
         with pytest.raises(mrcqr.InputError):
-            plan.factor(device.put(np.where(np.arange(M)[:, None] == 5, np.nan, heavy)))
+            plan.factor(device.put(np.where(np.arange(m)[:, None] == 5, np.nan, heavy)))
         assert plan.factor(easy).report.sketch == "rows", "a refused call is no miss"
         first = device.check(heavy, plan.factor(device.put(heavy)))
         log.clear()
@@ -91,13 +93,13 @@ def test_a_plan_remembers_a_miss_for_a_while(device, monkeypatch):
 
 
 def test_only_auto_samples_unless_it_is_named(device):
-    a = conditioned(M, N, 1e3)
+    a = conditioned(M * device.stretch, N, 1e3)
     for options in ({"method": "mrcqr"}, {"check": False}, {"sketch": "sparse"}, {"precision": "double"}):
         assert device.check(a, mrcqr.qr(device.put(a), **options).verify()).sketch != "rows"
     for options in ({"method": "mrcqr"}, {"check": False}, {"sketch_size": 500}):
         assert device.check(a, mrcqr.qr(device.put(a), sketch="rows", **options).verify()).sketch == "rows"
     with pytest.raises(mrcqr.AccuracyError):
-        mrcqr.qr(device.put(a_few_heavy_rows()), sketch="rows", check=False).verify()
+        mrcqr.qr(device.put(a_few_heavy_rows(len(a))), sketch="rows", check=False).verify()
     with pytest.raises(mrcqr.InputError, match="cannot go with sketch='rows'"):
         mrcqr.qr(device.put(a), sketch="rows", precision="half")
 

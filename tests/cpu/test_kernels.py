@@ -10,7 +10,6 @@ from mrcqr.backend import SketchSpec, Tall
 from mrcqr.base.host_steps import HostSteps
 from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
-from mrcqr.cpu.sketches import sparse_sign
 
 from ..support.guarantee import assert_guarantee
 from ..support.matrices import conditioned, gaussian, orthonormal
@@ -49,8 +48,6 @@ def test_every_implementation_of_the_sparse_sketch_agrees(monkeypatch):
     for form in (np.asfortranarray(a), a.repeat(2, axis=1)[:, ::2], a.astype(">f8")):
         assert np.allclose(sketch(form, spec), expected)
     monkeypatch.setenv("MRCQR_SIMD", "0")
-    assert np.allclose(sketch(a, spec), expected)
-    monkeypatch.setattr(sparse_sign, "csc_matvecs", None)
     assert np.allclose(sketch(a, spec), expected)
 
 

@@ -48,7 +48,7 @@ def untried():
     with (
         mock.patch("mrcqr.cuda.trial._passed", set()),
         mock.patch("mrcqr.cuda.trial._given_up", {}),
-        mock.patch("mrcqr.cuda.runtime.cache._passed", set()),
+        mock.patch("mrcqr.cuda.kernel_trials._passed", set()),
         mock.patch("mrcqr.cuda.products._given_up", set()),
     ):
         try:

@@ -8,6 +8,7 @@ import pytest
 import mrcqr
 
 from ..support.matrices import conditioned, gaussian
+from ..support.routes import route_of
 from .launches import as_model, names, noting
 
 A = conditioned(3000, 20, 1e8)
@@ -97,10 +98,8 @@ def test_a_limit_that_only_the_vendors_route_meets(gpu):
     ],
 )
 def test_the_gpu_has_a_crossover_of_its_own(gpu, shape, options, wanted):
-    with gpu.plan(shape, **options) as plan:
-        engine = plan._engine
-        assert (engine.method if engine.method != "auto" else engine.backend.kernels) == wanted
-        assert engine.backend.problem.method == engine.method
+    route = route_of("Plan", *shape, device="cuda", **options)
+    assert (route.method if route.method != "auto" else "fused" if route.fused else "vendor") == wanted
 
 
 @pytest.mark.parametrize(("winner", "sweeps"), [(0, 0), (1, 2), (2, 3)])
@@ -145,4 +144,5 @@ def test_tuning_any_plan_leaves_nothing_behind(machine, gpu, shape, options):
 @pytest.mark.parametrize(("shape", "limit"), [((10**6, 2), 2**18), ((15_000, 16), 420_000), ((200, 5), 50_000)])
 def test_a_small_workspace_limit_is_still_met(machine, gpu, shape, limit):
     with gpu.plan(shape, workspace_limit=limit) as plan:
-        assert plan._engine.method == "householder" and plan.workspace_bytes <= limit
+        assert plan.workspace_bytes <= limit
+    assert route_of("Plan", *shape, device="cuda", workspace_limit=limit).method == "householder"

@@ -1,10 +1,12 @@
 """Run by test_mpi.py on every rank: python -m tests.distributed.on_ranks DEVICE."""
 
+import itertools
 import sys
 from functools import partial
 
 import numpy as np
 import pytest
+import scipy.sparse
 from mpi4py import MPI
 
 import mrcqr
@@ -121,7 +123,7 @@ def one_ranks_mistake_raises_on_all():
                     with pytest.raises(mrcqr.InputError, match="different calls"):
                         plan.factor(good, check=choose(False, True))
                 check(a, plan.factor(good))
-        with pytest.raises(mrcqr.InputError, match=f"rank {culprit}.*must be a matrix"):
+        with pytest.raises(mrcqr.InputError, match=f"rank {culprit}.*must be a matrix" if SIZE > 1 else "matrix"):
             mrcqr.qr(choose(good[:, 0], good), comm=world)
         with pytest.raises(mrcqr.InputError, match="unknown method"):
             mrcqr.Plan(good.shape, comm=world, method=choose("fast", "auto"))
@@ -135,9 +137,9 @@ def one_ranks_mistake_raises_on_all():
                     choose(other, mrcqr.qr)(good, comm=world)
             with pytest.raises(mrcqr.InputError, match="number of columns"):
                 mrcqr.qr(choose(good[:, :3], good), comm=world)
-            with pytest.raises(mrcqr.InputError, match="column counts"):
+            with pytest.raises(mrcqr.InputError, match=r"number of right-hand sides is [34] on rank"):
                 mrcqr.lstsq(good, choose(good[:, :3], good), comm=world)
-            with pytest.raises(mrcqr.InputError, match="column counts"):
+            with pytest.raises(mrcqr.InputError, match="number of columns in the basis"):
                 mrcqr.orthogonalize(good, choose(good[:, :3], good), comm=world)
 
 
@@ -148,7 +150,7 @@ def one_rank_out_of_memory_raises_on_all():
     a = mine(conditioned(4000, 4, 1e6), "even")
     for target, call in [
         ("prepare", lambda: mrcqr.Plan.like(a, comm=world, method="mrcqr")),
-        ("session", lambda: mrcqr.lstsq(a, a, comm=world)),
+        ("bind", lambda: mrcqr.lstsq(a, a, comm=world)),
         ("sketch", lambda: mrcqr.qr(a, comm=world, method="mrcqr")),
         ("multiply", lambda: mrcqr.orthogonalize(a[:, :2], mrcqr.qr(a, comm=world, method="tsqr").Q, comm=world)),
     ]:
@@ -160,6 +162,55 @@ def one_rank_out_of_memory_raises_on_all():
             with pytest.raises((mrcqr.MrcqrError, MemoryError)) as raised:
                 call()
             assert f"rank {LAST}: MemoryError" in str(raised.value) or (RANK, raised.type) == (LAST, MemoryError)
+
+
+def a_failure_at_any_step_of_a_solver_raises_on_all():
+    """The last rank's nth piece of work on its own rows fails, for every n. A mistake here would hang."""
+    a, basis = mine(conditioned(600, 6, 1e5) * np.r_[1e9, np.ones(599)][:, None]), mine(orthonormal(600, 2))
+    weights, single = put(np.ones(a.shape[0])), mine(of_rank(600, 6, 3, np.float32))
+    kind = type(mrcqr.engine.call.on_the_host(np.dtype(float))) if put is np.array else mrcqr.cuda.products.CudaArrays
+    for call in (
+        lambda: mrcqr.lstsq(a, a[:, :2], weights=weights, comm=world),
+        lambda: mrcqr.pivoted_qr(single, comm=world),
+        lambda: mrcqr.svd(a, comm=world),
+        lambda: mrcqr.orthogonalize(a, basis, rtol=1e-9, comm=world),
+        lambda: mrcqr.orthogonalize(a[:, :2], inner=lambda x: put(4 * get(x)), comm=world),
+        lambda: mrcqr.randomized_svd(a, 2, power_iterations=1, comm=world),
+        lambda: mrcqr.randomized_svd(mine(of_rank(200, 40, 5)), tol=1e-3, power_iterations=0, comm=world),
+    ):
+        for failing in itertools.count(step=1 if put is np.array else 7):
+            steps, error = itertools.count(), None
+
+            def fallible(step, *arguments, steps=steps, failing=failing, **keywords):
+                if next(steps) == failing:
+                    raise MemoryError
+                return step(*arguments, **keywords)
+
+            with pytest.MonkeyPatch.context() as patch:
+                for name in ("copy", "empty", "upload", "accumulate", "matmul", "inner", "export") * (RANK == LAST):
+                    patch.setattr(kind, name, wrapped_in(fallible, getattr(kind, name)))
+                try:
+                    call()
+                except (mrcqr.MrcqrError, MemoryError) as raised:
+                    error = raised
+            everyones = world.allgather(type(error))
+            assert len(set(everyones)) == 1 and (error is None or SIZE == 1 or f"rank {LAST}: Memory" in str(error))
+            if error is None:
+                assert failing
+                break
+
+
+def wrapped_in(wrapper, method):
+    return lambda *arguments, **keywords: wrapper(method, *arguments, **keywords)
+
+
+def what_is_not_finite_is_named_in_its_own_argument():
+    a, b = gaussian(3000, 10), gaussian(3000, 80)
+    b[-1, 3] = np.nan
+    stored = scipy.sparse.csr_array(get(mine(a))) if put is np.array else mine(a)
+    for given, sides in ((mine(a), b[:, :5]), (mine(a), b), (stored, b)):
+        with pytest.raises(mrcqr.InputError, match="b holds NaN or Inf, first in column 3;"):
+            mrcqr.lstsq(given, mine(sides), comm=world)
 
 
 def solvers():
@@ -197,7 +248,11 @@ def a_krylov_step_takes_one_reduction_for_each_sweep():
             for block, sweeps in ((outside, 2), (outside + 1e5 * basis[:, :3], 3)):
                 used.clear()
                 q, r, c = result = mrcqr.orthogonalize(mine(block, split), mine(basis, split), plan=plan)
-                assert used.count("allreduce") == sweeps and result.report.method == "bcgs_pip"
+                assert used.count("allreduce") == sweeps + 1 and set(used) == {
+                    "allreduce",
+                    "bcast",
+                }  # one ends the call
+                assert result.report.method == "bcgs_pip"
                 assert orthogonality(np.c_[basis, rows(q)]) < 1e-14
                 assert np.abs(basis @ same_everywhere(c) + rows(q) @ same_everywhere(r) - block).max() < 1e-10
         block = np.c_[outside, basis[:, 0] + outside[:, 1]]
@@ -252,6 +307,8 @@ def main():
     a_refusal_leaves_every_ranks_buffer_alone()
     one_ranks_mistake_raises_on_all()
     one_rank_out_of_memory_raises_on_all()
+    a_failure_at_any_step_of_a_solver_raises_on_all()
+    what_is_not_finite_is_named_in_its_own_argument()
     solvers()
     a_krylov_step_takes_one_reduction_for_each_sweep()
 

@@ -198,7 +198,7 @@ for module, name in [
     (torch._C, "_len_torch_function_stack"), (torch._C, "_is_tracing"),
     (torch._C._functorch, "get_interpreter_stack"), (torch.autograd.forward_ad, "_current_level"),
 ]:
-    for ours in ("mrcqr.torch", "mrcqr.torch_internals"):
+    for ours in ("mrcqr.torch", "mrcqr.dropins.torch_private"):
         sys.modules.pop(ours, None)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=name):
         patch.delattr(module, name)

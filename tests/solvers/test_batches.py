@@ -11,6 +11,7 @@ import mrcqr
 from ..support.guarantee import assert_guarantee, orthogonality
 from ..support.jobs import JOBS, Kind, close
 from ..support.matrices import conditioned, gaussian, of_rank
+from ..support.routes import functions_called, route_of
 
 pytestmark = [pytest.mark.backends("cpu", "cpu-blas"), pytest.mark.usefixtures("device")]
 SHAPES = [(1, 1), (6, 6), (7, 4), (40, 4), (700, 5), (3, 5)]
@@ -18,7 +19,7 @@ SHAPES = [(1, 1), (6, 6), (7, 4), (40, 4), (700, 5), (3, 5)]
 
 @pytest.fixture(autouse=True)
 def small_batches(monkeypatch):
-    monkeypatch.setattr("mrcqr.solvers.batches._BATCH_ENTRIES", 0)
+    monkeypatch.setattr("mrcqr.engine.batches._BATCH_ENTRIES", 0)
 
 
 def awkward(m, n, dtype):
@@ -95,31 +96,33 @@ def test_an_error_names_its_member(job):
 
 @pytest.mark.parametrize("scale", [True, False])
 @pytest.mark.parametrize("dtype", "fdD")
-def test_wide_offset_and_rank_deficient_problems_stay_in_the_batch(dtype, scale, monkeypatch):
-    monkeypatch.setattr("mrcqr.solvers.lstsq.Problem", None)
+def test_wide_offset_and_rank_deficient_problems_stay_in_the_batch(dtype, scale):
     dtype = np.dtype(dtype)
     years = np.vander(np.arange(1980.0, 2020) - 1900 * (dtype == "f"), 2).astype(dtype)
     for a in (gaussian(3, 8, dtype=dtype), years, np.c_[years[:, :1] - 50, years[:, :1] - 50, 0 * years[:, 1]]):
         b = (a @ gaussian(a.shape[1], 9) * 1e3 + gaussian(len(a), 9, seed=1)).astype(dtype)
-        x, _, ranks, _ = mrcqr.lstsq(np.stack([a] * 9), b.T, scale=scale)
+        with functions_called() as called:
+            x, _, ranks, _ = mrcqr.lstsq(np.stack([a] * 9), b.T, scale=scale)
+        assert "of_matrices" in called and "fit" not in called
         wanted, _, rank, _ = np.linalg.lstsq(a, b)
         assert (ranks == rank).all() and np.abs(x.T - wanted).max() <= 1e6 * np.finfo(dtype).eps * np.abs(wanted).max()
 
 
 @pytest.mark.parametrize("stack", [(), (4,)])
 @pytest.mark.parametrize("sides", [1, 50])
-def test_heavy_rows_are_refined_with_no_engine(stack, sides, monkeypatch):
-    monkeypatch.setattr("mrcqr.engine.engine.Engine.factor", None)
+def test_heavy_rows_are_refined_on_the_short_routes_too(stack, sides):
+    route = route_of("lstsq", *stack, 60, 4, rhs=sides)
+    assert route.is_direct and route.is_batched == (bool(stack) and sides == 1)
     a = gaussian(*stack, 60, 4) * np.r_[np.ones(58), 1e10, 1e10][:, None]
     assert np.abs(mrcqr.lstsq(a, a @ np.ones((4, sides)))[0] - 1).max() < 1e-13
 
 
-def test_a_stack_with_nan_is_refused_before_any_member_is_factored(monkeypatch):
-    monkeypatch.setattr("mrcqr.engine.engine.Engine.factor", None)
+def test_a_stack_with_nan_is_refused_before_any_member_is_factored():
     a = gaussian(3, 50, 4, 2)
     a[2, 40, 1, 1] = np.inf
-    with pytest.raises(mrcqr.InputError, match=r"member \[2, 40\].*NaN or Inf"):
+    with functions_called() as called, pytest.raises(mrcqr.InputError, match=r"member \[2, 40\].*NaN or Inf"):
         mrcqr.qr(a)
+    assert "scan" in called and "reflect" not in called and "factor_batched" not in called
 
 
 @pytest.mark.parametrize("dtype", "fdFD")

@@ -9,8 +9,9 @@ import itertools
 import numpy as np
 import pytest
 
-from mrcqr import crossovers
-from mrcqr.cpu import backend, direct
+from mrcqr.cpu import backend, householder
+from mrcqr.dropins import crossovers
+from mrcqr.engine import routes
 
 from .guarantee import assert_guarantee
 from .matrices import gaussian
@@ -29,15 +30,17 @@ def lower_crossovers(monkeypatch):
     def as_if_taller(decide):
         return lambda m, n, *rest: decide(m * LOWERED, n, *rest) if m >= n else decide(m, n * LOWERED, *rest)
 
-    for module, name in itertools.product((backend, direct), ("is_small", "fits_the_cache")):
-        monkeypatch.setattr(module, name, as_if_taller(getattr(module, name)))
-    repays, is_small = crossovers._repays_set_up, direct.takes_householder
-    monkeypatch.setattr(crossovers, "takes_householder", lambda m, *rest: is_small(m // LOWERED, *rest))
+    for module in (backend, householder):
+        monkeypatch.setattr(module, "fits_the_cache", as_if_taller(module.fits_the_cache))
+    monkeypatch.setattr(routes, "_is_small_on_a_cpu", as_if_taller(routes._is_small_on_a_cpu))
+    monkeypatch.setattr(routes, "_route", routes._route.__wrapped__)  # which would remember these routes
+    repays = crossovers._repays_set_up
+    monkeypatch.setattr(crossovers, "takes_householder", lambda m, *rest: routes.takes_householder(m // LOWERED, *rest))
     monkeypatch.setattr(crossovers, "_repays_set_up", lambda m, *rest, **pace: repays(m * LOWERED, *rest, **pace))
     for module, name in [
         (crossovers, "_KERNEL_WORK"),
         (crossovers, "_REPAYS_A_SKETCH"),
-        (direct, "CALLING_THREAD_ENTRIES"),
+        (routes, "CALLING_THREAD_ENTRIES"),
     ]:
         monkeypatch.setattr(module, name, getattr(module, name) // LOWERED)
 
@@ -46,7 +49,7 @@ def host_route(a, dtype, pace=1):
     """All that a drop-in decides. A constant matrix has a singular sample, which brings out one more crossover."""
     m, n = a.shape
     gains = crossovers.engine_gains(a, dtype, pace), crossovers._repays_set_up(m, n, dtype, pace)
-    return crossovers.householder_kernels(a, dtype, pace) is None, direct.kernels_of(m, n, dtype) is None, gains
+    return crossovers.householder_kernels(a, dtype, pace) is None, householder.kernels_of(m, n, dtype) is None, gains
 
 
 def crossings(route_of):

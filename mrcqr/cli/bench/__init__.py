@@ -14,16 +14,16 @@ from ...options import parse_options, require_count
 from ...plan import Plan
 from .. import markdown, paper
 from ..info import default_device, environment
-from ..libraries import Library, library_for
+from ..libraries import ArrayLibrary, library_for
 from . import entrants, measure
-from .report import Report
+from .report import BenchReport
 
 _WIDEST = max(paper.TOTAL)
 _QUICK_ROWS, _CPU_ROWS, _LEAST_ROWS = 2**13, 2**17, 2 * _WIDEST
 _MATRICES_AT_ONCE = 8  # of A's size: rand_cholqr's Gaussian matrix takes up to five, and a peer's QR as many
 
 
-def choose_rows(library: Library, wanted: int | None, quick: bool) -> tuple[int, str | None]:
+def choose_rows(library: ArrayLibrary, wanted: int | None, quick: bool) -> tuple[int, str | None]:
     """m, and why it is less than the paper's."""
     if wanted is not None:
         rows, why = require_count("--rows", wanted, _LEAST_ROWS), "by --rows"
@@ -39,7 +39,7 @@ def choose_rows(library: Library, wanted: int | None, quick: bool) -> tuple[int,
 
 
 def run(device: str | None, output: Path | None, quick: bool, rows: int | None) -> None:
-    device = device and parse_options(1, device=device).device
+    device = device and parse_options({"device": device}).device
     figures = Path("mrcqr-bench.json") if output is None else output.with_suffix(".json")
     if figures == output:
         raise InputError(f"-o names the Markdown report, and the JSON goes beside it; use {output.with_suffix('.md')}")
@@ -47,7 +47,7 @@ def run(device: str | None, output: Path | None, quick: bool, rows: int | None) 
     device = device or default_device(machine)
     Plan((8, 2), device=device).close()  # raises if the device cannot be used
     library = library_for(device)
-    report = Report(library, machine, *choose_rows(library, rows, quick), quick, {})
+    report = BenchReport(library, machine, *choose_rows(library, rows, quick), quick, {})
     columns = entrants.of_table_one(library)
     with ExitStack() as files:
         text = sys.stdout if output is None else files.enter_context(output.open("w", encoding="utf-8"))

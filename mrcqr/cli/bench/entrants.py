@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ...plan import Plan
 from .. import paper
-from ..libraries import Library
+from ..libraries import ArrayLibrary
 
 DEFAULT, BY_HAND = "default", "CholQR2 by hand"
 PAPERS_OPTIONS: dict[str, dict[str, Any]] = {
@@ -23,7 +23,7 @@ class Entrant(NamedTuple):
     is_ours: bool = True
 
 
-def on_the_vendors_route(library: Library, options: dict[str, Any]) -> dict[str, Any]:
+def on_the_vendors_route(library: ArrayLibrary, options: dict[str, Any]) -> dict[str, Any]:
     """Like for like: the paper's code is made of the vendor's routines."""
     return {**options, "kernels": "vendor"} if library.on_gpu else options
 
@@ -41,7 +41,7 @@ def _peer(factor: Callable[[Any], Any]) -> Entrant:
     return Entrant(lambda a: nullcontext(partial(factor, a)), is_ours=False)
 
 
-def _cholqr2(library: Library, a: Any) -> tuple[Any, Any]:
+def _cholqr2(library: ArrayLibrary, a: Any) -> tuple[Any, Any]:
     """As a user would write it. It has no check, and fails from condition 1e8 on."""
     linalg = library.module.linalg
     first = linalg.cholesky(a.T @ a).T
@@ -50,7 +50,7 @@ def _cholqr2(library: Library, a: Any) -> tuple[Any, Any]:
     return x @ linalg.inv(second), second @ first
 
 
-def of_table_one(library: Library) -> dict[str, Entrant]:
+def of_table_one(library: ArrayLibrary) -> dict[str, Entrant]:
     """The paper's five have no check, as in its code."""
     found = {name: with_a_plan(on_the_vendors_route(library, x), check=False) for name, x in PAPERS_OPTIONS.items()}
     found |= {DEFAULT: with_a_plan({}, check=True), library.qr_name: _peer(library.qr)}

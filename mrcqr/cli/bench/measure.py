@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.strided import spans
 from ...methods.limits import GUARANTEE
-from ..libraries import Library, OnGpu
+from ..libraries import ArrayLibrary, OnGpu
 from .clocks import by_events, race
 from .entrants import Entrant
 
@@ -32,7 +32,7 @@ class Measured(NamedTuple):
         return None if self.orthogonality is None or self.residual is None else max(self.orthogonality, self.residual)
 
 
-def matrix(library: Library, m: int, n: int) -> Any:
+def matrix(library: ArrayLibrary, m: int, n: int) -> Any:
     """Column-major float64, with about geometric singular values. Its product is formed on the device."""
     rng = np.random.default_rng(n)
     rotation = np.linalg.qr(rng.standard_normal((n, n)))[0]
@@ -40,7 +40,7 @@ def matrix(library: Library, m: int, n: int) -> Any:
     return (library.put(mixing) @ library.put(rng.uniform(-1, 1, (n, m)))).T
 
 
-def errors(library: Library, a: Any, q: Any, r: Any) -> tuple[float, float]:
+def errors(library: ArrayLibrary, a: Any, q: Any, r: Any) -> tuple[float, float]:
     """The loss of orthogonality and the worst column's residual, in eps, by the library's own products."""
     m, n = a.shape
     gram, squares = -np.eye(n, dtype=np.longdouble), np.zeros(n)
@@ -55,14 +55,14 @@ def errors(library: Library, a: Any, q: Any, r: Any) -> tuple[float, float]:
     return float(np.linalg.norm(gram.astype(float), 2) / eps), float((np.sqrt(squares) / norms).max() / eps)
 
 
-def milliseconds(library: Library, call: Callable[[], object], quick: bool, is_peer: bool = False) -> float:
+def milliseconds(library: ArrayLibrary, call: Callable[[], object], quick: bool, is_peer: bool = False) -> float:
     """Of a call that has been warmed up."""
     if isinstance(library, OnGpu):
         return by_events(library, lambda _: call(), 1 if quick else GPU_TRIALS)["total"]
     return 1e3 * race({"": call}, CPU_ROUNDS, peers=[""] * is_peer, quick=quick)[""]
 
 
-def _measured(library: Library, a: Any, entrant: Entrant, quick: bool) -> Measured:
+def _measured(library: ArrayLibrary, a: Any, entrant: Entrant, quick: bool) -> Measured:
     try:
         with entrant.prepared(a) as call:
             result = call()
@@ -83,7 +83,7 @@ def _measured(library: Library, a: Any, entrant: Entrant, quick: bool) -> Measur
 
 
 def of_a_shape(
-    library: Library,
+    library: ArrayLibrary,
     shape: tuple[int, int],
     entrants: Mapping[str, Entrant],
     quick: bool,

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from .. import markdown, paper
-from ..libraries import Library
+from ..libraries import ArrayLibrary
 from .entrants import DEFAULT
 from .measure import CONDITION, CPU_ROUNDS, GPU_TRIALS, Measured
 
@@ -18,7 +18,7 @@ def papers_row(n: int) -> dict[str, float]:
     return dict(zip(paper.TOTAL_COLUMNS, paper.TOTAL[n], strict=True))
 
 
-def method_of(library: Library, quick: bool) -> str:
+def method_of(library: ArrayLibrary, quick: bool) -> str:
     if library.on_gpu:
         trials = "one call" if quick else f"the mean of {GPU_TRIALS} calls"
         return f"{trials} after a warm-up, between CUDA events, with no transfers"
@@ -26,8 +26,8 @@ def method_of(library: Library, quick: bool) -> str:
     return f"{calls} after a warm-up, on the host's clock; SciPy's on one BLAS thread too, if that is faster"
 
 
-class Report(NamedTuple):
-    library: Library
+class BenchReport(NamedTuple):
+    library: ArrayLibrary
     machine: dict[str, str]
     rows: int
     why_shorter: str | None  # than the paper's

@@ -18,7 +18,7 @@ from .worker import Worker
 
 def run(device: str | None, output: Path | None, quick: bool) -> None:
     """This process only keeps the books, so that no crash and no broken CUDA context can reach it."""
-    device = device and parse_options(1, device=device).device
+    device = device and parse_options({"device": device}).device
     done: list[Done] = []
     machine: dict[str, str] = {}
     with output.open("w", encoding="utf-8") if output else nullcontext(sys.stdout) as file, closing(Worker()) as worker:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ...backend import Array
 from ...cpu.runtime.compiled import NAMES, usable_widths
-from ..libraries import Library, library_for
+from ..libraries import ArrayLibrary, library_for
 
 _VECTOR_BITS = {name: bits for bits, name in NAMES.items()}
 
@@ -29,7 +29,7 @@ class Target(NamedTuple):
         return self.device != "cpu"
 
     @property
-    def library(self) -> Library:
+    def library(self) -> ArrayLibrary:
         return library_for(self.device)
 
     @contextmanager

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import os
 import platform
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import cache
 from typing import Any
 
 import scipy.linalg  # noqa: F401 - its BLAS must be loaded before the libraries are listed
@@ -20,12 +21,10 @@ from threadpoolctl import ThreadpoolController
 from ...backend import DType
 from ...base.interrupts import Lock, Resource
 from ...errors import InputError
-from .environment import variable
 
 # Between these sizes (mn, and mn^2) LAPACK's QR starts threads that slow it down.
 _UNTHREADED_ENTRIES = {"f": 8192, "d": 8192, "F": 2304, "D": 4096}
-THREADED_WORK = 2e8
-_wanted_threads = variable("MRCQR_NUM_THREADS")
+_THREADED_WORK = 2e8
 
 
 @cache
@@ -46,18 +45,16 @@ def qr_starts_threads(m: int, n: int, dtype: DType) -> bool:
     return not (dtype.kind == "f" and n <= 5 and m <= 2**20 and _is_x86_openblas())
 
 
-def _set_threads(library: Any, count: int) -> None:
-    """From 3.8 on, threadpoolctl obeys one thread at a time, and the call that restores may be on another."""
-    give_up_control = getattr(library, "clear_controlling_thread", lambda force: None)
-    give_up_control(force=True)
-    library.set_num_threads(count)
-    give_up_control(force=False)
+def is_slowed_by_threads(m: int, n: int, dtype: DType) -> bool:
+    """Whether LAPACK's QR starts threads and has too little work to gain by them."""
+    return qr_starts_threads(m, n, dtype) and m * n * min(m, n) < _THREADED_WORK
 
 
-@cache
-def _setters() -> list[Callable[[int], None]]:
-    """threadpoolctl's private way takes a quarter of the time, which a small call feels. The public one is as right."""
-    return [getattr(library, "_real_set_num_threads", partial(_set_threads, library)) for library in _libraries()]
+def _free_the_setting(force: bool) -> None:
+    """From 3.8 on, threadpoolctl obeys only the thread that set it last, until that one lets go or is forced to."""
+    for library in _libraries():
+        if hasattr(library, "clear_controlling_thread"):
+            library.clear_controlling_thread(force=force)
 
 
 def cores() -> int:
@@ -69,10 +66,16 @@ class _Borrowed:
         self.lock = Lock()
         self.users: set[SingleThreadedBlas] = set()
         self.settings: list[int] | None = None  # noted before the first is lowered, and until the last is restored
+        self.lowered_by: int | None = None  # the last thread to do so
 
     def restore(self) -> None:
-        for set_threads, count in zip(_setters(), self.settings or (), strict=False):
-            set_threads(count)
+        if self.settings is None:
+            return
+        if self.lowered_by != threading.get_ident():
+            _free_the_setting(force=True)
+        for library, count in zip(_libraries(), self.settings, strict=True):
+            library.set_num_threads(count)
+        _free_the_setting(force=False)
         self.settings = None
 
 
@@ -93,8 +96,11 @@ if hasattr(os, "register_at_fork"):
 
 
 def _lower() -> None:
-    for set_threads in _setters():
-        set_threads(1)
+    _borrowed.lowered_by = None
+    _free_the_setting(force=True)
+    for library in _libraries():
+        library.set_num_threads(1)
+    _borrowed.lowered_by = threading.get_ident()
 
 
 def lower_in_this_thread() -> bool:
@@ -106,7 +112,7 @@ def lower_in_this_thread() -> bool:
 
 
 def _ours(blas_settings: Iterable[int]) -> int:
-    if not (wanted := (_wanted_threads() or "").strip()):
+    if not (wanted := os.environ.get("MRCQR_NUM_THREADS", "").strip()):
         return min([cores(), *blas_settings])
     if not wanted.isdecimal() or not int(wanted):
         raise InputError(f"MRCQR_NUM_THREADS is {wanted!r}; set it to a positive integer, or unset it")

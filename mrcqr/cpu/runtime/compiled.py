@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
+import os
 import threading
 import warnings
 from collections.abc import Callable
@@ -13,7 +14,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import Array, DType, Tall
-from .environment import variable
 from .missing import shadowed_install
 
 DEPTH, LINE = 3, 64  # as in simd/jobs.h
@@ -23,7 +23,6 @@ MOST_COLUMNS = 512  # of reals. Beyond this a panel outgrows the cache, and BLAS
 NAMES = {512: "AVX-512", 256: "AVX2", 128: "NEON", 0: "BLAS"}  # by the bits in a vector
 _FIRST_SET = {128: 0, 256: 0, 512: 2}  # in simd/module.c; that in double precision follows it
 _LOWERED: dict[str | None, int] = {"0": 0, "256": 256}
-_setting = variable("MRCQR_SIMD")
 
 
 class Division(NamedTuple):
@@ -60,7 +59,7 @@ def _available_bits() -> int:
 
 def vector_bits() -> int:
     """The vector width in use; 0 means BLAS alone. MRCQR_SIMD=256 or MRCQR_SIMD=0 lowers it."""
-    return min(_available_bits(), _LOWERED.get(_setting(), 512))
+    return min(_available_bits(), _LOWERED.get(os.environ.get("MRCQR_SIMD"), 512))
 
 
 def usable_widths() -> list[int]:
@@ -68,8 +67,10 @@ def usable_widths() -> list[int]:
     return sorted({min(vector_bits(), bits) for bits in (512, *_LOWERED.values())}, reverse=True)
 
 
-def kernels_for(dtype: DType, n: int) -> Kernels | None:
-    bits = vector_bits()
+def kernels_for(dtype: DType, n: int, bits: int | None = None) -> CompiledKernels | None:
+    """A caller that knows `vector_bits` saves reading the environment again."""
+    if bits is None:
+        bits = vector_bits()
     real_columns = 2 * n if dtype.kind == "c" else n
     return _kernels(dtype, bits) if bits and real_columns <= MOST_COLUMNS else None
 
@@ -81,7 +82,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: DType) -> Array:
     return buffer[start : start + size].reshape(shape)
 
 
-class Kernels:
+class CompiledKernels:
     """For one type. simd/module.c lists each function's arguments. A complex column passes as two real ones."""
 
     def __init__(self, dtype: DType, bits: int) -> None:
@@ -98,7 +99,7 @@ class Kernels:
         self._stack = partial(module.stack, chosen)
 
     @cached_property
-    def in_double(self) -> Kernels:
+    def in_double(self) -> CompiledKernels:
         return _kernels(np.dtype(float), self.bits)
 
     def takes(self, array: Array) -> bool:
@@ -121,4 +122,4 @@ class Kernels:
         self._stack(source, q, r, np.empty(((m + 3) * n + 1) * LINE, np.uint8))
 
 
-_kernels = cache(Kernels)
+_kernels = cache(CompiledKernels)

@@ -125,7 +125,7 @@ STEP double small_sum_error_norm(ptrdiff_t n, const double *sum_error, const dou
     return larger(fabs(trace + copysign(shared, worst) - worst), larger(2 * shared, 1.5 * beside));
 }
 
-/* The six numbers of a `Accuracy`. Overwrites r2; `sum_error` may be null. */
+/* The six numbers of an `Accuracy`. Overwrites r2; `sum_error` may be null. */
 STEP void small_accuracy(ptrdiff_t n, double *r2, const double *r, const double *sum_error, double *accuracy) {
     double norms[SMALL_COLUMNS], longest = 0, shortest = 1, largest = 0, smallest = INFINITY;
     for (ptrdiff_t j = 0; j < n; j++) {

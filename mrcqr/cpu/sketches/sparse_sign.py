@@ -16,11 +16,6 @@ from ...base.dense import wide
 from ...base.strided import even_spans, power_of_two_below, spans
 from ..sweeps.panels import Panels, Span
 
-try:  # The kernel behind `csc_array @ dense` adds in place, which saves a sketch-sized array for each panel.
-    from scipy.sparse._sparsetools import csc_matvecs
-except ImportError:
-    csc_matvecs = None
-
 _BANDS = 4
 _SEGMENT_ROWS = 2**15
 _SIGN_OFFSETS = 4096
@@ -29,10 +24,7 @@ _SIGN_OFFSETS = 4096
 def add_product(starts: Array, buckets: Array, signs: Array, rows: Array, total: Array) -> None:
     """total += S rows, for S in CSC form. Complex rows pass as pairs of reals."""
     rows, total = rows.view(signs.dtype), total.view(signs.dtype)
-    if csc_matvecs is None:
-        total += scipy.sparse.csc_array((signs, buckets, starts), (len(total), len(rows))) @ rows
-    else:
-        csc_matvecs(len(total), len(rows), rows.shape[1], starts, buckets, signs, rows.ravel(), total.ravel())
+    total += scipy.sparse.csc_array((signs, buckets, starts), (len(total), len(rows))) @ rows
 
 
 def row_major_panels(

@@ -11,21 +11,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property, partial, reduce
-from operator import add
-from typing import Any, Generic, TypeVar
+from functools import cached_property, partial
 
 import numpy as np
 
 from ...backend import Array, DType, T, Tall
 from ...base import progress
+from ...base.pairwise import PairwiseSum, Term
 from ...base.strided import even_spans, power_of_two_below, spans
 from ...inputs.inspection import is_row_major
 from ..runtime.compiled import LINE, Division, aligned_zeros, kernels_for
 from ..runtime.threads import ordered_map
 
 Span = tuple[int, int]
-Term = TypeVar("Term", bound=Any)
 
 _PANEL = 400 * 1024, 8160  # bytes and rows, at most. It leaves room in a 1 MB L2 cache for BLAS's packed copy
 # With few columns and no kernels, NumPy is slow along a row, and calls are so short that threads queue for the GIL.
@@ -40,28 +38,6 @@ def _stripe_count(m: int, n: int, least_work: int, most: int) -> int:
     """A power of two. The first eight need not be long, so that a few cores can share a short matrix."""
     count = min(m * n * (n + 16) // least_work, most, max(m // _LONG_ROWS, min(m // (4 * n + 1), 8)))
     return power_of_two_below(count)
-
-
-class PairwiseSum(Generic[Term]):
-    """Adds terms in a fixed tree, so that the error grows with the logarithm of their number."""
-
-    def __init__(self) -> None:
-        self._levels: list[Term] = []
-        self._count = 0
-
-    def add(self, term: Term) -> None:
-        """Takes ownership of `term`."""
-        self._count += 1
-        with np.errstate(all="ignore"):
-            carries = (self._count & -self._count).bit_length() - 1  # the count's trailing zeros
-            for _ in range(carries):
-                term += self._levels.pop()
-        self._levels.append(term)
-
-    def total(self) -> Term:
-        with np.errstate(all="ignore"):
-            total: Term = reduce(add, reversed(self._levels))
-        return total
 
 
 class Panels:

@@ -14,7 +14,7 @@ from ...backend import Array, Summation, Tall
 from ...base.exact import Exact
 from ...inputs.inspection import is_row_major
 from ..host_sums import GramSum
-from ..runtime.compiled import DEPTH, SUMMATIONS, Division, Kernels
+from ..runtime.compiled import DEPTH, SUMMATIONS, CompiledKernels, Division
 from .panels import Panels, Span
 
 _PANEL_BYTES = 256 * 1024
@@ -40,7 +40,7 @@ def _as_complex(products: Exact) -> Exact:
 class SimdStripes:
     def __init__(
         self,
-        kernels: Kernels,
+        kernels: CompiledKernels,
         panels: Panels,
         parts: Sequence[Array],
         x: Tall[Array],

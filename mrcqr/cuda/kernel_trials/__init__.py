@@ -8,13 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from ...backend import DType
-from ..kernels.launch import Kernels
+from ..kernels.build import Function
+from ..kernels.launch import Launcher
+from ..kernels.module import Module
+from ..runtime.cache import Device
 from . import accuracy, entries, krylov, sketches, sums
-from .findings import Findings, require_right
-from .rig import Rig, Scratch
-
-__all__ = ["TRIALS", "Scratch", "try_kernel"]
+from .findings import Findings, WrongResult, require_right
+from .rig import Rig
 
 # Each has the name of its kernel.
 TRIALS: dict[str, Callable[[Rig], Findings]] = {
@@ -22,7 +22,22 @@ TRIALS: dict[str, Callable[[Rig], Findings]] = {
 }
 
 
-def try_kernel(name: str, dtype: DType, kernels: Kernels, scratch: Scratch) -> None:
-    """In both layouts. Raises `WrongResult`, or `BackendError` if it does not launch."""
-    for row_major in (False, True):
-        require_right(TRIALS[name](Rig(kernels, scratch, dtype, row_major)), dtype)
+_passed: set[tuple[int, Module]] = set()
+
+
+def require_passed(device: Device, function: Function) -> None:
+    """Once in a process, in both layouts. Raises `WrongResult`, or `BackendError` if the kernel does not launch."""
+    name, dtype, _ = module = function.module
+    context = device.context
+    if name not in TRIALS or (context.index, module) in _passed:
+        return
+    kernels = Launcher(lambda _: module, lambda _: function, context.traits)
+    try:
+        for row_major in (False, True):
+            require_right(TRIALS[name](Rig(kernels, device.scratch, dtype, row_major)), dtype)
+    except WrongResult as error:
+        raise WrongResult(
+            f"mrcqr's kernel {name} gives a wrong answer on {context.name} ({dtype}): {error}. Try another "
+            "release of NVRTC, or device='cpu'; and please report this, with the output of `mrcqr check`"
+        ) from None
+    _passed.add((context.index, module))

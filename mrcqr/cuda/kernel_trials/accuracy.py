@@ -6,8 +6,8 @@ import numpy as np
 
 from ...base.host_steps import HostSteps
 from ...methods.limits import keeps_guarantee, limits_for
-from ..kernels import accuracy, audit
-from ..kernels.accuracy import LARGEST, REFUSAL, accuracy_of
+from ..steps import accuracy, householder
+from ..steps.accuracy import LARGEST, REFUSAL, accuracy_of
 from .findings import ESTIMATES, Finding, Findings, of_the_accuracy
 from .rig import Rig
 
@@ -45,7 +45,7 @@ def bound_words(rig: Rig) -> Findings:
 def relative_residuals(rig: Rig) -> Findings:
     r, band, out = rig.input(rig.random(4, 6)), rig.input(rig.rng.random((4, 6)), float), rig.output((6,))
     maxima = rig.input(1.5 * 2.0 ** np.arange(6), float)
-    rig.run(audit.relative_residuals(rig.kernels, rig.at(band), rig.matrix(r), rig.at(maxima), rig.at(out)))
+    rig.run(householder.relative_residuals(rig.kernels, rig.at(band), rig.matrix(r), rig.at(maxima), rig.at(out)))
     yield Finding("the residuals", out, band[0] / np.linalg.norm(r / 2.0 ** np.arange(1, 7), axis=0) ** 2)
 
 
@@ -54,7 +54,7 @@ def worst_error(rig: Rig) -> Findings:
     loss += loss.conj().T
     gram, residuals = rig.input(np.triu(np.eye(k) + loss)), rig.input(rig.rng.random((1, 9)))
     scratch, record = rig.output((2 * k,), complex), rig.output((2,), float)
-    rig.run(audit.worst_error(rig.kernels, rig.matrix(gram), rig.matrix(residuals), rig.at(scratch), rig.at(record)))
+    rig.run(accuracy.worst_error(rig.kernels, rig.matrix(gram), rig.matrix(residuals), rig.at(scratch), rig.at(record)))
     yield Finding("the loss of orthogonality", record[0], np.linalg.norm(loss, 2), ESTIMATES)
     yield Finding("the worst residual", record[1], np.sqrt(residuals.real.max()))
 

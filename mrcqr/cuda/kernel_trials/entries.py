@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...base.dense import column_maxima as host_maxima
-from ..kernels import entries, triangles
+from ..steps import entries
 from .findings import Finding, Findings
 from .rig import Rig
 
@@ -41,19 +41,19 @@ def add_perturbation(rig: Rig) -> Findings:
 def copy_triangle(rig: Rig) -> Findings:
     a, phases = rig.input(rig.random(19, 17)), rig.output((17,))
     out, upper = rig.output((17, 17), row_major=rig.row_major), np.triu(a[:17], 1)
-    rig.run(triangles.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), boost=1.5))
+    rig.run(entries.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), boost=1.5))
     yield Finding("the triangle", out, upper + 1.5 * np.diag(a.diagonal().real))
-    rig.run(triangles.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), phases=rig.at(phases)))
+    rig.run(entries.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), phases=rig.at(phases)))
     yield Finding("the phases", phases, a.diagonal() / abs(a.diagonal()))
     yield Finding("the turned triangle", out, np.triu(a[:17]) * phases.conj()[:, None])
     info = rig.input([3], np.int32)
-    rig.run(triangles.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), info=rig.at(info)))
+    rig.run(entries.copy_triangle(rig.kernels, rig.matrix(a), rig.matrix(out), info=rig.at(info)))
     yield Finding("the triangle after a breakdown", out, np.triu(np.full((17, 17), np.nan)))
 
 
 def identities(rig: Rig) -> Findings:
     out = rig.output((13 * 13 + 3, 2))
-    rig.run(triangles.identities(rig.kernels, rig.at(out), 13, 2, len(out)))
+    rig.run(entries.identities(rig.kernels, rig.at(out), 13, 2, len(out)))
     yield Finding("the identity", out, np.append(np.eye(13), [np.nan] * 3)[:, None], 0)
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...backend import Array
 from ...methods.limits import probe_count
-from ..kernels import project as launches
 from ..kernels.launch import NOTHING
-from ..kernels.project import Factors, Projection, fits
+from ..steps import projection as launches
+from ..steps.projection import ProjectionJob, Updates, fits
 from .findings import Finding, Findings
 from .rig import Rig
 from .sums import totals_of
@@ -33,7 +33,7 @@ def _of_the_sweeps(rig: Rig, k: int, n: int) -> Findings:
     def sums(target: Array | None, audits: bool) -> Array:
         shares = rig.output((2, rig.parts, *((n, probes.shape[1]) if audits else (k + n, n)), _BLOCKS), float)
         step = (NOTHING, 0) if target is None else (rig.matrix(target), rig.at(update))
-        job = Projection(rig.matrix(basis), rig.matrix(x), *step, rig.at(probes) * audits, rig.at(shares))
+        job = ProjectionJob(rig.matrix(basis), rig.matrix(x), *step, rig.at(probes) * audits, rig.at(shares))
         rig.run(launches.project(rig.kernels, job, _BLOCKS))
         return np.asarray(totals_of(shares).sum(axis=-1))
 
@@ -53,7 +53,7 @@ def pythagoras(rig: Rig) -> Findings:
     earlier, scratch = rig.input(np.vstack([rig.random(k, n), np.triu(rig.random(n, n))])), rig.output((2 * n * n,))
     for before, is_trusted in ((None, True), (earlier, True), (earlier, False)):
         update, after, record = rig.output(both.shape), rig.output(both.shape), rig.output((3,), float)
-        factors = Factors(0 if before is None else rig.at(before), rig.at(update), rig.at(after))
+        factors = Updates(0 if before is None else rig.at(before), rig.at(update), rig.at(after))
         limits, places = (excess * (2 if is_trusted else 0.5), 1e9), (rig.at(scratch), rig.at(record))
         rig.run(launches.pythagoras(rig.kernels, rig.matrix(c), rig.matrix(gram), limits, factors, *places))
         wanted = both if is_trusted else np.eye(k + n, n, -k)

@@ -2,37 +2,33 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from ...backend import Array, DType
 from ...base.strided import Matrix, aligned
-from ..kernels.launch import Kernels
+from ..kernels.launch import Launcher
+from ..runtime.cache import Scratch
 from ..vendor import driver
 from ..vendor.driver import Call
 from .findings import WrongResult
 
-_BYTES = 2**19
 _NAN_BYTE = 0xFF  # in every floating-point type
-
-
-class Scratch:
-    """Device memory, and a stream that waits for no other. So a trial can run while the caller's stream is captured."""
-
-    def __init__(self, cleanup: ExitStack) -> None:
-        self.address, self.stream = driver.allocate(_BYTES, cleanup), driver.new_stream(cleanup)
 
 
 class Rig:
     """Its arrays lie in the host's image of the scratch memory, which `run` copies to the device and back."""
 
-    def __init__(self, kernels: Kernels, scratch: Scratch, dtype: DType, row_major: bool) -> None:
+    def __init__(self, kernels: Launcher, scratch: Scratch, dtype: DType, row_major: bool) -> None:
         self.kernels, self.dtype, self.row_major, self._scratch = kernels, dtype, row_major, scratch
         self.parts = 2 if dtype.kind == "c" else 1
         self.rng = np.random.default_rng(0)
-        self._image, self._is_output, self._used = np.full(_BYTES, _NAN_BYTE, np.uint8), np.zeros(_BYTES, bool), 0
+        self._image, self._is_output, self._used = (
+            np.full(scratch.size, _NAN_BYTE, np.uint8),
+            np.zeros(scratch.size, bool),
+            0,
+        )
         kernels.stream = scratch.stream
 
     def random(self, *shape: int) -> Array:

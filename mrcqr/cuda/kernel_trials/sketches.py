@@ -8,7 +8,7 @@ import numpy as np
 
 from ...backend import Array, SketchSpec
 from ...methods.sample import random_bits, sample_weight, sampled_rows
-from ..kernels import sketches
+from ..steps import sketches
 from .findings import Finding, Findings
 from .rig import Rig
 

@@ -14,9 +14,9 @@ import numpy as np
 from ...backend import Array, Gram
 from ...base.host_steps import HostSteps
 from ...methods.limits import epsilon
-from ..kernels import sums
 from ..kernels.module import THREADS
-from ..kernels.sums import Shares
+from ..steps import sums
+from ..steps.sums import Shares
 from .findings import Finding, Findings
 from .rig import Rig
 

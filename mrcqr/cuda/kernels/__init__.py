@@ -1,1 +1,1 @@
-"""The steps that no vendor library offers: a .cu file for each job, beside the Python that launches it."""
+"""Our own CUDA sources, a .cu file for each job, and how they are built. ../steps launches them."""

@@ -13,6 +13,7 @@ from ..vendor import driver
 from ..vendor.driver import Handle, Traits
 from .build import Function
 from .module import THREADS, Module
+from .variants import TILE_ROWS, Occupancy
 
 TILE = 32  # as in common.cuh
 NOTHING = Matrix(0, 0, 0, 0, 0, 0)
@@ -32,7 +33,7 @@ class Launch:
     __slots__ = ("_kernels", "_memory", "_table", "arguments", "blocks", "function", "name", "shared", "threads")
 
     def __init__(
-        self, kernels: Kernels, name: str, blocks: int, threads: int, shared: int, arguments: dict[str, Any]
+        self, kernels: Launcher, name: str, blocks: int, threads: int, shared: int, arguments: dict[str, Any]
     ) -> None:
         self._kernels, self.name, self.function = kernels, name, kernels.function(name)
         self.blocks, self.threads, self.shared = blocks, threads, shared
@@ -69,7 +70,7 @@ class Launch:
             driver.fail(driver.launch_kernel, status)
 
 
-class Kernels:
+class Launcher:
     """One plan's launches, all on its `stream`."""
 
     def __init__(self, module: Callable[[str], Module], load: Callable[[Module], Function], traits: Traits) -> None:
@@ -80,6 +81,17 @@ class Kernels:
     def function(self, name: str) -> Function:
         """One that only a repair needs is compiled now."""
         return self._load(self.module(name))
+
+    def occupancy(self, name: str, solves: bool, triangular: bool = True) -> Occupancy:
+        """Of this plan's build of a sweep."""
+        _, dtype, variant = self.module(name)
+        found = variant and variant.occupancy(name, dtype, self.traits, solves, triangular)
+        assert found is not None
+        return found
+
+    def sweep_blocks(self, rows: int, occupancy: Occupancy) -> int:
+        """As many as can run at once, each of which takes every so many tiles."""
+        return min(ceil_div(rows, TILE_ROWS), self.traits.multiprocessors * occupancy.blocks)
 
     def launch(self, name: str, threads: int, /, **arguments: Any) -> Launch:
         """At least so many threads, in blocks of the usual size."""

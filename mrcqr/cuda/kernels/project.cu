@@ -5,7 +5,7 @@
 
 constexpr int PROBES = 4, PITCH = 33, UPDATERS = THREADS / 32;  // an odd pitch spreads rows and columns over the banks
 
-struct Projection {
+struct ProjectionJob {
     Matrix basis, x, y;             // `y` may be `x`, and has no address if there is no update
     const Scalar *update, *probes;  // c over r, and P: packed, column-major, and null for none
     Sum *shares;                    // this block's [V Y]^H Y, or with probes its Y^H [V Y] P, which is exact
@@ -25,7 +25,7 @@ __device__ void fetch_rows(const Matrix &m, i64 top, Scalar *tile) {
 }
 
 // For a block of up to N columns. A row of the small arrays has those, and then the probes'.
-template <int N> __device__ void project_rows(const Projection &job) {
+template <int N> __device__ void project_rows(const ProjectionJob &job) {
     constexpr int ROW = N + PROBES;
     const int k = job.basis.columns, n = job.x.columns, all = k + n, lane = lane_index(), thread = threadIdx.x;
     Scalar *const small = (Scalar *)dynamic_shared, *const rows = small + (k + N) * ROW, *const partials = rows + 32 * ROW;
@@ -98,4 +98,4 @@ template <int N> __device__ void project_rows(const Projection &job) {
 }
 
 // The basis and the block have no more columns than a block has threads.
-KERNEL(project)(Projection job) { job.x.columns <= 2 ? project_rows<2>(job) : project_rows<8>(job); }
+KERNEL(project)(ProjectionJob job) { job.x.columns <= 2 ? project_rows<2>(job) : project_rows<8>(job); }

@@ -16,11 +16,8 @@ from ...backend import T
 from ...base.interrupts import Lock
 from ...errors import BackendError
 from .. import interop
-from ..kernel_trials import TRIALS, Scratch, try_kernel
-from ..kernel_trials.findings import WrongResult
 from ..kernels import build
 from ..kernels.build import Function
-from ..kernels.launch import Kernels
 from ..kernels.module import Module
 from ..vendor import driver
 from ..vendor.cufft import Transform
@@ -35,13 +32,23 @@ MOST_IDLE_WORKSPACES = 8
 _MOST_SIZES = 256
 
 TransformKey = tuple[str, int, int]  # precision, length and batch
+Trial = Callable[["Device", Function], None]
+
+
+class Scratch:
+    """Device memory, and a stream that waits for no other. So a trial can run while the caller's stream is captured."""
+
+    size = 2**19
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self.address, self.stream = driver.allocate(self.size, cleanup), driver.new_stream(cleanup)
 
 
 class Device:
     """`join` gives one, and `leave` ends that use. Its context must be current for all else."""
 
-    def __init__(self, index: int) -> None:
-        self.process = os.getpid()
+    def __init__(self, index: int, require_passed: Trial) -> None:
+        self.process, self._require_passed = os.getpid(), require_passed
         self._retained, self._modules = ExitStack(), ExitStack()
         self.context = Context(index, self._retained)
         self._functions: dict[Module, Function] = {}
@@ -64,24 +71,15 @@ class Device:
             with _lock, driver.sparing_captures(), ExitStack() as cleanup:
                 if module not in self._functions:
                     function = build.load(module, self.context, cleanup)
-                    self._require_passed(function)
+                    self._require_passed(self, function)
                     self._functions[module] = function
                     self._modules.push(cleanup.pop_all())
         return self._functions[module]
 
-    def _require_passed(self, function: Function) -> None:
-        name, dtype, _ = module = function.module
-        if name not in TRIALS or (self.context.index, module) in _passed:
-            return
+    @property
+    def scratch(self) -> Scratch:
         self._scratch = self._scratch or Scratch(self._modules)
-        try:
-            try_kernel(name, dtype, Kernels(lambda _: module, lambda _: function, self.context.traits), self._scratch)
-        except WrongResult as error:
-            raise WrongResult(
-                f"mrcqr's kernel {name} gives a wrong answer on {self.context.name} ({dtype}): {error}. Try another "
-                "release of NVRTC, or device='cpu'; and please report this, with the output of `mrcqr check`"
-            ) from None
-        _passed.add((self.context.index, module))
+        return self._scratch
 
     def borrow_handle(self, library: str) -> Loan:
         return _borrow(self._handles[library], partial(Loan, library))
@@ -174,7 +172,6 @@ class Device:
 _lock = Lock()  # a plan's finalizer may run, and give back its loans, at any moment
 _devices: dict[int, Device] = {}
 _inherited: list[Device] = []
-_passed: set[tuple[int, Module]] = set()
 
 
 def _borrow(idle: list[T], make: Callable[[], T]) -> T:
@@ -183,14 +180,15 @@ def _borrow(idle: list[T], make: Callable[[], T]) -> T:
     return found or make()
 
 
-def join(name: str) -> Device:
+def join(name: str, require_passed: Trial) -> Device:
+    """`require_passed` tries each kernel that the device loads."""
     if _inherited:
         _inherited[0].require_same_process()
     index = driver.device_index(interop.named_device(name))
     with _lock:
         if index not in _devices:
             require_usable(index)
-            _devices[index] = Device(index)
+            _devices[index] = Device(index, require_passed)
         _devices[index]._users += 1
         return _devices[index]
 

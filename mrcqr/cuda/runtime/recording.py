@@ -39,6 +39,11 @@ class Recorder:
             recording = self._remember(key, _stages(step(*arguments)))
         self._play(recording)
 
+    def launch(self, stage: str, prepare: Callable[..., Call], *arguments: Any) -> None:
+        """`replay` for a step that is the one call `prepare(*arguments)`."""
+        key = (prepare.__name__, arguments)
+        self._play(self._recordings.get(key) or self._remember(key, [(stage, [prepare(*arguments)])]))
+
     def _remember(self, key: Hashable, recording: Recording) -> Recording:
         if len(self._recordings) >= _MOST_RECORDINGS:
             self._recordings.clear()

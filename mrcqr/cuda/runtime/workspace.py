@@ -17,8 +17,7 @@ from ..choice import Fused, needed_at_once, needs_cublas, needs_cusolver
 from ..interop.allocator import allocate
 from ..interop.library import Library
 from ..kernels.build import compile_all
-from ..kernels.launch import Kernels
-from ..kernels.sweeps import blocks_for, occupancy_of
+from ..kernels.launch import Launcher
 from ..vendor import driver
 from ..vendor.cublas import Cublas, recommended_workspace
 from ..vendor.cufft import FFT_WIDTH, Transform
@@ -31,7 +30,7 @@ from .recording import Recorder
 from .timeline import Timeline
 
 
-class Problem(NamedTuple):
+class Blueprint(NamedTuple):
     shape: tuple[int, int]
     whole: tuple[int, int]  # across all shards
     dtype: DType
@@ -47,16 +46,16 @@ class Workspace:
     """The device's context is current for all of this."""
 
     def __init__(
-        self, device: Device, problem: Problem, library: Library, stream: int, first: Sequence[SketchSpec]
+        self, device: Device, blueprint: Blueprint, library: Library, stream: int, first: Sequence[SketchSpec]
     ) -> None:
         """Memory comes from `library`, on `stream`. The FFTs of the `first` sketches are planned now, others later."""
-        self.shape, self.whole, self.dtype, self.library = problem.shape, problem.whole, problem.dtype, library
-        self.fused = problem.fused or Fused()
+        self.shape, self.whole, self.dtype, self.library = blueprint.shape, blueprint.whole, blueprint.dtype, library
+        self.fused = blueprint.fused or Fused()
         self.context, self._device = device.context, device
         self.recorder = Recorder()
         self.transforms: dict[tuple[str, int], Transform] = {}
         self._memory: list[object] = []
-        self._allocator = problem.allocator
+        self._allocator = blueprint.allocator
         self._extensions: list[Any] = []  # the one in use last
         self._extension_bytes = 0
         self._solver_area = (0, 0)  # its address and size, where the one that was planned is too small
@@ -65,14 +64,14 @@ class Workspace:
         self._bound, self._is_sound = -1, False
         self._cleanup = ExitStack()
         try:
-            self._build(problem, stream, first)
+            self._build(blueprint, stream, first)
         except BaseException:
             self.close()
             raise
 
-    def _build(self, problem: Problem, stream: int, first: Sequence[SketchSpec]) -> None:
+    def _build(self, blueprint: Blueprint, stream: int, first: Sequence[SketchSpec]) -> None:
         cleanup, device = self._cleanup, self._device
-        shape, whole, dtype, method, specs, limit, *_ = problem
+        shape, whole, dtype, method, specs, limit, *_ = blueprint
         self._handles = handles = Handles(device, dtype)
         self.signals = signals = device.borrow_signals()
         cleanup.callback(lambda: device.return_signals(signals, self._is_sound))
@@ -84,8 +83,8 @@ class Workspace:
         self.timeline = Timeline(self.context, signals)
         cleanup.callback(self._drain)
         traits, fused = self.context.traits, self.fused
-        traits = traits._replace(multiprocessors=problem.multiprocessors or traits.multiprocessors)
-        self.kernels = Kernels(partial(fused.module, dtype), device.function, traits)
+        traits = traits._replace(multiprocessors=blueprint.multiprocessors or traits.multiprocessors)
+        self.kernels = Launcher(partial(fused.module, dtype), device.function, traits)
         if needs_cublas(fused, method):
             handles.borrow(BLAS, stream)
         solver = handles.solver
@@ -96,7 +95,7 @@ class Workspace:
             sizes = (solver.likely_qr_bytes, lambda *_: 0, lambda _: 0)
         gram_blocks = 0
         if fused.gram:
-            gram_blocks = blocks_for(shape[0], occupancy_of(self.kernels, "solve_gram", fused.recomputes), traits)
+            gram_blocks = self.kernels.sweep_blocks(shape[0], self.kernels.occupancy("solve_gram", fused.recomputes))
         blas_bytes = recommended_workspace(traits.architecture)
         needs = Needs(shape, whole, dtype, method, specs, blas_bytes, *sizes)
         needs = replace(needs, gram_blocks=gram_blocks, recomputes=fused.recomputes, reflects=fused.reflects)

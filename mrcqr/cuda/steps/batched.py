@@ -11,14 +11,62 @@ import numpy as np
 from ...base.strided import Matrix
 from ...methods.limits import ordinary_size
 from ..interop.device_array import DeviceArray
-from ..kernels.batched import NO_MATRICES, StridedBatch, factor_batched, flag_unusual, worst_condition
-from ..kernels.launch import ceil_div
-from ..kernels.variants import tallest_in_shared
+from ..kernels.launch import NOTHING, Launcher, ceil_div, whole_warps
+from ..kernels.module import BATCHED_THREADS
+from ..kernels.variants import condition_footprint, qr_footprint, tallest_in_shared
 from ..runtime.recording import Steps
 from ..runtime.signals import RECORD_BYTES
 from ..runtime.workspace import Workspace
+from ..vendor.driver import Call
 
+_GANG = 4  # columns of one warp, as in reflectors.cuh
+_ENTRIES_PER_THREAD = 32
 _ONE_BLOCK_ROWS = 320  # beyond these, a second level costs less than it saves
+
+
+class StridedBatch(NamedTuple):
+    """As in reflectors.cuh."""
+
+    first: Matrix = NOTHING
+    step: int = 0
+    weights_step: int = 0
+
+
+NO_MATRICES = StridedBatch()
+
+
+def _threads(matrix: Matrix) -> int:
+    """A warp for a tiny matrix, and up to a full block."""
+    entries = matrix.rows * matrix.columns
+    wanted = max(min(32 // _GANG * matrix.columns, entries // 2), entries // _ENTRIES_PER_THREAD, 1)
+    return min(BATCHED_THREADS, whole_warps(wanted))
+
+
+def factor_batched(
+    kernels: Launcher,
+    count: int,
+    a: StridedBatch,
+    r: StridedBatch,
+    q: StridedBatch = NO_MATRICES,
+    b: StridedBatch = NO_MATRICES,
+    last_rows: int | None = None,
+    slope: int = 0,
+) -> Call:
+    both = a.first._replace(columns=a.first.columns + b.first.columns)
+    leading, shared = qr_footprint(both.rows, both.columns, kernels.module("factor_batched").dtype)
+    return kernels.in_blocks(
+        "factor_batched",
+        blocks=count,
+        threads=_threads(both),
+        shared=shared,
+        a=a,
+        b=b,
+        last_rows=both.rows if last_rows is None else last_rows,
+        slope=slope,
+        leading=leading,
+        q=q,
+        r=r,
+    )
 
 
 def sketch_triangle(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
@@ -83,14 +131,25 @@ def scan(work: Workspace, stack: Sequence[Series]) -> Steps:
     yield "scan"
     yield work.zero(work.at["record"], RECORD_BYTES)
     for length, first, spacing, (a, _, _) in stack:
-        yield flag_unusual(work.kernels, length, a, limit, total - first, spacing, work.at["record"] + 8)
+        arguments = {
+            "a": a,
+            "limit": limit,
+            "remaining": total - first,
+            "spacing": spacing,
+            "flag": work.at["record"] + 8,
+        }
+        yield work.kernels.in_blocks("flag_unusual", blocks=length, threads=_threads(a.first), shared=0, **arguments)
 
 
 def factor(work: Workspace, stack: Sequence[Series]) -> Steps:
     yield "householder"
     for length, _, _, (a, q, r) in stack:
         yield factor_batched(work.kernels, length, a, r, q)
-        yield worst_condition(work.kernels, length, r, work.at["record"])
+        leading, shared = condition_footprint(r.first.rows, r.first.columns, work.dtype)
+        arguments = {"r": r, "leading": leading, "worst": work.at["record"]}
+        yield work.kernels.in_blocks(
+            "worst_condition", blocks=length, threads=_threads(r.first), shared=shared, **arguments
+        )
 
 
 def factor_parts(

@@ -8,12 +8,12 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from ...base.strided import Matrix, aligned, even_spans, spans
-from ..kernels.audit import relative_residuals
-from ..kernels.entries import column_maxima, copy
-from ..kernels.triangles import copy_triangle
+from ..kernels.launch import Launcher
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.cusolver import Area
+from ..vendor.driver import Call
+from .entries import column_maxima, copy, copy_triangle
 from .source import Source
 from .sums import Band, ExactSums
 from .sweeps import product
@@ -118,3 +118,10 @@ def audit(
     yield from _each_block(work, source, blocks, rotation, measure)
     yield from sums.finish(gram.address, gram=True)
     yield relative_residuals(work.kernels, band.address, r, maxima, residuals.address)
+
+
+def relative_residuals(kernels: Launcher, band: int, r: Matrix, maxima: int, out: int) -> Call:
+    """R is packed and column-major."""
+    return kernels.launch(
+        "relative_residuals", r.columns, band=band, r=r.address, rows=r.rows, columns=r.columns, maxima=maxima, out=out
+    )

@@ -4,15 +4,30 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from ...backend import DType
 from ...base.strided import Matrix, aligned, spans
-from ..kernels.entries import copy
-from ..kernels.launch import NOTHING
-from ..kernels.project import Projection, blocks_for, project
-from ..kernels.sums import Shares, finish_sums
+from ..kernels.launch import NOTHING, Launcher, ceil_div
+from ..kernels.module import THREADS
 from ..runtime.layout import exact_lanes, total_bytes
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
-from .sums import ExactSums, Space, Sums
+from ..vendor.driver import Call, Traits
+from .entries import copy
+from .sums import ExactSums, Shares, Space, Sums, finish_sums
+
+_NARROW, _WIDE, _PROBES, _TILE_ROWS, _PITCH = 2, 8, 4, 32, 33  # as in project.cu
+_RESIDENT = 2
+
+
+class ProjectionJob(NamedTuple):
+    """As in project.cu."""
+
+    basis: Matrix
+    x: Matrix
+    y: Matrix
+    update: int
+    probes: int
+    shares: int
 
 
 class Sweep(NamedTuple):
@@ -44,7 +59,7 @@ def fused(work: Workspace, sweep: Sweep) -> Steps:
     basis, x, y, update, probes, sums, space = sweep
     _, rows, columns, *_ = sweep.result()
     blocks = min(blocks_for(x.rows, work.kernels.traits), space.size // total_bytes(1, rows * columns, work.dtype))
-    job = Projection(
+    job = ProjectionJob(
         basis, x, y or NOTHING, update.address if update else 0, probes.address if probes else 0, space.address
     )
     yield "project"
@@ -88,3 +103,51 @@ def _audit(work: Workspace, sweep: Sweep, y: Matrix, probes: Matrix) -> Steps:
             yield work.blas.gemm(sweep.basis.row_block(start, stop), probes.row_block(0, k), images, add=1)
         yield from sums.add_inner(rows, images)
     yield from sums.finish(sweep.sums, gram=False)
+
+
+def _shared_bytes(k: int, n: int, dtype: DType) -> int:
+    width = _NARROW if n <= _NARROW else _WIDE
+    return dtype.itemsize * ((k + width + _TILE_ROWS + THREADS) * (width + _PROBES) + 2 * (k + n) * _PITCH)
+
+
+def fits(k: int, n: int, dtype: DType, traits: Traits) -> bool:
+    """A wider block is bound by arithmetic, which cuBLAS does better."""
+    return n <= _WIDE and k + n <= THREADS and _shared_bytes(k, n, dtype) <= traits.shared_per_block
+
+
+def blocks_for(rows: int, traits: Traits) -> int:
+    return min(ceil_div(rows, _TILE_ROWS), _RESIDENT * traits.multiprocessors)
+
+
+def project(kernels: Launcher, job: ProjectionJob, blocks: int) -> Call:
+    shared = _shared_bytes(job.basis.columns, job.x.columns, kernels.module("project").dtype)
+    return kernels.in_blocks("project", blocks=blocks, threads=THREADS, shared=shared, job=job)
+
+
+class Updates(NamedTuple):
+    """The addresses of three matrices of c over r."""
+
+    before: int
+    update: int
+    after: int
+
+
+def pythagoras(
+    kernels: Launcher, c: Matrix, gram: Matrix, limits: tuple[float, float], factors: Updates, scratch: int, record: int
+) -> Call:
+    most_excess, most_square = limits
+    return kernels.launch(
+        "pythagoras",
+        THREADS,
+        c=c,
+        gram=gram,
+        most_excess=most_excess,
+        most_square=most_square,
+        **factors._asdict(),
+        scratch=scratch,
+        record=record,
+    )
+
+
+def audit_loss(kernels: Launcher, found: Matrix, last_rows: Matrix, record: int) -> Call:
+    return kernels.launch("audit_loss", THREADS, found=found, last_rows=last_rows, record=record)

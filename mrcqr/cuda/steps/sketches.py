@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 from ...backend import SketchSpec
-from ...base.strided import spans
-from ..kernels.sketches import fill_gaussian, sample_rows, sparse_sign
-from ..kernels.srtt import gather_hartley, sign_scale_cast
+from ...base.strided import Matrix, spans
+from ...methods.sample import sample_weight
+from ..kernels.launch import Launcher
 from ..runtime.layout import sparse_shares
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
+from ..vendor.driver import Call
 from .source import Source
 from .sums import Sums
 
@@ -26,6 +29,7 @@ def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
     headroom = 12 - (m.bit_length() + 1) // 2
     column_bytes = reals * fft.length * fft.width
     sketch = work.matrix("sketch", spec.rows, n)
+    common: Any = {"key": spec.key, "headroom": headroom, "width": fft.width, "length": fft.length}
 
     def maxima(column: int) -> int:
         return work.at["maxima"] + 8 * column if scaled else 0
@@ -35,14 +39,31 @@ def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
     for start, stop in spans(n, fft.batch // reals):
         yield "sign and cast"
         for column, piece in source.columns(start, stop):
-            yield sign_scale_cast(kernels, piece, spec, fft, (column - start) * reals, maxima(column), headroom)
+            yield kernels.over_entries(
+                "sign_scale_cast",
+                piece,
+                fft.length,
+                maxima=maxima(column),
+                out=fft.column((column - start) * reals),
+                **common,
+            )
         filled = stop - start if m else 0
         if unused := fft.batch // reals - filled:  # cuFFT may pair columns, so none is left holding NaN
             yield work.zero(fft.input + filled * column_bytes, unused * column_bytes)
         yield "fft"
         yield fft.forward()
         out = sketch.column_block(start, stop)
-        yield gather_hartley(kernels, fft, spec, maxima(start), headroom, source.scales(work, start), out)
+        yield kernels.launch(
+            "gather_hartley",
+            out.rows * out.columns,
+            spectrum=fft.output,
+            distance=fft.distance,
+            real_only=spec.as_published,
+            maxima=maxima(start),
+            scales=source.scales(work, start),
+            sketch=out,
+            **common,
+        )
 
 
 def sparse(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
@@ -87,3 +108,38 @@ def rows(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
 
 
 SKETCHES = {"rows": rows, "srtt": srtt, "sparse": sparse, "multisketch": multisketch}
+
+
+def sparse_sign(
+    kernels: Launcher, a: Matrix, key: int, bands: int, scales: int, out: Matrix, step: int, shares: int
+) -> Call:
+    return kernels.launch(
+        "sparse_sign",
+        shares * out.rows * a.columns,
+        a=a,
+        key=key,
+        bands=bands,
+        scales=scales,
+        partials=out.address,
+        sketch_rows=out.rows,
+        share_step=step,
+        shares=shares,
+    )
+
+
+def sample_rows(kernels: Launcher, a: Matrix, spec: SketchSpec, scales: int, sample: Matrix) -> Call:
+    return kernels.launch(
+        "sample_rows",
+        spec.rows * a.columns,
+        a=a,
+        key=spec.key,
+        total_rows=spec.total_rows,
+        first_row=spec.first_row,
+        weight=sample_weight(spec),
+        scales=scales,
+        sample=sample,
+    )
+
+
+def fill_gaussian(kernels: Launcher, out: int, size: int, spec: SketchSpec) -> Call:
+    return kernels.launch("fill_gaussian", size, out=out, size=size, key=spec.key >> 1, deviation=spec.rows**-0.5)

@@ -6,11 +6,23 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ...base.strided import Matrix
-from ..kernels.entries import add_perturbation, column_maxima, copy
 from ..kernels.launch import NOTHING
-from ..kernels.sweeps import Input
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
+from .entries import add_perturbation, column_maxima, copy
+
+
+class Input(NamedTuple):
+    """As in tile.cuh."""
+
+    a: Matrix
+    b: Matrix = NOTHING
+    minus: Matrix = NOTHING
+    scales: int = 0
+    perturbation: int = 0
+    perturbed_entries: int = 0
+    first_row: int = 0
+    first_column: int = 0
 
 
 class Source(NamedTuple):

@@ -3,22 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from ...backend import Summation
 from ...base.strided import Matrix, spans
-from ..kernels.accuracy import REFUSAL
-from ..kernels.entries import copy
-from ..kernels.sums import finish_gram
-from ..kernels.sweeps import Input, solve_gram, solve_multiply
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
-from .source import Source
-from .substitution import solve
-from .sums import Band, ExactSums, Sums
+from .accuracy import REFUSAL
+from .entries import copy
+from .source import Input, Source
+from .substitution import launch_sweep, solve, solve_multiply
+from .sums import Band, ExactSums, Sums, finish_gram
 
 
-class Route(NamedTuple):
+class Recipe(NamedTuple):
     """How to get X: load `source` if there is one, and apply `solves`, in `home` or in panels of the arena.
 
     A panel that is solved again goes through the very same calls, and so gets the same bits.
@@ -29,46 +28,47 @@ class Route(NamedTuple):
     home: Matrix | None
 
 
-def _each_panel(work: Workspace, route: Route, then: Callable[[int, Matrix], Steps]) -> Steps:
+def _each_panel(work: Workspace, recipe: Recipe, then: Callable[[int, Matrix], Steps]) -> Steps:
     m, n = work.shape
-    for start, stop in spans(m, max(m if route.home else work.layout.panel_rows, 1)):
-        panel = route.home or work.panel(stop - start, n)
-        if work.fused.solver and route.solves:
+    for start, stop in spans(m, max(m if recipe.home else work.layout.panel_rows, 1)):
+        panel = recipe.home or work.panel(stop - start, n)
+        if work.fused.solver and recipe.solves:
             yield "solve"
-            yield from solve(work, route.source, start, route.solves, panel)
+            yield from solve(work, recipe.source, start, recipe.solves, panel)
         else:
-            if route.source is not None:
+            if recipe.source is not None:
                 yield "load"
-                yield from route.source.load(work, start, panel)
+                yield from recipe.source.load(work, start, panel)
             yield "solve"
-            for triangle in route.solves:
+            for triangle in recipe.solves:
                 yield work.blas.trsm(panel, triangle)
         yield from then(start, panel)
 
 
-def _in_one_sweep(work: Workspace, route: Route) -> Input | None:
+def _in_one_sweep(work: Workspace, recipe: Recipe) -> Input | None:
     """A, if X is to be solved on the way and stored nowhere."""
-    return route.source.input(work, 0, work.shape[0]) if work.fused.recomputes and route.source else None
+    return recipe.source.input(work, 0, work.shape[0]) if work.fused.recomputes and recipe.source else None
 
 
-def _fused_gram(work: Workspace, route: Route, measured: bool, out: Matrix) -> Steps:
+def _fused_gram(work: Workspace, recipe: Recipe, measured: bool, out: Matrix) -> Steps:
     shares, count = work.at["scratch"], work.layout.gram_blocks
+    solve_gram = partial(launch_sweep, work.kernels, "solve_gram", blocks=count, measured=measured, shares=shares)
 
     def add(start: int, panel: Matrix) -> Steps:
         yield "gram"
-        yield solve_gram(work.kernels, Input(panel), (), shares, count, measured, first=start == 0)
+        yield solve_gram(Input(panel), (), first=start == 0)
 
-    if a := _in_one_sweep(work, route):
+    if a := _in_one_sweep(work, recipe):
         yield "solve and gram"
-        yield solve_gram(work.kernels, a, route.solves, shares, count, measured)
+        yield solve_gram(a, recipe.solves, first=True)
     else:
-        yield from _each_panel(work, route, add)
+        yield from _each_panel(work, recipe, add)
     yield finish_gram(work.kernels, shares, count, work.at["sum_error"] if measured else 0, out)
 
 
-def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> Steps:
+def gram(work: Workspace, recipe: Recipe, summation: Summation, out: Matrix) -> Steps:
     if work.fused.gram and summation != "exact":
-        yield from _fused_gram(work, route, summation == "measured", out)
+        yield from _fused_gram(work, recipe, summation == "measured", out)
         return
     n = out.rows
     sums = ExactSums.in_workspace(work, n) if summation == "exact" else Sums(work, n, n)
@@ -81,7 +81,7 @@ def gram(work: Workspace, route: Route, summation: Summation, out: Matrix) -> St
             yield from band.add(panel, work.at["scratch"], work.layout.sizes["scratch"])
 
     yield "gram"
-    yield from _each_panel(work, route, add)
+    yield from _each_panel(work, recipe, add)
     yield from sums.finish(out.address, gram=True, band=band.address, sum_error=work.at["sum_error"])
 
 
@@ -96,7 +96,7 @@ def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
         yield copy(work.kernels, piece, out.row_block(start, stop))
 
 
-def multiply(work: Workspace, route: Route, factor: Matrix | None, triangular: bool, q: Matrix) -> Steps:
+def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular: bool, q: Matrix) -> Steps:
     """Where X already lies in Q, the factor is triangular."""
 
     def write(start: int, panel: Matrix) -> Steps:
@@ -112,14 +112,14 @@ def multiply(work: Workspace, route: Route, factor: Matrix | None, triangular: b
         else:
             yield from product(work, panel, factor, target)
 
-    if not (a := _in_one_sweep(work, route)):
-        yield from _each_panel(work, route, write)
+    if not (a := _in_one_sweep(work, recipe)):
+        yield from _each_panel(work, recipe, write)
         return
     yield "solve and multiply"
     if factor is None:
-        yield from solve(work, route.source, 0, route.solves, q)
+        yield from solve(work, recipe.source, 0, recipe.solves, q)
     else:
-        yield solve_multiply(work.kernels, a, route.solves, q, factor, triangular)
+        yield solve_multiply(work.kernels, a, recipe.solves, q, factor, triangular)
 
 
 def multiply_unless_refused(

@@ -11,16 +11,17 @@ import numpy as np
 from ...backend import Accuracy, Array, Audit, Gram, Operand, SmallSteps, T
 from ...base.strided import Matrix, aligned
 from ...methods.limits import AUDIT_LIMIT, Limits, epsilon, limits_for, safe_size
-from ..kernels.accuracy import LARGEST, accuracy_of, bound_words, decide, judge
-from ..kernels.audit import worst_error
-from ..kernels.conclude import Factors, conclude
-from ..kernels.sums import charge_repeats
-from ..kernels.triangles import copy_triangle, identities
+from ..kernels.module import THREADS
+from ..kernels.variants import conclusion_footprint
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.cusolver import Area
+from .accuracy import LARGEST, accuracy_of, bound_words, decide, judge, worst_error
 from .batched import sketch_triangle
+from .entries import copy_triangle, identities
 from .householder import signed_triangle
+from .substitution import Solves
+from .sums import charge_repeats
 
 
 class Small:
@@ -45,7 +46,7 @@ class DeviceSteps(SmallSteps[Small]):
 
     def __init__(self, work: Workspace) -> None:
         self._work = work
-        self._replay = work.recorder.replay
+        self._replay, self._launch, self._kernels = work.recorder.replay, work.recorder.launch, work.kernels
         k = min(work.whole)
         n = work.whole[1]
         itemsize = work.dtype.itemsize
@@ -79,7 +80,14 @@ class DeviceSteps(SmallSteps[Small]):
 
     def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
         if gram.sum_error is not None:
-            self._replay(_charge_repeats, self._work, sample.matrix, self.live(gram.matrix), gram.sum_error.matrix)
+            self._launch(
+                "small steps",
+                charge_repeats,
+                self._kernels,
+                sample.matrix,
+                self.live(gram.matrix),
+                gram.sum_error.matrix,
+            )
 
     def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Accuracy]]:
         if not self._work.fused.concludes:
@@ -99,7 +107,11 @@ class DeviceSteps(SmallSteps[Small]):
 
     def _report_pass(self, preconditioned: bool) -> None:
         if self._work.status:
-            self._replay(decision, self._work, limits_for(self._work.dtype, preconditioned), self._work.status)
+            self.decide(limits_for(self._work.dtype, preconditioned), self._work.status)
+
+    def decide(self, limits: Limits, status: int = 0) -> None:
+        """Have the device hold its record to these limits."""
+        self._launch("small steps", decide, self._kernels, self._work.at["record"], limits, status)
 
     def cholesky(self, gram: Small, shift: float = 0.0) -> Small:
         self._replay(_cholesky, self._work, self.live(gram), shift)
@@ -113,7 +125,7 @@ class DeviceSteps(SmallSteps[Small]):
 
     def product(self, left: Small, right: Small) -> Small:
         out = self.new()
-        self._replay(_product, self._work, self.live(left), self.live(right), out.matrix)
+        self._launch("small steps", self._work.blas.trmm, self.live(left), self.live(right), out.matrix)
         return out
 
     def judge(self, r2: Small | None, r: Small, sum_error: Small | None = None) -> Callable[[], Accuracy]:
@@ -126,14 +138,14 @@ class DeviceSteps(SmallSteps[Small]):
         self.inverted = r2
         if r2 is not None:
             self._report_pass(preconditioned=r is not r2)
-        elif work.status:
-            self._replay(bounded, work, LARGEST, 1, safe_size(work.dtype), work.status)
+        else:
+            report_unless_within(work, LARGEST, 1, safe_size(work.dtype))
         return self.read(accuracy_of)
 
     def worst_error(self, audit: Audit[Small]) -> Callable[[], float]:
-        self._replay(_worst_error, self._work, self.live(audit.gram), self.live(audit.residuals))
-        if self._work.status:
-            self._replay(bounded, self._work, 0, 2, AUDIT_LIMIT * epsilon(self._work.dtype), self._work.status)
+        work, gram, residuals = self._work, self.live(audit.gram), self.live(audit.residuals)
+        self._launch("audit", worst_error, self._kernels, gram, residuals, work.at["judge"], work.at["record"])
+        report_unless_within(work, 0, 2, AUDIT_LIMIT * epsilon(work.dtype))
         return self.read(lambda words: float(np.max(words[:2])))
 
     def read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
@@ -149,7 +161,7 @@ class DeviceSteps(SmallSteps[Small]):
 
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
-            self._replay(_store, self._work, self.live(small), out.matrix)
+            self._launch("small steps", copy_triangle, self._kernels, self.live(small), out.matrix)
         self._work.recorder.keep()
 
     def fetch(self, small: Small) -> Array:
@@ -168,15 +180,11 @@ class DeviceSteps(SmallSteps[Small]):
         return out
 
 
-def decision(work: Workspace, limits: Limits, status: int) -> Steps:
-    yield "small steps"
-    yield decide(work.kernels, work.at["record"], limits, status)
-
-
-def bounded(work: Workspace, first: int, count: int, limit: float, status: int) -> Steps:
-    """The status fails unless these words of the record are within the limit."""
-    yield "small steps"
-    yield bound_words(work.kernels, work.at["record"] + 8 * first, count, limit, status)
+def report_unless_within(work: Workspace, first: int, count: int, limit: float) -> None:
+    """If the call has a status, it fails unless these words of the record are within the limit."""
+    if work.status:
+        words = work.at["record"] + 8 * first
+        work.recorder.launch("small steps", bound_words, work.kernels, words, count, limit, work.status)
 
 
 def _in_scratch(work: Workspace) -> Area:
@@ -191,17 +199,26 @@ def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
         yield from signed_triangle(work, sketch, out, _in_scratch(work))
 
 
-def _charge_repeats(work: Workspace, sample: Matrix, gram: Matrix, sum_error: Matrix) -> Steps:
-    yield "small steps"
-    yield charge_repeats(work.kernels, sample, gram, sum_error)
-
-
 def _conclude(
     work: Workspace, gram: Matrix, solves: Sequence[Matrix], sum_error: Matrix | None, r2: Matrix, r: Matrix
 ) -> Steps:
     yield "small steps"
-    out = Factors(r2.address, work.at["inverses"], r.address)
-    yield conclude(work.kernels, gram, solves, sum_error.address if sum_error else 0, out, work.at["record"])
+    leading, shared = conclusion_footprint(gram.rows, work.dtype)
+    yield work.kernels.in_blocks(
+        "conclude",
+        blocks=6,
+        threads=THREADS,
+        shared=shared,
+        gram=gram.address,
+        n=gram.rows,
+        solves=Solves.of(solves),
+        sum_error=sum_error.address if sum_error else 0,
+        leading=leading,
+        r2=r2.address,
+        r2_inverse=work.at["inverses"],
+        r=r.address,
+        record=work.at["record"],
+    )
 
 
 def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:
@@ -228,11 +245,6 @@ def _invert(work: Workspace, r2: Matrix | None, r: Matrix | None, step: int) -> 
             yield work.blas.left_solve(r, r._replace(address=start if r2 is None else start + step))
 
 
-def _product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
-    yield "small steps"
-    yield work.blas.trmm(left, right, out)
-
-
 def _judge(work: Workspace, r2: Matrix | None, r: Matrix, sum_error: Matrix | None, step: int) -> Steps:
     inverted = r if r.rows == r.columns and r != r2 else None
     yield from _invert(work, r2, inverted, step)
@@ -240,13 +252,3 @@ def _judge(work: Workspace, r2: Matrix | None, r: Matrix, sum_error: Matrix | No
     yield judge(
         work.kernels, r2, r, inverse, sum_error.address if sum_error else 0, work.at["judge"], work.at["record"]
     )
-
-
-def _worst_error(work: Workspace, gram: Matrix, residuals: Matrix) -> Steps:
-    yield "audit"
-    yield worst_error(work.kernels, gram, residuals, work.at["judge"], work.at["record"])
-
-
-def _store(work: Workspace, triangle: Matrix, out: Matrix) -> Steps:
-    yield "small steps"
-    yield copy_triangle(work.kernels, triangle, out)

@@ -37,21 +37,20 @@ def only_these_launches(standins, cupy, monkeypatch):
 
 def tall(gpu, dtype, order, n=21, stores_x=False):
     """With a ragged last tile. There are two blocks, so each takes several."""
-    from mrcqr.cuda.backend import _planned
+    from mrcqr.engine.routes import _route
 
     a = np.asarray(conditioned(max(5 * n + 3, 909), n, 1e3, np.dtype(dtype)), order=order)
     options = {"method": "mrcqr", "sketch": "rows", "sketch_size": min(8 * n, len(a)), "kernels": "fused"}
     with (
         mock.patch("mrcqr.cuda.choice._is_better_solved_twice", return_value=not stores_x),
-        mock.patch("mrcqr.cuda.kernels.sweeps.blocks_for", return_value=2),
-        mock.patch("mrcqr.cuda.runtime.workspace.blocks_for", return_value=2),
+        mock.patch("mrcqr.cuda.kernels.launch.Launcher.sweep_blocks", return_value=2),
     ):
-        _planned.cache_clear()
+        _route.cache_clear()
         try:
             with mrcqr.Plan.like(on_device := gpu.put(a), **options) as plan:
                 assert gpu.check(a, plan.factor(on_device, overwrite_a=order == "F")).kernels == "fused"
         finally:
-            _planned.cache_clear()
+            _route.cache_clear()
 
 
 def tall_with_x_stored(gpu, dtype, order):
@@ -103,20 +102,21 @@ def test_a_whole_call(gpu, call, dtype, order):
 
 @IN_EVERY_TYPE
 def test_each_other_kernel_by_its_own_trial_in_both_layouts(standins, cupy, dtype):
+    from mrcqr.cuda import kernel_trials
+    from mrcqr.cuda.backend import join
     from mrcqr.cuda.kernel_trials import TRIALS
     from mrcqr.cuda.kernels.build import compile_all
     from mrcqr.cuda.kernels.module import Module
-    from mrcqr.cuda.runtime import cache
 
     modules = [Module(name, np.dtype(dtype)) for name in TRIALS]
     with faults.untried():
-        device = cache.join("cuda")
+        device = join("cuda")
         compile_all(modules, device.context.traits.architecture)
         with device.context.current():
             for module in modules:
                 device.function(module)
         device.leave()
-        assert {module for _, module in cache._passed} == set(modules)
+        assert {module for _, module in kernel_trials._passed} == set(modules)
     assert standins is None or {module.symbol for module in modules} <= set(standins.take_launched().decode().split())
 
 

@@ -6,10 +6,10 @@ import pytest
 
 import mrcqr
 from mrcqr.base.strided import Matrix
-from mrcqr.cuda.kernels import entries
-from mrcqr.cuda.kernels.launch import Kernels
+from mrcqr.cuda.kernels.launch import Launcher
 from mrcqr.cuda.kernels.module import THREADS
 from mrcqr.cuda.runtime import layout
+from mrcqr.cuda.steps import entries
 from mrcqr.methods import limits
 from mrcqr.methods.sketch_policy import SketchPolicy
 from mrcqr.options import Options
@@ -73,7 +73,7 @@ def test_what_no_blocks_can_split_is_refused():
 
 @pytest.mark.parametrize("row_major", [False, True])
 def test_launches_beyond_32_bits(row_major):
-    kernels, launches = Kernels(None, None, None), []
+    kernels, launches = Launcher(None, None, None), []
     kernels.launch = lambda name, threads, **arguments: launches.append((threads, arguments["a"]))
     a = Matrix.packed(2**40, 2**32 + 5, 40, 8, row_major)
     entries.copy(kernels, a, a._replace(row_major=False))

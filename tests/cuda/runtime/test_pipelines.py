@@ -160,8 +160,7 @@ def test_a_graph_of_many_steps_is_judged_once(meter, cupy, gpu):
 
 @pytest.mark.parametrize("dtype", "fd")
 def test_the_device_decides_as_the_host_does(gpu, dtype):
-    from mrcqr.cuda.kernels.accuracy import REFUSAL, accuracy_of
-    from mrcqr.cuda.steps.triangles import decision
+    from mrcqr.cuda.steps.accuracy import REFUSAL, accuracy_of
     from mrcqr.methods.limits import keeps_guarantee, limits_for
 
     rng, dtype, outcomes = np.random.default_rng(0), np.dtype(dtype), []
@@ -174,7 +173,7 @@ def test_the_device_decides_as_the_host_does(gpu, dtype):
             words[rng.integers(30) % 11] = rng.choice([1, 1, np.nan, np.inf, 0, 1e-15, 1e15, 1e-200, 1e200])
             kind = rng.integers(2, size=2).astype(bool).tolist()
             work.timeline.upload(work.at["record"], words)
-            work.recorder.run(decision(work, limits_for(dtype, *kind), 0))
+            plan._engine.backend.steps.decide(limits_for(dtype, *kind))
             outcomes.append(keeps_guarantee(accuracy_of(words.tolist()), dtype, *kind))
             assert work.download(work.at["record"], words.shape, words.dtype)[REFUSAL] == (not outcomes[-1]), words
     assert 50 < sum(outcomes) < 350
@@ -298,7 +297,7 @@ def test_a_krylov_step_waits_twice_or_never_and_allocates_nothing(meter, cupy, g
 
 @pytest.mark.parametrize("is_first_use", [True, False])
 def test_a_krylov_step_can_be_captured(cupy, gpu, monkeypatch, is_first_use):
-    monkeypatch.setattr("mrcqr.cuda.runtime.cache._passed", set())
+    monkeypatch.setattr("mrcqr.cuda.kernel_trials._passed", set())
     mrcqr.clear_cache()
     block, basis, whole, out = krylov_problem(gpu)
     given, status, stream = gpu.put(block), gpu.put(np.zeros(1, np.int32)), cupy.cuda.Stream()

@@ -1,0 +1,107 @@
+"""Where a drop-in gains on the library's own call. The sizes are those that the benchmark of random calls bears out.
+
+The engine has a fixed cost of some hundred microseconds, and of some milliseconds if its sample of rows is singular.
+So at middle sizes we look at a sample first.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, DType
+from ..base.dense import Reflectors, column_maxima
+from ..cpu.householder import kernels_of
+from ..cpu.runtime.compiled import CompiledKernels, vector_bits
+from ..engine.routes import SHORT_ROWS, has_many_rhs, takes_householder
+from ..methods.limits import GUARANTEE, epsilon
+
+_BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
+_KERNEL_WORK = 25e6  # mn (n + 4) times the bytes of an entry, up to which the Householder kernel beats the engine
+_WORK_OF_A_CALL, _CALLBACK_WORK = 2e4, 1.5e6  # in that unit: LAPACK's fixed cost, and what repays XLA's call of Python
+_REPAYS_A_SKETCH = 2**21  # entries
+_LEAST_SOLVER_ENTRIES = 2**14
+_LEAST_PIVOTED_ENTRIES = 2**17
+_LEAST_GPU_ENTRIES = 2048
+
+
+def _looks_regular(a: Array, dtype: DType) -> bool:
+    """By the first matrix, if it is a stack."""
+    m, n = a.shape[-2:]
+    with np.errstate(all="ignore"):
+        r = Reflectors(np.array(a[(0,) * (a.ndim - 2)][:: max(m // (n + 16), 1)], dtype, order="F")).r
+        return bool((r.diagonal().real > GUARANTEE * epsilon(dtype) * column_maxima(r)).all())
+
+
+def _handicap(dtype: DType, pace: int) -> int:
+    return pace * (1 if dtype.kind == "f" and vector_bits() else 2)
+
+
+def _repays_set_up(m: int, n: int, dtype: DType, pace: int) -> bool:
+    if takes_householder(m, n, dtype):
+        return False
+    handicap = _handicap(dtype, pace)
+    if n > _BLOCKED_COLUMNS:
+        return m >= 24 * n * min(handicap, 2)
+    if n >= 8:
+        return dtype.kind == "f" or m * n >= 2**18
+    return n > 3 * (handicap > 1) and m * n >= 2**17 * handicap**2
+
+
+def engine_gains(a: Array, dtype: DType, pace: int = 1) -> bool:
+    """On LAPACK's QR. `pace` is 2 for PyTorch's, which is about twice as fast as NumPy's and SciPy's."""
+    m, n = a.shape[-2:]
+    if not (a.size and _repays_set_up(m, n, dtype, pace)):
+        return False
+    return m * n >= _REPAYS_A_SKETCH * _handicap(dtype, pace) or _looks_regular(a, dtype)
+
+
+def householder_kernels(a: Array, dtype: DType, pace: int = 1) -> CompiledKernels | None:
+    """Those to factor it by, unless the engine or the library is the faster."""
+    m, n = a.shape[-2:]
+    if n > 4 * m + 512 or not a.size or (kernels := kernels_of(m, n, dtype)) is None:
+        return None
+    return kernels if m * n * (n + 4) * dtype.itemsize < _KERNEL_WORK or not engine_gains(a, dtype, pace) else None
+
+
+def repays_a_callback(shape: tuple[int, ...], dtype: DType, on_host: bool) -> bool:
+    """Whether we gain on JAX's QR, which XLA calls with no Python in between. Only the shape is known."""
+    m, n = shape[-2:]
+    if not (on_host and all(shape)):
+        return math.prod(shape) >= _LEAST_GPU_ENTRIES
+    if kernels_of(m, n, dtype) is None or n > _BLOCKED_COLUMNS or (n == 1 and m > 2**10):
+        return _repays_set_up(m, n, dtype, pace=1)
+    return math.prod(shape[:-2]) * (m * n * (n + 4) * dtype.itemsize + _WORK_OF_A_CALL) >= _CALLBACK_WORK
+
+
+def gains_on_svd(a: Any, dtype: DType) -> bool:
+    """Or on anything else that is a QR and then a decomposition of R."""
+    if len(a.shape) < 2:
+        return False
+    m, n = a.shape[-2:]
+    if not isinstance(a, np.ndarray):
+        return bool(m >= 2 * n and m * n >= _LEAST_GPU_ENTRIES)
+    if m * n < _LEAST_SOLVER_ENTRIES or m < 4 * n or not a.size:
+        return False
+    return kernels_of(m, n, dtype) is not None if takes_householder(m, n, dtype) else engine_gains(a, dtype)
+
+
+def gains_on_pivoting(a: Array, dtype: DType) -> bool:
+    return a.shape[-1] > 2 and a.size >= _LEAST_PIVOTED_ENTRIES and gains_on_svd(a, dtype)
+
+
+def gains_on_lstsq(a: Any, b: Any, dtype: DType) -> bool:
+    if len(a.shape) != 2:
+        return False
+    (m, n), count = a.shape, math.prod(b.shape[1:])
+    if not isinstance(a, np.ndarray):
+        return bool(m * n >= _LEAST_GPU_ENTRIES)
+    if m < n:
+        return m * n >= 2**17 and not has_many_rhs(m, count) and engine_gains(a.T, dtype)
+    if not has_many_rhs(n, count):
+        return m * n >= 2**16 and m >= 12 * n and engine_gains(a, dtype)
+    if m <= SHORT_ROWS:  # Q is then formed, and the rest is two products
+        return bool(m >= 12 * n > 0 and m * count >= 2**16)
+    return m * n >= 2**20 and engine_gains(a, dtype)

@@ -1,0 +1,113 @@
+"""The arithmetic of `qr` and `Plan.factor`, from the caller's arrays to a `Result`."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from ..backend import Array, Operand, Route, Transport
+from ..errors import InputError
+from ..inputs.chunked import Chunked
+from ..inputs.frameworks import forbid_resizing
+from ..inputs.inspection import is_row_major, require_fit
+from ..inputs.outputs import take_outputs
+from ..inputs.streamed import Streamed
+from ..methods.householder import reflected_report
+from ..methods.limits import safe_size
+from ..options import Keywords, Mode
+from ..result import Result
+from . import small
+from .call import Call
+from .stacks import factor_stack
+
+_ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
+
+
+def factor_once(
+    given: Any,
+    options: Keywords,
+    mode: Mode = "reduced",
+    out: Any = None,
+    overwrite_a: bool = False,
+    stream: Any = None,
+    check: bool = True,
+    comm: Any = None,
+) -> Result:
+    """`qr`, which returns a `Result` in every mode."""
+    with Call("qr", options, comm, stream) as call:
+        a, shape, dtype = call.matrix(given, "a", stacks=True)
+        if (out is not None or stream is not None) and isinstance(a, Chunked) and a.gives_lazy_results:
+            raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
+        route = call.find_route(a, shape, dtype, mode, may_be_lazy=out is None)
+        makes_its_results = out is None and not overwrite_a
+        if route.is_direct and check and makes_its_results and (result := _directly(route, a)) is not None:
+            return result
+        call.no_capture = _ONE_OFF
+        return factor(call, shape, a, out, overwrite_a, check, given)
+
+
+def _directly(route: Route, a: Array) -> Result | None:
+    """None if the matrix needs the engine's care."""
+    (m, n), dtype = route.shape, route.job.dtype
+    q = None if route.options.mode == "r" else np.empty((m, min(m, n)), dtype, "C" if is_row_major(a) else "F")
+    r = small.factor((a,), (m, n), dtype, q, route.compiled, safe_size(dtype))
+    return None if r is None else Result(q, r.copy(), reflected_report(r))
+
+
+def factor(
+    call: Call,
+    shape: tuple[int, ...],
+    a: Any,
+    out: Any,
+    overwrite_a: bool,
+    check: bool,
+    given: object,
+    status: Any = None,
+) -> Result:
+    """`a` is the caller's `given`, or a view of it."""
+    arrays, engine = call.arrays, call.engine
+    source = arrays.source(a, "a")
+    require_fit(source, shape, engine.dtype, "a")
+    q, r, in_place = _outputs(arrays, call.route, a, source, out, overwrite_a)
+    call.report_to(status, check, (source, q, r))
+    call.written = (*out, status) if isinstance(out, tuple | list) else (out, status)
+    if in_place:
+        call.written += (given,)
+        forbid_resizing(q)
+    if len(shape) > 2:
+        report, verify = factor_stack(engine, source, q, r, check, into_callers=out is not None or overwrite_a)
+    else:
+        try:
+            outcome = engine.factor([source], q, r, check, q_is_new=out is None)
+        except InputError:  # a matrix is refused before anything is written
+            call.written = ()
+            raise
+        report, verify = outcome.report, outcome.verify
+    return Result(None if q is None else arrays.export(q), arrays.export(r), report, call.verifying(verify))
+
+
+def _outputs(
+    arrays: Transport, route: Route, a: Any, source: Operand, out: Any, overwrite_a: bool
+) -> tuple[Operand | None, Operand, bool]:
+    """Q, R, and whether `overwrite_a` has put Q in the place of `a`."""
+    *stack, m, n = source.shape
+    k, has_q = min(route.whole), route.options.mode == "reduced"
+    shapes = {"q": (*stack, m, k), "r": (*stack, k, n)}
+    q = r = None
+    if out is not None:
+        if not has_q and not isinstance(out, tuple | list):
+            out = (None, out)
+        elif not has_q and len(out) == 2 and out[0] is not None:
+            raise InputError("mode='r' stores no Q; pass out=r")
+        q, r = take_outputs(arrays, out, shapes, route.job.dtype, {"a": source})
+    in_place = False
+    if q is None and has_q:
+        if overwrite_a and shapes["q"] == source.shape and not isinstance(source, Chunked | Streamed):
+            with suppress(InputError):  # a permission, not a demand: this input may be unable to hold Q
+                q = take_outputs(arrays, (a, None), shapes, route.job.dtype, {"a": source})[0]
+                in_place = True
+        if q is None:
+            q = arrays.empty(shapes["q"], is_row_major(source))
+    return q, arrays.empty(shapes["r"]) if r is None else r, in_place
