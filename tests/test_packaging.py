@@ -81,7 +81,7 @@ def test_unbuilt_source_says_why_it_has_no_kernels(tmp_path):
         command = sys.executable, "-S", "-m", "mrcqr", "info"
         return run(*command, cwd=tmp_path / folder, env=os.environ | {"PYTHONPATH": search, **variables})
 
-    assert "no kernels" not in info("site")
+    assert "not compiled" not in info("site")
     assert "Unset it" in info("site", MRCQR_SIMD="0")
     assert "Start Python in another folder" in info("clone", tmp_path / "site")
 
@@ -90,5 +90,5 @@ def test_unbuilt_source_says_why_it_has_no_kernels(tmp_path):
 def test_kernels_that_are_missing_or_do_not_load(monkeypatch):
     sysconfig.get_config_vars()  # which imports a module the first time
     monkeypatch.setattr(sys, "path", [])
-    assert "they were not built. Install" in why_not_imported(ModuleNotFoundError())
-    assert "do not load (wrong ELF class)" in why_not_imported(ImportError("wrong ELF class"))
+    assert "it was not built. Install" in why_not_imported(ModuleNotFoundError())
+    assert "does not load (wrong ELF class)" in why_not_imported(ImportError("wrong ELF class"))

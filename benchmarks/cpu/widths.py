@@ -1,4 +1,4 @@
-"""Each width of vector that this processor has, and the path with no kernels, against SciPy."""
+"""Each width of vector that this processor has, and the path with no compiled code, against SciPy."""
 
 from __future__ import annotations
 
@@ -61,4 +61,4 @@ def run(bench: Bench) -> None:
     )
     bench.tables.append(Table("By the kernels", note, by_width))
     note = "Times as fast as `scipy.linalg.qr` when it too keeps A: a one-off call, and a reused plan with `out=`."
-    bench.tables.append(Table("With no kernels", note, with_none))
+    bench.tables.append(Table("With no compiled code", note, with_none))

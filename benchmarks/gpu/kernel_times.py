@@ -66,7 +66,7 @@ def run(bench: Bench) -> None:
             f"m = {m}. Milliseconds between CUDA events, and PROJECTED by the model as a GPU like the {gpu.name}. "
             "A ratio above 1 means that the model is too hopeful."
         )
-        bench.tables.append(Table(f"Launcher at n = {n}", note, [_with_ratio(row) for row in rows.values()]))
+        bench.tables.append(Table(f"Kernels at n = {n}", note, [_with_ratio(row) for row in rows.values()]))
 
 
 def _with_ratio(row: dict[str, Any]) -> dict[str, Cell]:

@@ -47,9 +47,9 @@ def environment() -> dict[str, str]:
     )
     packages += ("cuda-core", "torch", "jax")
     found |= {package: version for package in packages if (version := _version(package))}
-    kernels = f"{NAMES[vector_bits()]} kernels" if vector_bits() else "SciPy's BLAS, no compiled kernels"
+    code = f"{NAMES[vector_bits()]} code" if vector_bits() else "SciPy's BLAS, no compiled code"
     found["processor"] = _processor()
-    found["cpu"] = f"usable: {allowed_threads()} threads, {kernels}"
+    found["cpu"] = f"usable: {allowed_threads()} threads, {code}"
     try:
         found["cuda"] = f"usable: {describe_devices()}"
         found["toolkit"] = describe_toolkit()
@@ -69,14 +69,14 @@ def default_device(found: Mapping[str, str]) -> str:
     return "cuda" if state.startswith("usable") else "cpu"
 
 
-def _why_no_kernels() -> str:
+def _why_not_compiled() -> str:
     if isinstance(module := library(), ImportError):
         return why_not_imported(module)
-    return "MRCQR_SIMD=0 switches them off. Unset it" if module.vector_bits() else "this processor lacks AVX2 or FMA"
+    return "MRCQR_SIMD=0 switches it off. Unset it" if module.vector_bits() else "this processor lacks AVX2 or FMA"
 
 
 def run() -> None:
     for name, value in environment().items():
         print(f"{name:14}{value}")
         if name == "cpu" and not vector_bits():  # it may name a folder, so a report leaves it out
-            print(f"{'no kernels':14}{_why_no_kernels()}")
+            print(f"{'not compiled':14}{_why_not_compiled()}")

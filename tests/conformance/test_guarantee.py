@@ -39,7 +39,7 @@ def test_every_shape(device, shape, method):
 @pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_types_are_kept(device, route, dtype, order):
     a = np.asarray(
-        conditioned(3601 if device.name == "cuda" else 7001, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype),
+        conditioned(3601 if device.name == "cuda" else 7001 * device.stretch, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype),
         order=order,
     )
     result = mrcqr.qr(device.put(a), **ROUTES[route])

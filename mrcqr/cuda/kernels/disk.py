@@ -1,13 +1,13 @@
-"""Compiled kernels, kept on disk between processes. Whatever goes wrong here only costs a compilation."""
+"""Compiled kernels, kept between processes in cuda.core's cache. Whatever goes wrong here only costs a compilation."""
 
 from __future__ import annotations
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import platformdirs
 
@@ -18,36 +18,28 @@ def folder() -> Path:
     return Path(os.environ.get("MRCQR_CACHE_DIR") or platformdirs.user_cache_dir("mrcqr", appauthor=False))
 
 
-def _path(key: Sequence[str]) -> Path:
-    return folder() / f"{hashlib.sha256(repr(tuple(key)).encode()).hexdigest()}.kernel"
+def _cache() -> Any:
+    from cuda.core.utils import FileStreamProgramCache  # slow to import, and the vendor route needs none
+
+    folder().mkdir(mode=0o700, parents=True, exist_ok=True)
+    return FileStreamProgramCache(folder())
 
 
-def _digest(path: Path, image: bytes) -> bytes:
-    """A file starts with a digest of its name and the rest, so one that is damaged or misplaced is never loaded."""
-    return hashlib.sha256(path.stem.encode() + image).digest()
+def _digest(name: str, image: bytes) -> bytes:
+    """An entry starts with this, because the cache itself would return a damaged or misplaced file as it is."""
+    return hashlib.sha256(name.encode() + image).digest()
 
 
 def recall(key: Sequence[str]) -> bytes | None:
-    path = _path(key)
-    with suppress(OSError):
-        stored = path.read_bytes()
-        if stored[:_DIGEST_BYTES] == _digest(path, stored[_DIGEST_BYTES:]):
+    name = repr(tuple(key))
+    with suppress(OSError, KeyError):
+        stored: bytes = _cache()[name]
+        if stored[:_DIGEST_BYTES] == _digest(name, stored[_DIGEST_BYTES:]):
             return stored[_DIGEST_BYTES:]
     return None
 
 
 def keep(key: Sequence[str], image: bytes) -> None:
-    path = _path(key)
+    name = repr(tuple(key))
     with suppress(OSError):
-        _write_atomically(path, _digest(path, image) + image)
-
-
-def _write_atomically(path: Path, content: bytes) -> None:
-    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-    descriptor, unfinished = tempfile.mkstemp(".part", dir=path.parent)
-    try:
-        with open(descriptor, "wb") as file:
-            file.write(content)
-        os.replace(unfinished, path)
-    finally:
-        Path(unfinished).unlink(missing_ok=True)
+        _cache()[name] = _digest(name, image) + image

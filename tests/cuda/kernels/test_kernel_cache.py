@@ -23,6 +23,10 @@ def disk(cupy, tmp_path, monkeypatch):
     return disk
 
 
+def files(disk):
+    return {path for path in disk.folder().rglob("*") if path.is_file()}
+
+
 def remembered(disk, key, build):
     if (image := disk.recall(key)) is None:
         disk.keep(key, image := build())
@@ -57,7 +61,7 @@ def test_a_second_process_compiles_nothing_unless_something_has_changed(disk, bu
     afresh(copy, 80)
     monkeypatch.setattr(module, "text_of", lambda _: "another source")
     afresh(copy, 80)
-    assert len(built) == len(list(disk.folder().iterdir())) == 5
+    assert len(built) == len(files(disk)) == 5
 
 
 @pytest.mark.parametrize("is_terminal", [False, True])
@@ -113,16 +117,16 @@ def test_a_plan_has_loaded_all_that_a_call_without_repair_launches(meter, gpu, r
 @pytest.mark.parametrize("damage", [lambda x: b"", lambda x: x[:-1], lambda x: x[:-1] + b"!", lambda x: x[32:]])
 def test_a_damaged_file_is_built_again(disk, damage):
     remembered(disk, KEY, lambda: b"first")
-    (path,) = disk.folder().iterdir()
+    (path,) = files(disk)
     path.write_bytes(damage(path.read_bytes()))
     assert remembered(disk, KEY, lambda: b"second") == remembered(disk, KEY, lambda: b"third") == b"second"
 
 
 def test_another_kernels_file_is_not_taken(disk):
     remembered(disk, KEY, lambda: b"mine")
-    (mine,) = disk.folder().iterdir()
+    (mine,) = files(disk)
     remembered(disk, ("other",), lambda: b"theirs")
-    (theirs,) = set(disk.folder().iterdir()) - {mine}
+    (theirs,) = files(disk) - {mine}
     theirs.replace(mine)
     assert remembered(disk, KEY, lambda: b"mine again") == b"mine again"
 
@@ -137,11 +141,11 @@ def test_a_failed_write_leaves_nothing(disk, monkeypatch):
         raise OSError("no space left")
 
     monkeypatch.setattr(os, "replace", full)
-    assert remembered(disk, KEY, lambda: b"image") == b"image" and not list(disk.folder().iterdir())
+    assert remembered(disk, KEY, lambda: b"image") == b"image" and not files(disk)
 
 
 def test_writers_at_once_leave_one_whole_file(disk):
     image = os.urandom(2**20)
     with ThreadPoolExecutor(8) as pool:
         assert set(pool.map(lambda _: remembered(disk, KEY, lambda: image), range(32))) == {image}
-    assert len(list(disk.folder().iterdir())) == 1 and remembered(disk, KEY, bytes) == image
+    assert len(files(disk)) == 1 and remembered(disk, KEY, bytes) == image
