@@ -46,7 +46,7 @@ class InputTypeError(InputError, TypeError):
 
 
 class AccuracyError(MrcqrError, LinAlgError):
-    """A named method or an unchecked call did not keep the accuracy guarantee.
+    """A method that was asked for by name, or an unchecked call, did not keep the accuracy guarantee.
 
     Examples
     --------

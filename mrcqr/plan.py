@@ -32,15 +32,15 @@ class Plan:
     Parameters
     ----------
     shape
-        (m, n), or (..., m, n) for a stack. With `comm`, that of this rank's rows.
+        (m, n), or (..., m, n) for a stack. With `comm`, it is the shape of this rank's rows.
     dtype
         The type to work in.
     mode
         "reduced", or "r" to store no Q.
     comm : mpi4py communicator, optional
-        The rows are spread over its ranks.
+        A communicator over whose ranks the rows are spread.
     tune
-        On a GPU, time its routes now and keep the fastest.
+        If True, a plan on a GPU times its routes now and keeps the fastest.
     allocator : memory manager, optional
         On a GPU, where the workspace comes from: an object with nvmath-python's `memalloc(size)` or
         `memalloc_async(size, stream)`. Plans whose calls never overlap may be given the same memory.
@@ -114,7 +114,7 @@ class Plan:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the input which the plan takes."""
+        """The shape of the input that the plan takes."""
         return self._shape
 
     @property
@@ -143,9 +143,9 @@ class Plan:
         Parameters
         ----------
         a : array_like
-            Of the plan's shape, and of a type that the plan's holds safely.
+            An array of the plan's shape, whose type can be cast safely to the plan's.
         out : tuple of arrays, optional
-            Buffers (q, r), or just r with mode="r". With them a steady call allocates nothing.
+            Buffers (q, r), or just r with mode="r". If they are given, a repeated call allocates nothing.
         overwrite_a
             Allow Q to take the place of `a`.
         stream : stream or int, optional
@@ -153,8 +153,8 @@ class Plan:
         check
             False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
         status : array, optional
-            With check=False, one int32 where `a` lies. The call sets it to 0 if `verify()` would pass, and otherwise to
-            1. On a GPU that happens in stream order, and at each replay of a graph.
+            With check=False, an array of one int32 on the device of `a`. The call writes 1 there if `verify()` would
+            raise, and 0 if it would not. On a GPU that happens in stream order, and at each replay of a graph.
 
         Returns
         -------

@@ -18,15 +18,15 @@ class Report:
     Attributes
     ----------
     method
-        The one that finished.
+        The method that gave the result.
     sketch
-        The kind of sketch that led to the result; None where none did.
+        The kind of sketch that led to the result, or None if there was no sketch.
     precision
-        That sketch's, if it was an SRTT.
+        The precision of that sketch, if it was an SRTT.
     passes
-        Cholesky-QR passes, failed ones included.
+        The number of Cholesky-QR passes, including those that failed.
     rank
-        Set by `pivoted_qr`; for a stack, an array.
+        The numerical rank, which `pivoted_qr` sets. For a stack it is an array.
     kernels
         "vendor" or "fused" on a GPU, and None on the CPU.
     condition
@@ -51,7 +51,7 @@ class Report:
     @cached_property
     @guarded
     def condition(self) -> float:
-        """An estimate of A's 2-norm condition number. After `check=False`, its first reading waits for the call."""
+        """An estimate of A's 2-norm condition number. After `check=False`, reading it waits for the call."""
         return self._estimate()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -66,9 +66,9 @@ class Result:
     Attributes
     ----------
     Q : array or None
-        The orthonormal factor, as the input's kind of array. None with mode="r".
+        The orthonormal factor, as the input's kind of array. It is None with mode="r".
     R : array
-        The upper triangular factor, likewise.
+        The upper triangular factor, as the same kind of array.
     report
         A `Report` of what ran.
 
@@ -90,7 +90,7 @@ class Result:
 
     @guarded
     def verify(self) -> Self:
-        """Wait for a `check=False` call, or a captured one's latest replay.
+        """Wait for a `check=False` call, or for the latest replay of a captured call.
 
         Returns this result, or raises `AccuracyError` if Q is not to be trusted. On a GPU it also waits for a plan's
         checked call, and the plan then drops that call's arrays.

@@ -265,7 +265,7 @@ def lstsq(
         Singular values below `cond` times the largest count as zero; by default eps. So do those that are only our own
         rounding errors.
     overwrite_a, overwrite_b
-        Allow them to be overwritten.
+        Allow `a` and `b` to be overwritten.
     check_finite
         As for `qr`.
     lapack_driver

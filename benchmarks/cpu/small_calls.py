@@ -80,6 +80,6 @@ def run(bench: Bench) -> None:
     bench.tables.append(Table("Small calls", "Times as fast as the library's own function.", rows))
     for contests in (_least_squares(20 if bench.quick else 1), _pytorch(), _jax()):
         for job, target, peer, ours in contests:
-            times = bench.race({"peer": peer, "ours": ours}, 7, ["peer"])
+            times = bench.race({"peer": peer, "ours": ours}, 15, ["peer"])  # a fast spell may be rare
             ratio = against(times["peer"] / times["ours"], target)
             rows.append({"job": job, "peer, µs": 1e6 * times["peer"], "times as fast": ratio, "target": target})

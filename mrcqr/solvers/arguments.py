@@ -10,6 +10,8 @@ import numpy as np
 from ..backend import Array, DType, Operand, Transport
 from ..errors import InputError
 
+_REAL_NUMBER = float | int | np.floating | np.integer  # made once, as a tiny call would feel it
+
 
 def as_columns(operand: Operand) -> Operand:
     return operand[:, None] if len(operand.shape) == 1 else operand
@@ -23,7 +25,7 @@ def exported(arrays: Transport, small: Array, dtype: DType | None = None) -> Any
 def require_tolerance(name: str, value: object, may_be_negative: bool = False) -> None:
     if value is None:
         return
-    if not (isinstance(value, int | float | np.integer | np.floating) and math.isfinite(value)):
+    if not (isinstance(value, _REAL_NUMBER) and math.isfinite(value)):
         raise InputError(f"{name} must be a finite number or None, not {value!r}")
     if value < 0 and not may_be_negative:
         raise InputError(f"{name} must not be negative, not {value}")

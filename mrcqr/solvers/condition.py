@@ -51,7 +51,7 @@ def estimate_condition(
     a : array_like
         A matrix.
     method
-        "sketch" takes one pass, and is within a factor of 10 up to 1e15 in double precision. "cholqr" is the paper's
+        "sketch" reads `a` once, and is within a factor of 10 up to 1e15 in double precision. "cholqr" is the paper's
         Cholesky-QR probe, always a lower bound. "onenorm" is the paper's block 1-norm estimate on the Gram matrix, a
         lower bound from about 1e7.
     device : str or device, optional

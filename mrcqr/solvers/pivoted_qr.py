@@ -82,11 +82,11 @@ def pivoted_qr(
     mode
         "reduced" (or "economic"), or "r" to form no Q.
     overwrite_a
-        Accepted as SciPy spells it; `a` is left as it is.
+        It is accepted for compatibility with SciPy, but `a` is never overwritten.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
     comm : mpi4py communicator, optional
-        With one, `a` and Q are this rank's rows.
+        If a communicator is given, `a` and Q are this rank's rows.
     **options
         As for `qr`.
 

@@ -75,7 +75,7 @@ def qr(
     Parameters
     ----------
     a : array_like
-        A matrix (m, n) or a stack (..., m, n): on the host or a GPU, sparse, in a file, or Dask's.
+        A matrix (m, n) or a stack (..., m, n). It may be on the host or a GPU, or be sparse, a file or a Dask array.
     mode
         "reduced" (SciPy's "economic"), or "r" to store no Q.
     pivoting
@@ -89,9 +89,9 @@ def qr(
     check
         False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
     comm : mpi4py communicator, optional
-        With one, `a` and Q are this rank's rows.
+        If a communicator is given, `a` and Q are this rank's rows.
     **options
-        Those below, which `Plan` and the solvers share.
+        The options below, which `Plan` and the solvers take too.
 
     Other Parameters
     ----------------
@@ -104,20 +104,20 @@ def qr(
     sketch_size : int, optional
         The sketch's number of rows.
     precision : str
-        "auto", "half", "single" or "double", that of the SRTT.
+        "auto", "half", "single" or "double". This is the precision of the SRTT sketch.
     seed : int, Generator, RandomState or None
         An integer (0 by default), a NumPy Generator or RandomState, or None for fresh entropy.
     kernels : str
-        "auto", "vendor" or "fused", a GPU's route.
+        "auto", "vendor" or "fused". This chooses between NVIDIA's libraries and our own kernels on a GPU.
     workspace_limit : int, optional
         A cap on the bytes of a GPU's workspace.
     check_finite : bool
-        Accepted as SciPy spells it. NaN and Inf are always found, at no cost.
+        It is accepted for compatibility with SciPy, and has no effect. NaN and Inf are always found, at no cost.
 
     Returns
     -------
     Result
-        Unpacks as `q, r`, of shapes (m, k) and (k, n) with k = min(m, n). With mode="r", R alone.
+        It unpacks as `q, r`, of shapes (m, k) and (k, n) with k = min(m, n). With mode="r", only R is returned.
 
     Raises
     ------

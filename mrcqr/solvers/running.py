@@ -46,7 +46,7 @@ class _State(NamedTuple):
 
 
 class RunningQR:
-    """R, and least squares, for rows that arrive in blocks and are seen once. It keeps triangles, and few rows.
+    """R, and least squares, for rows that arrive in blocks and are seen once. Its memory does not grow with them.
 
     It starts with no rows, and pickles.
 
@@ -55,7 +55,7 @@ class RunningQR:
     n
         The number of columns.
     dtype
-        That of the results. The work is in double precision.
+        The type of the results. The work is in double precision.
 
     Raises
     ------
@@ -79,15 +79,15 @@ class RunningQR:
 
     @property
     def count(self) -> int:
-        """The rows seen so far."""
+        """The number of rows seen so far."""
         return self._state.rows
 
     @guarded
     def update(self, rows: Any, b: Any = None) -> Self:
         """Take in a block (m, n) of any kind that `qr` takes, or one row (n,), and its right-hand sides.
 
-        `b` is (m,) or (m, k), in every block or in none. A block that raises `InputError` changes nothing.
-        Returns this object.
+        `b` has shape (m,) or (m, k), and must come with every block or with none. A block that raises `InputError`
+        changes nothing. Returns this object.
         """
         with Call("RunningQR", {}) as call:
             parts, m, rhs_shape = self._parts(call, rows, b)
@@ -119,7 +119,7 @@ class RunningQR:
     @property
     @guarded
     def R(self) -> Array:
-        """That of all rows so far, as `qr(rows, mode="r")` gives it: a new NumPy array of min(count, n) rows."""
+        """R for all rows so far, as `qr(rows, mode="r")` gives it, in a new NumPy array of min(count, n) rows."""
         return self._whole(self._state)[0][: self._n, : self._n].astype(self._dtype)
 
     @guarded

@@ -134,15 +134,15 @@ def svd(
     a : array_like
         A matrix, or a stack of them.
     full_matrices
-        Must be False, unless it makes no difference; `mrcqr.linalg.svd` takes True.
+        It must be False, unless that makes no difference. `mrcqr.linalg.svd` accepts True.
     compute_uv
         If False, only the singular values are found, and U is never formed.
     overwrite_a
-        Accepted as SciPy spells it; `a` is left as it is.
+        It is accepted for compatibility with SciPy, but `a` is never overwritten.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
     comm : mpi4py communicator, optional
-        With one, `a` and U are this rank's rows.
+        If a communicator is given, `a` and U are this rank's rows.
     **options
         As for `qr`.
 

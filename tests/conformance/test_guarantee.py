@@ -38,10 +38,8 @@ def test_every_shape(device, shape, method):
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
 def test_types_are_kept(device, route, dtype, order):
-    a = np.asarray(
-        conditioned(3601 if device.name == "cuda" else 7001 * device.stretch, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype),
-        order=order,
-    )
+    m = 3601 if device.name == "cuda" else 7001 * device.stretch
+    a = np.asarray(conditioned(m, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype), order=order)
     result = mrcqr.qr(device.put(a), **ROUTES[route])
     assert device.get(result.Q).dtype == device.get(result.R).dtype == dtype
     assert device.check(a, result).method == "mrcqr"

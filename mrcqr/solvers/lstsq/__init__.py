@@ -49,18 +49,19 @@ def lstsq(
     rcond
         Singular values below `rcond` times the largest count as zero, and x is then the solution of least norm.
     weights : array_like, optional
-        Non-negative w of shape (m,), or one for each matrix: minimises the sum of w[i] |a[i] x - b[i]|^2. The
-        residuals, rank and s are then those of the weighted problem.
+        Non-negative weights w of shape (m,), or one such vector for each matrix. The fit minimises the sum of w[i]
+        |a[i] x - b[i]|^2. The residuals, rank and s are then those of the weighted problem.
     ridge : float or array_like, optional
-        A penalty for x: minimises |a x - b|^2 plus the sum of ridge[j] |x[j]|^2. It is one number, or one for each
-        column. The residuals leave the penalty out, and the rank and s stay those of `a`.
+        A penalty on x. The fit minimises |a x - b|^2 plus the sum of ridge[j] |x[j]|^2. It is one number, or one for
+        each column. The residuals leave the penalty out, and the rank and s stay those of `a`.
     scale
-        True takes those of `a` with unit columns, so that units do not matter. False takes those of `a` itself, with
-        NumPy's default `rcond`. None is as True, with a `RankWarning` for a column that may be noise.
+        This says which singular values decide the rank. True scales the columns of `a` to unit norm first, so that
+        their units do not matter. False does not scale them, and uses NumPy's default `rcond`. None acts as True, and
+        also gives a `RankWarning` for a column that may be noise.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
     comm : mpi4py communicator, optional
-        With one, `a` and `b` are this rank's rows.
+        If a communicator is given, `a` and `b` are this rank's rows.
     **options
         As for `qr`.
 

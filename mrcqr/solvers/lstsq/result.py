@@ -77,14 +77,14 @@ class LstsqResult(tuple[Any, Any, Any, Any]):
     @cached_property
     @guarded
     def standard_errors(self) -> Array:
-        """Of x, and of its shape."""
+        """The standard errors of x, in an array of the same shape as x."""
         with np.errstate(over="ignore"):
             return self._inverses()[1].mT.reshape(self[0].shape).astype(real_type(np.dtype(self._dtype)))
 
     @cached_property
     @guarded
     def covariance(self) -> Array:
-        """That of x, (n, n); with k right-hand sides, (k, n, n)."""
+        """The covariance of x, of shape (n, n). With k right-hand sides, its shape is (k, n, n)."""
         units, errors = self._inverses()
         with np.errstate(all="ignore"):
             found: Array = errors[..., None] * (units @ units.conj().mT)[..., None, :, :] * errors[..., None, :]

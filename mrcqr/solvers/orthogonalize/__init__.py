@@ -32,14 +32,15 @@ class OrthogonalizeResult(tuple[Any, Any, Any]):
     Q : array
         The new orthonormal columns.
     R : array
-        The block's coefficients on them.
+        The block's coefficients on those columns.
     C : array
-        Its coefficients on the basis.
+        The block's coefficients on the basis.
     P : array or None
         With `rtol`, the order of the block's columns in which r is upper trapezoidal, as a NumPy array.
     report
-        A `Report` of what ran. Its `passes` are the rounds of projection, its `condition` estimates that of the basis
-        and the block together with unit columns, and with `rtol` its `rank` is the number of columns in q.
+        A `Report` of what ran. Its `passes` counts the rounds of projection. Its `condition` estimates the condition
+        number of the basis and the block together, with columns scaled to unit norm. With `rtol`, its `rank` is the
+        number of columns in q.
 
     Examples
     --------
@@ -63,7 +64,7 @@ class OrthogonalizeResult(tuple[Any, Any, Any]):
         return self._checked.report
 
     def verify(self) -> Self:
-        """Wait for a `check=False` call, or a captured one's latest replay.
+        """Wait for a `check=False` call, or for the latest replay of a captured call.
 
         Returns this result, or raises `AccuracyError` if q is not to be trusted.
         """
@@ -95,7 +96,7 @@ def orthogonalize(
     basis : array_like, optional
         A matrix with orthonormal columns, a unit vector, or None.
     inner : matrix, operator or callable, optional
-        A positive definite matrix, operator or function M; all then holds in the inner product x^H M y.
+        A positive definite matrix, operator or function M. Orthogonality is then meant in the inner product x^H M y.
     rtol
         Drop the directions that add no more than `rtol` times its own norm to any column, so that q and r may have
         fewer columns and rows. By default q is filled up at random instead.
@@ -109,9 +110,9 @@ def orthogonalize(
     check
         False runs three sweeps with no repair, and on a GPU only enqueues them. Call `verify()` on the result.
     status : array, optional
-        With check=False, as for `Plan.factor`.
+        It is used with check=False, as in `Plan.factor`.
     comm : mpi4py communicator, optional
-        With one, `block`, `basis` and q are this rank's rows.
+        If a communicator is given, `block`, `basis` and q are this rank's rows.
     **options
         As for `qr`.
 

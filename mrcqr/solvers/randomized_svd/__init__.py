@@ -67,15 +67,17 @@ def randomized_svd(
         A dense or sparse matrix, or a linear operator with `shape`, `dtype`, `@` and an adjoint. Products in a wider
         type are rounded to its `dtype`.
     rank
-        How many triplets; with `tol`, how many at most, and how many if fewer do not keep it.
+        The number of triplets. With `tol` it is an upper limit, and that many are returned if fewer do not meet `tol`.
     tol
-        Find the rank: the least for which the Frobenius norm of the error is within `tol` times that of `a`.
+        If it is given, the rank is the smallest for which the Frobenius norm of the error is within `tol` times that of
+        `a`.
     oversamples
-        Further columns in the subspace. With `tol`, it grows by blocks of so many, and at least 16.
+        The number of extra columns in the subspace. With `tol`, the subspace grows by blocks of this many columns, and
+        of at least 16.
     power_iterations
-        Each costs two more products with `a`, and helps where the singular values fall slowly.
+        Each iteration costs two more products with `a`, and helps where the singular values fall slowly.
     comm : mpi4py communicator, optional
-        With one, `a` and U are this rank's rows.
+        If a communicator is given, `a` and U are this rank's rows.
     **options
         As for `qr`.
 
