@@ -12,7 +12,7 @@ from ..errors import InputError
 from ..inputs.chunked import Chunked
 from ..inputs.frameworks import forbid_resizing
 from ..inputs.inspection import is_row_major, require_fit
-from ..inputs.outputs import take_outputs
+from ..inputs.outputs import SEQUENCES, take_outputs
 from ..inputs.streamed import Streamed
 from ..methods.householder import reflected_report
 from ..methods.limits import safe_size
@@ -72,7 +72,7 @@ def factor(
     require_fit(source, shape, engine.dtype, "a")
     q, r, in_place = _outputs(arrays, call.route, a, source, out, overwrite_a)
     call.report_to(status, check, (source, q, r))
-    call.written = (*out, status) if isinstance(out, tuple | list) else (out, status)
+    call.written = (*out, status) if isinstance(out, SEQUENCES) else (out, status)
     if in_place:
         call.written += (given,)
         forbid_resizing(q)
@@ -97,7 +97,7 @@ def _outputs(
     shapes = {"q": (*stack, m, k), "r": (*stack, k, n)}
     q = r = None
     if out is not None:
-        if not has_q and not isinstance(out, tuple | list):
+        if not has_q and not isinstance(out, SEQUENCES):
             out = (None, out)
         elif not has_q and len(out) == 2 and out[0] is not None:
             raise InputError("mode='r' stores no Q; pass out=r")

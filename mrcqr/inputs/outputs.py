@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import Array, DType, Operand, Transport
 from ..errors import InputError, InputTypeError
 
+SEQUENCES = tuple | list  # what `out` may be. It is made once, as a tiny call would feel it
 _NAMES = {"q": "out[0] (Q)", "r": "out[1] (R)", "c": "out[2] (C)"}
 
 
@@ -28,19 +29,19 @@ def take_outputs(
 
     Nothing may overlap, except that the first result may be the first input.
     """
-    if not isinstance(out, tuple | list) or len(out) != len(shapes):
+    if not isinstance(out, SEQUENCES) or len(out) != len(shapes):
         form = f"{'pair' if len(shapes) == 2 else 'triple'} ({', '.join(shapes)})"
         raise InputTypeError(f"out must be a {form}, with None for any result that is to be allocated")
     taken: list[Operand | None] = []
-    others = list(inputs.items())
-    for array, result in zip(out, shapes, strict=False):
-        if array is not None:
-            name = _NAMES[result]
-            array = _output(arrays, array, name, shapes[result], dtype)
+    others = {**inputs}
+    for result in shapes:
+        if (array := out[len(taken)]) is not None:
+            array = _output(arrays, array, _NAMES[result], shapes[result], dtype)
             for other in others:
-                if arrays.overlap(array, other[1]):
-                    _require_in_place(arrays, name, array, *other, may_be=not taken and other is others[0])
-            others.append((result, array))
+                if arrays.overlap(array, others[other]):
+                    may_be = not taken and other == next(iter(inputs))
+                    _require_in_place(arrays, _NAMES[result], array, other, others[other], may_be)
+            others[result] = array
         taken.append(array)
     return taken
 
