@@ -9,7 +9,7 @@ import numpy as np
 from ..backend import Array, DType, Operand, Transport
 from ..errors import InputError, InputTypeError
 
-SEQUENCES = tuple | list  # what `out` may be. It is made once, as a tiny call would feel it
+SEQUENCES = (tuple, list)  # what `out` may be; a union would be built anew in every call
 _NAMES = {"q": "out[0] (Q)", "r": "out[1] (R)", "c": "out[2] (C)"}
 
 
