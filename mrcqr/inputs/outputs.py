@@ -34,12 +34,12 @@ def take_outputs(
         raise InputTypeError(f"out must be a {form}, with None for any result that is to be allocated")
     taken: list[Operand | None] = []
     others = {**inputs}
-    for result in shapes:
-        if (array := out[len(taken)]) is not None:
+    for position, result in enumerate(shapes):
+        if (array := out[position]) is not None:
             array = _output(arrays, array, _NAMES[result], shapes[result], dtype)
             for other in others:
                 if arrays.overlap(array, others[other]):
-                    may_be = not taken and other == next(iter(inputs))
+                    may_be = position == 0 and other == next(iter(inputs))
                     _require_in_place(arrays, _NAMES[result], array, other, others[other], may_be)
             others[result] = array
         taken.append(array)

@@ -14,9 +14,8 @@ from ..base.dense import Reflectors, equilibrate, invert_triangle
 from .limits import epsilon
 from .run import Run
 
-PERTURBATION_SIZE = (
-    8  # in eps times the column's norm: above the rounding errors of a solve, well below the accuracy guarantee
-)
+# In eps times the column's norm: above the rounding errors of a solve, and well below the accuracy guarantee.
+PERTURBATION_SIZE = 8
 _MOST_SIZE = 24
 _ENTRIES = 4  # for each column
 
