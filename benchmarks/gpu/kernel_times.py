@@ -55,7 +55,7 @@ def run(bench: Bench) -> None:
             out = tuple(plan.factor(a))
             work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
             gpu = gpus.like(work.context.traits)
-            in_memory = charges.beyond_the_cache([a, out[0]], work, 8 * m * n)
+            in_memory = charges.beyond_the_cache([a, out[0]], work)
             rows: dict[str, dict[str, Any]] = {}
             for call, taken in _measured(library, plan, a, out, bench.quick):
                 name = charges.name_of(call)

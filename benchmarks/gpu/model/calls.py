@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import importlib
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -18,7 +22,6 @@ from . import charges
 from .charges import CALL_MS, WAIT_MS, Charge
 from .gpus import Gpu
 
-_ACCEPTED = [1.2, 1.2, 1e6, 1e6, 1e6, 1e6, 1.1, 1.0, 1.0, 0.0, 0.0]  # the record of one good pass at condition 1e12
 _COPY, _WAIT = "copy to the host", "wait"
 
 
@@ -32,8 +35,29 @@ class Projection(NamedTuple):
         return error * sum(charge.total for _, charge in self.steps) + self.overhead
 
 
-def _noted_calls(plan: mrcqr.Plan, a: Any, out: Any, check: bool) -> list[Any]:
-    work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
+def _accepted(dtype: str) -> list[float]:
+    """The record of one good pass, at condition 1e12 in double precision and 1e4 in single."""
+    root = 1e6 if dtype in "dD" else 1e2
+    return [1.2, 1.2, root, root, root, root, 1.1, 1.0, 1.0, 0.0, 0.0]
+
+
+@contextmanager
+def _stand_in(gpu: Gpu) -> Iterator[Any]:
+    """Gives the imitation of CuPy, on a device where nothing is compiled or tried."""
+    machine = importlib.import_module("tests.standins").load()
+    cupy = importlib.import_module("tests.standins.fake_cupy")
+    mrcqr.clear_cache()
+    machine.become(1, gpu.name)
+    with (
+        cupy.cuda.Device(1),
+        mock.patch("mrcqr.cuda.trial.require_passed"),
+        mock.patch("mrcqr.cuda.runtime.workspace.compile_all"),
+        mock.patch("mrcqr.cuda.runtime.cache.Device.function", lambda _, module: Function(None, module)),
+    ):
+        yield cupy
+
+
+def _noted_calls(work: Any, call: Callable[[], object], record: list[float]) -> list[Any]:
     noted: list[Any] = []
 
     def play(recording: Recording) -> None:
@@ -41,57 +65,75 @@ def _noted_calls(plan: mrcqr.Plan, a: Any, out: Any, check: bool) -> list[Any]:
 
     def download(copies: list[tuple[Any, int]]) -> None:
         noted.extend((_COPY, _WAIT))
-        copies[0][0][...] = np.eye(plan.shape[-1])
+        copies[0][0][...] = np.eye(work.shape[1])
 
     with (
         mock.patch.object(work.recorder, "_play", play),
         mock.patch.object(work.timeline, "download", download),
         mock.patch.object(driver, "to_host", lambda *_: noted.append(_COPY)),
         mock.patch.object(driver, "wait_on_host", lambda _: noted.append(_WAIT)),
-        mock.patch.object(
-            timeline._Record, "read", lambda _: [0.0] * len(_ACCEPTED) if len(plan.shape) > 2 else _ACCEPTED
-        ),
+        mock.patch.object(timeline._Record, "read", lambda _: record),
     ):
-        plan.factor(a, out=out, check=check)
+        call()
     return noted
 
 
-def project(gpu: Gpu, shape: tuple[int, ...], dtype: str = "d", order: str = "F", **options: Any) -> Projection:
-    machine = importlib.import_module("tests.standins").load()
-    cupy = importlib.import_module("tests.standins.fake_cupy")
-    mrcqr.clear_cache()
-    machine.become(1, gpu.name)
+def _projection(
+    gpu: Gpu, plan: mrcqr.Plan, call: Callable[[], object], record: list[float], tall: list[Any]
+) -> Projection:
+    """`tall` are the call's tall arrays, the largest first."""
+    work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
+    noted = _noted_calls(work, call, record)
+    in_memory = charges.beyond_the_cache(tall, work)
+    columns = next((fft.batch for fft in work.transforms.values() if fft.precision == "half"), 0)
+    steps = []
+    overhead = since_copy = 0.0
+    for step in noted:
+        if step is _WAIT:
+            overhead += max(WAIT_MS - since_copy, 0)
+            continue
+        overhead += CALL_MS
+        if step is _COPY:
+            since_copy = 0
+            continue
+        steps.append((charges.name_of(step), charges.of_call(gpu, step, in_memory, plan.shape[-1], columns)))
+        since_copy += steps[-1][1].total
+    least = 1e3 * sum(map(len, in_memory[: len(tall)])) / gpu.read_rate
+    assert sum(charge.total for _, charge in steps) > least, "a sweep is missing"
+    return Projection(steps, overhead, plan.workspace_bytes)
+
+
+def _reserved(cupy: Any, shape: tuple[int, ...], dtype: str, order: str) -> Any:
+    """An array that has addresses and no memory."""
     *stack, m, n = shape
-    size, check = np.dtype(dtype).itemsize, options.pop("check", True)
+    size = np.dtype(dtype).itemsize
     strides = (*[size * m * n] * len(stack), *((size, size * m) if order == "F" else (size * n, size)))
-    with (
-        cupy.cuda.Device(1),
-        mock.patch("mrcqr.cuda.trial.require_passed"),
-        mock.patch("mrcqr.cuda.runtime.workspace.compile_all"),
-        mock.patch("mrcqr.cuda.runtime.cache.Device.function", lambda _, module: Function(None, module)),
-    ):
-        a, q = (cupy.reserve(shape, dtype, strides) for _ in range(2))
+    return cupy.reserve(shape, dtype, strides)
+
+
+def project(
+    gpu: Gpu, shape: tuple[int, ...], dtype: str = "d", order: str = "F", check: bool = True, **options: Any
+) -> Projection:
+    """Of `plan.factor(a, out=...)`."""
+    *stack, _, n = shape
+    dtype = np.dtype(dtype).char
+    with _stand_in(gpu) as cupy:
+        a, q = (_reserved(cupy, shape, dtype, order) for _ in range(2))
         r = cupy.empty((*stack, n, n), dtype)
+        out, tall = (r, [a]) if "mode" in options else ((q, r), [a, q])
+        record = [0.0 * word for word in _accepted(dtype)] if math.prod(stack) > 1 else _accepted(dtype)
         with mrcqr.Plan.like(a, **options) as plan:
-            noted = _noted_calls(plan, a, r if "mode" in options else (q, r), check)
-            work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
-            length = size * int(np.prod(shape))
-            in_memory = charges.beyond_the_cache([a, q], work, length)
-            columns = next((fft.batch for fft in work.transforms.values() if fft.precision == "half"), 0)
-            steps = []
-            overhead = since_copy = 0.0
-            for call in noted:
-                if call is _WAIT:
-                    overhead += max(WAIT_MS - since_copy, 0)
-                    continue
-                overhead += CALL_MS
-                if call is _COPY:
-                    since_copy = 0
-                    continue
-                steps.append((charges.name_of(call), charges.of_call(gpu, call, in_memory, n, columns)))
-                since_copy += steps[-1][1].total
-            charged = sum(charge.total for _, charge in steps)
-            assert not in_memory or charged > 1e3 * length * (1 if "mode" in options else 2) / gpu.read_rate, (
-                "a sweep is missing"
-            )
-            return Projection(steps, overhead, plan.workspace_bytes)
+            return _projection(gpu, plan, partial(plan.factor, a, out=out, check=check), record, tall)
+
+
+def project_krylov_step(
+    gpu: Gpu, shape: tuple[int, int], basis: int, dtype: str = "d", order: str = "F", **options: Any
+) -> Projection:
+    """Of an unchecked `orthogonalize`, which makes three sweeps, against a basis of so many columns."""
+    m, n = shape
+    with _stand_in(gpu) as cupy:
+        v, x, q = tall = [_reserved(cupy, (m, columns), dtype, order) for columns in (basis, n, n)]
+        out = q, cupy.empty((n, n), dtype), cupy.empty((basis, n), dtype)
+        with mrcqr.Plan.like(x, **options) as plan:
+            call = partial(mrcqr.orthogonalize, x, v, plan=plan, out=out, check=False)
+            return _projection(gpu, plan, call, _accepted(dtype), tall)

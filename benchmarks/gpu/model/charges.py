@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import ctypes
+import json
 import math
 import struct
 from collections.abc import Iterable, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mrcqr.backend import DType
+from mrcqr.base.strided import BLAS_PREFIX, Matrix
 from mrcqr.cli import paper
+from mrcqr.cuda.kernels import disk
 from mrcqr.cuda.kernels.launch import Launch, words_of
-from mrcqr.cuda.kernels.module import Module
 from mrcqr.cuda.kernels.variants import TILE_ROWS
 from mrcqr.cuda.runtime.workspace import Workspace
 
@@ -26,6 +32,7 @@ _GEMM_SHARE = 0.99  # of the tensor cores' rate, which the paper's Gram product 
 _L2_BYTES = 20 << 20  # that an array may count on
 _SPACING = 2**40  # no array is as long, and no address as small
 _FEW_TILES = 3
+_TYPES = {prefix: np.dtype(char) for char, prefix in BLAS_PREFIX.items()}
 _BUSIEST_BLOCK = {"conclude": 3, "judge": 3}  # which has R's inverse, with unit columns
 
 
@@ -39,10 +46,12 @@ class Charge(NamedTuple):
     issue: float = 0
 
 
-def beyond_the_cache(arrays: Sequence[Any], work: Workspace, length: int) -> list[range]:
-    """The addresses of these arrays and of X, each of so many bytes, if they are too large for the L2 cache."""
-    starts = [*(array.__cuda_array_interface__["data"][0] for array in arrays), work.at.get("arena", 0)]
-    return [range(start, start + length) for start in starts if length > _L2_BYTES]
+def beyond_the_cache(arrays: Sequence[Any], work: Workspace) -> list[range]:
+    """The addresses of these arrays and of X, if the first array is too large for the L2 cache."""
+    places = [(array.__cuda_array_interface__["data"][0], math.prod(array.shape)) for array in arrays]
+    places.append((work.at.get("arena", 0), math.prod(work.shape)))
+    ranges = [range(start, start + entries * work.dtype.itemsize) for start, entries in places]
+    return ranges if len(ranges[0]) > _L2_BYTES else []
 
 
 def name_of(call: Any) -> str:
@@ -57,10 +66,42 @@ def of_call(gpu: Gpu, call: Any, in_memory: Sequence[range], n: int, fft_columns
 
 def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range]) -> Charge:
     """`in_memory` are the addresses of the arrays that are too large for the L2 cache."""
+    module = launch.function.module
+    # What is loaded is not known, so a sweep that looks for a refusal would find one.
+    arguments = tuple(0 if name == "refusal" else value for name, value in launch.arguments.items())
+    source = module.source, tuple(module.macros.items()), gpu.architecture
+    sizes = launch.blocks, launch.threads, launch.shared
+    key = ("charge", _model_source(), repr((gpu, source, sizes, _words(arguments, in_memory))))
+    if (known := disk.recall(key)) is not None:
+        return Charge(*json.loads(known))
+
+    grid = Grid(compiled(*source), *sizes)
+    if loop := _loop_over_rows(launch):
+        rows, rows_in_a_turn, few_turns = loop
+
+        def cycles_at(turns: int) -> Cycles:
+            return cycles_of(gpu, grid, _words(_shortened(arguments, rows, turns * rows_in_a_turn), in_memory))
+
+        cycles = extrapolated(cycles_at, math.ceil(rows / rows_in_a_turn), few_turns)
+    else:
+        cycles = cycles_of(gpu, grid, _words(arguments, in_memory), _BUSIEST_BLOCK.get(module.name, 0))
+    charge = Charge(*(1e3 * count / gpu.hertz for count in cycles))
+    disk.keep(key, json.dumps(charge).encode())
+    return charge
+
+
+@cache
+def _model_source() -> str:
+    """Of the files that a launch's charge depends on."""
+    names = "charges.py gpus.py grids.py multiprocessor.py multiprocessor.cpp registers.py sass.py trace.py"
+    return "".join(Path(__file__).with_name(name).read_text() for name in names.split())
+
+
+def _words(arguments: tuple[Any, ...], in_memory: Sequence[range]) -> list[int]:
+    """Addresses are renumbered, so that launches which differ in no more are followed once."""
     addresses: dict[int, int] = {}
 
     def relevant(word: int | float) -> int:
-        """Addresses are renumbered, so that launches which differ in no more are followed once."""
         if isinstance(word, float):
             return int(struct.unpack("q", struct.pack("d", word))[0])
         if not _SPACING <= word < 2**48:
@@ -68,27 +109,24 @@ def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range]) -> Charge:
         start = IN_MEMORY * any(word in array for array in in_memory)
         return addresses.setdefault(word, start + _SPACING * (len(addresses) + 1) + word % 256)
 
-    # What is loaded is not known, so a sweep that looks for a refusal would find one.
-    arguments = {name: 0 if name == "refusal" else value for name, value in launch.arguments.items()}
-    words = tuple(map(relevant, words_of(tuple(arguments.values()))))
-    rows = launch.arguments["input"].a.rows if "input" in launch.arguments else 0
-    cycles = _of_grid(gpu, launch.function.module, launch.blocks, launch.threads, launch.shared, words, rows)
-    return Charge(*(1e3 * count / gpu.hertz for count in cycles))
+    return list(map(relevant, words_of(arguments)))
 
 
-@cache
-def _of_grid(
-    gpu: Gpu, module: Module, blocks: int, threads: int, shared: int, words: tuple[int, ...], rows: int
-) -> Cycles:
-    """A sweep over so many `rows`, its second word, is followed for a few tiles."""
-    grid = Grid(compiled(module.source, tuple(module.macros.items()), gpu.architecture), blocks, threads, shared)
-    if not rows:
-        return cycles_of(gpu, grid, words, _BUSIEST_BLOCK.get(module.name, 0))
+def _loop_over_rows(launch: Launch) -> tuple[int, int, int] | None:
+    """For a sweep: its rows, those that the grid takes in one turn, and the turns after which it repeats itself."""
+    arguments = launch.arguments
+    if "input" in arguments:
+        return arguments["input"].a.rows, launch.blocks * TILE_ROWS, _FEW_TILES
+    if "job" in arguments:
+        return arguments["job"].x.rows, launch.blocks * 32, _FEW_TILES
+    return None
 
-    def cycles_at(tiles: int) -> Cycles:
-        return cycles_of(gpu, grid, (words[0], min(tiles * blocks * TILE_ROWS, rows), *words[2:]))
 
-    return extrapolated(cycles_at, math.ceil(rows / (blocks * TILE_ROWS)), _FEW_TILES)
+def _shortened(argument: Any, rows: int, most: int) -> Any:
+    """With each matrix of so many rows cut to the first `most`."""
+    if isinstance(argument, Matrix):
+        return argument._replace(rows=min(rows, most)) if argument.rows == rows else argument
+    return tuple(_shortened(field, rows, most) for field in argument) if isinstance(argument, tuple) else argument
 
 
 def _nearest(measured: Iterable[int], n: int) -> int:
@@ -101,36 +139,43 @@ def _half_of_householder(rows: int, n: int) -> float:
     return max(paper.TOTAL[columns][-1] / 2 * rows / paper.ROWS * n / columns, SMALL_ROUTINE_MS)
 
 
-def _of_gemm(gpu: Gpu, name: str, arguments: tuple[Any, ...]) -> Charge:
+def _of_gemm(gpu: Gpu, name: str, arguments: tuple[Any, ...], dtype: DType) -> Charge:
     rows, columns, depth = arguments[3:6]
-    is_gram = "batched" in name  # both operands are the same rows
-    count = arguments[-1] if is_gram else 1
-    adds = not is_gram and ctypes.c_double.from_address(arguments[11]).value != 0
+    is_batched = "batched" in name
+    count = arguments[-1] if is_batched else 1
+    is_gram = is_batched and arguments[7] == arguments[10]  # both operands are the same rows
+    adds = not is_batched and any(ctypes.string_at(arguments[11], dtype.itemsize))
     read = rows * depth + (not is_gram) * depth * columns + adds * rows * columns
-    memory = 8e3 * count * (read / gpu.read_rate + rows * columns / gpu.write_rate)
-    lanes = gpu.double_lanes * (2 if gpu.double_lanes > 2 else 1)
-    arithmetic = 1e3 * count * rows * columns * depth / (lanes * gpu.multiprocessors * gpu.hertz)
+    memory = 1e3 * dtype.itemsize * count * (read / gpu.read_rate + rows * columns / gpu.write_rate)
+    arithmetic = product_ms(gpu, count * rows * columns * depth, dtype)
     return Charge(max(memory, arithmetic / _GEMM_SHARE), memory, arithmetic)
 
 
+def product_ms(gpu: Gpu, multiplications: float, dtype: DType) -> float:
+    """At the GPU's peak, which for doubles is that of the tensor cores unless doubles are throttled."""
+    lanes = gpu.single_lanes if dtype.char in "fF" else gpu.double_lanes * (2 if gpu.double_lanes > 2 else 1)
+    return 1e3 * multiplications * (4 if dtype.kind == "c" else 1) / (lanes * gpu.multiprocessors * gpu.hertz)
+
+
 def of_vendor_call(gpu: Gpu, name: str, arguments: tuple[Any, ...], n: int, fft_columns: int) -> Charge:
-    """By the name of the binding, for doubles. What is scaled from the paper's times holds for its H100 alone."""
-    if name.startswith("dgemm"):
-        return _of_gemm(gpu, name, arguments)
+    """By the name of the binding. What is not a gemm is scaled from the paper's times for doubles on its H100."""
     if name == "_zero":
         return Charge(1e3 * arguments[1] / gpu.write_rate)
-    if name == "dpotrf" or (name in ("dtrsm_64", "dtrmm_64") and max(arguments[5:7]) <= n):
+    slowness = H100.read_rate / gpu.read_rate
+    if name == "xt_exec":
+        return Charge(paper.SKETCH["half"][1] * fft_columns / paper.SKETCH_N * slowness)
+    dtype, routine = _TYPES[name[0]], name[1:].removesuffix("_64")
+    slowness *= dtype.itemsize / 8
+    if routine.startswith("gemm"):
+        return _of_gemm(gpu, name, arguments, dtype)
+    if routine == "potrf" or (routine in ("trsm", "trmm") and max(arguments[5:7]) <= n):
         return Charge(SMALL_ROUTINE_MS)
-    if gpu != H100:
-        return Charge(math.nan)
-    if name == "dtrsm_64":
+    if routine in ("trsm", "trmm"):  # the paper has no time for the second
         nearest = _nearest(paper.STAGES, n)
         scaled = paper.STAGES[nearest][0] / 2 * max(arguments[5:7]) / paper.ROWS * n / nearest
-        return Charge(max(scaled, SMALL_ROUTINE_MS))
-    if name == "dgeqrf":  # bound by its n steps; a sample, with five times a sketch's rows, is taken to cost twice
-        steps = paper.SKETCH["double"][2] * n / paper.SKETCH_N * (2 if arguments[1] > 8 * n else 1)
-        return Charge(max(steps, _half_of_householder(arguments[1], n)))
-    if name == "dorgqr":  # the paper's time for a sketch's QR may include its steps
-        return Charge(_half_of_householder(arguments[1], n))
-    assert name == "xt_exec", name
-    return Charge(paper.SKETCH["half"][1] * fft_columns / paper.SKETCH_N)
+        return Charge(max(scaled * slowness, SMALL_ROUTINE_MS))
+    half = _half_of_householder(arguments[1], n) * slowness
+    if routine == "geqrf":  # bound by its n steps; a sample, with five times a sketch's rows, is taken to cost twice
+        return Charge(max(paper.SKETCH["double"][2] * n / paper.SKETCH_N * (2 if arguments[1] > 8 * n else 1), half))
+    assert routine in ("orgqr", "ungqr"), name  # the paper's time for a sketch's QR may include its steps
+    return Charge(half)

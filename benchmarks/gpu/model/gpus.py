@@ -47,6 +47,10 @@ class Gpu(NamedTuple):
 
 
 H100 = Gpu("H100 PCIe", 90, 114, 1.755e9, 1942e9, 1704e9, 34, 265, 658, 64, 128, 64, 228 << 10, 256 << 10)
+# It has the same chip. The latencies of the PCIe card are taken, and its shares of the nominal bandwidth.
+H100_SXM = H100._replace(
+    name="H100 SXM", multiprocessors=132, hertz=1.98e9, read_rate=3352e9 * 1942 / 2039, copy_rate=3352e9 * 1704 / 2039
+)
 A100 = Gpu("A100 80GB", 80, 108, 1.41e9, 1769e9, 1732e9, 36, 211, 572, 32, 64, 64, 164 << 10, 192 << 10)
 # The L40 has the same chip. Its latencies are taken, and its shares of the nominal bandwidth.
 RTX_4090 = Gpu(

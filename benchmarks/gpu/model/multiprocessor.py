@@ -7,17 +7,29 @@ fill. Memory is a queue with a latency, so the bytes in flight set its rate, as 
 
 from __future__ import annotations
 
-import heapq
+import ctypes
+import os
+import shlex
+import subprocess
+import tempfile
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
+from itertools import chain, count
+from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from .gpus import BARRIER, BLOCK_START, BYTES_IN_FLIGHT, L2_BYTES_PER_CYCLE, MMA_LATENCY, SLOW_LATENCY, Gpu
 from .sass import Instruction
-from .trace import Trace
+from .trace import Access, Trace
 
 _SCHEDULERS = 4
 _BRANCH = 10  # cycles that the next instruction takes to arrive
-_MEMORY = {"LDS", "STS", "SHFL", "LDG", "STG", "LDGSTS", "ATOMG", "RED", "REDG", "CCTL"}
+_ACCESSES = {"LDS", "STS", "SHFL", "LDG", "STG", "ATOMG", "RED", "REDG", "LDL", "STL"}
+_MEMORY = {*_ACCESSES, "CCTL", "LDGSTS"}
+_KINDS = _ACCESSES, {"CCTL"}, {"LDGSTS"}, {"LDGDEPBAR"}, {"DEPBAR"}, {"BRA", "CALL", "RET"}, {"BAR"}  # as in the C++
 _WITHOUT_A_UNIT = {"BRA", "BSSY", "BSYNC", "CALL", "RET", "EXIT", "WARPSYNC", "NOP", "YIELD", "BAR", "DEPBAR", "LDC"}
 _DOUBLE, _SINGLE, _INTEGER, _SPECIAL, _OTHER = (_SCHEDULERS * k for k in range(5))
 
@@ -51,107 +63,38 @@ def _unit(instruction: Instruction, gpu: Gpu) -> tuple[int, bool, float, float]:
     return _INTEGER, True, 2, SLOW_LATENCY
 
 
-class _Warp:
-    __slots__ = ("block", "boards", "copied", "groups", "place", "prefetched", "scheduler", "trace")
+@cache
+def _library() -> ctypes.CDLL:
+    """Python would take minutes over the millions of instructions in a table."""
+    with tempfile.TemporaryDirectory() as folder:
+        built = Path(folder, "multiprocessor.so")
+        command = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-O2", "-shared", "-fPIC", "-o", built]
+        subprocess.run([*command, Path(__file__).with_suffix(".cpp")], check=True)
+        return ctypes.CDLL(str(built))
 
-    def __init__(self, trace: Trace, block: _Block, scheduler: int) -> None:
-        self.trace, self.block, self.scheduler, self.place = trace, block, scheduler, 0
-        self.boards = [0.0] * 8  # when each scoreboard is clear
-        self.copied = 0.0  # when its asynchronous copies have landed
-        self.prefetched = 0.0  # and its prefetches
-        self.groups: list[float] = []  # and each committed group of them
 
-
-class _Block:
-    def __init__(self, slot: int, warps: int) -> None:
-        self.slot, self.running = slot, warps
-        self.at_barrier: list[_Warp] = []
+def _step(instruction: Instruction, access: Access, gpu: Gpu) -> list[float]:
+    """As in multiprocessor.cpp."""
+    name = instruction.name
+    kind = next((number for number, names in enumerate(_KINDS, 1) if name in names), 0)
+    awaits = sum(1 << board for board in instruction.awaits)
+    groups_left = int(instruction.operands[1], 0) if name == "DEPBAR" else 0
+    schedule = instruction.stall, instruction.signals_result, instruction.signals_read, awaits, groups_left
+    return [kind, *_unit(instruction, gpu), *schedule, *access]
 
 
 def simulate(gpu: Gpu, traces: Sequence[Trace], blocks: int, resident: int, busy_multiprocessors: int) -> Cycles:
     """So many blocks that each do the same, `resident` at a time. Main memory is shared with the other busy ones."""
-    read_cost, write_cost = (busy_multiprocessors * gpu.hertz / rate for rate in (gpu.read_rate, gpu.write_rate))
-    backlog = BYTES_IN_FLIGHT * max(read_cost, 1 / L2_BYTES_PER_CYCLE) - gpu.memory_latency
-    units, used = [0.0] * (5 * _SCHEDULERS), [0.0] * (5 * _SCHEDULERS)  # when each is free, and its busy cycles
-    schedulers = [0.0] * _SCHEDULERS
-    needs = {x: _unit(x, gpu) for x in {step[0] for trace in traces for step in trace}}
-    l1 = l2 = memory = end = memory_used = l1_used = 0.0
-    queue: list[tuple[float, float, int, _Warp]] = []  # by when it can issue, and then by how long it has waited
-    serial = started = 0
-
-    def wake(warp: _Warp, time: float) -> None:
-        nonlocal serial
-        for board in warp.trace[warp.place][0].awaits:
-            time = max(time, warp.boards[board])
-        serial += 1
-        heapq.heappush(queue, (time, time, serial, warp))
-
-    def start(slot: int, time: float) -> None:
-        nonlocal started
-        started += 1
-        block = _Block(slot, len(traces))
-        for index, trace in enumerate(traces):
-            wake(_Warp(trace, block, (slot * len(traces) + index) % _SCHEDULERS), time)
-
-    for slot in range(min(blocks, resident)):
-        start(slot, 0)
-    while queue:
-        now, since, number, warp = heapq.heappop(queue)
-        instruction, access = warp.trace[warp.place]
-        unit, is_own, held, latency = needs[instruction]
-        unit += warp.scheduler * is_own
-        free = max(
-            schedulers[warp.scheduler], units[unit], max(memory, l2) - backlog if access.from_l2 or access.read else 0
-        )
-        if free > now:
-            heapq.heappush(queue, (free, since, number, warp))
-            continue
-        schedulers[warp.scheduler], units[unit] = now + 1, now + held
-        used[unit] += held
-        name, block = instruction.name, warp.block
-        resumes, has_read, arrives = now + max(instruction.stall, 1), now + 4, now + latency
-
-        if name in _MEMORY:
-            wavefronts = max(access.wavefronts, 1)
-            has_read = l1 = max(l1, now) + wavefronts
-            l1_used += wavefronts
-            arrives = l1 + gpu.l1_latency - 1
-            if access.from_l2:
-                l2 = max(l2, l1) + access.from_l2 / L2_BYTES_PER_CYCLE
-                arrives = l2 + gpu.l2_latency
-            if cost := access.read * read_cost + access.written * write_cost:
-                begins = max(memory, l1)
-                memory = begins + cost
-                memory_used += cost
-                arrives = max(arrives, memory, begins + gpu.memory_latency)
-            if name == "CCTL":
-                warp.prefetched = arrives
-            elif name == "LDGSTS":
-                warp.copied = max(warp.copied, arrives, warp.prefetched)
-        elif name == "LDGDEPBAR":
-            warp.groups.append(warp.copied)
-            arrives = warp.copied
-        elif name == "DEPBAR":
-            resumes = max([resumes, *warp.groups[: max(len(warp.groups) - int(instruction.operands[1], 0), 0)][-1:]])
-        elif name in ("BRA", "CALL", "RET"):
-            resumes = max(resumes, now + _BRANCH)
-        boards = warp.boards
-        boards[instruction.signals_result] = max(boards[instruction.signals_result], arrives)
-        boards[instruction.signals_read] = max(boards[instruction.signals_read], has_read)
-
-        warp.place += 1
-        if warp.place == len(warp.trace):
-            block.running -= 1
-            end = max(end, resumes)
-            if not block.running and started < blocks:
-                start(block.slot, resumes + BLOCK_START)
-        elif name == "BAR":
-            block.at_barrier.append(warp)
-        else:
-            wake(warp, resumes)
-        if block.at_barrier and len(block.at_barrier) == block.running:
-            for other in block.at_barrier:
-                wake(other, max(now, l1) + BARRIER)
-            block.at_barrier = []
-    issued = blocks * sum(map(len, traces)) / _SCHEDULERS
-    return Cycles(max(end, memory, l2), memory_used, max(used[:_INTEGER]), l1_used, issued)
+    numbers: defaultdict[tuple[Instruction, Access], int] = defaultdict(count().__next__)
+    numbered = np.fromiter(map(numbers.__getitem__, chain(*traces)), np.int32)
+    starts = np.cumsum([0, *map(len, traces)])
+    steps = np.array([_step(*step, gpu) for step in numbers], float)
+    read, write = (busy_multiprocessors * gpu.hertz / rate for rate in (gpu.read_rate, gpu.write_rate))
+    backlog = BYTES_IN_FLIGHT * max(read, 1 / L2_BYTES_PER_CYCLE) - gpu.memory_latency
+    latencies = gpu.l1_latency, gpu.l2_latency, gpu.memory_latency
+    costs = np.array([read, write, backlog, *latencies, L2_BYTES_PER_CYCLE, _BRANCH, BLOCK_START, BARRIER])
+    busy = np.zeros(4)
+    arrays = steps.ctypes, numbered.ctypes, starts.ctypes
+    _library().simulate(*arrays, len(traces), blocks, resident, costs.ctypes, busy.ctypes)
+    total, memory, arithmetic, shared = busy.tolist()
+    return Cycles(total, memory, arithmetic, shared, blocks * len(numbered) / _SCHEDULERS)

@@ -19,12 +19,15 @@ from mrcqr.backend import Array
 from .sass import Instruction
 
 _WORD = 2**32 - 1
+_ZERO = np.int64(0)
+_ARITHMETIC = {"DADD", "DMUL", "DFMA", "DMMA", "FADD", "FMUL", "FFMA", "LDS", "LDG"}
 _LOGIC: dict[str, Callable[[Any, Any], Any]] = {"AND": operator.and_, "OR": operator.or_, "XOR": operator.xor}
 _ON_DATA = re.compile(
-    r"D(ADD|MUL|FMA|MMA)|F(ADD|MUL|FMA|SEL|SET|MNMX|CHK|RND)|F2F.*|H(ADD|MUL)2|SHFL|LD[SGL]|ATOM.?|I2FP"
+    r"D(ADD|MUL|FMA|MMA)|F(ADD|MUL|FMA|SEL|SET|MNMX|CHK|RND)|F2F.*|H(ADD|MUL)2|SHFL|LD[SG]|ATOM.?|I2FP"
 )
 
 
+@cache
 def _is_predicate(operand: str) -> bool:
     return operand.lstrip("!U")[0] == "P"
 
@@ -93,6 +96,9 @@ class Registers:
 
     def run(self, instruction: Instruction, active: Array | None) -> None:
         """`active` is None if all threads are."""
+        if active is None and instruction.name in _ARITHMETIC:  # the commonest case
+            self._values[instruction.operands[0]] = _ZERO
+            return
         for name, value in self._results(instruction):
             if name[-1] not in "ZT":
                 value = value if _is_predicate(name) else np.int64(value) & _WORD
@@ -101,6 +107,8 @@ class Registers:
     def _results(self, instruction: Instruction) -> list[tuple[str, Any]]:
         name, options, operands = instruction.name.removeprefix("U"), instruction.options, instruction.operands
         target, *sources = operands
+        if name in ("LDL", "STL"):
+            return self._spill(name, options, target, sources[0])
         if name in ("DSETP", "FSETP"):
             return [(target, _LOGIC[options[-1]](np.bool_(options[0][:2] in ("GT", "GE", "NE")), self[sources[3]]))]
         if _ON_DATA.fullmatch(name) or "F64" in options or (name == "MUFU" and options != ("RCP",)):
@@ -131,6 +139,17 @@ class Registers:
         if name in ("I2F", "MUFU", "F2I"):
             return self._step_of_a_division(name, options, target, sources[0])
         return [(target, self._simple(name, options, [self[x] for x in sources]))]
+
+    def _spill(self, name: str, options: Sequence[str], target: str, source: str) -> list[tuple[str, Any]]:
+        """A spilled counter must keep its value, so each word of the stack is a register too."""
+        register, place = (target, source) if name == "LDL" else (source, target)
+        offset = int(np.max(self.address(place)))
+        moves = []
+        for word in range(4 if "128" in options else 2 if "64" in options else 1):
+            slot = f"stack {offset + 4 * word}"
+            moves.append((register, self[slot]) if name == "LDL" else (slot, self[register]))
+            register = _following(register)
+        return moves
 
     def _sum(self, name: str, options: Sequence[str], target: str, sources: Sequence[str]) -> list[tuple[str, Any]]:
         """Predicates before the terms take the carries, and those after them bring one in."""

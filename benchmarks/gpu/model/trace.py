@@ -16,6 +16,8 @@ IN_MEMORY = 2**50  # addresses from here on are too large for the L2 cache; what
 _SECTOR, _LINE, _BANKS = 32, 128, 32
 _JOINS = {"BAR": 2, "BSYNC": 1, "WARPSYNC": 1, "SHFL": 1, "DMMA": 1}  # threads wait there for the block, or the warp
 _NO_EFFECT = {*_JOINS, "BSSY", "BREAK", "NOP", "YIELD", "DEPBAR", "LDGDEPBAR", "ENDCOLLECTIVE", "MEMBAR", "ERRBAR"}
+_SPILLS = {"LDL", "STL"}  # which are taken to stay in L1
+_MOST_STEPS = 2_000_000  # of one warp
 _GLOBAL = {"LDG", "STG", "LDGSTS", "ATOMG", "RED", "REDG", "CCTL"}
 
 
@@ -126,6 +128,8 @@ def follow(program: Program, block: int, blocks: int, threads: int, words: Seque
     subroutines = min((place for label, place in labels.items() if label[0] == "$"), default=len(code))
     with np.errstate(all="ignore"):
         while waiting:
+            if len(traces[0]) > _MOST_STEPS:
+                raise RuntimeError("the model cannot leave a loop, whose end must depend on the data")
             place = min(waiting, key=urgency)
             active = waiting.pop(place)
             everyone, warps = active.all(), np.flatnonzero(active.reshape(-1, 32).any(axis=1)).tolist()
@@ -138,7 +142,7 @@ def follow(program: Program, block: int, blocks: int, threads: int, words: Seque
                     for warp in warps:
                         traces[warp].append((instruction, accesses[warp]))
                 elif name != "BAR" or taken.any():
-                    step = instruction, _NONE
+                    step = instruction, Access(_width(instruction) // 4) if name in _SPILLS else _NONE
                     for warp in warps:
                         traces[warp].append(step)
 
@@ -154,7 +158,7 @@ def follow(program: Program, block: int, blocks: int, threads: int, words: Seque
                         go_to(labels[operands[-1][2:-1]], taken)
                     go_to(place, active & ~taken)
                     break
-                if name not in _NO_EFFECT and name != "BRA" and operands[0][-1] != "]":
+                if name not in _NO_EFFECT and name != "BRA" and (operands[0][-1] != "]" or name in _SPILLS):
                     registers.run(instruction, None if everyone and taken is active else taken)
                 if waiting and place in joins:
                     go_to(place, active)
