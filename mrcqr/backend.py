@@ -206,6 +206,13 @@ class Sweeps(Protocol[S]):
         """
         return None
 
+    def pass_in_double(self) -> tuple[S, Callable[[], Accuracy], bool] | None:
+        """Cholesky-QR of a single-precision A in double precision: R, its accuracy check, and whether that passed.
+
+        If it did, Q is being written. This is for a device that sums as fast in double precision. Others return None.
+        """
+        return None
+
     def magnitudes(self) -> Array:
         """The largest real or imaginary magnitude in each column of A; not finite where the column is not."""
 
@@ -233,6 +240,10 @@ class SmallSteps(Protocol[S]):
 
     def triangle(self, sketch: S) -> S:
         """The R factor of a sketch, with a non-negative diagonal."""
+
+    def quick_triangle(self, sketch: S) -> S:
+        """The same, if the sketch has full rank. Otherwise it shows that, but perhaps not which columns are the cause."""
+        return self.triangle(sketch)
 
     def cholesky(self, gram: S, shift: float = 0.0) -> S:
         """The upper factor of `gram` with its diagonal times 1 + shift. NaN after a breakdown. Uses `gram` up."""

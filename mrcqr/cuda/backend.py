@@ -47,6 +47,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             options.workspace_limit,
             route.fused,
             allocator=allocator,
+            has_q=options.mode == "reduced" and route.job.all_rows is None,
         )
         self._may_fall_back = options.kernels == "auto"
         self._is_a_shard = route.job.all_rows is not None

@@ -6,13 +6,11 @@ import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ..backend import DType, SketchSpec
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
-from .kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, Variant
+from .kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, WIDEST_CHOLESKY, WIDEST_IN_REGISTERS, WIDEST_PANEL, WIDEST_RECOMPUTED, WIDEST_SUMMED, CholeskyVariant, TensorVariant, TileVariant, Variant, reals_in
 from .vendor.driver import Traits
 
 _SUMMING = ("band_shares", "add_band", "finish_sums")
@@ -22,22 +20,31 @@ _SKETCHING = {
     "srtt": ("column_maxima", "sign_scale_cast", "gather_hartley"),
     "multisketch": ("fill_gaussian", "sparse_sign"),
 }
+IN_DOUBLE = ("finish_gram", "cholesky", "inverses", "judge")  # the kernels that a plan which `widens` needs twice
 
 
 class Fused(NamedTuple):
     """Each step that is not named here stays with cuBLAS or cuSOLVER."""
 
-    solver: Variant | None = None  # on the diagonal blocks
+    solver: Variant | None = None  # on all columns, or on each diagonal block
     gram: Variant | None = None
     multiplies: bool = False
     recomputes: bool = False  # X is solved in both sweeps, and stored nowhere
-    concludes: bool = False
-    reflects: bool = False  # the sketch's QR
+    cholesky: CholeskyVariant | None = None  # and the other steps that follow a Gram matrix
+    squares: bool = False  # a sketch's R may come from its Gram matrix
+    reflects: bool = False  # or from its QR
+    widens: bool = False  # a matrix in single precision may take one pass in double
     stacks: bool = False
 
-    def module(self, dtype: DType, kernel: str) -> Module:
-        sweeps = {"substitute": self.solver, "solve_multiply": self.solver, "solve_gram": self.gram}
-        return Module(kernel, dtype, sweeps.get(kernel))
+    def module(self, dtype: DType, job: str) -> Module:
+        variant: Variant | CholeskyVariant | None = None
+        if job in ("substitute", "solve_multiply", "solve_gram"):
+            variant = self.gram if job == "solve_gram" else self.solver
+        elif job in ("cholesky", "sketch_cholesky"):
+            variant = self.cholesky
+        elif job == "tensor_project" and isinstance(self.solver, TensorVariant):
+            variant = self.solver._replace(width=min(self.solver.width, 16))
+        return Module(variant.kernel(job) if variant else job, dtype, variant)
 
     def kernels(self) -> list[str]:
         """Every fused kernel that a call may launch, in a repair too. The trial covers them all."""
@@ -45,11 +52,11 @@ class Fused(NamedTuple):
             "substitute": self.solver is not None and not self.recomputes,
             "solve_gram": self.gram is not None,
             "solve_multiply": self.multiplies,
-            "conclude": self.concludes,
-            "decide": self.concludes and self.recomputes,
+            **dict.fromkeys(("cholesky", "inverses"), self.cholesky is not None),
+            **dict.fromkeys(("sketch_gram", "sketch_cholesky"), self.squares),
+            "decide": self.cholesky is not None and (self.recomputes or self.widens),
             "factor_batched": self.reflects or self.stacks,
-            "flag_unusual": self.stacks,
-            "worst_condition": self.stacks,
+            **dict.fromkeys(("flag_unusual", "worst_condition"), self.stacks),
         }
         return [kernel for kernel, is_wanted in wanted.items() if is_wanted]
 
@@ -59,13 +66,13 @@ def needed_at_once(fused: Fused, method: str, first: Sequence[SketchSpec], audit
     kernels = set(fused.kernels())
     if fused.stacks:
         return kernels
-    kernels |= {"copy_triangle"}.union(*(_SKETCHING[spec.kind] for spec in first))
+    kernels |= {"copy_triangle", "judge"}.union(*(_SKETCHING[spec.kind] for spec in first))
     if method == "cholqr" or (method == "auto" and len(first) > 1):  # a plan's later calls may skip the solve
         kernels |= {"charge_repeats"}
     if not fused.recomputes:
         kernels |= {"copy"}
-    if not fused.concludes:
-        kernels |= {"identities", "judge"}
+    if not fused.cholesky:
+        kernels |= {"identities"}
     if method not in ("householder", "tsqr"):
         kernels |= {"finish_gram"} if fused.gram else {"add_partials", *_SUMMING}
     elif audits:
@@ -75,14 +82,14 @@ def needed_at_once(fused: Fused, method: str, first: Sequence[SketchSpec], audit
 
 def needs_cublas(fused: Fused, method: str) -> bool:
     """In a call with no repair."""
-    return not fused.stacks and (method == "rand_cholqr" or not (fused.concludes and fused.multiplies))
+    return not fused.stacks and (method == "rand_cholqr" or not (fused.cholesky and fused.multiplies))
 
 
 def needs_cusolver(fused: Fused, method: str) -> bool:
     """In a call with no repair."""
     if method in ("cholqr2", "shifted_cholqr3"):
         return True
-    return not fused.stacks and not (fused.concludes and (fused.reflects or method == "cholqr"))
+    return not fused.stacks and not (fused.cholesky and (fused.squares or method == "cholqr"))
 
 
 def requested(options: Options) -> str:
@@ -102,44 +109,66 @@ def fits_in_shared(traits: Traits, shape: tuple[int, int], dtype: DType) -> bool
 
 def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = None) -> Fused:
     """The builds that fit. Where they can solve for X twice, `recomputes` decides; by default the faster way does."""
-    room = traits.shared_per_block
+    mma = tensor_shape(traits)
+    fused = _on_tensor_cores(traits, n, dtype, mma, recomputes) if mma else _on_tiles(traits, n, dtype, recomputes)
+    reflects = variants.tallest_in_shared(n, dtype, traits.shared_per_block) >= 2 * n
+    if n * reals_in(dtype) > WIDEST_CHOLESKY:
+        return fused._replace(reflects=reflects)
+    is_single = dtype.char in "fF"
+    return fused._replace(
+        cholesky=CholeskyVariant(-(-n // 32)),
+        # Pairs of doubles on one multiprocessor lose to cuSOLVER where FP64 is throttled, but not to our own QR.
+        squares=is_single or reflects or traits.single_over_double <= 2,
+        reflects=reflects,
+        widens=is_single and bool(mma) and fused.multiplies,
+    )
 
-    def fitting(kernel: str, widths: tuple[int, ...], solves: bool) -> list[Variant]:
-        built = [Variant(width, tensor_shape(traits, dtype)) for width in widths]
-        return [variant for variant in built if variant.occupancy(kernel, dtype, traits, solves, triangular=False)]
+
+def _on_tensor_cores(traits: Traits, n: int, dtype: DType, mma: int, recomputes: bool | None) -> Fused:
+    reals = n * reals_in(dtype)
+
+    def built(columns: int, step: int = 8) -> TensorVariant:
+        return TensorVariant(max(-(-columns // step), 1) * step, mma)
+
+    whole = built(reals)
+    gram = built(reals, 8 if reals <= WIDEST_RECOMPUTED else 16) if reals <= WIDEST_SUMMED else None
+    if reals > WIDEST_IN_REGISTERS or not whole.occupancy("substitute", dtype, traits):
+        panels = -(-reals // WIDEST_PANEL)
+        return Fused(built(-(-reals // panels)), gram)
+    has_room = all(whole.occupancy(job, dtype, traits) for job in ("solve_gram", "solve_multiply"))
+    return Fused(whole, gram, multiplies=True, recomputes=has_room and recomputes is not False)
+
+
+def _on_tiles(traits: Traits, n: int, dtype: DType, recomputes: bool | None) -> Fused:
+    def fitting(job: str, widths: tuple[int, ...], solves: bool) -> list[TileVariant]:
+        built = map(TileVariant, widths)
+        return [variant for variant in built if variant.occupancy(job, dtype, traits, solves, triangular=False)]
 
     solvers = fitting("substitute", SOLVE_WIDTHS[dtype.kind], solves=True)
     blocks = -(-n // solvers[-1].width)
     solver = next(variant for variant in solvers if blocks * variant.width >= n)
     widths = () if dtype.kind == "c" else tuple(x for x in SOLVE_WIDTHS["f"] + GRAM_WIDTHS if x >= n)[:1]
     gram = next(iter(fitting("solve_gram", widths, solves=False)), None)
-    has_room = all(fitting(kernel, widths, solves=True) for kernel in ("solve_gram", "solve_multiply"))
+    has_room = all(fitting(job, widths, solves=True) for job in ("solve_gram", "solve_multiply"))
     if gram is None or not has_room:
         recomputes = False
     elif recomputes is None:
         recomputes = _is_better_solved_twice(traits, n, dtype, gram)
-    return Fused(
-        solver=gram if recomputes else solver,
-        gram=gram,
-        multiplies=recomputes or (gram == solver and bool(fitting("solve_multiply", widths, solves=False))),
-        recomputes=recomputes,
-        concludes=variants.conclusion_footprint(n, dtype).bytes <= room,
-        reflects=variants.tallest_in_shared(n, dtype, room) >= 2 * n,
-    )
+    multiplies = recomputes or (gram == solver and bool(fitting("solve_multiply", widths, solves=False)))
+    return Fused(gram if recomputes else solver, gram, multiplies, recomputes)
 
 
-def tensor_shape(traits: Traits, dtype: DType) -> int:
-    """Only doubles lose nothing on the tensor cores, and only where FP64 is not throttled do they gain."""
-    if dtype != np.float64 or traits.architecture < 80 or traits.single_over_double > 2:
+def tensor_shape(traits: Traits) -> int:
+    """The rows of a product on the FP64 tensor cores; 0 where there are none, or FP64 is throttled."""
+    if traits.architecture < 80 or traits.single_over_double > 2:
         return 0
     return 16 if traits.architecture == 90 else 8
 
 
-def _is_better_solved_twice(traits: Traits, n: int, dtype: DType, solver: Variant) -> bool:
+def _is_better_solved_twice(traits: Traits, n: int, dtype: DType, solver: TileVariant) -> bool:
     """Three reads or writes of A's size and 4mn^2 flops, against five and 3mn^2."""
     lanes = 64 if traits.architecture <= 80 else 128  # of single precision, on a multiprocessor
     rate = 2 * lanes * traits.multiprocessors * traits.hertz / (traits.single_over_double if dtype.char == "d" else 1)
-    rate *= 2 if solver.mma and traits.architecture < 100 else 1
     # Both for one row, and times both rates.
     read, triangle = n * dtype.itemsize * rate, solver.width**2 * traits.bytes_per_second
     twice = max(read, 2 * triangle) + max(2 * read, 2 * triangle)

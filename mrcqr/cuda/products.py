@@ -21,7 +21,7 @@ from .runtime.layout import exact_lanes, total_bytes
 from .runtime.session import Session
 from .runtime.workspace import Workspace
 from .steps.entries import copy
-from .steps.projection import fits
+from .steps.projection import grid_for
 from .steps.sketches import fill_gaussian
 from .steps.sums import ExactSums, add_band
 from .vendor import driver
@@ -31,12 +31,12 @@ _SHARES_BYTES = 2**22
 _given_up: set[tuple[str, DType]] = set()
 
 
-def has_passed(work: Workspace) -> bool:
+def has_passed(work: Workspace, kernel: str) -> bool:
     """Whether the fused Gram-Schmidt kernel can be used. Warns the first time that it cannot."""
     key = (work.context.name, work.dtype)
     try:
         if key not in _given_up:
-            work.kernels.function("project")
+            work.kernels.function(kernel)
     except BackendError as error:
         _given_up.add(key)
         message = f"mrcqr's own kernel for orthogonalize failed on {key[0]} ({key[1]}), so cuBLAS is used. The cause: "
@@ -109,8 +109,8 @@ class CudaArrays(Session):
 
     def _sweeps(self, basis: DeviceArray, n: int) -> DeviceSweeps:
         work = self._work
-        is_suited = work.fused.solver is not None and fits(basis.shape[1], n, work.dtype, work.kernels.traits)
-        is_fused = is_suited and has_passed(work)
+        grid = work.fused.solver and grid_for(work.kernels, basis.shape[1], n)
+        is_fused = grid is not None and has_passed(work, grid.kernel)
         return DeviceSweeps(
             work, basis.matrix if is_fused or not basis.shape[1] else self._for_blas(basis), n, is_fused, self._for_blas
         )

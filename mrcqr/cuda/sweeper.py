@@ -10,10 +10,10 @@ import numpy as np
 
 from ..backend import Accuracy, Array, Audit, Gram, SketchSpec, StackAccuracy, Summation, Tall
 from ..base.strided import Matrix
-from ..methods.limits import limits_for
+from ..methods.limits import Limits, limits_for, limits_in_double
 from .interop.device_array import DeviceArray
 from .runtime.workspace import Workspace
-from .steps import batched, householder, sketches, sweeps
+from .steps import batched, conclusion, householder, sketches, sweeps
 from .steps.accuracy import REFUSAL, accuracy_of
 from .steps.source import Source
 from .steps.sweeps import Recipe
@@ -29,8 +29,7 @@ class DeviceSweeper:
         self.work, self.shape, self.dtype = work, work.shape, work.dtype
         self.steps = DeviceSteps(work)
         self._replay, self._live = work.recorder.replay, self.steps.live
-        holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes
-        self._arena = work.panel(*self.shape) if holds_x else None
+        self._arena_holds_x = work.layout.panel_rows == self.shape[0] and not work.fused.recomputes
         self._gaussian: SketchSpec | None = None  # whose random matrix the workspace holds
 
     @property
@@ -51,11 +50,23 @@ class DeviceSweeper:
         self._q = None if q is None else q.matrix
         self._stored_x: Tall[Small] | None = None
         self._uploaded: tuple[object, object] = (None, None)
-        # A checked call reads its accuracy check before Q is written, so X waits in the arena. An unchecked call makes
-        # no such guarantee: X goes straight to Q where that saves a copy or a second solve.
-        in_q = not check and q is not None and (self._arena is None or self._a.parts == (self._q,))
-        self._home = self._q if in_q and not self.work.fused.recomputes else self._arena
+        self._is_x_in_q = q is not None and not self.work.fused.recomputes and self._suits_x(q, parts, check, q_is_new)
         return self
+
+    def _suits_x(self, q: DeviceArray, parts: Sequence[DeviceArray], check: bool, q_is_new: bool) -> bool:
+        """A checked call must leave A and the caller's `out` as they are until its accuracy check has passed.
+
+        cuBLAS multiplies in place more slowly than our kernel, so then X goes to Q only to save a copy or a solve.
+        """
+        if check:
+            is_safe = q_is_new and not any(part.view.overlaps(q.view) for part in parts)
+            return is_safe and q.dtype == self.dtype and self.work.fused.multiplies
+        return self.work.fused.multiplies or not self._arena_holds_x or self._a.parts == (self._q,)
+
+    @property
+    def _home(self) -> Matrix | None:
+        """Where all of X lies between two sweeps, if anywhere."""
+        return self._q if self._is_x_in_q else self.work.panel(*self.shape) if self._arena_holds_x else None
 
     def __enter__(self) -> None:
         pass
@@ -157,22 +168,37 @@ class DeviceSweeper:
 
     @property
     def judges_on_device(self) -> bool:
-        return self.work.fused.recomputes and self.work.fused.concludes
+        return self.work.fused.recomputes and self.work.fused.cholesky is not None
 
     def conclude_and_multiply(
         self, x: Tall[Small], gram: Gram[Small], exact: bool
     ) -> tuple[Small, Small, Callable[[], Accuracy], bool] | None:
-        work, steps = self.work, self.steps
+        steps = self.steps
         if not self.judges_on_device:
             return None
         r2, r = steps.start_conclusion(gram, x.solves)
-        steps.decide(limits_for(self.dtype, bool(x.solves), exact))
+        limits = limits_for(self.dtype, bool(x.solves), exact)
+        return r2, r, *self._multiply_if_within(limits, x, steps.invert(r2).matrix)
+
+    def pass_in_double(self) -> tuple[Small, Callable[[], Accuracy], bool] | None:
+        work, n = self.work, self.shape[1]
+        if not (work.fused.widens and (work.kernels.variant("solve_gram").takes_any_input("solve_gram") or self._a.as_stored(work))):
+            return None
+        r = self.steps.new()
+        self._replay(conclusion.pass_in_double, work, self._a, r.matrix)
+        return r, *self._multiply_if_within(limits_in_double(self.dtype, n), Tall(), conclusion.in_double(work, 2))
+
+    def _multiply_if_within(self, limits: Limits, x: Tall[Small], factor: Matrix) -> tuple[Callable[[], Accuracy], bool]:
+        """The last sweep is enqueued before the host waits for the record, which says whether that sweep will write."""
+        work = self.work
+        self.steps.decide(limits)
         source, solves = self._source(x), tuple([self._live(triangle) for triangle in x.solves])
         work.timeline.request(work.at["record"])
-        self._replay(sweeps.multiply_unless_refused, work, source, solves, steps.invert(r2).matrix, self._q)
+        if self._q is not None:
+            self._replay(sweeps.multiply_unless_refused, work, source, solves, factor, self._q)
         words = work.timeline.receive()
         accuracy = accuracy_of(words)
-        return r2, r, lambda: accuracy, not words[REFUSAL]
+        return lambda: accuracy, not words[REFUSAL]
 
     def reflect(self, x: Tall[Small], blocked: bool = False) -> Small:
         m, n = self.shape

@@ -28,7 +28,7 @@ from .choice import Fused
 from .interop.device_array import DeviceArray
 from .interop.library import Library
 from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_the_accuracy, require_right
-from .kernels.variants import TILE_ROWS
+from .kernels.variants import TILE_ROWS, WIDEST_CHOLESKY, TensorVariant, reals_in
 from .products import CudaArrays
 from .runtime.cache import Device
 from .runtime.session import WAITS
@@ -36,7 +36,7 @@ from .runtime.workspace import Blueprint, Workspace
 from .sweeper import DeviceSweeper
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
-_MOST_COLUMNS = 170  # wider matrices use no other kernel
+_MOST_COLUMNS = WIDEST_CHOLESKY + 1  # wider matrices use no other kernel
 _FACTORS = (
     8 * GUARANTEE
 )  # in eps, between two answers that each keep the accuracy guarantee, on a well-conditioned matrix
@@ -71,7 +71,7 @@ def require_passed(blueprint: Blueprint, device: Device, library: Library, strea
         shape = (min(m, 40), min(n, 9))
         run(_of_a_stack, Blueprint(shape, shape, dtype, "householder", [], None, fused))
     else:
-        shape = (_ROWS, min(n, _MOST_COLUMNS))
+        shape = (_ROWS, min(n, -(-_MOST_COLUMNS // reals_in(dtype))))
         small = Blueprint(shape, shape, dtype, "auto", [_policy(shape, dtype).sample], None, fused)
         run(_of_long_loops, small._replace(multiprocessors=1))
         run(_of_many_blocks, small)
@@ -110,6 +110,25 @@ def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """A tile to a block, on a plain column-major matrix."""
     a = np.asfortranarray(_noise(sweeper.shape, sweeper.dtype))
     yield from _of_a_pass(sweeper, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
+    if sweeper.work.fused.squares or sweeper.work.fused.widens:
+        yield from _of_twice_the_precision(sweeper, arrays, a)
+
+
+def _of_twice_the_precision(sweeper: DeviceSweeper, arrays: CudaArrays, a: Array) -> Findings:
+    """The first two columns are so alike that a Gram matrix in the working precision could not tell them apart."""
+    policy, eps = _policy(sweeper.shape, sweeper.dtype), epsilon(sweeper.dtype)
+    a[:, 1:2] = a[:, :1] + math.sqrt(eps) * a[:, 1:2]
+    q = arrays.empty(sweeper.shape, row_major=False)
+    with sweeper.bind([arrays.upload(a)], q):
+        sample = sweeper.sketch(Tall(), policy.sample)
+        true = _host_qr(sweeper.steps.fetch(sample))[1].diagonal()
+        found = sweeper.steps.fetch(sweeper.steps.quick_triangle(sample)).diagonal()
+        yield Finding("the diagonal of the sample's R", found / true, np.ones(len(true)), GUARANTEE * math.sqrt(eps))
+        if in_double := sweeper.pass_in_double():
+            (host_q, host_r), (r, _, is_written) = _host_qr(a), in_double
+            yield Finding("the decision in double precision", np.array(1 + is_written), np.array(2), 0)
+            yield Finding("R in double precision", sweeper.steps.fetch(r), host_r)
+            yield Finding("Q in double precision", arrays.download(q), host_q)
 
 
 def _of_long_loops(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
@@ -145,8 +164,9 @@ def _of_a_pass(
     host_q, host_r = _host_qr(loaded)
     q = arrays.empty(sweeper.shape, row_major_q)
     with sweeper.bind(parts, q):
-        rs = sweeper.steps.triangle(sweeper.sketch(Tall(x.scales), policy.sample))
-        yield Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
+        for triangle in (sweeper.steps.triangle, sweeper.steps.quick_triangle)[not row_major_q :]:
+            rs = triangle(sweeper.sketch(Tall(x.scales), policy.sample))
+            yield Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
         last = Run(sweeper, sweeper.steps, policy).cholesky_pass(x.solved(rs))
         r2, seen = sweeper.steps.fetch(last.r2), last.accuracy()
         yield Finding("R", sweeper.steps.fetch(last.r), host_r, close)
@@ -175,18 +195,22 @@ def _of_a_pass(
 def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """Heavy rows, then rows so light that a running sum would drop them all."""
     n, eps = sweeper.shape[1], epsilon(sweeper.dtype)
-    for heavy_rows in (TILE_ROWS, 1):
+    gram = sweeper.work.fused.gram
+    first_chains = TILE_ROWS
+    if isinstance(gram, TensorVariant):
+        first_chains = sweeper.work.layout.gram_blocks * max(gram.teams * gram.chain, gram.tile_rows("solve_gram"))
+    for heavy_rows in (first_chains, 1):
         a = np.full(sweeper.shape, math.sqrt(0.4 * eps), sweeper.dtype)
         a[:heavy_rows] = 1
         true = exact_inner(a[:, :1], a[:, :1]).rounded()
         with sweeper.bind([arrays.upload(a)], None):
             measured = sweeper.gram(Tall(), "measured")
             assert measured.sum_error is not None
-            gram, sum_error = sweeper.steps.fetch(measured.matrix), sweeper.steps.fetch(measured.sum_error)
-        if heavy_rows == TILE_ROWS:  # only the sums across tiles can lose them, and those are exact
-            yield Finding("the Gram matrix", gram[np.triu_indices(n)], true, eps)
+            found, sum_error = sweeper.steps.fetch(measured.matrix), sweeper.steps.fetch(measured.sum_error)
+        if heavy_rows == first_chains:  # only the sums across chains can lose them, and those are exact
+            yield Finding("the Gram matrix", found[np.triu_indices(n)], true, eps)
         # A short sum does lose some, which the band must show.
-        yield Finding("the exact band", np.append(gram.diagonal(), gram.diagonal(1) + sum_error[1, :-1]), true, 2 * eps)
+        yield Finding("the exact band", np.append(found.diagonal(), found.diagonal(1) + sum_error[1, :-1]), true, 2 * eps)
 
 
 def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:

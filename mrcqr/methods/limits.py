@@ -22,6 +22,7 @@ AMPLIFICATION_LIMIT = (GUARANTEE - _FINISH) / (_ROUNDED_SUMS + _CHOLESKY)
 CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 NORM_RATIO_LIMIT = 6.0
+_DOUBLE_CONDITION_LIMIT = 2.0**20  # in double precision, an inverse then errs by far less than a rounding to single
 CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
@@ -78,6 +79,17 @@ def limits_for(dtype: DType, preconditioned: bool, exact: bool = False) -> Limit
     shape = (CONDITION_LIMIT, NORM_RATIO_LIMIT) if preconditioned else (BARE_CONDITION_LIMIT, math.inf)
     sums = (math.inf, float(_EXACT_SUMS)) if exact else (epsilon(dtype), float(_ROUNDED_SUMS))
     return Limits(*shape, 1 / size, size, *sums, float(_CHOLESKY), float(GUARANTEE - _FINISH))
+
+
+@cache
+def limits_in_double(dtype: DType, n: int) -> Limits:
+    """For a pass in double precision over a matrix in single, with half of the room.
+
+    No sample shows which columns repeat their values, so all are charged for it.
+    """
+    size, eps = safe_size(dtype), epsilon(np.dtype(float))
+    room = (GUARANTEE - _FINISH) / 2 * epsilon(dtype) / eps
+    return Limits(_DOUBLE_CONDITION_LIMIT, math.inf, 1 / size, size, eps, float(_ROUNDED_SUMS), _CHOLESKY + 1.5 * n, room)
 
 
 def keeps_guarantee(accuracy: Accuracy, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:

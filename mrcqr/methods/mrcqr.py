@@ -16,7 +16,7 @@ from ..backend import S, SketchSpec, Tall
 from . import repairs, sample
 from .householder import householder
 from .outcome import Outcome
-from .run import Run
+from .run import Pass, Run
 
 
 def with_sketch(run: Run[S], spec: SketchSpec, expects_success: bool = True) -> Outcome[S] | None:
@@ -26,13 +26,13 @@ def with_sketch(run: Run[S], spec: SketchSpec, expects_success: bool = True) -> 
     # 1. Sketch A.
     sketch = run.sweeps.sketch(run.a, spec)
 
-    # 2. The R factor of the sketch is the preconditioner Rs.
-    rs = run.steps.triangle(sketch)
-
-    # 3. X = A Rs^-1. Rs shows NaN, extreme scales and dependent columns, which can be dealt with now. But a look at
-    #    Rs costs a GPU a wait, so there we go ahead without one unless we expect trouble.
-    x: Tall[S] | None = run.a.solved(rs)
+    # 2. The R factor of the sketch is the preconditioner Rs. It shows NaN, extreme scales and dependent columns. But a
+    #    look at Rs costs a GPU a wait, so there we go ahead without one unless we expect trouble.
     looks_at_rs = run.check and (run.steps.on_host or not expects_success)
+    rs = run.steps.triangle(sketch) if looks_at_rs else run.steps.quick_triangle(sketch)
+
+    # 3. X = A Rs^-1, with whatever Rs has shown to be needed.
+    x: Tall[S] | None = run.a.solved(rs)
     if looks_at_rs:
         x = sample.suggested_by(run, sketch, rs) if is_sample else repairs.suggested_by(run, rs, spec)
     if x is None:
@@ -62,7 +62,7 @@ def auto(run: Run[S]) -> Outcome[S]:
     """The default. It tries no preconditioner, then a sample of rows, and then sketches of all rows."""
     if not run.check:  # there will be no second attempt, so the first must be a safe one
         return mrcqr(run)
-    outcome = _with_no_sketch(run)
+    outcome = _in_double(run) or _with_no_sketch(run)
     if outcome is None and run.policy.takes_sample():
         outcome = with_sketch(run, run.policy.sample)
     return outcome or mrcqr(run)
@@ -80,6 +80,18 @@ def with_each_sketch(run: Run[S], specs: Sequence[SketchSpec]) -> Outcome[S] | N
             return outcome
     run.policy.learn(None)
     return None
+
+
+def _in_double(run: Run[S]) -> Outcome[S] | None:
+    """For single precision on some GPUs. Sums in double precision make up for the squared condition number."""
+    if run.rotate is not None or not run.policy.tries_double() or (found := run.sweeps.pass_in_double()) is None:
+        return None
+    run.passes += 1
+    r, accuracy, is_written = found
+    if not is_written:
+        run.policy.remember_miss_in_double()
+        return None
+    return run.finish(Pass(run.a, r, r, accuracy, exact=False, is_written=True), "cholqr")
 
 
 def _with_no_sketch(run: Run[S]) -> Outcome[S] | None:

@@ -87,7 +87,7 @@ class SketchPolicy:
         self.requested = options.sketch != "auto"
         self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
         self.rhs_count = rhs_count  # the last columns, which are right-hand sides
-        self._calls_without_sample = self._calls_with_solve = 0
+        self._calls_without_sample = self._calls_with_solve = self._calls_in_single = 0
         self.last_condition: float | None = None
         self._options = options
         self._shape = shape
@@ -121,6 +121,14 @@ class SketchPolicy:
 
     def remember_miss(self) -> None:
         self._calls_without_sample = _CALLS_AFTER_MISS
+
+    def tries_double(self) -> bool:
+        """Whether this call starts with a pass in double precision, if its backend has one."""
+        self._calls_in_single -= 1
+        return not self.requested and self._calls_in_single < 0
+
+    def remember_miss_in_double(self) -> None:
+        self._calls_in_single, self.last_condition = _CALLS_AFTER_MISS, None
 
     def skips_preconditioner(self) -> bool:
         """A device cannot look at a sample for free, so it goes by the plan's last matrix."""

@@ -9,7 +9,7 @@ import struct
 from collections.abc import Iterable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from mrcqr.base.strided import BLAS_PREFIX, Matrix
 from mrcqr.cli import paper
 from mrcqr.cuda.kernels import disk
 from mrcqr.cuda.kernels.launch import Launch, words_of
-from mrcqr.cuda.kernels.variants import TILE_ROWS
+from mrcqr.cuda.kernels.variants import TensorVariant, Variant
 from mrcqr.cuda.runtime.workspace import Workspace
 
 from .gpus import H100, Gpu
@@ -33,7 +33,7 @@ _L2_BYTES = 20 << 20  # that an array may count on
 _SPACING = 2**40  # no array is as long, and no address as small
 _FEW_TILES = 3
 _TYPES = {prefix: np.dtype(char) for char, prefix in BLAS_PREFIX.items()}
-_BUSIEST_BLOCK = {"conclude": 3, "judge": 3}  # which has R's inverse, with unit columns
+_BUSIEST_BLOCKS = {"judge": (2, 3, 6)}  # one of these is; in other kernels it is the first
 
 
 class Charge(NamedTuple):
@@ -84,7 +84,8 @@ def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range]) -> Charge:
 
         cycles = extrapolated(cycles_at, math.ceil(rows / rows_in_a_turn), few_turns)
     else:
-        cycles = cycles_of(gpu, grid, _words(arguments, in_memory), _BUSIEST_BLOCK.get(module.name, 0))
+        words = _words(arguments, in_memory)
+        cycles = max(cycles_of(gpu, grid, words, block) for block in _BUSIEST_BLOCKS.get(module.name, (0,)))
     charge = Charge(*(1e3 * count / gpu.hertz for count in cycles))
     disk.keep(key, json.dumps(charge).encode())
     return charge
@@ -116,9 +117,17 @@ def _loop_over_rows(launch: Launch) -> tuple[int, int, int] | None:
     """For a sweep: its rows, those that the grid takes in one turn, and the turns after which it repeats itself."""
     arguments = launch.arguments
     if "input" in arguments:
-        return arguments["input"].a.rows, launch.blocks * TILE_ROWS, _FEW_TILES
+        variant = cast(Variant, launch.function.module.variant)
+        rows, tile_rows = arguments["input"].a.rows, variant.tile_rows(launch.name)
+        if isinstance(variant, TensorVariant) and launch.name == "solve_gram":
+            between_carries = variant.chain * variant.teams // tile_rows
+            return rows, launch.blocks // variant.splits * tile_rows, max(between_carries, _FEW_TILES + 1)
+        return rows, launch.blocks * tile_rows, _FEW_TILES
     if "job" in arguments:
-        return arguments["job"].x.rows, launch.blocks * 32, _FEW_TILES
+        return arguments["job"].x.rows, launch.blocks * arguments.get("tile_rows", 32), _FEW_TILES
+    if launch.name == "sparse_sign":
+        height = math.ceil(arguments["sketch_rows"] / arguments["bands"])
+        return arguments["a"].rows, arguments["shares"] * height, 4 * _FEW_TILES
     return None
 
 

@@ -129,6 +129,8 @@ class Registers:
             a, b, c, table, _ = (self[x] for x in operands[-5:])
             bits = _lookup(table, a, b, c) & _WORD
             return [(operands[-6], bits), *[(target, bits != 0)] * _is_predicate(target)]
+        if name == "VOTEU":  # of a predicate that the compiler knows to be uniform
+            return [(target, np.any(self[sources[-1]]))]
         if name == "R2P":
             register, _, byte = sources[0].partition(".B")
             bits = self[register] >> 8 * int(byte or 0)
@@ -214,6 +216,9 @@ class Registers:
             a, b = (value & _WORD if unsigned else _signed(value & _WORD) for value in (sum(x[:-2]), x[-2]))
             chosen = np.where(x[-1], np.minimum(a, b), np.maximum(a, b))
             return np.maximum(chosen, 0) if "RELU" in options else chosen
+        if name == "VIMNMX3":
+            a, b, c = (value & _WORD if unsigned else _signed(value & _WORD) for value in x[:3])
+            return np.where(x[3], np.minimum(np.minimum(a, b), c), np.maximum(np.maximum(a, b), c))
         if name == "IABS":
             return abs(_signed(x[0]))
         if name == "SGXT":

@@ -6,6 +6,7 @@ import numpy as np
 
 from ...base.host_steps import HostSteps
 from ...methods.limits import keeps_guarantee, limits_for
+from ..runtime.layout import JUDGE_BLOCKS
 from ..steps import accuracy, householder
 from ..steps.accuracy import LARGEST, REFUSAL, accuracy_of
 from .findings import ESTIMATES, Finding, Findings, of_the_accuracy
@@ -13,11 +14,16 @@ from .rig import Rig
 
 
 def judge(rig: Rig) -> Findings:
-    n = 9
-    r2, r = (rig.input(np.triu(rig.random(n, n), 1) + np.diag(np.linspace(1, last, n))) for last in (2, 30))
+    """It has one body for up to 32 columns, one for up to 64 real ones, and one for more."""
+    for n in (9, 35, 67):
+        yield from _of_the_triangles(rig, n)
+
+
+def _of_the_triangles(rig: Rig, n: int) -> Findings:
+    r2, r = (rig.input(np.triu(rig.random(n, n), 1) / n**0.5 + np.diag(np.linspace(1, last, n))) for last in (2, 30))
     inverses = {rig.matrix(x): rig.at(rig.input(np.linalg.inv(x))) for x in (r2, r)}
     sum_error, record = rig.input(rig.random(2, n).real), rig.output((REFUSAL,), float)
-    places = rig.at(sum_error), rig.at(rig.output((6, 4, n), complex)), rig.at(record)
+    places = rig.at(sum_error), rig.at(rig.output((JUDGE_BLOCKS, 4, n), complex)), rig.at(record)
     rig.run(accuracy.judge(rig.kernels, rig.matrix(r2), rig.matrix(r), inverses, *places))
     yield from of_the_accuracy(accuracy_of(record.tolist()), HostSteps(rig.dtype).judge(r2, r, sum_error)())
 

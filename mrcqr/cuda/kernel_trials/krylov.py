@@ -1,4 +1,4 @@
-"""Trials of project.cu and pythagoras.cu."""
+"""Trials of project.cu, tensor_project.cu and pythagoras.cu."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from ...backend import Array
 from ...methods.limits import probe_count
 from ..kernels.launch import NOTHING
 from ..steps import projection as launches
-from ..steps.projection import ProjectionJob, Updates, fits
+from ..steps.projection import ProjectionJob, Updates, grid_for
 from .findings import Finding, Findings
 from .rig import Rig
 from .sums import totals_of
@@ -19,12 +19,19 @@ _ROWS, _BLOCKS = 141, 2  # so that a block goes round its loop over tiles, and t
 def project(rig: Rig) -> Findings:
     """It has one body for up to two columns, and another for up to eight."""
     for n in (2, 7):
-        if room := [k for k in (37, 5, 0) if fits(k, n, rig.dtype, rig.kernels.traits)]:
+        if room := [k for k in (37, 5, 0) if grid_for(rig.kernels, k, n)]:
             yield from _of_the_sweeps(rig, room[0], n)
 
 
-def _of_the_sweeps(rig: Rig, k: int, n: int) -> Findings:
-    basis, x = rig.tall(rig.random(_ROWS, k)), rig.updated(rig.random(_ROWS, n), row_major=rig.row_major)
+def tensor_project(rig: Rig) -> Findings:
+    """With the tallest tiles, whose rows the warps split; with its widest block; and with two groups to a warp."""
+    widest = rig.kernels.variant("tensor_project").width - 1
+    for k, n, rows in ((2, 1, 4 * _ROWS), (37, widest, 2 * _ROWS), (130, 3, _ROWS // 2)):
+        yield from _of_the_sweeps(rig, k, n, rows)
+
+
+def _of_the_sweeps(rig: Rig, k: int, n: int, rows: int = _ROWS) -> Findings:
+    basis, x = rig.tall(rig.random(rows, k)), rig.updated(rig.random(rows, n), row_major=rig.row_major)
     update = rig.input(np.vstack([rig.random(k, n), np.triu(rig.random(n, n), 1) + 4 * np.eye(n)]))
     probes, y = rig.input(rig.random(k + n, probe_count(n))), rig.output(x.shape, row_major=rig.row_major)
     wanted = (x - basis.astype(complex) @ update[:k]) @ np.linalg.inv(update[k:].astype(complex))
@@ -70,4 +77,4 @@ def audit_loss(rig: Rig) -> Findings:
     yield Finding("the loss", record, [np.nan, np.linalg.norm(found - last_rows) / np.sqrt(8)])
 
 
-TRIALS = (project, pythagoras, audit_loss)
+TRIALS = (project, tensor_project, pythagoras, audit_loss)

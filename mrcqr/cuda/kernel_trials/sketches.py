@@ -1,4 +1,4 @@
-"""Trials of sketches.cu and srtt.cu. The host draws the same random numbers."""
+"""Trials of sketches.cu, sparse.cu and srtt.cu. The host draws the same random numbers."""
 
 from __future__ import annotations
 
@@ -37,20 +37,20 @@ def sample_rows(rig: Rig) -> Findings:
 
 
 def sparse_sign(rig: Rig) -> Findings:
-    rows, bands, shares = 22, 4, 3
+    rows, bands, height, shares = 22, 4, 6, 3
     a, scales = rig.tall(rig.random(101, 5)), rig.input(np.arange(1, 6))
     partials, every_row = rig.output((rows, 5, shares)), np.arange(len(a))
     first = rig.matrix(partials[..., 0])
     rig.run(sketches.sparse_sign(rig.kernels, rig.matrix(a), _KEY, bands, rig.at(scales), first, rows * 5, shares))
-    wanted = np.zeros((rows, shares, 5), complex)
+    wanted = np.zeros((bands * height, shares, 5), complex)
+    groups, places = np.divmod(every_row, height)
     for band in range(bands):
-        top = band * rows // bands
-        height = (band + 1) * rows // bands - top
-        groups, places = np.divmod(every_row, height)
-        shifts = ((random_bits(_OTHER_KEY, groups * bands + band) >> 32) * height >> 32).astype(int)
-        terms = _signs(every_row * bands + band)[:, None] * a * scales / np.sqrt(bands)
-        np.add.at(wanted, (top + (places - shifts) % height, groups % shares), terms)
-    yield Finding("the sparse sketch", partials, wanted.swapaxes(1, 2))
+        shifts = ((random_bits(_OTHER_KEY, groups) >> 16 * band & 0xFFFF) * height >> 16).astype(int)
+        buckets = (places - shifts) % height
+        signs = np.where(random_bits(_KEY, groups * height + buckets) >> 63 - band & 1, -1, 1)
+        terms = signs[:, None] * a * scales * np.sqrt(height / rows)
+        np.add.at(wanted, (band * height + buckets, groups % shares), terms)
+    yield Finding("the sparse sketch", partials, wanted[:rows].swapaxes(1, 2))
 
 
 def fill_gaussian(rig: Rig) -> Findings:

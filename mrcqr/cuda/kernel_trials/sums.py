@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ...backend import Array, Gram
+from ...base.dense import wide
 from ...base.host_steps import HostSteps
 from ...methods.limits import epsilon
 from ..kernels.module import THREADS
@@ -104,12 +105,14 @@ def finish_sums(rig: Rig) -> Findings:
 
 def finish_gram(rig: Rig) -> Findings:
     n = 5
-    gram, band = rig.rng.random((n, n)), rig.rng.random((2, n))
-    entries = np.concatenate([gram.T[np.tril_indices(n)], band.ravel("F")])
+    x = rig.random(7, n).astype(wide(rig.dtype)) / 4
+    reals = np.ascontiguousarray(x).view(float)  # a complex column is two
+    band = rig.rng.random((2, n, rig.parts))
+    entries = np.concatenate([(reals.T @ reals)[np.tril_indices(n * rig.parts)], band.reshape(2, -1).ravel("F")])
     pairs = rig.input(_pairs_summing_to(rig, entries).swapaxes(1, 2), float)
     out, sum_error = rig.output((n, n)), rig.output((2, n))
     rig.run(sums.finish_gram(rig.kernels, rig.at(pairs), 3, rig.at(sum_error), rig.matrix(out)))
-    yield from _gram_findings(gram, band, out, sum_error)
+    yield from _gram_findings(x.conj().T @ x, band.sum(axis=2), out, sum_error)
 
 
 def charge_repeats(rig: Rig) -> Findings:

@@ -60,6 +60,8 @@ template <class T> __device__ Number<T> operator-(Number<T> x) {
 
 __device__ float fused(float x, float y, float z) { return __fmaf_rn(x, y, z); }
 __device__ double fused(double x, double y, double z) { return __fma_rn(x, y, z); }
+__device__ float rounded_product(float x, float y) { return __fmul_rn(x, y); }
+__device__ double rounded_product(double x, double y) { return __dmul_rn(x, y); }
 
 // x y + z, and x times a real number. They leave the compiler no choice, so they round alike in every kernel.
 template <class T> __device__ Number<T> fused(Number<T> x, Number<T> y, Number<T> z) {
@@ -69,9 +71,8 @@ template <class T> __device__ Number<T> fused(Number<T> x, Number<T> y, Number<T
     return z;
 }
 
-__device__ Scalar times(Scalar x, REAL factor) {
-    for (int p = 0; p < PARTS; p++)
-        x.part[p] = sizeof(REAL) == 4 ? __fmul_rn(x.part[p], factor) : __dmul_rn(x.part[p], factor);
+template <class T> __device__ Number<T> times(Number<T> x, T factor) {
+    for (int p = 0; p < PARTS; p++) x.part[p] = rounded_product(x.part[p], factor);
     return x;
 }
 
@@ -81,8 +82,8 @@ __device__ Scalar over(Scalar x, REAL divisor) {
 }
 
 // Kahan's step: move `recent` into `total`, and leave in it what that rounds away.
-__device__ void carry(REAL &total, REAL &recent) {
-    const REAL sum = total + recent;
+template <class T> __device__ void carry(T &total, T &recent) {
+    const T sum = total + recent;
     recent -= sum - total, total = sum;
 }
 

@@ -50,4 +50,38 @@ __device__ void await_copies() {
 #endif
 }
 
-__device__ void prefetch_to_l2(const void *address) { asm volatile("prefetch.global.L2 [%0];" ::"l"(address)); }
+__device__ void prefetch_to_l2(const void *address, bool wanted = true) {
+    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %1, 0; @wanted prefetch.global.L2 [%0]; }" ::"l"(address), "r"((int)wanted));
+}
+
+// Straight into these registers, so that many loads can be in flight with none to spare.
+__device__ void load_if(bool wanted, REAL *to, const Scalar *from) {
+#define LOAD(type, outputs, ...) \
+    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %3, 0; @wanted ld.global." type " " outputs ", [%2]; }" \
+                 : __VA_ARGS__ : "l"(from), "r"((int)wanted))
+    REAL unused = 0, &second = PARTS == 2 ? to[PARTS - 1] : unused;
+    if constexpr (sizeof(Scalar) == 16) LOAD("v2.f64", "{%0, %1}", "+d"(*(double *)to), "+d"(*(double *)&second));
+    else if constexpr (PARTS == 2) LOAD("v2.f32", "{%0, %1}", "+f"(*(float *)to), "+f"(*(float *)&second));
+    else if constexpr (sizeof(REAL) == 8) LOAD("f64", "%0", "+d"(*(double *)to), "+d"(*(double *)&second));
+    else LOAD("f32", "%0", "+f"(*(float *)to), "+f"(*(float *)&second));
+}
+
+__device__ double rough_reciprocal_root(double x) {
+    asm("rsqrt.approx.ftz.f64 %0, %0;" : "+d"(x));
+    return x;
+}
+
+__device__ void add_if(bool wanted, double &sum, double term) {
+    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %2, 0; @wanted add.rn.f64 %0, %0, %1; }" : "+d"(sum) : "d"(term), "r"((int)wanted));
+}
+
+// A branch that is never taken, and that the assembler moves nothing across. Left to itself it starts more
+// loads than it has registers for. Each fence on one path needs a number of its own, or it is seen to be idle.
+__device__ void fence(int number) {
+    asm volatile("{ .reg .pred never; setp.eq.s32 never, %0, %1; @never exit; }" ::"r"(blockDim.x), "r"(2 * number + 1) : "memory");
+}
+
+template <class T> __device__ T *in_global(i64 address) { return (T *)__cvta_global_to_generic(address); }
+
+// The compiler then cannot work out all its multiples before a loop, which would take a register for each.
+__device__ void forget(i64 &value) { asm volatile("" : "+l"(value)); }

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from ..vendor import driver
 from ..vendor.driver import Handle, Traits
 from .build import Function
 from .module import THREADS, Module
-from .variants import TILE_ROWS, Occupancy
+from .variants import Occupancy, Variant
 
 TILE = 32  # as in common.cuh
 NOTHING = Matrix(0, 0, 0, 0, 0, 0)
@@ -82,16 +82,19 @@ class Launcher:
         """One that only a repair needs is compiled now."""
         return self._load(self.module(name))
 
-    def occupancy(self, name: str, solves: bool, triangular: bool = True) -> Occupancy:
-        """Of this plan's build of a sweep."""
-        _, dtype, variant = self.module(name)
-        found = variant and variant.occupancy(name, dtype, self.traits, solves, triangular)
-        assert found is not None
-        return found
+    def variant(self, job: str) -> Variant:
+        """This plan's build of a sweep."""
+        return cast(Variant, self.module(job).variant)
 
-    def sweep_blocks(self, rows: int, occupancy: Occupancy) -> int:
-        """As many as can run at once, each of which takes every so many tiles."""
-        return min(ceil_div(rows, TILE_ROWS), self.traits.multiprocessors * occupancy.blocks)
+    def occupancy(self, job: str, solves: bool, triangular: bool = True) -> Occupancy | None:
+        return self.variant(job).occupancy(job, self.module(job).dtype, self.traits, solves, triangular)
+
+    def sweep_blocks(self, job: str, rows: int, solves: bool, triangular: bool = True) -> int:
+        """As many as can run at once, each of which takes every so many tiles. Those that share their rows are one."""
+        variant, occupancy = self.variant(job), self.occupancy(job, solves, triangular)
+        assert occupancy is not None
+        at_once = self.traits.multiprocessors * occupancy.blocks // (variant.splits if job == "solve_gram" else 1)
+        return min(ceil_div(rows, variant.tile_rows(job)), max(at_once, 1))
 
     def launch(self, name: str, threads: int, /, **arguments: Any) -> Launch:
         """At least so many threads, in blocks of the usual size."""

@@ -8,27 +8,42 @@ from importlib import resources
 from typing import NamedTuple
 
 from ...backend import DType
-from .variants import Variant
+from .variants import SKETCH_GRAM_THREADS, CholeskyVariant, Variant
 
 THREADS = 256  # in a block, but for the sweeps
 BATCHED_THREADS = 512  # at most: enough to reflect 64 columns at once
+SPARSE_THREADS = 512  # at most
+INVERSES_THREADS = 96  # a warp for each of three matrices
 
 _COMMON = ("common.cuh", "warps.cuh")
-_SWEEP = (*_COMMON, "intrinsics.cuh", "tile.cuh", "products.cuh", "sweep.cuh")
+_SWEEP = (*_COMMON, "intrinsics.cuh", "input.cuh")
+_TILES = (*_SWEEP, "tile.cuh", "products.cuh", "sweep.cuh")
+_TENSORS = (*_SWEEP, "fragments.cuh", "rows.cuh")
 _SMALL = (*_COMMON, "intrinsics.cuh", "norms.cuh", "upper.cuh")
 # What each file needs before it. None of NVIDIA's headers is among it, so an install that lacks them works too.
 _GLUE = {  # between the vendor's calls
-    **dict.fromkeys(("entries.cu", "sketches.cu", "sums.cu", "audit.cu", "triangles.cu"), _COMMON),
+    **dict.fromkeys(("entries.cu", "sketches.cu", "sparse.cu", "sums.cu", "audit.cu", "triangles.cu"), _COMMON),
     "srtt.cu": (*_COMMON, "half.cuh"),
     "accuracy.cu": (*_COMMON, "norms.cuh"),
     "pythagoras.cu": _SMALL,
 }
 _FUSED = {  # in the place of the vendor's calls
-    **dict.fromkeys(("substitute.cu", "solve_multiply.cu"), _SWEEP),
-    "solve_gram.cu": (*_SWEEP, "band.cuh"),
-    "conclude.cu": _SMALL,
-    "project.cu": (*_COMMON, "intrinsics.cuh"),
+    **dict.fromkeys(("substitute.cu", "solve_multiply.cu"), _TILES),
+    "solve_gram.cu": (*_TILES, "band.cuh"),
+    **dict.fromkeys(("tensor_substitute.cu", "tensor_multiply.cu"), _TENSORS),
+    "tensor_gram.cu": (*_TENSORS, "band.cuh", "tensor_sums.cuh"),
+    **dict.fromkeys(("sketch_gram.cu", "cholesky.cu", "inverses.cu"), (*_COMMON, "intrinsics.cuh", "precise.cuh")),
+    "project.cu": (*_COMMON, "intrinsics.cuh", "projection.cuh"),
+    "tensor_project.cu": (*_TENSORS, "projection.cuh"),
     "batched.cu": (*_SMALL, "reflectors.cuh"),
+}
+# The most threads in a block, and the blocks on a multiprocessor, where a file differs from the rest.
+_BOUNDS = {
+    "batched.cu": (BATCHED_THREADS, 1),
+    "accuracy.cu": (THREADS, 1),
+    "sparse.cu": (SPARSE_THREADS, 1),
+    "sketch_gram.cu": (SKETCH_GRAM_THREADS, 4),
+    "inverses.cu": (INVERSES_THREADS, 1),
 }
 
 
@@ -60,7 +75,7 @@ def declarations() -> dict[str, Declaration]:
 class Module(NamedTuple):
     name: str  # the kernel's
     dtype: DType
-    variant: Variant | None = None  # of a sweep
+    variant: Variant | CholeskyVariant | None = None
 
     @property
     def declaration(self) -> Declaration:
@@ -75,15 +90,11 @@ class Module(NamedTuple):
     def macros(self) -> dict[str, str]:
         real = "double" if self.dtype.char in "dD" else "float"
         parts = 2 if self.dtype.kind == "c" else 1
-        macros = {"REAL": real, "PARTS": parts, "TAG": f"{real}{parts}", "THREADS": THREADS, "RESIDENT": 2}
-        if self.declaration.files[-1] == "batched.cu":
-            macros |= {"THREADS": BATCHED_THREADS, "RESIDENT": 1, "TAG": f"{real}{parts}_batched"}
-        if self.name == "project":  # complex sums take twice the registers
-            macros |= {"RESIDENT": 2 // parts, "TAG": f"{real}{parts}_project"}
-        if (variant := self.variant) is not None:
-            threads, tag = variant.threads(self.name), f"{real}{parts}_{variant.width}_{variant.mma}"
-            macros |= {"WIDTH": variant.width, "MMA": variant.mma, "SUMMERS": variant.summers, "THREADS": threads}
-            macros |= {"RESIDENT": variant.resident(self.name), "TAG": tag + "_gram" * (self.name == "solve_gram")}
+        usual = THREADS, 2 // parts if self.name == "project" else 2  # complex sums take twice the registers
+        threads, resident = _BOUNDS.get(self.declaration.files[-1], usual)
+        macros = {"REAL": real, "PARTS": parts, "THREADS": threads, "RESIDENT": resident}
+        macros |= self.variant.macros(self.name) if self.variant else {}
+        macros["TAG"] = "_".join(map(str, [f"{real}{parts}", *(self.variant or ())]))
         return {name: str(value) for name, value in macros.items()}
 
     @property

@@ -1,5 +1,4 @@
-// A warp's products of blocks in shared memory: on the tensor cores if MMA is 8 or 16, and by FMAs if it is 0.
-// All three add in ascending k.
+// A warp's products of blocks in shared memory, by FMAs in ascending k.
 
 // H x W squares of 8 x 8 entries. Of each, lane 4g + t holds those in row g and columns 2t and 2t + 1.
 template <int H, int W> struct Accumulator {
@@ -13,26 +12,6 @@ template <int H, int W> struct Accumulator {
     // the entry in column j of square w.
     template <int DEPTH, class Left, class Right> __device__ void add(Left left, Right right) {
         const int lane = lane_anew(), g = lane / 4, t = lane % 4;
-#if MMA
-#pragma unroll
-        for (int k = 0; k < DEPTH; k += 4) {
-            const Column column = left(g, k + t);
-            const auto a = [&](int h) { return column.entries[h].part[0]; };
-#pragma unroll
-            for (int w = 0; w < W; w++) {
-                const double b = right(k + t, w, g).part[0];
-                const auto sum = [&](int h, int i) -> double & { return sums[h][w][i].part[0]; };
-                if constexpr (MMA == 16 && H % 2 == 0) {
-#pragma unroll
-                    for (int h = 0; h < H; h += 2)
-                        mma_16x8x4(sum(h, 0), sum(h, 1), sum(h + 1, 0), sum(h + 1, 1), a(h), a(h + 1), b);
-                } else {
-#pragma unroll
-                    for (int h = 0; h < H; h++) mma_8x8x4(sum(h, 0), sum(h, 1), a(h), b);
-                }
-            }
-        }
-#else
         constexpr int AT_ONCE = W * sizeof(Scalar) > 32 ? 1 : 4;  // as far as the registers allow
 #pragma unroll AT_ONCE
         for (int k = 0; k < DEPTH; k++) {
@@ -44,7 +23,6 @@ template <int H, int W> struct Accumulator {
                 for (int h = 0; h < H; h++) sums[h][e / 2][e % 2] = fused(a.entries[h], b, sums[h][e / 2][e % 2]);
             }
         }
-#endif
     }
 };
 

@@ -5,12 +5,6 @@
 
 constexpr int PROBES = 4, PITCH = 33, UPDATERS = THREADS / 32;  // an odd pitch spreads rows and columns over the banks
 
-struct ProjectionJob {
-    Matrix basis, x, y;             // `y` may be `x`, and has no address if there is no update
-    const Scalar *update, *probes;  // c over r, and P: packed, column-major, and null for none
-    Sum *shares;                    // this block's [V Y]^H Y, or with probes its Y^H [V Y] P, which is exact
-};
-
 __device__ void fetch_rows(const Matrix &m, i64 top, Scalar *tile) {
     const int columns = m.columns, lane = lane_index();
     const auto fetch = [&](int i, int j) {

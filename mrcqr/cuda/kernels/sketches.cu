@@ -1,26 +1,6 @@
-// The sketches that need no FFT.
+// A sample of rows, and a Gaussian matrix.
 //
 // A thread owns one entry of the result, and a warp neighbouring ones. Blocks share nothing.
-
-// The sketch has `bands` bands of rows. A's rows go in groups of one band's height, each group under its own cyclic
-// shift and each row under its own sign. So a thread can gather its bucket: coalesced, and with no atomic sums to
-// make the bits vary. Each of `shares` partial sketches takes every shares-th group.
-KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *partials, i64 sketch_rows, i64 share_step,
-                    i64 shares) {
-    const i64 size = sketch_rows * a.columns, share = thread_index() / size;
-    if (share >= shares) return;
-    const Place at(thread_index() % size, sketch_rows, a.columns, a.row_major);
-    const i64 band = ((at.lane + 1) * bands - 1) / sketch_rows;
-    const i64 top = band * sketch_rows / bands, height = (band + 1) * sketch_rows / bands - top;
-    const double scale = (scales ? scales[at.column].part[0] : 1) / sqrt((double)bands);
-    Wide sum = {};
-    for (i64 group = share; group * height < a.rows; group += shares) {
-        const i64 shift = (random_bits(~key, group * bands + band) >> 32) * height >> 32;
-        const i64 shifted = at.lane - top + shift, i = group * height + shifted - (shifted >= height ? height : 0);
-        if (i < a.rows) sum = sum + converted<double>(a.get(i, at.column), scale * random_sign(key, i * bands + band));
-    }
-    partials[share * share_step + at.column * sketch_rows + at.lane] = converted<REAL>(sum);
-}
 
 // One row from each of equal ranges of `total_rows`, as methods/sample.py picks them. `a` holds those from
 // `first_row` on, and the others are zero.

@@ -57,7 +57,7 @@ struct Role {
 struct Sums {
     Products<0, AROUND> around;
     Products<AROUND, 1> opposite;
-    ExactSum diagonal, beside;
+    ExactSum<REAL> diagonal, beside;
 
     template <class Visit> __device__ void each(Visit visit) {
         around.each(visit);
@@ -81,17 +81,22 @@ struct Sums {
         const Role role;
         const Tile mine = tile.from(role.team * TEAM_ROWS + lane_anew() % BAND_LANES * LENGTH, role.band_column);
 #pragma unroll 1
-        for (int row = 0; row < TEAM_ROWS; row += BAND_LANES * Chunk::COUNT) {
-            const Chunk here(mine.from(row, 0), BAND_LANES * LENGTH);
+        for (int row = 0; row < TEAM_ROWS; row += BAND_LANES * CHUNK) {
+            const auto chunk = [&](int j) {
+                Vector vectors[CHUNK / LENGTH];
+#pragma unroll
+                for (int k = 0; k < CHUNK / LENGTH; k++) vectors[k] = mine.vector(row + k * BAND_LANES * LENGTH, j);
+                return Chunk<REAL>([&](int k) { return vectors[k / LENGTH].entries[k % LENGTH].part[0]; });
+            };
+            const Chunk<REAL> here = chunk(0);
             diagonal.add_products(here, here);
-            beside.add_products(here, Chunk(mine.from(row, role.band_column + 1 < n), BAND_LANES * LENGTH));
+            beside.add_products(here, chunk(role.band_column + 1 < n));
         }
         diagonal.normalize(), beside.normalize();
     }
 };
 
-// Registers cannot be indexed, so the sums leave by way of shared memory, where the teams' meet. The two parts of a
-// sum lie apart: to store them at once, the compiler would keep a second copy of the tensor cores' registers.
+// Registers cannot be indexed, so the sums leave by way of shared memory, where the teams' meet.
 __device__ REAL &laid_out(int e, int part, int thread) {
     return ((REAL *)dynamic_shared)[(2 * e + part) * 32 * SUMMERS + thread];
 }

@@ -1,4 +1,4 @@
-// out = X factor, with X kept nowhere; or X itself, if the factor has no rows. `out` may be the input itself. The
+// out = X factor, with X kept nowhere; or X itself, if the factor has no address. `out` may be the input itself. The
 // factor is column-major, and follows the triangle in shared memory.
 //
 // A block owns every gridDim-th tile, and a warp 32 of its rows from fetching to storing. A thread owns a row in the
@@ -14,7 +14,7 @@ KERNEL(solve_multiply)(Input input, Solves solves, Staging staging, Matrix facto
 #pragma unroll 1
         for (int column = 0; column * NB < out.columns; column++) {
             Strip strip = {};
-            if (factor.rows) {
+            if (factor.address) {
                 if (top < (i64)gridDim.x * ROWS || !whole) {
                     __syncthreads();
                     right.fill(column, column + 1, (const Scalar *)factor.address, factor.rows, factor.columns, factor.column_step);

@@ -90,23 +90,31 @@ KERNEL(finish_sums)(const Sum *sums, i64 lanes, i64 rows, i64 columns, i64 row_m
     for (int p = 0; p < PARTS; p++) out[j * rows + i].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
 }
 
-// The same for solve_gram, with a warp for each entry. `shares` has `count` neighbouring Pairs for each entry of the
-// packed upper triangle, and then, if there is a `sum_error` to fill, for each of the band.
+// The same for a sweep's Gram matrix of real columns, with a warp for each entry. `shares` has `count` neighbouring Pairs
+// for each entry of the packed upper triangle, and then, if there is a `sum_error` to fill, for each of the band.
 KERNEL(finish_gram)(const Pair *shares, i64 count, i64 n, Scalar *sum_error, Scalar *out) {
-    const int entry = thread_index() / 32, i = entry % (int)n, j = entry / (int)n;
+    const int entry = thread_index() / 32, i = entry % (int)n, j = entry / (int)n, reals = n * PARTS;
     if (j >= n) return;
-    const auto total = [=](int index) {
+    // Of the real sum with this index, and for a complex entry that with the other index, times a sign.
+    const auto total = [=](int index, int other, double sign) {
         Pair sum = {};
-#pragma unroll 2
-        for (int k = lane_index(); k < count; k += 32) sum = Add()(sum, shares[index * count + k]);
+#pragma unroll 4
+        for (int k = lane_index(); k < count; k += 32) {
+            sum = Add()(sum, shares[index * count + k]);
+            if (PARTS == 2) sum.add(sign * shares[other * count + k].high, sign * shares[other * count + k].low);
+        }
         return across<32, Add>(sum);
     };
-    Pair sum = i <= j ? total(j * (j + 1) / 2 + i) : Pair{};
+    const auto packed = [=](int p, int q) { return (PARTS * j + q) * (PARTS * j + q + 1) / 2 + PARTS * i + p; };
+    Sum sum = {};
+    if (i <= j) sum.part[0] = total(packed(0, 0), packed(1, 1), 1);
+    if (i < j && PARTS == 2) sum.part[PARTS - 1] = total(packed(0, 1), packed(1, 0), -1);
     const bool on_band = sum_error && (j == i || j == i + 1);
-    const Pair exact = on_band ? total(n * (n + 1) / 2 + i + j) : Pair{};
+    const int band = reals * (reals + 1) / 2 + 2 * PARTS * i + j - i;
+    const Pair exact = on_band ? total(band, band + 2, 1) : Pair{};
     if (lane_index()) return;
-    if (on_band) compare(sum, exact, i, j, n, sum_error);
-    out[entry] = real_number<REAL>(sum.high + sum.low);
+    if (on_band) compare(sum.part[0], exact, i, j, n, sum_error);
+    for (int p = 0; p < PARTS; p++) out[entry].part[p] = (REAL)(sum.part[p].high + sum.part[p].low);
 }
 
 // As HostSteps.charge_repeats, with a warp for each column but the last. `gram` is packed and column-major.

@@ -1,4 +1,4 @@
-// A pass over X = input solves[0]^-1 solves[1]^-1 ..., a tile at a time. Every sweep kernel gets X from here, and so
+// A pass over X = input solves[0]^-1 solves[1]^-1 ..., a tile at a time. Every tile sweep gets X from here, and so
 // gets the same bits.
 //
 // A block owns every gridDim-th tile, and each of its first four warps 32 rows of that. On a diagonal block of NB

@@ -6,9 +6,6 @@ constexpr int ROWS = 128, SOLVERS = ROWS / 32;
 constexpr int LEADING = ROWS + 4;  // a column, and four rows of four columns, then each use all the banks
 constexpr int NB = WIDTH < 16 ? WIDTH : 16, COLUMN_BLOCKS = WIDTH / NB;  // columns go in blocks of NB
 
-__device__ int lane_anew() { return thread_anew() % 32; }
-__device__ int warp_anew() { return thread_anew() / 32; }
-
 // Neighbouring rows of one column: the most that one instruction moves.
 constexpr int LENGTH = 16 / sizeof(Scalar);
 struct alignas(16) Vector {
@@ -23,19 +20,6 @@ struct Tile {
     __device__ Tile from(int i, int j) const { return {&(*this)(i, j)}; }
     __device__ Tile own_rows() const { return from(32 * warp_anew(), 0); }
 };
-
-// The rows [a, b] diag(scales) + perturbation - minus. The perturbation is as for add_perturbation, in the whole
-// matrix, where these rows and columns start at `first_row` and `first_column`. `b` and `minus` may have no columns.
-struct Input {
-    Matrix a, b, minus;
-    const Scalar *scales;
-    const i64 *perturbation;
-    i64 perturbed_entries, first_row, first_column;
-    __device__ int columns() const { return a.columns + b.columns; }
-};
-
-// How many of a warp's rows from `top` on exist.
-__device__ int height_of(const Matrix &m, i64 top) { return m.rows - top >= 32 ? 32 : m.rows > top ? m.rows - top : 0; }
 
 __device__ bool moves_in_vectors(const Matrix &m, i64 top) {
     const bool is_aligned = ((u64)m.address | m.column_step * sizeof(Scalar)) % sizeof(Vector) == 0;

@@ -1,9 +1,13 @@
-"""The builds of the sweep kernels, and the shared memory that each of our kernels needs. No library is called."""
+"""The builds of our kernels, and the shared memory that each needs. No library is called.
+
+There are two families of sweeps. A GPU with fast FP64 tensor cores keeps rows in registers, in every type. Any other
+works on tiles in shared memory. A sweep is known by its job, which is the name of its kernel in the second family.
+"""
 
 from __future__ import annotations
 
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from ...backend import DType
 from ...base.dense import wide
@@ -14,6 +18,12 @@ if TYPE_CHECKING:
 TILE_ROWS = 128  # as in tile.cuh
 SOLVE_WIDTHS = {"f": (8, 16, 32, 48, 64), "c": (8, 16, 32)}  # by the kind of type
 GRAM_WIDTHS = (96, 128)  # wider builds, which solve only where X is stored nowhere
+# In real columns, on the tensor cores. A warp's registers hold no more than the first, nor a block's sums the second.
+WIDEST_IN_REGISTERS, WIDEST_SUMMED = 200, 256
+WIDEST_RECOMPUTED = 152  # four warps then hold all the sums
+WIDEST_PANEL = 144  # of a solve that takes any input
+WIDEST_CHOLESKY = 320
+CHOLESKY_THREADS, SKETCH_GRAM_THREADS = 512, 128
 SHARE_BYTES = 16  # a Pair, as in common.cuh
 BAND_SHARE_BYTES = 2 * SHARE_BYTES
 _TILE_LEADING = TILE_ROWS + 4
@@ -34,13 +44,40 @@ class Occupancy(NamedTuple):
 
     blocks: int
     shared_bytes: int  # of each
-    staging: Staging
-    holds_factor: bool  # whole, and not a block of columns at a time
+    arguments: dict[str, Any]  # that tell the kernel how its shared memory is laid out
 
 
-class Variant(NamedTuple):
+class TileVariant(NamedTuple):
     width: int  # columns are padded to it
-    mma: int  # rows of the tensor cores' shape, or 0 for none
+
+    def kernel(self, job: str) -> str:
+        return job
+
+    def columns(self, dtype: DType) -> int:
+        return self.width
+
+    def tile_rows(self, job: str) -> int:
+        return TILE_ROWS
+
+    def takes_any_input(self, job: str) -> bool:
+        return True
+
+    @property
+    def splits(self) -> int:
+        return 1
+
+    @property
+    def teams(self) -> int:
+        """The shares of each sum that a block leaves."""
+        return 1
+
+    @property
+    def totals_bytes(self) -> int:
+        return 0
+
+    def macros(self, kernel: str) -> dict[str, int]:
+        sizes = {"THREADS": self.threads(kernel), "RESIDENT": self.resident(kernel)}
+        return {"WIDTH": self.width, **sizes, "SUMMERS": self.summers}
 
     @property
     def column_blocks(self) -> int:
@@ -80,13 +117,107 @@ class Variant(NamedTuple):
             if size <= traits.shared_per_block:
                 blocks = min(self.resident(kernel), traits.shared_per_multiprocessor // (size + _RESERVED_SHARED))
                 staging = Staging(tiles, fetches_ahead=tiles > 1 + is_staggered)
-                return Occupancy(max(blocks, 1), size, staging, holds_factor=factor == factors[0])
+                whole = {"whole": factor == factors[0]} if kernel == "solve_multiply" else {}
+                return Occupancy(max(blocks, 1), size, {"staging": staging, **whole})
         return None
 
 
-def gram_share_bytes(n: int) -> int:
-    """What each block of solve_gram leaves for finish_gram."""
-    return SHARE_BYTES * (n * (n + 1) // 2 + 2 * n)
+_TENSOR_KERNELS = {"substitute": "tensor_substitute", "solve_gram": "tensor_gram", "solve_multiply": "tensor_multiply"}
+
+
+class TensorVariant(NamedTuple):
+    """The numbers of warps, strips and teams are the fastest by the model among those that spill no register."""
+
+    width: int  # real columns are padded to it
+    mma: int  # rows of the tensor cores' shape
+
+    def kernel(self, job: str) -> str:
+        return _TENSOR_KERNELS.get(job, job)
+
+    def columns(self, dtype: DType) -> int:
+        return self.width // reals_in(dtype)
+
+    def takes_any_input(self, job: str) -> bool:
+        """Otherwise it takes one matrix as that is stored; and unless its job is to substitute, it cannot solve."""
+        return self.width <= (WIDEST_PANEL if job == "substitute" else WIDEST_RECOMPUTED)
+
+    @property
+    def splits(self) -> int:
+        """The blocks that share the sums over the same rows."""
+        return 1 if self.width <= 160 else 2 if self.width <= 224 else 3
+
+    @property
+    def teams(self) -> int:
+        return 4 if self.width <= 24 else 2 if self.width <= 40 else 1
+
+    @property
+    def chain(self) -> int:
+        """The rows that are added one after another. Wider sums take longer to carry."""
+        return 64 if self.width <= 16 else 128 if self.width <= 64 else 256
+
+    @property
+    def totals_bytes(self) -> int:
+        """Of each block of the Gram sweep."""
+        groups, summers = -(-self.width // 16), self.macros("tensor_gram")["SUMMERS"]
+        products, hands = groups * (self.width // 8 - groups + 1), summers // self.teams * self.splits
+        return -(-products // hands) * summers * 32 * 4 * 8
+
+    def macros(self, kernel: str) -> dict[str, int]:
+        width = self.width
+        macros = {"WIDTH": width, "MMA": self.mma, "THREADS": 256, "RESIDENT": 1, "STRIPS": 1, "PANELS": 1}
+        if kernel == "tensor_project":
+            return macros | {"RESIDENT": 2}
+        macros["ANY_INPUT"] = int(self.takes_any_input("substitute" if kernel == "tensor_substitute" else kernel))
+        if kernel != "tensor_gram":
+            return macros | {"STRIPS": 4 if width <= 16 else 2 if width <= 48 else 1}
+        macros |= {"SOLVERS": 4, "SUMMERS": 4, "TEAMS": self.teams, "SPLITS": self.splits, "CHAIN": self.chain}
+        if width > WIDEST_RECOMPUTED:
+            return macros | {"PANELS": 2, "SUMMERS": 8, "THREADS": 384}
+        return macros | {"RESIDENT": 2 if width <= 64 else 1, "STRIPS": 2 if width <= 24 else 1}
+
+    def threads(self, job: str) -> int:
+        return self.macros(self.kernel(job))["THREADS"]
+
+    def tile_rows(self, job: str) -> int:
+        macros = self.macros(self.kernel(job))
+        return 16 * macros["STRIPS"] * macros.get("SOLVERS", macros["THREADS"] // 32) // macros["PANELS"]
+
+    def occupancy(
+        self, job: str, dtype: DType, traits: Traits, solves: bool = True, triangular: bool = True
+    ) -> Occupancy | None:
+        """None if shared memory has no room, or this build cannot solve."""
+        side = self.width // 8
+        triangle = 512 * side * (side + 1) // 2
+        tile = 8 * self.tile_rows(job) * (-(-self.width // 16) * 16 + 4)
+        tile += (128 < self.width <= WIDEST_RECOMPUTED) * 128 * BAND_SHARE_BYTES  # and the rest of the band
+        besides = {"substitute": 0, "solve_gram": tile, "solve_multiply": triangle if triangular else 512 * side**2}
+        size = solves * triangle + besides[job]
+        if size > traits.shared_per_block or (solves and job != "substitute" and not self.takes_any_input(job)):
+            return None
+        return Occupancy(self.macros(self.kernel(job))["RESIDENT"], size, {})
+
+
+class CholeskyVariant(NamedTuple):
+    chunks: int  # of 32 columns
+
+    def kernel(self, job: str) -> str:
+        return job
+
+    def macros(self, kernel: str) -> dict[str, int]:
+        return {"CHUNKS": self.chunks, "THREADS": CHOLESKY_THREADS, "RESIDENT": 1}
+
+
+Variant = TileVariant | TensorVariant  # of a sweep
+
+
+def reals_in(dtype: DType) -> int:
+    return 2 if dtype.kind == "c" else 1
+
+
+def gram_share_bytes(variant: Variant, n: int, dtype: DType) -> int:
+    """What the Gram sweep leaves for finish_gram, for each set of blocks that own the same rows."""
+    reals = n * reals_in(dtype)
+    return variant.teams * SHARE_BYTES * (reals * (reals + 1) // 2 + 2 * reals)
 
 
 def _padded(rows: int, lanes: int) -> int:
@@ -97,11 +228,6 @@ def _padded(rows: int, lanes: int) -> int:
 class Footprint(NamedTuple):
     leading: int
     bytes: int
-
-
-def conclusion_footprint(n: int, dtype: DType) -> Footprint:
-    leading = _padded(n + 1, 4)
-    return Footprint(leading, n * (_NORM_SPACE * wide(dtype).itemsize + leading * dtype.itemsize))
 
 
 def qr_footprint(rows: int, columns: int, dtype: DType) -> Footprint:

@@ -38,7 +38,7 @@ Trial = Callable[["Device", Function], None]
 class Scratch:
     """Device memory, and a stream that waits for no other. So a trial can run while the caller's stream is captured."""
 
-    size = 2**19
+    size = 2**20
 
     def __init__(self, cleanup: ExitStack) -> None:
         self.address, self.stream = driver.allocate(self.size, cleanup), driver.new_stream(cleanup)

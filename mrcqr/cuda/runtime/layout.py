@@ -12,10 +12,10 @@ import scipy.fft
 from ...backend import DType, SketchSpec
 from ...base.strided import aligned
 from ...errors import InputError
-from ..kernels.variants import BAND_SHARE_BYTES, gram_share_bytes
+from ..kernels.variants import BAND_SHARE_BYTES
 
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
-RECORD_WORDS = 11  # of the kernels in accuracy.cu
+RECORD_WORDS, JUDGE_BLOCKS = 11, 8  # of the kernels in accuracy.cu
 
 # cuSOLVER's workspace queries overflow past about 2^24 rows or 2^31 entries; stay a factor of two away.
 _MOST_QR_ROWS = 2**23
@@ -23,7 +23,7 @@ _MOST_QR_ENTRIES = 2**30
 _TSQR_BLOCKS = 4
 _SMALL_BYTES = 4 * 2**20
 _PARTIAL_BYTES = 16 * 2**20  # partial Gram matrices are added while still in the L2 cache
-_SPARSE_THREADS = 2**19
+_SPARSE_ENTRIES = 2**20
 _SUM_THREADS = 2**16
 _EXACT_BYTES = 4 * 2**20
 
@@ -43,7 +43,7 @@ def lowest_precision(m: int) -> str:
 
 def chunk_rows(n: int) -> int:
     """Rows that one gemm adds up. More would lose accuracy; fewer would make the partial results outweigh A."""
-    return 64 if n <= 64 else 128
+    return 64 if n <= 64 else 128 if n <= 128 else 512
 
 
 def sum_lanes(entries: int, partials: int) -> int:
@@ -63,7 +63,7 @@ def exact_lanes(m: int, entries: int, dtype: DType, budget: int = _EXACT_BYTES) 
 
 def sparse_shares(entries: int) -> int:
     """Partial sketches enough to fill a GPU."""
-    return -(-_SPARSE_THREADS // entries)
+    return -(-_SPARSE_ENTRIES // entries)
 
 
 def _partial_bytes(count: int, size: int, budget: int) -> int:
@@ -86,12 +86,16 @@ class Needs:
     cholesky_bytes: Callable[[int], int]
     # Of our own kernels.
     gram_blocks: int = 0
+    gram_block_bytes: int = 0
     recomputes: bool = False
+    solves_in_q: bool = False  # X is stored, but in Q if that is safe
     reflects: bool = False
+    concludes: bool = False
+    widens: bool = False
 
     @property
-    def arena_is_for_repairs(self) -> bool:
-        return self.recomputes and all(spec.kind in ("rows", "sparse") for spec in self.specs)
+    def may_need_no_arena(self) -> bool:
+        return (self.recomputes or self.solves_in_q) and all(spec.kind in ("rows", "sparse") for spec in self.specs)
 
 
 class Tree(NamedTuple):
@@ -175,8 +179,8 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in counts]
     lanes.append((exact_lanes(m, k * k, needs.dtype, min(budget // 4, m * n * size // 8)), k * k))
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
-    gram_blocks = min(needs.gram_blocks, max(1, budget // max(gram_share_bytes(n), 1)))
-    ours = [gram_blocks * gram_share_bytes(n), sketch * size if needs.reflects else 0]
+    gram_blocks = min(needs.gram_blocks, max(1, budget // max(needs.gram_block_bytes, 1)))
+    ours = [gram_blocks * needs.gram_block_bytes, sketch * size if needs.reflects else 0]
     sizes = {
         "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
         "blas": min(_SMALL_BYTES if needs.recomputes else needs.blas_bytes, max(budget // 256 * 256, 2**14)),
@@ -186,14 +190,16 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         "inverses": (1 if reflects_only else 2) * aligned(k * k * size),
         "sketch": sketch * size,
         "gaussian": buckets * (sketch // max(n, 1)) * size,
-        "judge": 6 * 4 * n * 16,
+        "precise": needs.concludes * 2 * n * (n + 32) * size,  # PaddedRows, as in precise.cuh
+        "in_double": needs.widens * (3 * n + 2) * n * 2 * size,
+        "judge": JUDGE_BLOCKS * 4 * n * 16,
         "band": BAND_SHARE_BYTES * n,
         "sum_error": 2 * n * size,
         "perturbation": 3 * 4 * n * 8,
-        **dict.fromkeys(("tau", "phases", "scales", "maxima"), 16 * n),
+        **dict.fromkeys(("tau", "phases", "scales", "maxima", "sketch_scales"), 16 * n),
         **dict.fromkeys(("info", "record"), 256),
     }
-    deferred = ("arena",) if needs.arena_is_for_repairs else ()
+    deferred = ("arena",) if needs.may_need_no_arena else ()
     return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, deferred)
 
 
@@ -201,10 +207,11 @@ def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout
     """The layout with the longest panels within the limit. The arena must hold `fft_bytes` too."""
     m, n = needs.shape
     # The partial sums and cuBLAS get a share of the limit; failing that, the least that they can work with.
-    budgets = [max(needs.blas_bytes, _PARTIAL_BYTES)] if limit is None else [limit // 16, 0]
+    ample = max(needs.blas_bytes, _PARTIAL_BYTES, needs.gram_blocks * needs.gram_block_bytes)
+    budgets = [ample] if limit is None else [limit // 16, 0]
     # A tree of row blocks takes the least room with blocks of about sqrt(mn) rows.
     short = max(2 * math.isqrt(m * n), 2 * _SMALL_BYTES // max(n * needs.dtype.itemsize, 1))
-    longest = min(m, short) if needs.arena_is_for_repairs else m
+    longest = min(m, short) if needs.recomputes and needs.may_need_no_arena else m
     smallest = None
     for budget in budgets:
         pieces = 1

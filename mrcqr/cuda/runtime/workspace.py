@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...backend import Array, DType, SketchSpec
+from ...base.dense import wide
 from ...base.strided import Matrix, aligned
-from ..choice import Fused, needed_at_once, needs_cublas, needs_cusolver
+from ..choice import IN_DOUBLE, Fused, needed_at_once, needs_cublas, needs_cusolver
 from ..interop.allocator import allocate
 from ..interop.library import Library
 from ..kernels.build import compile_all
 from ..kernels.launch import Launcher
+from ..kernels.variants import gram_share_bytes
 from ..vendor import driver
 from ..vendor.cublas import Cublas, recommended_workspace
 from ..vendor.cufft import FFT_WIDTH, Transform
@@ -40,6 +42,7 @@ class Blueprint(NamedTuple):
     fused: Fused | None
     multiprocessors: int | None = None  # that the sweeps fill, if not all
     allocator: Any = None  # the caller's
+    has_q: bool = False  # as a rule
 
 
 class Workspace:
@@ -85,6 +88,7 @@ class Workspace:
         traits, fused = self.context.traits, self.fused
         traits = traits._replace(multiprocessors=blueprint.multiprocessors or traits.multiprocessors)
         self.kernels = Launcher(partial(fused.module, dtype), device.function, traits)
+        self.double_kernels = Launcher(partial(fused.module, wide(dtype)), device.function, traits)
         if needs_cublas(fused, method):
             handles.borrow(BLAS, stream)
         solver = handles.solver
@@ -93,12 +97,14 @@ class Workspace:
             sizes: Any = (solver.qr_bytes, solver.triangle_bytes, solver.cholesky_bytes)
         else:
             sizes = (solver.likely_qr_bytes, lambda *_: 0, lambda _: 0)
-        gram_blocks = 0
-        if fused.gram:
-            gram_blocks = self.kernels.sweep_blocks(shape[0], self.kernels.occupancy("solve_gram", fused.recomputes))
         blas_bytes = recommended_workspace(traits.architecture)
         needs = Needs(shape, whole, dtype, method, specs, blas_bytes, *sizes)
-        needs = replace(needs, gram_blocks=gram_blocks, recomputes=fused.recomputes, reflects=fused.reflects)
+        needs = replace(needs, recomputes=fused.recomputes, solves_in_q=fused.multiplies and blueprint.has_q)
+        needs = replace(needs, reflects=fused.reflects, concludes=bool(fused.cholesky), widens=fused.widens)
+        if gram := fused.gram:
+            blocks = self.kernels.sweep_blocks("solve_gram", shape[0], fused.recomputes)
+            size = gram_share_bytes(gram, shape[1], dtype) + gram.splits * gram.totals_bytes
+            needs = replace(needs, gram_blocks=blocks, gram_block_bytes=size)
 
         # A limit must also hold the FFTs that are planned later.
         kinds = {self._transform_kind(spec) for spec in (specs if limit else first) if spec.kind == "srtt"}
@@ -108,10 +114,11 @@ class Workspace:
             self.layout = choose_layout(needs, None, max(device.transform_bytes(self._fit(*kind)) for kind in kinds))
 
         audits = self.layout.tree.blocks > 1 or shape != whole
-        kernels = sorted(needed_at_once(fused, method, first, audits))
-        compile_all([self.kernels.module(name) for name in kernels], traits.architecture)
-        for name in kernels:
-            self.kernels.function(name)
+        modules = [self.kernels.module(name) for name in sorted(needed_at_once(fused, method, first, audits))]
+        modules += [self.double_kernels.module(name) for name in IN_DOUBLE if fused.widens and method == "auto"]
+        compile_all(modules, traits.architecture)
+        for module in modules:
+            device.function(module)
 
         deferred = self.layout.deferred if self._allocator is None else ()
         self._regions = {name: size for name, size in self.layout.sizes.items() if name not in deferred}
@@ -176,8 +183,11 @@ class Workspace:
 
     def suspend(self) -> bool:
         """Give back the memory and the handles, in stream order. False if this workspace is better closed."""
-        if self.is_suspect or len(self._memory) != 1 or self.timeline.stream is None:
+        has_late_arena = "arena" in self.at and "arena" not in self._regions
+        if self.is_suspect or len(self._memory) != 1 + has_late_arena or self.timeline.stream is None:
             return False
+        if has_late_arena:
+            self.recorder.clear()  # its calls name that arena
         self.timeline.let_go(self.library.frees_in_order(self.timeline.address))
         self._libraries = self._handles.give_back_after(self.timeline.stream)
         self._memory.clear()
@@ -254,7 +264,7 @@ class Workspace:
         self._handles.use(stream, self.at["blas"], self.layout.sizes["blas"])
         for transform in self.transforms.values():
             transform.use(stream)
-        self.kernels.stream = self.timeline.stream
+        self.kernels.stream = self.double_kernels.stream = self.timeline.stream
         self._bound = stream
 
     def matrix(self, region: str, rows: int, columns: int) -> Matrix:
@@ -262,7 +272,7 @@ class Workspace:
 
     @property
     def arena(self) -> int:
-        """A plan that stores no X allocates it at the first repair that does."""
+        """A plan that stores X nowhere, or in Q, allocates it at the first call that needs it."""
         if "arena" not in self.at:
             self.at["arena"] = self._allocate(self.layout.sizes["arena"], self.timeline.address)
             self.bytes += aligned(self.layout.sizes["arena"])

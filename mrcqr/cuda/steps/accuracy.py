@@ -9,6 +9,7 @@ from ...base.strided import Matrix
 from ...methods.limits import Limits
 from ..kernels.launch import Launcher
 from ..kernels.module import THREADS
+from ..runtime.layout import JUDGE_BLOCKS
 from ..vendor.driver import Call
 
 LARGEST, REFUSAL = 8, 10  # among the record's words
@@ -26,7 +27,7 @@ def judge(
     """The matrices are packed and column-major."""
     return kernels.launch(
         "judge",
-        6 * THREADS,
+        JUDGE_BLOCKS * THREADS,
         r2=r2.address if r2 else 0,
         r2_inverse=inverses[r2] if r2 else 0,
         r=r.address,

@@ -4,23 +4,28 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ...backend import DType
 from ...base.strided import Matrix, aligned, spans
-from ..kernels.launch import NOTHING, Launcher, ceil_div
+from ...methods.limits import probe_count
+from ..kernels.launch import NOTHING, Launch, Launcher, ceil_div
 from ..kernels.module import THREADS
+from ..kernels.variants import TensorVariant
 from ..runtime.layout import exact_lanes, total_bytes
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
-from ..vendor.driver import Call, Traits
+from ..vendor.driver import Call
 from .entries import copy
 from .sums import ExactSums, Shares, Space, Sums, finish_sums
 
 _NARROW, _WIDE, _PROBES, _TILE_ROWS, _PITCH = 2, 8, 4, 32, 33  # as in project.cu
 _RESIDENT = 2
+_MOST_PROBES, _TILE_ENTRIES = 8, 5000  # on the tensor cores, where two blocks should have room for two tiles each
 
 
 class ProjectionJob(NamedTuple):
-    """As in project.cu."""
+    """As in projection.cuh."""
 
     basis: Matrix
     x: Matrix
@@ -58,14 +63,14 @@ def overlap_and_gram(sweep: Sweep, is_fused: bool) -> tuple[Matrix, Matrix]:
 def fused(work: Workspace, sweep: Sweep) -> Steps:
     basis, x, y, update, probes, sums, space = sweep
     _, rows, columns, *_ = sweep.result()
-    blocks = min(blocks_for(x.rows, work.kernels.traits), space.size // total_bytes(1, rows * columns, work.dtype))
     job = ProjectionJob(
         basis, x, y or NOTHING, update.address if update else 0, probes.address if probes else 0, space.address
     )
+    launch = project(work.kernels, job, space.size // total_bytes(1, rows * columns, work.dtype))
     yield "project"
-    if blocks:
-        yield project(work.kernels, job, blocks)
-    shares = Shares(space.address, rows, columns, blocks)
+    if launch.blocks:
+        yield launch
+    shares = Shares(space.address, rows, columns, launch.blocks)
     yield finish_sums(work.kernels, shares, row_major=False, gram=False, band=0, sum_error=0, out=sums)
 
 
@@ -105,23 +110,48 @@ def _audit(work: Workspace, sweep: Sweep, y: Matrix, probes: Matrix) -> Steps:
     yield from sums.finish(sweep.sums, gram=False)
 
 
-def _shared_bytes(k: int, n: int, dtype: DType) -> int:
+class Grid(NamedTuple):
+    """How a kernel takes a basis and a block."""
+
+    kernel: str
+    tile_rows: int
+    shared_bytes: int
+
+
+def _on_tensor_cores(k: int, n: int, width: int) -> Grid:
+    """As in tensor_project.cu."""
+    rows = min(max(_TILE_ENTRIES // (k + n) // 32, 1), 8) * 32
+    blocks = width // 8
+    small = 32 * blocks * (blocks + 3) + ceil_div(k, 4) * 4 * (width + _MOST_PROBES + 4)
+    sums = 2 * max(THREADS, max(k + n, 128) * n)
+    return Grid("tensor_project", rows, 8 * max(small + (_MOST_PROBES + 2 * (k + n)) * (rows + 4), sums))
+
+
+def _by_fmas(k: int, n: int, dtype: DType) -> Grid:
     width = _NARROW if n <= _NARROW else _WIDE
-    return dtype.itemsize * ((k + width + _TILE_ROWS + THREADS) * (width + _PROBES) + 2 * (k + n) * _PITCH)
+    entries = (k + width + _TILE_ROWS + THREADS) * (width + _PROBES) + 2 * (k + n) * _PITCH
+    return Grid("project", _TILE_ROWS, dtype.itemsize * entries)
 
 
-def fits(k: int, n: int, dtype: DType, traits: Traits) -> bool:
-    """A wider block is bound by arithmetic, which cuBLAS does better."""
-    return n <= _WIDE and k + n <= THREADS and _shared_bytes(k, n, dtype) <= traits.shared_per_block
+def grid_for(kernels: Launcher, k: int, n: int) -> Grid | None:
+    """None if no kernel fits. A wider block is bound by arithmetic, which cuBLAS does better."""
+    _, dtype, variant = kernels.module("tensor_project")
+    if isinstance(variant, TensorVariant) and dtype == np.float64:
+        grid = _on_tensor_cores(k, n, variant.width) if n <= variant.width else None
+    else:
+        grid = _by_fmas(k, n, dtype) if n <= _WIDE else None
+    return grid if grid and k + n <= THREADS and grid.shared_bytes <= kernels.traits.shared_per_block else None
 
 
-def blocks_for(rows: int, traits: Traits) -> int:
-    return min(ceil_div(rows, _TILE_ROWS), _RESIDENT * traits.multiprocessors)
-
-
-def project(kernels: Launcher, job: ProjectionJob, blocks: int) -> Call:
-    shared = _shared_bytes(job.basis.columns, job.x.columns, kernels.module("project").dtype)
-    return kernels.in_blocks("project", blocks=blocks, threads=THREADS, shared=shared, job=job)
+def project(kernels: Launcher, job: ProjectionJob, most_blocks: int) -> Launch:
+    """As many blocks as can run at once, if there is room for their shares."""
+    n, traits = job.x.columns, kernels.traits
+    grid = grid_for(kernels, job.basis.columns, n)
+    assert grid is not None
+    resident = _RESIDENT if _RESIDENT * (grid.shared_bytes + 1024) <= traits.shared_per_multiprocessor else 1
+    blocks = min(ceil_div(job.x.rows, grid.tile_rows), resident * traits.multiprocessors, most_blocks)
+    sizes = {} if grid.kernel == "project" else {"tile_rows": grid.tile_rows, "probe_count": probe_count(n)}
+    return kernels.in_blocks(grid.kernel, blocks=blocks, threads=THREADS, shared=grid.shared_bytes, job=job, **sizes)
 
 
 class Updates(NamedTuple):

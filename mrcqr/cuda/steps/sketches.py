@@ -5,9 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 from ...backend import SketchSpec
-from ...base.strided import Matrix, spans
+from ...base.strided import Matrix, power_of_two_below, spans
 from ...methods.sample import sample_weight
-from ..kernels.launch import Launcher
+from ..kernels.launch import Launcher, ceil_div, whole_warps
+from ..kernels.module import SPARSE_THREADS
 from ..runtime.layout import sparse_shares
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
@@ -15,7 +16,7 @@ from ..vendor.driver import Call
 from .source import Source
 from .sums import Sums
 
-_SPARSE_BANDS = 4
+_SPARSE_BANDS, _SPARSE_COLUMNS = 4, 4  # as in sparse.cu
 
 
 def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
@@ -113,9 +114,15 @@ SKETCHES = {"rows": rows, "srtt": srtt, "sparse": sparse, "multisketch": multisk
 def sparse_sign(
     kernels: Launcher, a: Matrix, key: int, bands: int, scales: int, out: Matrix, step: int, shares: int
 ) -> Call:
-    return kernels.launch(
+    height = ceil_div(out.rows, bands)
+    spread = min(4, power_of_two_below(SPARSE_THREADS // height)) if a.row_major else 1
+    threads = min(whole_warps(height * spread), SPARSE_THREADS)
+    return kernels.in_blocks(
         "sparse_sign",
-        shares * out.rows * a.columns,
+        blocks=ceil_div(height * spread, threads) * shares * ceil_div(a.columns, spread * _SPARSE_COLUMNS),
+        threads=threads,
+        shared=0,
+        spread=spread,
         a=a,
         key=key,
         bands=bands,

@@ -13,7 +13,7 @@ from .entries import add_perturbation, column_maxima, copy
 
 
 class Input(NamedTuple):
-    """As in tile.cuh."""
+    """As in input.cuh."""
 
     a: Matrix
     b: Matrix = NOTHING
@@ -44,11 +44,16 @@ class Source(NamedTuple):
     def scales(self, work: Workspace, column: int) -> int:
         return work.at["scales"] + column * work.dtype.itemsize if self.scaled else 0
 
-    def plain(self, work: Workspace) -> Matrix | None:
-        """A itself, if cuBLAS can read it as it is."""
+    def as_stored(self, work: Workspace) -> Matrix | None:
+        """A itself, if it is one matrix of the working type with nothing to apply."""
         a, *others = self.parts
         is_changed = others or self.scaled or self.perturbed_entries or a.weights or a.itemsize != work.dtype.itemsize
-        return a if a.suits_blas and not is_changed else None
+        return None if is_changed else a
+
+    def plain(self, work: Workspace) -> Matrix | None:
+        """The same, if cuBLAS can read it too."""
+        a = self.as_stored(work)
+        return a if a and a.suits_blas else None
 
     def load(self, work: Workspace, start: int, out: Matrix) -> Steps:
         """Copy the rows from `start` on to `out`."""

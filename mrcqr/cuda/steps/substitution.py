@@ -32,22 +32,28 @@ class Solves(NamedTuple):
 
 
 def launch_sweep(
-    kernels: Launcher, name: str, rows: Input, solves: Sequence[Matrix], blocks: int = 0, **arguments: Any
+    kernels: Launcher, job: str, rows: Input, solves: Sequence[Matrix], blocks: int = 0, **arguments: Any
 ) -> Call:
     """One of the kernels that load rows and solve them. By default it has as many blocks as can run at once."""
-    used = kernels.occupancy(name, bool(solves), arguments.get("triangular", True))
-    if name == "solve_multiply":
-        arguments["whole"] = used.holds_factor
+    kind = bool(solves), arguments.get("triangular", True)
+    used = kernels.occupancy(job, *kind)
+    assert used is not None
     return kernels.in_blocks(
-        name,
-        blocks=blocks or kernels.sweep_blocks(rows.a.rows, used),
-        threads=int(kernels.module(name).macros["THREADS"]),
+        job,
+        blocks=blocks or kernels.sweep_blocks(job, rows.a.rows, *kind),
+        threads=kernels.variant(job).threads(job),
         shared=used.shared_bytes,
         input=rows,
         solves=Solves.of(solves),
-        staging=used.staging,
+        **used.arguments,
         **arguments,
     )
+
+
+def can_multiply(work: Workspace, solves: bool, triangular: bool, out: Matrix) -> bool:
+    """Whether `solve_multiply` has room for the factor."""
+    is_triangular = triangular and out.itemsize == work.dtype.itemsize
+    return work.fused.multiplies and work.kernels.occupancy("solve_multiply", solves, is_triangular) is not None
 
 
 def solve_multiply(
@@ -55,29 +61,29 @@ def solve_multiply(
     rows: Input,
     solves: Sequence[Matrix],
     out: Matrix,
-    factor: Matrix = NOTHING,
+    factor: Matrix | None = None,
     triangular: bool = True,
     refusal: int = 0,
 ) -> Call:
     """With no factor, `out` is X itself. With a `refusal` on the device, nothing is written unless that is zero."""
-    return launch_sweep(
-        kernels, "solve_multiply", rows, solves, factor=factor, triangular=triangular, out=out, refusal=refusal
-    )
+    identity = NOTHING._replace(rows=out.columns, columns=out.columns)
+    triangular &= out.itemsize == kernels.module("solve_multiply").dtype.itemsize
+    arguments: dict[str, Any] = {"factor": factor or identity, "triangular": triangular, "out": out, "refusal": refusal}
+    return launch_sweep(kernels, "solve_multiply", rows, solves, **arguments)
 
 
 def solve(work: Workspace, source: Source | None, start: int, triangles: Sequence[Matrix], out: Matrix) -> Steps:
     """Of the source's rows from `start` on, or else of `out` itself."""
-    assert work.fused.solver is not None
-    width, n = work.fused.solver.width, out.columns
-    if n <= width:
-        rows = source.input(work, start, out.rows) if source else Input(out)
-        if work.fused.recomputes:  # this is rare there, and not worth compiling another kernel for
-            yield solve_multiply(work.kernels, rows, triangles, out)
-        else:
-            yield launch_sweep(work.kernels, "substitute", rows, triangles, out=out)
+    solver = work.fused.solver
+    assert solver is not None
+    if work.fused.recomputes:  # this is rare there, and not worth compiling another kernel for
+        yield solve_multiply(work.kernels, source.input(work, start, out.rows) if source else Input(out), triangles, out)
         return
+    if source and not (solver.takes_any_input("substitute") or source.as_stored(work)):
+        yield from source.load(work, start, out)
+        source = None
     for triangle in triangles:
-        for first, stop in spans(n, width):
+        for first, stop in spans(out.columns, solver.columns(work.dtype)):
             columns, block = triangle.column_block(first, stop), out.column_block(first, stop)
             rows = source.input(work, start, out.rows, (first, stop)) if source else Input(block)
             if first:

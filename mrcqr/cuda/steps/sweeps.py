@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 from ...backend import Summation
 from ...base.strided import Matrix, spans
+from ..kernels.launch import Launcher
+from ..kernels.variants import gram_share_bytes
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
+from ..vendor.driver import Call
 from .accuracy import REFUSAL
 from .entries import copy
 from .source import Input, Source
-from .substitution import launch_sweep, solve, solve_multiply
+from .substitution import can_multiply, launch_sweep, solve, solve_multiply
 from .sums import Band, ExactSums, Sums, finish_gram
 
 
@@ -50,20 +52,32 @@ def _in_one_sweep(work: Workspace, recipe: Recipe) -> Input | None:
     return recipe.source.input(work, 0, work.shape[0]) if work.fused.recomputes and recipe.source else None
 
 
-def _fused_gram(work: Workspace, recipe: Recipe, measured: bool, out: Matrix) -> Steps:
-    shares, count = work.at["scratch"], work.layout.gram_blocks
-    solve_gram = partial(launch_sweep, work.kernels, "solve_gram", blocks=count, measured=measured, shares=shares)
+def solve_gram(work: Workspace, rows: Input, solves: tuple[Matrix, ...], measured: bool, first: bool = True) -> Call:
+    """It adds to the shares in the scratch space, or if it is the `first` it sets them."""
+    variant, shares, count = work.kernels.variant("solve_gram"), work.at["scratch"], work.layout.gram_blocks
+    arguments = {"measured": measured, "first": first, "shares": shares}
+    if variant.totals_bytes:
+        arguments["totals"] = shares + count * gram_share_bytes(variant, work.shape[1], work.dtype)
+    return launch_sweep(work.kernels, "solve_gram", rows, solves, count * variant.splits, **arguments)
 
+
+def add_shares(work: Workspace, kernels: Launcher, sum_error: int, out: Matrix) -> Call:
+    """Those of `solve_gram`, to a Gram matrix in the type of these kernels."""
+    count = work.layout.gram_blocks * work.kernels.variant("solve_gram").teams
+    return finish_gram(kernels, work.at["scratch"], count, sum_error, out)
+
+
+def _fused_gram(work: Workspace, recipe: Recipe, measured: bool, out: Matrix) -> Steps:
     def add(start: int, panel: Matrix) -> Steps:
         yield "gram"
-        yield solve_gram(Input(panel), (), first=start == 0)
+        yield solve_gram(work, Input(panel), (), measured, first=start == 0)
 
     if a := _in_one_sweep(work, recipe):
         yield "solve and gram"
-        yield solve_gram(a, recipe.solves, first=True)
+        yield solve_gram(work, a, recipe.solves, measured)
     else:
         yield from _each_panel(work, recipe, add)
-    yield finish_gram(work.kernels, shares, count, work.at["sum_error"] if measured else 0, out)
+    yield add_shares(work, work.kernels, work.at["sum_error"] if measured else 0, out)
 
 
 def gram(work: Workspace, recipe: Recipe, summation: Summation, out: Matrix) -> Steps:
@@ -86,8 +100,8 @@ def gram(work: Workspace, recipe: Recipe, summation: Summation, out: Matrix) -> 
 
 
 def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
-    """out = left right. A narrower `out` is filled through the scratch space."""
-    if out.itemsize == left.itemsize:
+    """out = left right. An `out` that is narrower, or is `left` itself, is filled through the scratch space."""
+    if out.itemsize == left.itemsize and out.address != left.address:
         yield work.blas.gemm(left, right, out)
         return
     for start, stop in spans(out.rows, work.layout.sizes["scratch"] // (out.columns * left.itemsize)):
@@ -97,29 +111,24 @@ def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
 
 
 def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular: bool, q: Matrix) -> Steps:
-    """Where X already lies in Q, the factor is triangular."""
-
     def write(start: int, panel: Matrix) -> Steps:
         target = q.row_block(start, start + panel.rows)
         yield "finish"
-        if factor is not None and work.fused.multiplies:
+        if factor is None:
+            if panel.address != target.address:
+                yield copy(work.kernels, panel, target)
+        elif can_multiply(work, False, triangular, q):
             yield solve_multiply(work.kernels, Input(panel), (), target, factor, triangular)
-        elif panel.address == target.address:
-            if factor is not None:
-                yield work.blas.trmm(panel, factor, panel)
-        elif factor is None:
-            yield copy(work.kernels, panel, target)
+        elif panel.address == target.address and triangular:
+            yield work.blas.trmm(panel, factor, panel)
         else:
             yield from product(work, panel, factor, target)
 
-    if not (a := _in_one_sweep(work, recipe)):
-        yield from _each_panel(work, recipe, write)
-        return
-    yield "solve and multiply"
-    if factor is None:
-        yield from solve(work, recipe.source, 0, recipe.solves, q)
-    else:
+    if (a := _in_one_sweep(work, recipe)) and can_multiply(work, bool(recipe.solves), triangular, q):
+        yield "solve and multiply"
         yield solve_multiply(work.kernels, a, recipe.solves, q, factor, triangular)
+    else:
+        yield from _each_panel(work, recipe, write)
 
 
 def multiply_unless_refused(

@@ -11,16 +11,14 @@ import numpy as np
 from ...backend import Accuracy, Array, Audit, Gram, Operand, SmallSteps, T
 from ...base.strided import Matrix, aligned
 from ...methods.limits import AUDIT_LIMIT, Limits, epsilon, limits_for, safe_size
-from ..kernels.module import THREADS
-from ..kernels.variants import conclusion_footprint
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.cusolver import Area
+from . import conclusion
 from .accuracy import LARGEST, accuracy_of, bound_words, decide, judge, worst_error
 from .batched import sketch_triangle
 from .entries import copy_triangle, identities
 from .householder import signed_triangle
-from .substitution import Solves
 from .sums import charge_repeats
 
 
@@ -78,6 +76,13 @@ class DeviceSteps(SmallSteps[Small]):
         self._replay(_sketch_qr, self._work, sketch.matrix, out.matrix)
         return out
 
+    def quick_triangle(self, sketch: Small) -> Small:
+        if not self._work.fused.squares:
+            return self.triangle(sketch)
+        out = self.new()
+        self._replay(conclusion.sketch_triangle, self._work, sketch.matrix, out.matrix)
+        return out
+
     def charge_repeats(self, gram: Gram[Small], sample: Small) -> None:
         if gram.sum_error is not None:
             self._launch(
@@ -90,18 +95,21 @@ class DeviceSteps(SmallSteps[Small]):
             )
 
     def conclude(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small, Callable[[], Accuracy]]:
-        if not self._work.fused.concludes:
+        if not self._work.fused.cholesky:
             return super().conclude(gram, solves)
         r2, r = self.start_conclusion(gram, solves)
         self._report_pass(preconditioned=bool(solves))
         return r2, r, self.read(accuracy_of)
 
     def start_conclusion(self, gram: Gram[Small], solves: Sequence[Small]) -> tuple[Small, Small]:
-        """R2 and R, by our own kernel. The accuracy check stays in the record."""
+        """R2 and R, by our own kernels. The accuracy check stays in the record."""
         r2, r = self.new(), self.new()
         triangles = tuple([self.live(x) for x in solves])
-        sum_error = gram.sum_error and gram.sum_error.matrix
-        self._replay(_conclude, self._work, self.live(gram.matrix), triangles, sum_error, r2.matrix, r.matrix)
+        sum_error, inverse = gram.sum_error.matrix.address if gram.sum_error else 0, self._inverse.matrix
+        factors = conclusion.Factors(r2.matrix, inverse, r.matrix, inverse.address + self._inverse_step)
+        self._replay(
+            conclusion.conclude, self._work, self._kernels, self.live(gram.matrix), triangles, sum_error, factors
+        )
         self.inverted = r2
         return r2, r
 
@@ -197,28 +205,6 @@ def _sketch_qr(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
         yield from sketch_triangle(work, sketch, out)
     else:
         yield from signed_triangle(work, sketch, out, _in_scratch(work))
-
-
-def _conclude(
-    work: Workspace, gram: Matrix, solves: Sequence[Matrix], sum_error: Matrix | None, r2: Matrix, r: Matrix
-) -> Steps:
-    yield "small steps"
-    leading, shared = conclusion_footprint(gram.rows, work.dtype)
-    yield work.kernels.in_blocks(
-        "conclude",
-        blocks=6,
-        threads=THREADS,
-        shared=shared,
-        gram=gram.address,
-        n=gram.rows,
-        solves=Solves.of(solves),
-        sum_error=sum_error.address if sum_error else 0,
-        leading=leading,
-        r2=r2.address,
-        r2_inverse=work.at["inverses"],
-        r=r.address,
-        record=work.at["record"],
-    )
 
 
 def _cholesky(work: Workspace, gram: Matrix, shift: float) -> Steps:

@@ -73,6 +73,8 @@ template <class T> Action of_reals(const Statement &s) {
     if (name == "max") return REALS(a != a || b > a ? b : a);
     if (name == "rcp" && s.has("approx") && sizeof(T) == 8)  // it sees, and gives, only the upper 32 bits
         return BITS(to_bits(1 / from_bits<double>(a >> 32 << 32)) >> 32 << 32);
+    if (name == "rsqrt" && s.has("ftz") && sizeof(T) == 8)  // likewise
+        return BITS(to_bits(1 / std::sqrt(from_bits<double>(a >> 32 << 32))) >> 32 << 32);
     if (name == "rcp") return REALS(1 / a);
     return {};
 }

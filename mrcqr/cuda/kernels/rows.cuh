@@ -1,0 +1,236 @@
+// A warp's rows of a tall matrix, which stay in its registers from loading to storing: STRIPS fragments high, and
+// BLOCKS wide. Every tensor sweep gets X from here, and so gets the same bits.
+
+constexpr int BLOCKS = WIDTH / PANELS / 8, HEIGHT = 16 * STRIPS;
+constexpr bool IS_TIGHT = 8 * BLOCKS * STRIPS * RESIDENT > 128 - 16 * (RESIDENT - 1);  // for registers
+typedef Blocks<BLOCKS> Small;
+
+// Of tiles of so many rows. A sweep counts tiles and not rows, which saves registers.
+__device__ int tiles_in(const Matrix &m, unsigned rows) { return ((u64)m.rows + rows - 1) / rows; }
+
+// Where a lane's entries lie in a matrix, one block after another.
+template <class Stored> struct Cursor {
+    static constexpr int SIZE = sizeof(Stored);
+    i64 next, down, right, onward;  // in bytes
+    int column, columns, height;
+    __device__ Cursor(const Matrix &m, i64 top, int left) : columns(m.columns) {
+        // What seems to change with the rows is not worked out before a sweep's loop, and so keeps no register.
+        forget(top);
+        const int zero = top >> 63, lane = lane_anew() + zero;
+        const i64 row_step = (m.row_step + zero) * SIZE;
+        down = 8 * row_step, right = (m.column_step + zero) * SIZE, onward = PER_BLOCK * right;
+        column = left + (lane & 3) * 2 / PARTS, height = height_of(m, top, HEIGHT) - (lane >> 2);
+        next = (i64)m.address + (top + (lane >> 2)) * row_step + column * right;
+        forget(down), forget(right), forget(onward);
+    }
+
+    // Calls visit(strip, first place in its fragment, entry, whether that exists), and goes on to the next block.
+    template <class Visit> __device__ void each(Visit visit) {
+#pragma unroll
+        for (int c = 0; c < 2 / PARTS; c++) {
+            i64 address = next + c * right;
+#pragma unroll
+            for (int h = 0; h < 2 * STRIPS; h++, address += down)
+                visit(h / 2, h % 2 * 2 + c, *in_global<Stored>(address), column + c < (8 * h < height ? (unsigned)columns : 0));
+        }
+        next += onward, column += PER_BLOCK;
+        forget(next);
+    }
+};
+
+template <class T> __device__ void store_block(Cursor<Number<T>> &out, const Fragment (&block)[STRIPS]) {
+    out.each([&](int s, int e, Number<T> &entry, bool exists) {
+        Number<T> rounded;
+        for (int p = 0; p < PARTS; p++) rounded.part[p] = block[s][e + p];
+        if (exists) entry = rounded;
+    });
+    __syncwarp();  // or the assembler moves all the stores to the end
+}
+
+// Brings a warp's next rows as far as the L2 cache, a block at each call, so that the requests do not queue.
+struct Prefetch {
+    const char *next;
+    int columns;
+    __device__ Prefetch(const Matrix &a, i64 top, int left) {
+        const int lane = lane_anew();  // takes one sector of four doubles
+        const int i = a.row_major ? lane / 2 : lane % (4 * PARTS) * 4 / PARTS, j = left + (a.row_major ? lane % 2 * 4 / PARTS : lane / (4 * PARTS));
+        next = (const char *)a.address + ((top + i) * a.row_step + j * a.column_step) * a.itemsize;
+        columns = top + HEIGHT <= a.rows ? a.columns - j : 0;
+    }
+    __device__ void block(const Matrix &a) {
+#pragma unroll
+        for (int s = 0; s < STRIPS; s++) prefetch_to_l2(next + 16 * s * a.row_step * a.itemsize, columns > 0);
+        next += PER_BLOCK * a.column_step * a.itemsize, columns -= PER_BLOCK;
+        __syncwarp();  // or the assembler moves all the requests to the end
+    }
+};
+
+// After block j of loads that need registers of their own. Otherwise the assembler starts them all at once.
+__device__ void limit_loads(int j) {
+    if (j * STRIPS % 4 + STRIPS == 4) __syncwarp();
+}
+
+struct Rows {
+    Fragment x[BLOCKS][STRIPS];
+
+    // Calls visit(entry, its row, its real column), where the last two count from the lane's first.
+    template <class Visit> __device__ void each(Visit visit) {
+#pragma unroll
+        for (int j = 0; j < BLOCKS; j++)
+#pragma unroll
+            for (int e = 0; e < 4 * STRIPS; e++) visit(x[j][e / 4][e % 4], e / 2 * 8, 8 * j + e % 2);
+    }
+
+    // The input's rows from `top` on, and its columns from `left` on. Beyond the matrix they are zeros. Unless
+    // it may be ANY input, it is only `a`, as that is stored: the rest takes registers that the widest rows cannot spare.
+    template <bool ANY, bool SUBTRACTS> __device__ void load(const Input &in, i64 top, int left) {
+        REAL given[BLOCKS][STRIPS][4] = {};
+        const auto read = [&](auto cursor, auto put) {
+#pragma unroll
+            for (int j = 0; j < BLOCKS; j++) {
+                cursor.each([&](int s, int e, const auto &entry, bool exists) { put(&given[j][s][e], entry, exists); });
+                if (cursor.SIZE < sizeof(Scalar)) limit_loads(j);
+            }
+        };
+#pragma unroll 1
+        for (int first = 0; first < (ANY ? in.columns() : 1); first += !ANY ? 1 : first ? in.b.columns : in.a.columns) {
+            const Matrix &m = first ? in.b : in.a;
+            if (ANY && m.is_narrow())
+                read(Cursor<Number<float>>(m, top, left - first), [](REAL *to, const Number<float> &entry, bool exists) {
+                    for (int p = 0; p < PARTS; p++) to[p] += exists ? entry.part[p] : 0;
+                });
+            else if (ANY && m.is_half())
+                read(Cursor<unsigned short>(m, top, left - first), [&](REAL *to, const unsigned short &bits, bool exists) {
+                    *to += from_half(exists ? bits : 0, m.is_bfloat16).part[0];
+                });
+            else read(Cursor<Scalar>(m, top, left - first), [](REAL *to, const Scalar &entry, bool exists) { load_if(exists, to, &entry); });
+        }
+        each([&](double &entry, int i, int j) { entry = given[j / 8][i / 16][i / 8 % 2 * 2 + j % 2]; });
+        if (ANY && in.a.weights) weigh(in.a, top);  // which are b's too
+        if (ANY && in.scales) scale(in, left);
+        if (ANY && in.perturbed_entries) perturb(in, top, left);
+        if (SUBTRACTS && in.minus.columns) subtract(Cursor<Scalar>(in.minus, top, left));
+    }
+
+    __device__ void weigh(const Matrix &a, i64 top) {
+        const i64 row = top + lane_anew() / 4;
+        double weights[2 * STRIPS];
+#pragma unroll
+        for (int h = 0; h < 2 * STRIPS; h++) weights[h] = row + 8 * h < a.rows ? a.weights[row + 8 * h] : 0;
+        each([&](double &entry, int i, int) { entry = __dmul_rn(entry, weights[i / 8]); });
+    }
+
+    __device__ void scale(const Input &in, int left) {
+        const int first = left + lane_anew() % 4 * 2 / PARTS, count = in.columns() - first;
+#pragma unroll
+        for (int j = 0; j < BLOCKS; limit_loads(j++))
+#pragma unroll
+            for (int c = 0; c < 2 / PARTS; c++) {
+                REAL factor[PARTS] = {};
+                load_if(j * PER_BLOCK + c < count, factor, in.scales + first + j * PER_BLOCK + c);
+#pragma unroll
+                for (int e = c; e < 4 * STRIPS; e += 2 / PARTS) x[j][e / 4][e % 4] = __dmul_rn(x[j][e / 4][e % 4], factor[0]);
+            }
+    }
+
+    __device__ void perturb(const Input &in, i64 top, int left) {
+        const int lane = lane_anew(), count = in.perturbed_entries;
+        int k = 0;  // the entries are sorted by their rows
+#pragma unroll 1
+        for (int stop = count; k < stop;)
+            if (const int middle = (k + stop) / 2; in.perturbation[middle] - in.first_row < top) k = middle + 1;
+            else stop = middle;
+#pragma unroll 1
+        for (; k < count && in.perturbation[k] - in.first_row - top < height_of(in.a, top, HEIGHT); k++) {
+            const int row = in.perturbation[k] - in.first_row - top - lane / 4, column = in.perturbation[count + k] - in.first_column;
+            const int place = column < in.columns() && row >= 0 ? ((column - left) * PARTS - lane % 4 * 2) * HEIGHT + row : -1;
+            const double value = __longlong_as_double(in.perturbation[2 * count + k]);
+            each([&](double &entry, int i, int j) {
+                if (j % PARTS == 0) add_if(place == j * HEIGHT + i, entry, value);
+            });
+        }
+    }
+
+    __device__ void subtract(Cursor<Scalar> cursor) {
+#pragma unroll
+        for (int j = 0; j < BLOCKS; limit_loads(j++))
+            cursor.each([&](int s, int e, const Scalar &entry, bool exists) {
+                REAL term[PARTS] = {};
+                load_if(exists, term, &entry);
+                for (int p = 0; p < PARTS; p++) x[j][s][e + p] -= term[p];
+            });
+    }
+
+    // True substitution. In a diagonal block the four lanes of a row take turns to hand on their solved entries, and
+    // meanwhile the block before it updates those that come later. solved(j) is called as each block is done.
+    template <class Solved> __device__ void solve(Small triangle, Solved solved) {
+        const int lane = lane_anew();
+        const auto update = [&](int earlier, int later) {
+            const double2 right = triangle.pairs[Small::triangular(earlier, later) + lane];
+#pragma unroll
+            for (int s = 0; s < STRIPS; s++) add_product(x[later][s], x[earlier][s], right);
+        };
+#pragma unroll
+        for (int j = 0; j < BLOCKS; j++) {
+            const double2 *const even = triangle.pairs + Small::triangular(j, j) + lane % 4, *const odd = even + 16;
+            const double reciprocal = even[12].x;
+            const double2 own = odd[12];
+#pragma unroll
+            for (int round = 0; round < 4; round++) {
+                const bool is_updated = round == 0 || lane % 4 > round;  // fewer lanes load faster
+                const double2 to_first = is_updated ? even[4 * round] : double2{}, to_second = is_updated ? odd[4 * round] : double2{};
+#pragma unroll
+                for (int h = 0; h < 2 * STRIPS; h++) {
+                    double &first = x[j][h / 2][h % 2 * 2], &second = x[j][h / 2][h % 2 * 2 + 1];
+                    if (round == 0) first = __dmul_rn(first, reciprocal), second = __dmul_rn(second, own.y);
+                    const double done = PARTS == 1 ? fused(first, own.x, second) : second;
+                    if (round == 3) {
+                        second = done;
+                        continue;
+                    }
+                    const double u = __shfl_sync(~0u, first, round, 4), v = __shfl_sync(~0u, done, round, 4);
+                    first = fused(v, to_first.y, fused(u, to_first.x, first));
+                    second = fused(v, to_second.y, fused(u, to_second.x, second));
+                }
+#pragma unroll
+                for (int later = j + 1 + round; j && round < 3 && later < BLOCKS; later += 3) {
+                    update(j - 1, later);
+                    if (IS_TIGHT && BLOCKS > 20 && (later - j) % 12 >= 9) fence(BLOCKS * (j + 32) + later);
+                }
+                if (IS_TIGHT && (BLOCKS > 20 || round == 2)) fence(BLOCKS * (round + 64) + j);
+            }
+            if (j + 1 < BLOCKS) update(j, j + 1);
+            solved(j);
+        }
+    }
+
+    // Stores the next block of columns of the product with a small matrix, of which this column has so many blocks.
+    template <class Out> __device__ void store_product(const double2 *column, int count, Out &out) const {
+        Fragment sums[STRIPS] = {};
+#pragma unroll
+        for (int j = 0; j < count; j++) {
+#pragma unroll
+            for (int s = 0; s < STRIPS; s++) add_product(sums[s], x[j][s], column[32 * j]);
+            if (IS_TIGHT && j % (BLOCKS > 23 ? 2 : 4) == 1) fence(BLOCKS * (count + 1) + j);
+        }
+        store_block(out, sums);
+        if (IS_TIGHT) fence(count);
+    }
+};
+
+__device__ RealView<REAL> triangle_of(const Solves &solves, int k, int n) { return {solves[k], n, n, (int)solves.leading}; }
+
+// Applies all the solves. A single triangle has been loaded already. Several are rare, and take turns in one place,
+// where the first `threads` load them; any others must then pass two barriers for each.
+template <class Solved>
+__device__ void apply_solves(Rows &rows, const Solves &solves, int n, Small triangle, int threads, Solved solved) {
+#pragma unroll 1
+    for (int k = 0; k < (int)solves.count; k++) {
+        if (solves.count > 1) {
+            block_barrier();
+            triangle.load_triangle<1>(threads, triangle_of(solves, k, n));
+            block_barrier();
+        }
+        rows.solve(triangle, solved);
+    }
+}
