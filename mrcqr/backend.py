@@ -242,7 +242,7 @@ class SmallSteps(Protocol[S]):
         """The R factor of a sketch, with a non-negative diagonal."""
 
     def quick_triangle(self, sketch: S) -> S:
-        """The same, if the sketch has full rank. Otherwise it shows that, but perhaps not which columns are the cause."""
+        """The same if the sketch has full rank. If not, it shows that, but perhaps not which columns are the cause."""
         return self.triangle(sketch)
 
     def cholesky(self, gram: S, shift: float = 0.0) -> S:

@@ -88,6 +88,8 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
         self._opened = self.device.borrow_workspace((blueprint, library)) if self._is_one_off else None
         if self._opened is None:
             self._opened = Workspace(self.device, blueprint, library, stream, self._first)
+            if blueprint.fused and not blueprint.fused.stacks and trial.may_use_graphs(self.device, self.dtype):
+                self._opened.recorder.graphs.allow()
         else:
             self._opened.resume(stream)
         self.blueprint = blueprint

@@ -10,7 +10,20 @@ from ..backend import DType, SketchSpec
 from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
-from .kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, WIDEST_CHOLESKY, WIDEST_IN_REGISTERS, WIDEST_PANEL, WIDEST_RECOMPUTED, WIDEST_SUMMED, CholeskyVariant, TensorVariant, TileVariant, Variant, reals_in
+from .kernels.variants import (
+    GRAM_WIDTHS,
+    SOLVE_WIDTHS,
+    WIDEST_CHOLESKY,
+    WIDEST_IN_REGISTERS,
+    WIDEST_PANEL,
+    WIDEST_RECOMPUTED,
+    WIDEST_SUMMED,
+    CholeskyVariant,
+    TensorVariant,
+    TileVariant,
+    Variant,
+    reals_in,
+)
 from .vendor.driver import Traits
 
 _SUMMING = ("band_shares", "add_band", "finish_sums")

@@ -75,7 +75,9 @@ class DeviceSweeper:
         pass
 
     def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Accuracy] | None:
-        is_known = self.work.recorder.repeat((spec, self._a, self._q, r.matrix, self.work.status))
+        work = self.work
+        stream = None if work.timeline.capturing else work.timeline.stream
+        is_known = work.recorder.repeat((spec, self._a, self._q, r.matrix, work.status), stream)
         return self.steps.read(accuracy_of) if is_known else None
 
     def report_to(self, status: DeviceArray) -> None:
@@ -182,13 +184,18 @@ class DeviceSweeper:
 
     def pass_in_double(self) -> tuple[Small, Callable[[], Accuracy], bool] | None:
         work, n = self.work, self.shape[1]
-        if not (work.fused.widens and (work.kernels.variant("solve_gram").takes_any_input("solve_gram") or self._a.as_stored(work))):
+        if not (
+            work.fused.widens
+            and (work.kernels.variant("solve_gram").takes_any_input("solve_gram") or self._a.as_stored(work))
+        ):
             return None
         r = self.steps.new()
         self._replay(conclusion.pass_in_double, work, self._a, r.matrix)
         return r, *self._multiply_if_within(limits_in_double(self.dtype, n), Tall(), conclusion.in_double(work, 2))
 
-    def _multiply_if_within(self, limits: Limits, x: Tall[Small], factor: Matrix) -> tuple[Callable[[], Accuracy], bool]:
+    def _multiply_if_within(
+        self, limits: Limits, x: Tall[Small], factor: Matrix
+    ) -> tuple[Callable[[], Accuracy], bool]:
         """The last sweep is enqueued before the host waits for the record, which says whether that sweep will write."""
         work = self.work
         self.steps.decide(limits)

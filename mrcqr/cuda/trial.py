@@ -27,13 +27,18 @@ from ..options import Options
 from .choice import Fused
 from .interop.device_array import DeviceArray
 from .interop.library import Library
+from .kernel_trials.entries import of_a_graph
 from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_the_accuracy, require_right
+from .kernel_trials.rig import Rig
+from .kernels.launch import Launcher
+from .kernels.module import Module
 from .kernels.variants import TILE_ROWS, WIDEST_CHOLESKY, TensorVariant, reals_in
 from .products import CudaArrays
 from .runtime.cache import Device
 from .runtime.session import WAITS
 from .runtime.workspace import Blueprint, Workspace
 from .sweeper import DeviceSweeper
+from .vendor import driver
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
 _MOST_COLUMNS = WIDEST_CHOLESKY + 1  # wider matrices use no other kernel
@@ -43,6 +48,7 @@ _FACTORS = (
 
 _Key = tuple[str, DType, Fused | None]
 _passed: set[_Key] = set()
+_runs_graphs: dict[str, bool] = {}
 _given_up: dict[_Key, tuple[type[BackendError], str]] = {}
 
 
@@ -76,6 +82,19 @@ def require_passed(blueprint: Blueprint, device: Device, library: Library, strea
         run(_of_long_loops, small._replace(multiprocessors=1))
         run(_of_many_blocks, small)
     _passed.add(key)
+
+
+def may_use_graphs(device: Device, dtype: DType) -> bool:
+    """Whether a graph of our own runs its kernels, and in their order. Otherwise they are launched one by one."""
+    name = device.context.name
+    if name not in _runs_graphs:
+        kernels = Launcher(lambda kernel: Module(kernel, dtype), device.function, device.context.traits)
+        try:
+            with driver.sparing_captures():
+                require_right(of_a_graph(Rig(kernels, device.scratch, dtype, row_major=False)), dtype)
+        except BackendError:
+            _runs_graphs[name] = False
+    return _runs_graphs.setdefault(name, True)
 
 
 def give_up(blueprint: Blueprint, device: str, error: BackendError) -> None:
@@ -210,7 +229,9 @@ def _of_the_sums(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
         if heavy_rows == first_chains:  # only the sums across chains can lose them, and those are exact
             yield Finding("the Gram matrix", found[np.triu_indices(n)], true, eps)
         # A short sum does lose some, which the band must show.
-        yield Finding("the exact band", np.append(found.diagonal(), found.diagonal(1) + sum_error[1, :-1]), true, 2 * eps)
+        yield Finding(
+            "the exact band", np.append(found.diagonal(), found.diagonal(1) + sum_error[1, :-1]), true, 2 * eps
+        )
 
 
 def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:

@@ -89,7 +89,9 @@ def limits_in_double(dtype: DType, n: int) -> Limits:
     """
     size, eps = safe_size(dtype), epsilon(np.dtype(float))
     room = (GUARANTEE - _FINISH) / 2 * epsilon(dtype) / eps
-    return Limits(_DOUBLE_CONDITION_LIMIT, math.inf, 1 / size, size, eps, float(_ROUNDED_SUMS), _CHOLESKY + 1.5 * n, room)
+    return Limits(
+        _DOUBLE_CONDITION_LIMIT, math.inf, 1 / size, size, eps, float(_ROUNDED_SUMS), _CHOLESKY + 1.5 * n, room
+    )
 
 
 def keeps_guarantee(accuracy: Accuracy, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:

@@ -1,18 +1,37 @@
-"""Every build of a kernel that a device can ask for."""
+"""The builds of our kernels that a device can ask for."""
 
 import numpy as np
 
+from mrcqr.cuda.choice import for_sweeps
 from mrcqr.cuda.kernels.module import Module, declarations
-from mrcqr.cuda.kernels.variants import GRAM_WIDTHS, SOLVE_WIDTHS, Variant
+from mrcqr.cuda.kernels.variants import WIDEST_CHOLESKY, CholeskyVariant, TensorVariant, reals_in
+from mrcqr.cuda.vendor.driver import Traits
 
-SWEEPS = ("substitute", "solve_gram", "solve_multiply")
+# The last width of each arrangement of warps that is short of registers.
+TIGHTEST = {"tensor_gram": (24, 40, 64, 152, 224), "tensor_multiply": (152, 200), "tensor_substitute": (128, 200)}
+_BUILT_FOR_A_WIDTH = {*TIGHTEST, "tensor_project", "substitute", "solve_gram", "solve_multiply"}
+_BUILT_FOR_A_WIDTH |= {"cholesky", "sketch_cholesky"}
 
 
-def modules(dtype, tensor_shapes):
+def for_any_width(dtype):
+    return [Module(name, np.dtype(dtype)) for name in declarations() if name not in _BUILT_FOR_A_WIDTH]
+
+
+def for_widths(dtype, architecture, widths=range(1, WIDEST_CHOLESKY + 1)):
+    """On a GPU with as much shared memory as any. Those of 8.9 and 12.0 have no fast FP64."""
     dtype = np.dtype(dtype)
-    found = [Module(name, dtype) for name in declarations() if name not in SWEEPS]
-    for mma in tensor_shapes if dtype == np.float64 else (0,):
-        names = SWEEPS if dtype.kind == "f" else ("substitute",)
-        found += [Module(name, dtype, Variant(width, mma)) for width in SOLVE_WIDTHS[dtype.kind] for name in names]
-        found += [Module(name, dtype, Variant(width, mma)) for width in GRAM_WIDTHS for name in names[1:]]
-    return found
+    traits = Traits(architecture, 100, 227 << 10, 228 << 10, 1e9, 1e12, 64 if architecture in (89, 120) else 2)
+    found = []
+    for fused in (for_sweeps(traits, n, dtype, twice) for n in widths for twice in (True, False)):
+        jobs = fused.kernels() + ["tensor_project"] * (dtype == np.float64)
+        found += [module for job in jobs if (module := fused.module(dtype, job)).variant]
+    return list(dict.fromkeys(found))
+
+
+def is_tight(module):
+    """Whether no wider build is like it. It then needs the most registers of its kind."""
+    if isinstance(module.variant, TensorVariant):
+        return module.variant.width in TIGHTEST.get(module.name, (16,))
+    if isinstance(module.variant, CholeskyVariant):
+        return module.variant.chunks * 32 * reals_in(module.dtype) == WIDEST_CHOLESKY
+    return module.variant.width in (32, 64, 128)

@@ -1,13 +1,14 @@
-"""Build the stand-ins, and fill the kernel cache for their first GPU, so that test processes do not each do so."""
+"""Build the stand-ins, and compile the commonest kernels for their first GPU, so that each test process need not."""
 
 import os
 from concurrent.futures import ThreadPoolExecutor
 
-from ..cuda.builds import modules
+from ..cuda import builds
 from ..cuda.compilers import resources
 from . import MODELS, USUAL_MODELS, load
 
 load()
-wanted = [module for dtype in "dfDF" for module in modules(dtype, [8])]
+architecture = MODELS[USUAL_MODELS[0]][0]
+wanted = [x for t in "dfDF" for x in builds.for_any_width(t) + builds.for_widths(t, architecture, range(1, 17))]
 with ThreadPoolExecutor(os.cpu_count()) as pool:
-    list(pool.map(lambda module: resources(module, MODELS[USUAL_MODELS[0]][0]), wanted))
+    list(pool.map(lambda module: resources(module, architecture), wanted))

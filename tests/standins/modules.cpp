@@ -1,4 +1,4 @@
-// libcuda.so.1: modules and launches. A kernel runs from the PTX that NVRTC made on the way to its machine code.
+// libcuda.so.1: modules, launches and graphs of launches. A kernel runs from the PTX that NVRTC made on the way to its machine code.
 #include <elf.h>
 
 #include <cstring>
@@ -67,14 +67,15 @@ std::vector<Span> pointed_at(const std::string &parameters) {
     return spans;
 }
 
-void launch(const std::shared_ptr<Function> &function, ptx::Launch launch, CUstream stream, void **arguments) {
+// It copies the arguments now, and gives what enqueues the launch on a stream.
+std::function<void(CUstream)> prepared(const std::shared_ptr<Function> &function, ptx::Launch launch, void **arguments) {
     const ptx::Kernel &kernel = *function->kernel;
     require(launch.blocks >= 1 && launch.blocks < 1u << 31, "bad launch size");
     require(launch.threads >= 1 && launch.threads <= kernel.most_threads, "bad launch size");
     require(launch.dynamic_shared <= function->most_shared, "more dynamic shared memory than was asked for");
     launch.parameters.resize(kernel.parameter_bytes);
     for (const auto &[offset, bytes] : kernel.parameters) memcpy(&launch.parameters[offset], *arguments++, bytes);
-    enqueue(stream, pointed_at(launch.parameters), [launch, weak = std::weak_ptr<Function>(function)] {
+    const auto run = [launch, weak = std::weak_ptr<Function>(function)] {
         const auto alive = weak.lock();
         if (!alive) return log_breach("a module was unloaded while its kernel was queued");
         try {
@@ -83,7 +84,8 @@ void launch(const std::shared_ptr<Function> &function, ptx::Launch launch, CUstr
         } catch (const Breach &breach) {
             log_breach(alive->kernel->name + ": " + breach.what);
         }
-    });
+    };
+    return [run, spans = pointed_at(launch.parameters)](CUstream stream) { enqueue(stream, spans, run); };
 }
 
 }  // namespace
@@ -120,14 +122,49 @@ CUresult cuLaunchKernel(CUfunction handle, unsigned blocks, unsigned grid_y, uns
                         unsigned block_y, unsigned block_z, unsigned shared, CUstream stream, void **arguments, void **extra) {
     DRIVER(const auto function = find<Function>("function", handle); if (!function->kernel) return void(skipped_kernels++);
            require(grid_y * grid_z * block_y * block_z == 1 && !extra, "launch form not implemented");
-           launch(function, {blocks, threads, shared, current_device(), finds_races}, stream, arguments));
+           prepared(function, {blocks, threads, shared, current_device(), finds_races}, arguments)(stream));
 }
+
+// ---- Graphs that are built node by node. A node's handle is its number, from 1 on.
+
+CUresult cuGraphCreate(CUgraph *graph, unsigned flags) {
+    DRIVER(require(!flags, "flags must be 0"); *graph = (CUgraph)add_handle("graph", std::make_shared<Graph>()));
+}
+
+CUresult cuGraphAddKernelNode(CUgraphNode *node, CUgraph handle, const CUgraphNode *after, size_t count,
+                              const CUDA_KERNEL_NODE_PARAMS *given) {
+    DRIVER(auto &nodes = find<Graph>("graph", handle)->nodes;
+           require(given->gridDimY * given->gridDimZ * given->blockDimY * given->blockDimZ == 1 && !given->extra,
+                   "launch form not implemented");
+           const ptx::Launch launch = {given->gridDimX, given->blockDimX, given->sharedMemBytes, current_device(), finds_races};
+           Node added = {prepared(find<Function>("function", given->func), launch, given->kernelParams)};
+           for (size_t k = 0; k < count; k++) {
+               require((size_t)after[k] - 1 < nodes.size(), "not a node of this graph");
+               added.after.insert((size_t)after[k] - 1);
+           }
+           nodes.push_back(added), *node = (CUgraphNode)nodes.size());
+}
+
+CUresult cuGraphInstantiateWithFlags(CUgraphExec *executable, CUgraph graph, unsigned long long) {
+    DRIVER(require_no_capture();
+           *executable = (CUgraphExec)add_handle("executable graph", std::make_shared<Graph>(*find<Graph>("graph", graph))));
+}
+
+CUresult cuGraphLaunch(CUgraphExec executable, CUstream stream) {
+    DRIVER(require(!stream_of(stream)->capture, "a graph cannot be launched into a capture");
+           replay(*find<Graph>("executable graph", executable), stream));
+}
+
+CUresult cuGraphDestroy(CUgraph graph) { RELEASING(remove_handle("graph", (uintptr_t)graph)); }
+CUresult cuGraphExecDestroy(CUgraphExec executable) { RELEASING(remove_handle("executable graph", (uintptr_t)executable)); }
 
 }  // extern "C"
 
 static const Exported exported = {
     KNOWN(cuModuleLoadData), KNOWN(cuModuleLoadFatBinary), KNOWN(cuModuleLoadDataEx), KNOWN(cuModuleGetFunction),
-    KNOWN(cuFuncSetAttribute), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel),
+    KNOWN(cuFuncSetAttribute), KNOWN(cuModuleUnload), KNOWN(cuLaunchKernel), KNOWN(cuGraphCreate),
+    KNOWN(cuGraphAddKernelNode), KNOWN(cuGraphInstantiateWithFlags), KNOWN(cuGraphLaunch), KNOWN(cuGraphDestroy),
+    KNOWN(cuGraphExecDestroy),
 };
 
 CONTROL(void, find_races, (int wanted), finds_races = wanted)

@@ -51,6 +51,7 @@ def _stand_in(gpu: Gpu) -> Iterator[Any]:
     with (
         cupy.cuda.Device(1),
         mock.patch("mrcqr.cuda.trial.require_passed"),
+        mock.patch("mrcqr.cuda.trial.may_use_graphs", return_value=False),
         mock.patch("mrcqr.cuda.runtime.workspace.compile_all"),
         mock.patch("mrcqr.cuda.runtime.cache.Device.function", lambda _, module: Function(None, module)),
     ):

@@ -33,7 +33,7 @@ class Case(NamedTuple):
         """The columns, and then any of rows=, basis=, dtype=, order=, check= and a plan's options, with commas."""
         columns, *settings = text.split(",")
         pairs = (setting.split("=") for setting in settings)
-        options = {name: ast.literal_eval(x) if x.isdigit() or x == "False" else x for name, x in pairs}
+        options: dict[str, Any] = {name: ast.literal_eval(x) if x.isdigit() or x == "False" else x for name, x in pairs}
         return Case((options.pop("rows", paper.ROWS), int(columns)), options)
 
     def on(self, gpu: Gpu) -> Projection:

@@ -68,8 +68,8 @@ def _library() -> ctypes.CDLL:
     """Python would take minutes over the millions of instructions in a table."""
     with tempfile.TemporaryDirectory() as folder:
         built = Path(folder, "multiprocessor.so")
-        command = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-O2", "-shared", "-fPIC", "-o", built]
-        subprocess.run([*command, Path(__file__).with_suffix(".cpp")], check=True)
+        command = [*shlex.split(os.environ.get("CXX", "c++")), "-std=c++17", "-O2", "-shared", "-fPIC", "-o"]
+        subprocess.run([*command, built, Path(__file__).with_suffix(".cpp")], check=True)
         return ctypes.CDLL(str(built))
 
 

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+from itertools import pairwise
+
 import numpy as np
 
 from ...base.dense import column_maxima as host_maxima
 from ..steps import entries
+from ..vendor import driver
 from .findings import Finding, Findings
 from .rig import Rig
 
@@ -55,6 +59,19 @@ def identities(rig: Rig) -> Findings:
     out = rig.output((13 * 13 + 3, 2))
     rig.run(entries.identities(rig.kernels, rig.at(out), 13, 2, len(out)))
     yield Finding("the identity", out, np.append(np.eye(13), [np.nan] * 3)[:, None], 0)
+
+
+def of_a_graph(rig: Rig) -> Findings:
+    """Of no kernel, but of a chain in which each reads what the last one wrote."""
+    first, last = rig.input(np.triu(rig.random(9, 9).real)), rig.output((9, 9))
+    chain = [rig.matrix(x) for x in (first, rig.output((9, 9)), rig.output((9, 9)), last)]
+    launches = [entries.copy_triangle(rig.kernels, a, out, boost=2.0) for a, out in pairwise(chain)]
+    graph = driver.new_graph([launch.node for launch in launches])
+    try:
+        rig.run(partial(driver.launch_graph, graph, rig.kernels.stream))
+    finally:
+        driver.destroy_graph(graph)
+    yield Finding("a graph's result", last, first + 7 * np.diag(first.diagonal()))
 
 
 TRIALS = (column_maxima, copy, add_perturbation, copy_triangle, identities)

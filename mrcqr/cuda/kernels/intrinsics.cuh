@@ -71,6 +71,7 @@ __device__ double rough_reciprocal_root(double x) {
     return x;
 }
 
+// With no branch round it.
 __device__ void add_if(bool wanted, double &sum, double term) {
     asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %2, 0; @wanted add.rn.f64 %0, %0, %1; }" : "+d"(sum) : "d"(term), "r"((int)wanted));
 }

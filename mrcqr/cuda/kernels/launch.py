@@ -10,7 +10,7 @@ import numpy as np
 
 from ...base.strided import Matrix
 from ..vendor import driver
-from ..vendor.driver import Handle, Traits
+from ..vendor.driver import Handle, KernelNode, Traits
 from .build import Function
 from .module import THREADS, Module
 from .variants import Occupancy, Variant
@@ -51,6 +51,11 @@ class Launch:
         start = memory.ctypes.data
         memory[len(values) :] = [start + offset for offset in offsets]
         self._table = start + 8 * len(values)
+
+    @property
+    def node(self) -> KernelNode:
+        """For a graph, which copies the arguments."""
+        return KernelNode(self.function.handle, self.blocks, self.threads, self.shared, self._table)
 
     def __call__(self) -> None:
         (status,) = driver.launch_kernel(

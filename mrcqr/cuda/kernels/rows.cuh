@@ -2,7 +2,7 @@
 // BLOCKS wide. Every tensor sweep gets X from here, and so gets the same bits.
 
 constexpr int BLOCKS = WIDTH / PANELS / 8, HEIGHT = 16 * STRIPS;
-constexpr bool IS_TIGHT = 8 * BLOCKS * STRIPS * RESIDENT > 128 - 16 * (RESIDENT - 1);  // for registers
+constexpr bool IS_TIGHT = 8 * BLOCKS * STRIPS * RESIDENT >= TIGHT_FROM;  // for registers, so that it needs fences
 typedef Blocks<BLOCKS> Small;
 
 // Of tiles of so many rows. A sweep counts tiles and not rows, which saves registers.
@@ -12,11 +12,12 @@ __device__ int tiles_in(const Matrix &m, unsigned rows) { return ((u64)m.rows + 
 template <class Stored> struct Cursor {
     static constexpr int SIZE = sizeof(Stored);
     i64 next, down, right, onward;  // in bytes
-    int column, columns, height;
+    int column, columns, height, zero;
     __device__ Cursor(const Matrix &m, i64 top, int left) : columns(m.columns) {
         // What seems to change with the rows is not worked out before a sweep's loop, and so keeps no register.
         forget(top);
-        const int zero = top >> 63, lane = lane_anew() + zero;
+        zero = top >> 63;
+        const int lane = lane_anew() + zero;
         const i64 row_step = (m.row_step + zero) * SIZE;
         down = 8 * row_step, right = (m.column_step + zero) * SIZE, onward = PER_BLOCK * right;
         column = left + (lane & 3) * 2 / PARTS, height = height_of(m, top, HEIGHT) - (lane >> 2);
@@ -35,6 +36,12 @@ template <class Stored> struct Cursor {
         }
         next += onward, column += PER_BLOCK;
         forget(next);
+    }
+
+    // For loads that need registers of their own, which the assembler would start all at once. After every few blocks,
+    // the next addresses seem to depend on a result.
+    __device__ void pause_after(int block, float result) {
+        if ((block + 1) * STRIPS % 4 == 0) next += __float_as_int(result) & zero;
     }
 };
 
@@ -65,11 +72,6 @@ struct Prefetch {
     }
 };
 
-// After block j of loads that need registers of their own. Otherwise the assembler starts them all at once.
-__device__ void limit_loads(int j) {
-    if (j * STRIPS % 4 + STRIPS == 4) __syncwarp();
-}
-
 struct Rows {
     Fragment x[BLOCKS][STRIPS];
 
@@ -89,7 +91,7 @@ struct Rows {
 #pragma unroll
             for (int j = 0; j < BLOCKS; j++) {
                 cursor.each([&](int s, int e, const auto &entry, bool exists) { put(&given[j][s][e], entry, exists); });
-                if (cursor.SIZE < sizeof(Scalar)) limit_loads(j);
+                if (cursor.SIZE < sizeof(Scalar)) cursor.pause_after(j, given[j][0][0]);
             }
         };
 #pragma unroll 1
@@ -107,9 +109,12 @@ struct Rows {
         }
         each([&](double &entry, int i, int j) { entry = given[j / 8][i / 16][i / 8 % 2 * 2 + j % 2]; });
         if (ANY && in.a.weights) weigh(in.a, top);  // which are b's too
-        if (ANY && in.scales) scale(in, left);
+        if (ANY && in.scales) {
+            const Matrix scales = {(void *)in.scales, in.a.rows, in.columns(), 0, 1};
+            combine(scales, top, left, [](double entry, REAL, REAL scale) { return __dmul_rn(entry, scale); });
+        }
         if (ANY && in.perturbed_entries) perturb(in, top, left);
-        if (SUBTRACTS && in.minus.columns) subtract(Cursor<Scalar>(in.minus, top, left));
+        if (SUBTRACTS && in.minus.columns) combine(in.minus, top, left, [](double entry, REAL other, REAL) { return entry - other; });
     }
 
     __device__ void weigh(const Matrix &a, i64 top) {
@@ -118,19 +123,6 @@ struct Rows {
 #pragma unroll
         for (int h = 0; h < 2 * STRIPS; h++) weights[h] = row + 8 * h < a.rows ? a.weights[row + 8 * h] : 0;
         each([&](double &entry, int i, int) { entry = __dmul_rn(entry, weights[i / 8]); });
-    }
-
-    __device__ void scale(const Input &in, int left) {
-        const int first = left + lane_anew() % 4 * 2 / PARTS, count = in.columns() - first;
-#pragma unroll
-        for (int j = 0; j < BLOCKS; limit_loads(j++))
-#pragma unroll
-            for (int c = 0; c < 2 / PARTS; c++) {
-                REAL factor[PARTS] = {};
-                load_if(j * PER_BLOCK + c < count, factor, in.scales + first + j * PER_BLOCK + c);
-#pragma unroll
-                for (int e = c; e < 4 * STRIPS; e += 2 / PARTS) x[j][e / 4][e % 4] = __dmul_rn(x[j][e / 4][e % 4], factor[0]);
-            }
     }
 
     __device__ void perturb(const Input &in, i64 top, int left) {
@@ -151,20 +143,42 @@ struct Rows {
         }
     }
 
-    __device__ void subtract(Cursor<Scalar> cursor) {
+    // Each entry becomes apply(itself, the same part of the other matrix's entry, the real part of that).
+    template <class Apply> __device__ void combine(const Matrix &m, i64 top, int left, Apply apply) {
+        Cursor<Scalar> cursor(m, top, left);
 #pragma unroll
-        for (int j = 0; j < BLOCKS; limit_loads(j++))
+        for (int j = 0; j < BLOCKS; j++) {
             cursor.each([&](int s, int e, const Scalar &entry, bool exists) {
-                REAL term[PARTS] = {};
-                load_if(exists, term, &entry);
-                for (int p = 0; p < PARTS; p++) x[j][s][e + p] -= term[p];
+                const Scalar other = *(exists ? &entry : in_global<Scalar>((i64)m.address));  // zeros would take registers
+                for (int p = 0; p < PARTS; p++) x[j][s][e + p] = exists ? apply(x[j][s][e + p], other.part[p], other.part[0]) : 0;
             });
+            cursor.pause_after(j, x[j][0][0]);
+        }
     }
 
-    // True substitution. In a diagonal block the four lanes of a row take turns to hand on their solved entries, and
-    // meanwhile the block before it updates those that come later. solved(j) is called as each block is done.
+    // One of the three rounds of a diagonal block: a lane of each row hands its two solved entries to the later lanes.
+    // Each lane first solves its second entry by its first, in case it is the one.
+    __device__ void hand_on(Fragment (&block)[STRIPS], const double2 *coefficients, double own, int t, int round) {
+        const bool is_later = round == 0 || t > round;  // the others' are zero, and fewer lanes load faster
+        const double2 to_first = is_later ? coefficients[4 * round] : double2{};
+        const double2 to_second = is_later ? coefficients[4 * round + 16] : double2{};
+#pragma unroll
+        for (int h = 0; h < 2 * STRIPS; h++) {
+            double &first = block[h / 2][h % 2 * 2], &second = block[h / 2][h % 2 * 2 + 1];
+            const double u = __shfl_sync(~0u, first, round, 4);
+            const double v = __shfl_sync(~0u, PARTS == 1 ? fused(first, own, second) : second, round, 4);
+            first = fused(v, to_first.y, fused(u, to_first.x, first));
+            second = fused(v, to_second.y, fused(u, to_second.x, second));
+        }
+    }
+
+    // True substitution, by blocks of columns. solved(j) is called as each is done.
+    //
+    // A block updates the next one at once. It updates the rest during that one's rounds, whose latency this hides,
+    // unless so many are left that there are no registers for both.
     template <class Solved> __device__ void solve(Small triangle, Solved solved) {
         const int lane = lane_anew();
+        const auto defers = [](int j) { return j >= 0 && BLOCKS - j < 22; };
         const auto update = [&](int earlier, int later) {
             const double2 right = triangle.pairs[Small::triangular(earlier, later) + lane];
 #pragma unroll
@@ -172,35 +186,27 @@ struct Rows {
         };
 #pragma unroll
         for (int j = 0; j < BLOCKS; j++) {
-            const double2 *const even = triangle.pairs + Small::triangular(j, j) + lane % 4, *const odd = even + 16;
-            const double reciprocal = even[12].x;
-            const double2 own = odd[12];
+            const double2 *const coefficients = triangle.pairs + Small::triangular(j, j) + lane % 4;
+            const double reciprocal = coefficients[12].x;
+            const double2 own = coefficients[28];  // above the second column's diagonal, and on it
 #pragma unroll
-            for (int round = 0; round < 4; round++) {
-                const bool is_updated = round == 0 || lane % 4 > round;  // fewer lanes load faster
-                const double2 to_first = is_updated ? even[4 * round] : double2{}, to_second = is_updated ? odd[4 * round] : double2{};
+            for (int e = 0; e < 4 * STRIPS; e++) x[j][e / 4][e % 4] = __dmul_rn(x[j][e / 4][e % 4], e % 2 ? own.y : reciprocal);
 #pragma unroll
-                for (int h = 0; h < 2 * STRIPS; h++) {
-                    double &first = x[j][h / 2][h % 2 * 2], &second = x[j][h / 2][h % 2 * 2 + 1];
-                    if (round == 0) first = __dmul_rn(first, reciprocal), second = __dmul_rn(second, own.y);
-                    const double done = PARTS == 1 ? fused(first, own.x, second) : second;
-                    if (round == 3) {
-                        second = done;
-                        continue;
-                    }
-                    const double u = __shfl_sync(~0u, first, round, 4), v = __shfl_sync(~0u, done, round, 4);
-                    first = fused(v, to_first.y, fused(u, to_first.x, first));
-                    second = fused(v, to_second.y, fused(u, to_second.x, second));
-                }
+            for (int round = 0; round < 3; round++) {
+                hand_on(x[j], coefficients, own.x, lane % 4, round);
 #pragma unroll
-                for (int later = j + 1 + round; j && round < 3 && later < BLOCKS; later += 3) {
-                    update(j - 1, later);
-                    if (IS_TIGHT && BLOCKS > 20 && (later - j) % 12 >= 9) fence(BLOCKS * (j + 32) + later);
-                }
-                if (IS_TIGHT && (BLOCKS > 20 || round == 2)) fence(BLOCKS * (round + 64) + j);
+                for (int later = j + 1 + round; defers(j - 1) && later < BLOCKS; later += 3) update(j - 1, later);
+                if (IS_TIGHT && (BLOCKS - j > 16 || round == 2)) fence(BLOCKS * (round + 64) + j);
             }
-            if (j + 1 < BLOCKS) update(j, j + 1);
+#pragma unroll
+            for (int e = 0; PARTS == 1 && e < 4 * STRIPS; e += 2)
+                x[j][e / 4][e % 4 + 1] = fused(x[j][e / 4][e % 4], own.x, x[j][e / 4][e % 4 + 1]);
             solved(j);
+#pragma unroll
+            for (int later = j + 1; later < BLOCKS; later++) {
+                if (later == j + 1 || !defers(j)) update(j, later);
+                if (!defers(j) && later % 3 == 0) fence(BLOCKS * (j + 32) + later);
+            }
         }
     }
 

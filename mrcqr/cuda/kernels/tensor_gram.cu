@@ -18,7 +18,7 @@ __device__ void put_in_tile(const Rows &rows, int top, int left) {
 
 // `shares` are as finish_gram takes them, with one for each team of each SPLITS blocks. The band is summed if `measured`.
 KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double *totals, Pair *shares) {
-    const Small triangle = {(double2 *)&rest_of_band(RESTS)};
+    const Small triangle = {(double2 *)(shared_bands() + SHARED_BANDS)};
     if (ANY_INPUT && solves.count == 1) triangle.load_triangle<8>(THREADS, triangle_of(solves, 0, input.columns()));
     __syncthreads();
     const int start = blockIdx.x / SPLITS, stride = gridDim.x / SPLITS;
@@ -42,7 +42,7 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
         return;
     }
     Sums sums = {};
-    if (RESTS) rest_of_band(Role().thread) = {};
+    sums.bands() = {};
 #pragma unroll 1
     for (int k = 0; k < 4 * EACH; k++) Sums::total(Sums::totals_in(totals), 0, k) = 0;
 #pragma unroll 1
@@ -50,7 +50,7 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
 #pragma unroll 1
         for (int k = solves.count > 1 ? 2 * solves.count : 0; k > -2; k--) block_barrier();
         sums.add_products(Role());
-        if (measured) sums.band.add(Role()), rest_of_band(Role().thread).add(Role());
+        if (measured) sums.bands().first.add(Role()), sums.bands().rest.add(Role());
         if (left % (CHAIN / TEAM_ROWS) == 0) sums.carry_to(Sums::totals_in(totals));
     }
     sums.deposit(Sums::totals_in(totals), input.columns() * PARTS, measured, first, shares);

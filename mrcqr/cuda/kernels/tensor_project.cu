@@ -13,17 +13,19 @@ struct Tile {
     __device__ double &operator()(int i, int j) const { return entries[j * (rows + 4) + i]; }
     __device__ Tile from_column(int j) const { return {&(*this)(0, j), rows}; }
 
-    __device__ void fetch(const Matrix &m, i64 top) const {
-        const int lane = lane_index(), warp = warp_index(), columns = m.columns, left = m.row_major ? lane % 8 : warp;
+    // By the last so many warps.
+    __device__ void fetch(const Matrix &m, i64 top, int warps) const {
+        const int lane = lane_index(), warp = warp_index() - (WARPS - warps), columns = m.columns;
+        const int left = m.row_major ? lane % 8 : warp, down = m.row_major ? 4 * warps : 32, right = m.row_major ? 8 : warps;
 #pragma unroll 1
-        for (int i = m.row_major ? 4 * warp + lane / 8 : lane; i < rows; i += 32) {
+        for (int i = m.row_major ? 4 * warp + lane / 8 : lane; warp >= 0 && i < rows; i += down) {
             const double *next = (const double *)&m(top + i, left);
             if (top + i < m.rows) {
 #pragma unroll 4
-                for (int j = left; j < columns; j += 8, next += 8 * m.column_step) copy_async(&(*this)(i, j), next);
+                for (int j = left; j < columns; j += right, next += right * m.column_step) copy_async(&(*this)(i, j), next);
             } else {
 #pragma unroll 1
-                for (int j = left; j < columns; j += 8) (*this)(i, j) = 0;
+                for (int j = left; j < columns; j += right) (*this)(i, j) = 0;
             }
         }
     }
@@ -117,7 +119,8 @@ KERNEL(tensor_project)(ProjectionJob job, i64 tile_rows, i64 probe_count) {
     const Tile images = {small.end(k), rows};
     const auto tile_of = [=](int turn) { return images.from_column(MOST_PROBES + turn % 2 * all); };
     const auto fetch = [&](i64 top, Tile tile) {
-        if (top < job.x.rows) tile.fetch(job.basis, top), tile.from_column(k).fetch(job.x, top);
+        const int warps = job.update && rows <= 8 * WARPS ? WARPS / 2 : WARPS;  // those with no rows to update, if there are enough
+        if (top < job.x.rows) tile.fetch(job.basis, top, warps), tile.from_column(k).fetch(job.x, top, warps);
     };
     const i64 stride = (i64)gridDim.x * rows;
     fetch((i64)blockIdx.x * rows, tile_of(0));

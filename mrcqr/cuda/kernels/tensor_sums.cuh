@@ -48,13 +48,15 @@ template <int FIRST, int LANES> struct Band {
         constexpr int RUN = 4 / LANES;  // neighbouring rows of one lane, so that the lanes use different banks
         const double *column = tile_row(role.team * TEAM_ROWS + role.thread % LANES * RUN) + column_of(role);
         const int next = column_of(role) + PARTS < WIDTH ? PARTS : 0;
+        Band sums = *this;  // in registers
 #pragma unroll 1
         for (int row = 0; row < TEAM_ROWS; row += LANES * CHUNK, column += LANES * CHUNK * LEADING) {
             const auto chunk = [=](int j) { return Chunk<double>([=](int k) { return column[(k / RUN * 4 + k % RUN) * LEADING + j]; }); };
             const Chunk<double> here = chunk(0);
-            diagonal.add_products(here, here), beside.add_products(here, chunk(next));
+            sums.diagonal.add_products(here, here), sums.beside.add_products(here, chunk(next));
         }
-        diagonal.normalize(), beside.normalize();
+        sums.diagonal.normalize(), sums.beside.normalize();
+        *this = sums;
     }
 
     // Calls put(entry of the band, its sum).
@@ -66,17 +68,23 @@ template <int FIRST, int LANES> struct Band {
     }
 };
 
-// Of the columns that are left when each thread has one. There are no registers for it, so it follows the tile.
-typedef Band<32 * HANDS, 4> RestOfBand;
-static_assert(40 * HANDS >= WIDTH, "each column needs a thread");
-constexpr int RESTS = 32 * HANDS < WIDTH ? 32 * SUMMERS : 0;
-__device__ RestOfBand &rest_of_band(int thread) { return ((RestOfBand *)tile_row(ROWS))[thread]; }
+// The second is for the columns that are left when each thread has one.
+struct Bands {
+    Band<0, HANDS * 8 >= WIDTH && TEAM_ROWS >= 32 ? 4 : HANDS * 16 >= WIDTH ? 2 : 1> first;
+    Band<32 * HANDS, 4> rest;
+    static_assert(40 * HANDS >= WIDTH, "each column needs a thread");
+};
+
+// If there are such columns, the products leave no registers for the Bands, which then follow the tile.
+constexpr int SHARED_BANDS = 32 * HANDS < WIDTH ? 32 * SUMMERS : 0;
+__device__ Bands *shared_bands() { return (Bands *)tile_row(ROWS); }
 
 // The sums since the last carry are in registers. Their totals are in global memory, where each thread has its own.
 struct Sums {
     Fragment recent[EACH];
-    Band<0, HANDS * 8 >= WIDTH && TEAM_ROWS >= 32 ? 4 : HANDS * 16 >= WIDTH ? 2 : 1> band;
+    Bands own_bands;
 
+    __device__ Bands &bands() { return SHARED_BANDS ? shared_bands()[Role().thread] : own_bands; }
     __device__ static double *totals_in(double *all) { return all + (i64)blockIdx.x * 4 * EACH * 32 * SUMMERS + Role().thread; }
     __device__ static double &total(double *totals, int k, int e) { return totals[(4 * k + e) * 32 * SUMMERS]; }
 
@@ -132,6 +140,6 @@ struct Sums {
             product.advance(1);
         }
         const auto put = [&](int entry, Pair sum) { add_to(n * (n + 1) / 2 + entry, sum); };
-        if (measured) band.deposit(role, n, put), rest_of_band(role.thread).deposit(role, n, put);
+        if (measured) bands().first.deposit(role, n, put), bands().rest.deposit(role, n, put);
     }
 };

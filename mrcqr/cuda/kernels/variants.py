@@ -21,14 +21,14 @@ GRAM_WIDTHS = (96, 128)  # wider builds, which solve only where X is stored nowh
 # In real columns, on the tensor cores. A warp's registers hold no more than the first, nor a block's sums the second.
 WIDEST_IN_REGISTERS, WIDEST_SUMMED = 200, 256
 WIDEST_RECOMPUTED = 152  # four warps then hold all the sums
-WIDEST_PANEL = 144  # of a solve that takes any input
+WIDEST_PANEL = 128  # of a solve that takes any input
 WIDEST_CHOLESKY = 320
 CHOLESKY_THREADS, SKETCH_GRAM_THREADS = 512, 128
 SHARE_BYTES = 16  # a Pair, as in common.cuh
 BAND_SHARE_BYTES = 2 * SHARE_BYTES
 _TILE_LEADING = TILE_ROWS + 4
 _SOLVERS = TILE_ROWS // 32  # warps
-_RESERVED_SHARED = 1024  # for each block, by the driver
+RESERVED_SHARED = 1024  # for each block, by the driver
 _NORM_SPACE = 4
 
 
@@ -115,7 +115,7 @@ class TileVariant(NamedTuple):
         for factor, tiles in product(factors, range(2 + is_staggered, 0, -1)):
             size = dtype.itemsize * max(tiles * _TILE_LEADING * width + solves * triangle + factor, sums)
             if size <= traits.shared_per_block:
-                blocks = min(self.resident(kernel), traits.shared_per_multiprocessor // (size + _RESERVED_SHARED))
+                blocks = min(self.resident(kernel), traits.shared_per_multiprocessor // (size + RESERVED_SHARED))
                 staging = Staging(tiles, fetches_ahead=tiles > 1 + is_staggered)
                 whole = {"whole": factor == factors[0]} if kernel == "solve_multiply" else {}
                 return Occupancy(max(blocks, 1), size, {"staging": staging, **whole})
@@ -165,6 +165,7 @@ class TensorVariant(NamedTuple):
     def macros(self, kernel: str) -> dict[str, int]:
         width = self.width
         macros = {"WIDTH": width, "MMA": self.mma, "THREADS": 256, "RESIDENT": 1, "STRIPS": 1, "PANELS": 1}
+        macros["TIGHT_FROM"] = 80 if kernel == "tensor_substitute" else 128
         if kernel == "tensor_project":
             return macros | {"RESIDENT": 2}
         macros["ANY_INPUT"] = int(self.takes_any_input("substitute" if kernel == "tensor_substitute" else kernel))
@@ -189,7 +190,7 @@ class TensorVariant(NamedTuple):
         side = self.width // 8
         triangle = 512 * side * (side + 1) // 2
         tile = 8 * self.tile_rows(job) * (-(-self.width // 16) * 16 + 4)
-        tile += (128 < self.width <= WIDEST_RECOMPUTED) * 128 * BAND_SHARE_BYTES  # and the rest of the band
+        tile += (128 < self.width <= WIDEST_RECOMPUTED) * 128 * 2 * BAND_SHARE_BYTES  # and the Bands
         besides = {"substitute": 0, "solve_gram": tile, "solve_multiply": triangle if triangular else 512 * side**2}
         size = solves * triangle + besides[job]
         if size > traits.shared_per_block or (solves and job != "substitute" and not self.takes_any_input(job)):

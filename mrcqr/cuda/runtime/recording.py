@@ -7,7 +7,9 @@ from typing import Any
 
 import nvtx
 
-from ..vendor.driver import Call
+from ...backend import T
+from ..vendor.driver import Call, Handle
+from .graphs import Graphs, Repeated
 
 # A step yields its calls, and before them the name of the stage that they belong to.
 Steps = Iterator[Call | str]
@@ -20,9 +22,10 @@ _PROFILED = isinstance(nvtx.get_domain("mrcqr"), nvtx.Domain)  # with no tool at
 
 class Recorder:
     def __init__(self) -> None:
-        self._recordings: dict[Hashable, Recording] = {}
-        self._by_address: dict[int, dict[Hashable, Recording]] = {}
-        self._noted: tuple[Hashable, Recording] | None = None
+        self._recordings: dict[Hashable, Any] = {}  # a step's Recording, or a whole call's Repeated
+        self._by_address: dict[int, dict[Hashable, Any]] = {}
+        self._noted: tuple[Hashable, Repeated] | None = None
+        self.graphs = Graphs()
         self.observer: Callable[[str], None] | None = None  # told of each stage as it is enqueued
 
     def move_to(self, address: int) -> None:
@@ -44,19 +47,24 @@ class Recorder:
         key = (prepare.__name__, arguments)
         self._play(self._recordings.get(key) or self._remember(key, [(stage, [prepare(*arguments)])]))
 
-    def _remember(self, key: Hashable, recording: Recording) -> Recording:
+    def _remember(self, key: Hashable, recording: T) -> T:
         if len(self._recordings) >= _MOST_RECORDINGS:
             self._recordings.clear()
         self._recordings[key] = recording
         return recording
 
-    def repeat(self, key: Hashable) -> bool:
-        """Play all that was played from the last `repeat(key)` to `keep`. If there is none, start taking note."""
-        recording = self._recordings.get(key)
-        self._noted = (key, []) if recording is None else None
-        if recording is not None:
-            self._play(recording)
-        return recording is not None
+    def repeat(self, key: Hashable, stream: Handle | None) -> bool:
+        """Play all that was played from the last `repeat(key)` to `keep`. If there is none, start taking note.
+
+        With a stream, which is not being captured, a graph may do it. A profiler is shown the stages instead.
+        """
+        repeated = self._recordings.get(key)
+        self._noted = (key, Repeated()) if repeated is None else None
+        if repeated is None:
+            return False
+        if stream is None or _PROFILED or self.observer is not None or not self.graphs.launch(repeated, stream):
+            self._play(repeated.recording)
+        return True
 
     def keep(self) -> None:
         if self._noted is not None:
@@ -71,7 +79,7 @@ class Recorder:
 
     def _play(self, recording: Recording) -> None:
         if self._noted is not None:
-            self._noted[1].extend(recording)
+            self._noted[1].recording.extend(recording)
         watched = _PROFILED or self.observer is not None
         for stage, calls in recording:
             if watched:

@@ -80,6 +80,7 @@ class Workspace:
         cleanup.callback(lambda: device.return_signals(signals, self._is_sound))
         cleanup.callback(lambda: handles.give_back(self._is_sound))
         cleanup.callback(self.recorder.clear)
+        cleanup.callback(self.recorder.graphs.close)
         cleanup.callback(self._memory.clear)
         cleanup.callback(self._extensions.clear)
         self._loans = cleanup.enter_context(ExitStack())

@@ -56,7 +56,13 @@ def conclude(
     common = {"rows": work.at["precise"], "r2": r2.address}
     yield "small steps"
     yield kernels.in_blocks(
-        "cholesky", blocks=1, threads=CHOLESKY_THREADS, shared=2 * whole_warps(n) * size, gram=gram.address, n=n, **common
+        "cholesky",
+        blocks=1,
+        threads=CHOLESKY_THREADS,
+        shared=2 * whole_warps(n) * size,
+        gram=gram.address,
+        n=n,
+        **common,
     )
     yield kernels.in_blocks(
         "inverses",

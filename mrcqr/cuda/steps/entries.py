@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...base.strided import Matrix
-from ..kernels.launch import Launcher, ceil_div, whole_warps
+from ..kernels.launch import Launch, Launcher, ceil_div, whole_warps
 from ..vendor.driver import Call
 
 _MAXIMA_THREADS = 2**18  # enough to fill a GPU, few enough that their atomic updates do not queue
@@ -24,7 +24,7 @@ def add_perturbation(kernels: Launcher, entries: int, count: int, first_row: int
 
 def copy_triangle(
     kernels: Launcher, a: Matrix, out: Matrix, boost: float = 1.0, phases: int = 0, info: int = 0
-) -> Call:
+) -> Launch:
     return kernels.launch("copy_triangle", out.rows * out.columns, a=a, boost=boost, phases=phases, info=info, out=out)
 
 

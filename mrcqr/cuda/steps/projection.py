@@ -11,17 +11,16 @@ from ...base.strided import Matrix, aligned, spans
 from ...methods.limits import probe_count
 from ..kernels.launch import NOTHING, Launch, Launcher, ceil_div
 from ..kernels.module import THREADS
-from ..kernels.variants import TensorVariant
+from ..kernels.variants import RESERVED_SHARED, TensorVariant
 from ..runtime.layout import exact_lanes, total_bytes
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
-from ..vendor.driver import Call
+from ..vendor.driver import Call, Traits
 from .entries import copy
 from .sums import ExactSums, Shares, Space, Sums, finish_sums
 
 _NARROW, _WIDE, _PROBES, _TILE_ROWS, _PITCH = 2, 8, 4, 32, 33  # as in project.cu
-_RESIDENT = 2
-_MOST_PROBES, _TILE_ENTRIES = 8, 5000  # on the tensor cores, where two blocks should have room for two tiles each
+_MOST_PROBES = 8  # as in tensor_project.cu
 
 
 class ProjectionJob(NamedTuple):
@@ -118,13 +117,21 @@ class Grid(NamedTuple):
     shared_bytes: int
 
 
-def _on_tensor_cores(k: int, n: int, width: int) -> Grid:
-    """As in tensor_project.cu."""
-    rows = min(max(_TILE_ENTRIES // (k + n) // 32, 1), 8) * 32
+def _on_tensor_cores(k: int, n: int, width: int, traits: Traits) -> Grid:
+    """As in tensor_project.cu. The tallest tiles that leave room for a second block, or else the tallest that fit."""
     blocks = width // 8
     small = 32 * blocks * (blocks + 3) + ceil_div(k, 4) * 4 * (width + _MOST_PROBES + 4)
     sums = 2 * max(THREADS, max(k + n, 128) * n)
-    return Grid("tensor_project", rows, 8 * max(small + (_MOST_PROBES + 2 * (k + n)) * (rows + 4), sums))
+    grids = [
+        Grid("tensor_project", rows, 8 * max(small + (_MOST_PROBES + 2 * (k + n)) * (rows + 4), sums))
+        for rows in (256, 128, 96, 64, 32)
+    ]
+    rooms = _room_for_each_of_two(traits), traits.shared_per_block
+    return next((grid for room in rooms for grid in grids if grid.shared_bytes <= room), grids[-1])
+
+
+def _room_for_each_of_two(traits: Traits) -> int:
+    return traits.shared_per_multiprocessor // 2 - RESERVED_SHARED
 
 
 def _by_fmas(k: int, n: int, dtype: DType) -> Grid:
@@ -137,7 +144,7 @@ def grid_for(kernels: Launcher, k: int, n: int) -> Grid | None:
     """None if no kernel fits. A wider block is bound by arithmetic, which cuBLAS does better."""
     _, dtype, variant = kernels.module("tensor_project")
     if isinstance(variant, TensorVariant) and dtype == np.float64:
-        grid = _on_tensor_cores(k, n, variant.width) if n <= variant.width else None
+        grid = _on_tensor_cores(k, n, variant.width, kernels.traits) if n <= variant.width else None
     else:
         grid = _by_fmas(k, n, dtype) if n <= _WIDE else None
     return grid if grid and k + n <= THREADS and grid.shared_bytes <= kernels.traits.shared_per_block else None
@@ -148,7 +155,7 @@ def project(kernels: Launcher, job: ProjectionJob, most_blocks: int) -> Launch:
     n, traits = job.x.columns, kernels.traits
     grid = grid_for(kernels, job.basis.columns, n)
     assert grid is not None
-    resident = _RESIDENT if _RESIDENT * (grid.shared_bytes + 1024) <= traits.shared_per_multiprocessor else 1
+    resident = 2 if grid.shared_bytes <= _room_for_each_of_two(traits) else 1
     blocks = min(ceil_div(job.x.rows, grid.tile_rows), resident * traits.multiprocessors, most_blocks)
     sizes = {} if grid.kernel == "project" else {"tile_rows": grid.tile_rows, "probe_count": probe_count(n)}
     return kernels.in_blocks(grid.kernel, blocks=blocks, threads=THREADS, shared=grid.shared_bytes, job=job, **sizes)

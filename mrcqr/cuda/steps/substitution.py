@@ -50,10 +50,10 @@ def launch_sweep(
     )
 
 
-def can_multiply(work: Workspace, solves: bool, triangular: bool, out: Matrix) -> bool:
+def can_multiply(work: Workspace, solves: Sequence[Matrix], triangular: bool, out: Matrix) -> bool:
     """Whether `solve_multiply` has room for the factor."""
     is_triangular = triangular and out.itemsize == work.dtype.itemsize
-    return work.fused.multiplies and work.kernels.occupancy("solve_multiply", solves, is_triangular) is not None
+    return work.fused.multiplies and work.kernels.occupancy("solve_multiply", bool(solves), is_triangular) is not None
 
 
 def solve_multiply(
@@ -77,7 +77,9 @@ def solve(work: Workspace, source: Source | None, start: int, triangles: Sequenc
     solver = work.fused.solver
     assert solver is not None
     if work.fused.recomputes:  # this is rare there, and not worth compiling another kernel for
-        yield solve_multiply(work.kernels, source.input(work, start, out.rows) if source else Input(out), triangles, out)
+        yield solve_multiply(
+            work.kernels, source.input(work, start, out.rows) if source else Input(out), triangles, out
+        )
         return
     if source and not (solver.takes_any_input("substitute") or source.as_stored(work)):
         yield from source.load(work, start, out)

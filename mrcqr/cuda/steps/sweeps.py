@@ -117,14 +117,14 @@ def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular:
         if factor is None:
             if panel.address != target.address:
                 yield copy(work.kernels, panel, target)
-        elif can_multiply(work, False, triangular, q):
+        elif can_multiply(work, (), triangular, q):
             yield solve_multiply(work.kernels, Input(panel), (), target, factor, triangular)
         elif panel.address == target.address and triangular:
             yield work.blas.trmm(panel, factor, panel)
         else:
             yield from product(work, panel, factor, target)
 
-    if (a := _in_one_sweep(work, recipe)) and can_multiply(work, bool(recipe.solves), triangular, q):
+    if (a := _in_one_sweep(work, recipe)) and can_multiply(work, recipe.solves, triangular, q):
         yield "solve and multiply"
         yield solve_multiply(work.kernels, a, recipe.solves, q, factor, triangular)
     else:
