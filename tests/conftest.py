@@ -209,6 +209,18 @@ def route(request, monkeypatch):
     return request.param
 
 
+@pytest.fixture(params=["tensor cores", "tiles"])
+def family(request, cupy, monkeypatch):
+    """Of the sweep kernels. Those on tiles serve GPUs with slow FP64, but any GPU can run them."""
+    from mrcqr.engine.routes import _route
+
+    if request.param == "tiles":
+        monkeypatch.setattr("mrcqr.cuda.choice.tensor_shape", lambda _: 0)
+    _route.cache_clear()
+    yield request.param
+    _route.cache_clear()
+
+
 @pytest.fixture
 def device(request, monkeypatch):
     if request.param.startswith("cuda"):

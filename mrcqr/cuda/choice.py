@@ -15,8 +15,6 @@ from .kernels.variants import (
     SOLVE_WIDTHS,
     WIDEST_CHOLESKY,
     WIDEST_IN_REGISTERS,
-    WIDEST_PANEL,
-    WIDEST_RECOMPUTED,
     WIDEST_SUMMED,
     CholeskyVariant,
     TensorVariant,
@@ -43,6 +41,7 @@ class Fused(NamedTuple):
     gram: Variant | None = None
     multiplies: bool = False
     recomputes: bool = False  # X is solved in both sweeps, and stored nowhere
+    last_solver: Variant | None = None  # on the last diagonal block, if that has a build of its own
     cholesky: CholeskyVariant | None = None  # and the other steps that follow a Gram matrix
     squares: bool = False  # a sketch's R may come from its Gram matrix
     reflects: bool = False  # or from its QR
@@ -53,6 +52,8 @@ class Fused(NamedTuple):
         variant: Variant | CholeskyVariant | None = None
         if job in ("substitute", "solve_multiply", "solve_gram"):
             variant = self.gram if job == "solve_gram" else self.solver
+        elif job == "substitute_last":
+            variant = self.last_solver
         elif job in ("cholesky", "sketch_cholesky"):
             variant = self.cholesky
         elif job == "tensor_project" and isinstance(self.solver, TensorVariant):
@@ -63,6 +64,7 @@ class Fused(NamedTuple):
         """Every fused kernel that a call may launch, in a repair too. The trial covers them all."""
         wanted = {
             "substitute": self.solver is not None and not self.recomputes,
+            "substitute_last": self.last_solver is not None,
             "solve_gram": self.gram is not None,
             "solve_multiply": self.multiplies,
             **dict.fromkeys(("cholesky", "inverses"), self.cholesky is not None),
@@ -138,18 +140,22 @@ def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = N
 
 
 def _on_tensor_cores(traits: Traits, n: int, dtype: DType, mma: int, recomputes: bool | None) -> Fused:
-    reals = n * reals_in(dtype)
+    # Four warps hold the sums of 152 columns. From sm_100 on, the assembler spills beyond 128.
+    reals, widest_recomputed = n * reals_in(dtype), 152 if traits.architecture < 100 else 128
 
     def built(columns: int, step: int = 8) -> TensorVariant:
-        return TensorVariant(max(-(-columns // step), 1) * step, mma)
+        return TensorVariant(max(-(-columns // step), 1) * step, mma, is_lean=columns > widest_recomputed)
 
+    widest = next(x for x in range(WIDEST_IN_REGISTERS, 0, -8) if built(x).occupancy("substitute", dtype, traits))
     whole = built(reals)
-    gram = built(reals, 8 if reals <= WIDEST_RECOMPUTED else 16) if reals <= WIDEST_SUMMED else None
-    if reals > WIDEST_IN_REGISTERS or not whole.occupancy("substitute", dtype, traits):
-        panels = -(-reals // WIDEST_PANEL)
-        return Fused(built(-(-reals // panels)), gram)
-    has_room = all(whole.occupancy(job, dtype, traits) for job in ("solve_gram", "solve_multiply"))
-    return Fused(whole, gram, multiplies=True, recomputes=has_room and recomputes is not False)
+    gram = None if reals > WIDEST_SUMMED else built(reals, 16) if whole.is_lean else whole
+    if reals > widest:
+        return Fused(built(widest), gram, last_solver=built(reals % widest or widest))
+    if not all(whole.occupancy(job, dtype, traits) for job in ("solve_gram", "solve_multiply")):
+        recomputes = False
+    elif recomputes is None:
+        recomputes = _is_better_solved_twice(traits, n, dtype, whole)
+    return Fused(whole, gram, multiplies=True, recomputes=recomputes)
 
 
 def _on_tiles(traits: Traits, n: int, dtype: DType, recomputes: bool | None) -> Fused:
@@ -178,10 +184,12 @@ def tensor_shape(traits: Traits) -> int:
     return 16 if traits.architecture == 90 else 8
 
 
-def _is_better_solved_twice(traits: Traits, n: int, dtype: DType, solver: TileVariant) -> bool:
+def _is_better_solved_twice(traits: Traits, n: int, dtype: DType, solver: Variant) -> bool:
     """Three reads or writes of A's size and 4mn^2 flops, against five and 3mn^2."""
     lanes = 64 if traits.architecture <= 80 else 128  # of single precision, on a multiprocessor
-    rate = 2 * lanes * traits.multiprocessors * traits.hertz / (traits.single_over_double if dtype.char == "d" else 1)
+    rate, on_tensor_cores = 2 * lanes * traits.multiprocessors * traits.hertz, isinstance(solver, TensorVariant)
+    rate /= traits.single_over_double if on_tensor_cores or dtype.char == "d" else 1
+    rate *= 2 if on_tensor_cores and traits.architecture < 100 else 1
     # Both for one row, and times both rates.
     read, triangle = n * dtype.itemsize * rate, solver.width**2 * traits.bytes_per_second
     twice = max(read, 2 * triangle) + max(2 * read, 2 * triangle)

@@ -18,7 +18,7 @@ from ..base.dense import Reflectors, condition_number, wide
 from ..base.exact import exact_inner
 from ..base.host_steps import HostSteps
 from ..base.interrupts import Finally
-from ..errors import BackendError
+from ..errors import BackendError, OutOfMemoryError
 from ..methods.limits import GUARANTEE, NORM_RATIO_LIMIT, epsilon, keeps_guarantee
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
@@ -32,7 +32,7 @@ from .kernel_trials.findings import ESTIMATES, Finding, Findings, of_the_accurac
 from .kernel_trials.rig import Rig
 from .kernels.launch import Launcher
 from .kernels.module import Module
-from .kernels.variants import TILE_ROWS, WIDEST_CHOLESKY, TensorVariant, reals_in
+from .kernels.variants import TILE_ROWS, TensorVariant
 from .products import CudaArrays
 from .runtime.cache import Device
 from .runtime.session import WAITS
@@ -41,7 +41,6 @@ from .sweeper import DeviceSweeper
 from .vendor import driver
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
-_MOST_COLUMNS = WIDEST_CHOLESKY + 1  # wider matrices use no other kernel
 _FACTORS = (
     8 * GUARANTEE
 )  # in eps, between two answers that each keep the accuracy guarantee, on a well-conditioned matrix
@@ -77,11 +76,18 @@ def require_passed(blueprint: Blueprint, device: Device, library: Library, strea
         shape = (min(m, 40), min(n, 9))
         run(_of_a_stack, Blueprint(shape, shape, dtype, "householder", [], None, fused))
     else:
-        shape = (_ROWS, min(n, -(-_MOST_COLUMNS // reals_in(dtype))))
+        shape = (_ROWS, _columns_on_trial(n, fused, dtype))
         small = Blueprint(shape, shape, dtype, "auto", [_policy(shape, dtype).sample], None, fused)
         run(_of_long_loops, small._replace(multiprocessors=1))
         run(_of_many_blocks, small)
     _passed.add(key)
+
+
+def _columns_on_trial(n: int, fused: Fused, dtype: DType) -> int:
+    """A wide matrix is cut by whole diagonal blocks of its solve, and so uses the same kernels."""
+    assert fused.solver is not None
+    width = fused.solver.columns(dtype)
+    return n if fused.gram or fused.cholesky or n <= width else width + (n % width or width)
 
 
 def may_use_graphs(device: Device, dtype: DType) -> bool:
@@ -92,7 +98,7 @@ def may_use_graphs(device: Device, dtype: DType) -> bool:
         try:
             with driver.sparing_captures():
                 require_right(of_a_graph(Rig(kernels, device.scratch, dtype, row_major=False)), dtype)
-        except BackendError:
+        except (BackendError, OutOfMemoryError):
             _runs_graphs[name] = False
     return _runs_graphs.setdefault(name, True)
 
@@ -183,7 +189,7 @@ def _of_a_pass(
     host_q, host_r = _host_qr(loaded)
     q = arrays.empty(sweeper.shape, row_major_q)
     with sweeper.bind(parts, q):
-        for triangle in (sweeper.steps.triangle, sweeper.steps.quick_triangle)[not row_major_q :]:
+        for triangle in [sweeper.steps.triangle] * sweeper.work.fused.reflects + [sweeper.steps.quick_triangle]:
             rs = triangle(sweeper.sketch(Tall(x.scales), policy.sample))
             yield Finding("the sample's R", sweeper.steps.fetch(rs), _host_qr(sample)[1], close)
         last = Run(sweeper, sweeper.steps, policy).cholesky_pass(x.solved(rs))

@@ -5,7 +5,34 @@ from unittest import mock
 
 import mrcqr
 
-IN_THE_SWEEPS = {
+ON_TENSOR_CORES = {
+    "the sums stop after a block's first tile": ("sums.add_products(Role());", "if (!left) sums.add_products(Role());"),
+    "the product skips a block's later tiles": ("tile += gridDim.x) {", "tile += 99 * gridDim.x) {"),
+    "a chain's sum replaces the total": (
+        "carry(total(totals, e / 4, e % 4),",
+        "total(totals, e / 4, e % 4) = 0, carry(total(totals, e / 4, e % 4),",
+    ),
+    "the sums across chains are rounded": (
+        "if (e % 16 == 15) __sync",
+        "recent[e / 4][e % 4] = 0; if (e % 16 == 15) __sync",
+    ),
+    "the band is rounded": ("sums.diagonal.normalize(),", "sums.diagonal.low = 0,"),
+    "the ragged tile loses its last row": ("? m.rows - top : 0;", "? m.rows - top - 1 : 0;"),
+    "a lane hands on an unsolved entry": ("PARTS == 1 ? fused(first, own, second) : second", "second"),
+    "the scales are shifted": ("(exists ? &entry : in.scales)->", "in.scales->"),
+    "the weights ignore the tile": ("? a.weights[row + 8 * h]", "? a.weights[row % 128 + 8 * h]"),
+    "the perturbation misses later tiles": (
+        "if (ANY && in.perturbed_entries)",
+        "if (in.perturbed_entries && top < 128)",
+    ),
+    "a narrow right-hand side is misread": ("exists ? entry.part[p] : 0;", "exists ? entry.part[p] * (1 + 1e-7) : 0;"),
+    "the sketch's Gram matrix is rounded": (
+        "assign(PaddedRows",
+        "total = {total.high + total.low, 0}, assign(PaddedRows",
+    ),
+    "its Cholesky factor is rounded": ("sum.add(product.high, product.low);", "sum.add(product.high);"),
+}
+ON_TILES = {
     "the loop stops after a block's first tile": (
         "if (fetches) next += stride;",
         "if (fetches) next += stride; if (top == first) { await_copies(); break; }",
@@ -48,6 +75,7 @@ def untried():
     with (
         mock.patch("mrcqr.cuda.trial._passed", set()),
         mock.patch("mrcqr.cuda.trial._given_up", {}),
+        mock.patch("mrcqr.cuda.trial._runs_graphs", {}),
         mock.patch("mrcqr.cuda.kernel_trials._passed", set()),
         mock.patch("mrcqr.cuda.products._given_up", set()),
     ):

@@ -9,7 +9,7 @@ from ..support.matrices import conditioned, gaussian
 from . import faults
 
 A = conditioned(3000, 7, 1e8)
-FUSED = ["solve_gram", "solve_multiply", "conclude", "factor_batched"]
+FUSED = ["tensor_gram", "tensor_multiply", "sketch_gram", "sketch_cholesky", "cholesky", "inverses", "factor_batched"]
 
 
 @pytest.fixture(autouse=True)
@@ -42,7 +42,9 @@ def spoil(monkeypatch, kernel, stage):
         return "INVALID_IMAGE"
     enqueue = launch.Launch.__call__
     instead = {"launch": lambda: refuse("cuLaunchKernel", "LAUNCH_OUT_OF_RESOURCES"), "run": lambda: None}[stage]
-    monkeypatch.setattr(launch.Launch, "__call__", lambda self: instead() if self.name == kernel else enqueue(self))
+    monkeypatch.setattr(
+        launch.Launch, "__call__", lambda self: instead() if self.function.module.name == kernel else enqueue(self)
+    )
     return "OUT_OF_RESOURCES" if stage == "launch" else "differs from the host's"
 
 
@@ -51,7 +53,7 @@ def spoil(monkeypatch, kernel, stage):
     ("kernel", "a"),
     [
         *((kernel, A) for kernel in FUSED),
-        ("substitute", A * 1j),
+        ("tensor_substitute", conditioned(1000, 77, 1e8, np.dtype(complex))),
         *((kernel, gaussian(3, 9, 2)) for kernel in ("factor_batched", "flag_unusual", "worst_condition")),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
@@ -71,7 +73,7 @@ def test_a_kernel_that_fails_gives_one_warning_and_the_vendors_route(gpu, monkey
 
 
 def test_a_wrong_result_gives_way_even_if_the_kernels_were_asked_for(gpu, monkeypatch):
-    spoil(monkeypatch, "solve_gram", "run")
+    spoil(monkeypatch, "tensor_gram", "run")
     with pytest.warns(RuntimeWarning, match="differs from the host's"):
         assert gpu.factor(A, kernels="fused").kernels == "vendor"
 
@@ -79,7 +81,7 @@ def test_a_wrong_result_gives_way_even_if_the_kernels_were_asked_for(gpu, monkey
 def test_a_module_that_no_longer_loads_after_its_trial(gpu, monkeypatch):
     assert gpu.factor(A).kernels == "fused"
     mrcqr.clear_cache()
-    with pytest.warns(RuntimeWarning, match=spoil(monkeypatch, "conclude", "load")):
+    with pytest.warns(RuntimeWarning, match=spoil(monkeypatch, "cholesky", "load")):
         assert gpu.factor(A).kernels == "vendor"
 
 
@@ -104,11 +106,22 @@ def test_a_slightly_wrong_kernel_is_caught_too(gpu, monkeypatch):
         assert gpu.factor(A, method="mrcqr").kernels == "vendor"
 
 
-@pytest.mark.parametrize("fault", faults.IN_THE_SWEEPS)
-def test_a_fault_planted_in_the_kernels_source_is_caught(machine, gpu, fault):
-    with faults.planted(*faults.IN_THE_SWEEPS[fault]), pytest.warns(RuntimeWarning, match="differs from the host's"):
+@pytest.mark.parametrize(
+    ("family", "fault"),
+    [*(("tensor cores", name) for name in faults.ON_TENSOR_CORES), *(("tiles", name) for name in faults.ON_TILES)],
+    indirect=["family"],
+)
+def test_a_fault_planted_in_the_kernels_source_is_caught(machine, gpu, family, fault):
+    texts = (faults.ON_TILES if family == "tiles" else faults.ON_TENSOR_CORES)[fault]
+    with faults.planted(*texts), pytest.warns(RuntimeWarning, match="differs from the host's"):
         assert gpu.factor(A).kernels == "vendor"
     assert all("in flight at the end" in breach for breach in machine.take_breaches().splitlines())
+
+
+def test_a_pass_in_double_that_is_only_in_single_is_caught(gpu):
+    fault = "if (sizeof(REAL) == 4 && factor.itemsize == sizeof(Wide))", "if (false)"
+    with faults.planted(*fault), pytest.warns(RuntimeWarning, match="Q in double precision differs"):
+        assert gpu.factor(A.astype(np.float32)).kernels == "vendor"
 
 
 def test_sound_kernels_pass_with_room_to_spare_on_every_small_stack(gpu, monkeypatch):

@@ -94,7 +94,7 @@ class Module(NamedTuple):
         threads, resident = _BOUNDS.get(self.declaration.files[-1], usual)
         macros = {"REAL": real, "PARTS": parts, "THREADS": threads, "RESIDENT": resident}
         macros |= self.variant.macros(self.name) if self.variant else {}
-        macros["TAG"] = "_".join(map(str, [f"{real}{parts}", *(self.variant or ())]))
+        macros["TAG"] = "_".join(map(str, [f"{real}{parts}", *map(int, self.variant or ())]))
         return {name: str(value) for name, value in macros.items()}
 
     @property

@@ -1,8 +1,8 @@
 // A warp's rows of a tall matrix, which stay in its registers from loading to storing: STRIPS fragments high, and
-// BLOCKS wide. Every tensor sweep gets X from here, and so gets the same bits.
+// BLOCKS wide. Every tensor sweep gets X from here, and so gets the same bits. A build that IS_TIGHT is short of
+// registers, and needs fences.
 
 constexpr int BLOCKS = WIDTH / PANELS / 8, HEIGHT = 16 * STRIPS;
-constexpr bool IS_TIGHT = 8 * BLOCKS * STRIPS * RESIDENT >= TIGHT_FROM;  // for registers, so that it needs fences
 typedef Blocks<BLOCKS> Small;
 
 // Of tiles of so many rows. A sweep counts tiles and not rows, which saves registers.
@@ -83,9 +83,9 @@ struct Rows {
             for (int e = 0; e < 4 * STRIPS; e++) visit(x[j][e / 4][e % 4], e / 2 * 8, 8 * j + e % 2);
     }
 
-    // The input's rows from `top` on, and its columns from `left` on. Beyond the matrix they are zeros. Unless
+    // The input's rows from `top` on and columns from `left` on, with zeros beyond them. It has no `minus`. Unless
     // it may be ANY input, it is only `a`, as that is stored: the rest takes registers that the widest rows cannot spare.
-    template <bool ANY, bool SUBTRACTS> __device__ void load(const Input &in, i64 top, int left) {
+    template <bool ANY> __device__ void load(const Input &in, i64 top, int left) {
         REAL given[BLOCKS][STRIPS][4] = {};
         const auto read = [&](auto cursor, auto put) {
 #pragma unroll
@@ -109,12 +109,8 @@ struct Rows {
         }
         each([&](double &entry, int i, int j) { entry = given[j / 8][i / 16][i / 8 % 2 * 2 + j % 2]; });
         if (ANY && in.a.weights) weigh(in.a, top);  // which are b's too
-        if (ANY && in.scales) {
-            const Matrix scales = {(void *)in.scales, in.a.rows, in.columns(), 0, 1};
-            combine(scales, top, left, [](double entry, REAL, REAL scale) { return __dmul_rn(entry, scale); });
-        }
+        if (ANY && in.scales) scale(in, top, left);
         if (ANY && in.perturbed_entries) perturb(in, top, left);
-        if (SUBTRACTS && in.minus.columns) combine(in.minus, top, left, [](double entry, REAL other, REAL) { return entry - other; });
     }
 
     __device__ void weigh(const Matrix &a, i64 top) {
@@ -123,6 +119,18 @@ struct Rows {
 #pragma unroll
         for (int h = 0; h < 2 * STRIPS; h++) weights[h] = row + 8 * h < a.rows ? a.weights[row + 8 * h] : 0;
         each([&](double &entry, int i, int) { entry = __dmul_rn(entry, weights[i / 8]); });
+    }
+
+    __device__ void scale(const Input &in, i64 top, int left) {
+        Cursor<Scalar> cursor({(void *)in.scales, in.a.rows, in.columns(), 0, 1}, top, left);
+#pragma unroll
+        for (int j = 0; j < BLOCKS; j++) {
+            cursor.each([&](int s, int e, const Scalar &entry, bool exists) {
+                const double scale = (exists ? &entry : in.scales)->part[0];
+                for (int p = 0; p < PARTS; p++) x[j][s][e + p] = __dmul_rn(x[j][s][e + p], scale);
+            });
+            cursor.pause_after(j, x[j][0][0]);
+        }
     }
 
     __device__ void perturb(const Input &in, i64 top, int left) {
@@ -140,19 +148,6 @@ struct Rows {
             each([&](double &entry, int i, int j) {
                 if (j % PARTS == 0) add_if(place == j * HEIGHT + i, entry, value);
             });
-        }
-    }
-
-    // Each entry becomes apply(itself, the same part of the other matrix's entry, the real part of that).
-    template <class Apply> __device__ void combine(const Matrix &m, i64 top, int left, Apply apply) {
-        Cursor<Scalar> cursor(m, top, left);
-#pragma unroll
-        for (int j = 0; j < BLOCKS; j++) {
-            cursor.each([&](int s, int e, const Scalar &entry, bool exists) {
-                const Scalar other = *(exists ? &entry : in_global<Scalar>((i64)m.address));  // zeros would take registers
-                for (int p = 0; p < PARTS; p++) x[j][s][e + p] = exists ? apply(x[j][s][e + p], other.part[p], other.part[0]) : 0;
-            });
-            cursor.pause_after(j, x[j][0][0]);
         }
     }
 
@@ -176,38 +171,35 @@ struct Rows {
     //
     // A block updates the next one at once. It updates the rest during that one's rounds, whose latency this hides,
     // unless so many are left that there are no registers for both.
-    template <class Solved> __device__ void solve(Small triangle, Solved solved) {
-        const int lane = lane_anew();
+    template <int J = 0, class Solved> __device__ void solve(Small triangle, Solved solved, int lane = lane_anew()) {
         const auto defers = [](int j) { return j >= 0 && BLOCKS - j < 22; };
         const auto update = [&](int earlier, int later) {
             const double2 right = triangle.pairs[Small::triangular(earlier, later) + lane];
 #pragma unroll
             for (int s = 0; s < STRIPS; s++) add_product(x[later][s], x[earlier][s], right);
         };
+        const double2 *const coefficients = triangle.pairs + Small::triangular(J, J) + lane % 4;
+        const double reciprocal = coefficients[12].x;
+        const double2 own = coefficients[28];  // above the second column's diagonal, and on it
 #pragma unroll
-        for (int j = 0; j < BLOCKS; j++) {
-            const double2 *const coefficients = triangle.pairs + Small::triangular(j, j) + lane % 4;
-            const double reciprocal = coefficients[12].x;
-            const double2 own = coefficients[28];  // above the second column's diagonal, and on it
+        for (int e = 0; e < 4 * STRIPS; e++) x[J][e / 4][e % 4] = __dmul_rn(x[J][e / 4][e % 4], e % 2 ? own.y : reciprocal);
 #pragma unroll
-            for (int e = 0; e < 4 * STRIPS; e++) x[j][e / 4][e % 4] = __dmul_rn(x[j][e / 4][e % 4], e % 2 ? own.y : reciprocal);
+        for (int round = 0; round < 3; round++) {
+            hand_on(x[J], coefficients, own.x, lane % 4, round);
 #pragma unroll
-            for (int round = 0; round < 3; round++) {
-                hand_on(x[j], coefficients, own.x, lane % 4, round);
-#pragma unroll
-                for (int later = j + 1 + round; defers(j - 1) && later < BLOCKS; later += 3) update(j - 1, later);
-                if (IS_TIGHT && (BLOCKS - j > 16 || round == 2)) fence(BLOCKS * (round + 64) + j);
-            }
-#pragma unroll
-            for (int e = 0; PARTS == 1 && e < 4 * STRIPS; e += 2)
-                x[j][e / 4][e % 4 + 1] = fused(x[j][e / 4][e % 4], own.x, x[j][e / 4][e % 4 + 1]);
-            solved(j);
-#pragma unroll
-            for (int later = j + 1; later < BLOCKS; later++) {
-                if (later == j + 1 || !defers(j)) update(j, later);
-                if (!defers(j) && later % 3 == 0) fence(BLOCKS * (j + 32) + later);
-            }
+            for (int later = J + 1 + round; defers(J - 1) && later < BLOCKS; later += 3) update(J - 1, later);
+            if (IS_TIGHT && (BLOCKS - J > 16 || round == 2)) fence(BLOCKS * (round + 64) + J);
         }
+#pragma unroll
+        for (int e = 0; PARTS == 1 && e < 4 * STRIPS; e += 2)
+            x[J][e / 4][e % 4 + 1] = fused(x[J][e / 4][e % 4], own.x, x[J][e / 4][e % 4 + 1]);
+        solved(J);
+#pragma unroll
+        for (int later = J + 1; later < BLOCKS; later++) {
+            if (later == J + 1 || !defers(J)) update(J, later);
+            if (!defers(J) && later % 3 == 0) fence(BLOCKS * (J + 32) + later);
+        }
+        if constexpr (J + 1 < BLOCKS) solve<J + 1>(triangle, solved, lane);
     }
 
     // Stores the next block of columns of the product with a small matrix, of which this column has so many blocks.

@@ -30,7 +30,7 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
 #pragma unroll 1
         for (int tile = start; tile < tiles_in(input.a, ROWS); tile += stride) {
             Rows rows;
-            rows.load<ANY_INPUT, false>(input, (i64)tile * ROWS + own_top(), own_left() / PARTS);
+            rows.load<ANY_INPUT>(input, (i64)tile * ROWS + own_top(), own_left() / PARTS);
             Prefetch ahead(input.a, (i64)(tile + stride) * ROWS + own_top(), own_left() / PARTS);
             if (ANY_INPUT) apply_solves(rows, solves, input.columns(), triangle, 32 * SOLVERS, [&](int) { ahead.block(input.a); });
 #pragma unroll 1
@@ -48,7 +48,7 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
 #pragma unroll 1
     for (int left = (tiles_in(input.a, ROWS) - start + stride - 1) / stride; left--;) {
 #pragma unroll 1
-        for (int k = solves.count > 1 ? 2 * solves.count : 0; k > -2; k--) block_barrier();
+        for (int k = solves.count > 1 ? 2 * (int)solves.count : 0; k > -2; k--) block_barrier();  // as the solvers do
         sums.add_products(Role());
         if (measured) sums.bands().first.add(Role()), sums.bands().rest.add(Role());
         if (left % (CHAIN / TEAM_ROWS) == 0) sums.carry_to(Sums::totals_in(totals));

@@ -20,7 +20,7 @@ KERNEL(tensor_multiply)(Input input, Solves solves, Matrix factor, i64 triangula
     for (int tile = blockIdx.x; tile < tiles_in(input.a, ROWS); tile += gridDim.x) {
         const auto top = [=] { return (i64)tile * ROWS + warp_anew() * HEIGHT; };
         Rows rows;
-        rows.load<ANY_INPUT, false>(input, top(), 0);
+        rows.load<ANY_INPUT>(input, top(), 0);
         if (ANY_INPUT) {
             Prefetch ahead(input.a, top() + gridDim.x * ROWS, 0);
             apply_solves(rows, solves, input.columns(), triangle, THREADS, [&](int) { ahead.block(input.a); });

@@ -20,8 +20,6 @@ SOLVE_WIDTHS = {"f": (8, 16, 32, 48, 64), "c": (8, 16, 32)}  # by the kind of ty
 GRAM_WIDTHS = (96, 128)  # wider builds, which solve only where X is stored nowhere
 # In real columns, on the tensor cores. A warp's registers hold no more than the first, nor a block's sums the second.
 WIDEST_IN_REGISTERS, WIDEST_SUMMED = 200, 256
-WIDEST_RECOMPUTED = 152  # four warps then hold all the sums
-WIDEST_PANEL = 128  # of a solve that takes any input
 WIDEST_CHOLESKY = 320
 CHOLESKY_THREADS, SKETCH_GRAM_THREADS = 512, 128
 SHARE_BYTES = 16  # a Pair, as in common.cuh
@@ -122,7 +120,12 @@ class TileVariant(NamedTuple):
         return None
 
 
-_TENSOR_KERNELS = {"substitute": "tensor_substitute", "solve_gram": "tensor_gram", "solve_multiply": "tensor_multiply"}
+_TENSOR_KERNELS = {
+    "substitute": "tensor_substitute",
+    "substitute_last": "tensor_substitute",
+    "solve_gram": "tensor_gram",
+    "solve_multiply": "tensor_multiply",
+}
 
 
 class TensorVariant(NamedTuple):
@@ -130,6 +133,7 @@ class TensorVariant(NamedTuple):
 
     width: int  # real columns are padded to it
     mma: int  # rows of the tensor cores' shape
+    is_lean: bool = False  # so wide that no sweep has the registers to do more than its own job
 
     def kernel(self, job: str) -> str:
         return _TENSOR_KERNELS.get(job, job)
@@ -139,7 +143,7 @@ class TensorVariant(NamedTuple):
 
     def takes_any_input(self, job: str) -> bool:
         """Otherwise it takes one matrix as that is stored; and unless its job is to substitute, it cannot solve."""
-        return self.width <= (WIDEST_PANEL if job == "substitute" else WIDEST_RECOMPUTED)
+        return job != "substitute" and not self.is_lean
 
     @property
     def splits(self) -> int:
@@ -165,14 +169,15 @@ class TensorVariant(NamedTuple):
     def macros(self, kernel: str) -> dict[str, int]:
         width = self.width
         macros = {"WIDTH": width, "MMA": self.mma, "THREADS": 256, "RESIDENT": 1, "STRIPS": 1, "PANELS": 1}
-        macros["TIGHT_FROM"] = 80 if kernel == "tensor_substitute" else 128
+        tight_from = {"tensor_substitute": 0, "tensor_gram": 64 if width <= 64 else 128}.get(kernel, 128)
+        macros["IS_TIGHT"] = int(width >= tight_from)
         if kernel == "tensor_project":
             return macros | {"RESIDENT": 2}
-        macros["ANY_INPUT"] = int(self.takes_any_input("substitute" if kernel == "tensor_substitute" else kernel))
+        macros["ANY_INPUT"] = int(not self.is_lean)
         if kernel != "tensor_gram":
             return macros | {"STRIPS": 4 if width <= 16 else 2 if width <= 48 else 1}
         macros |= {"SOLVERS": 4, "SUMMERS": 4, "TEAMS": self.teams, "SPLITS": self.splits, "CHAIN": self.chain}
-        if width > WIDEST_RECOMPUTED:
+        if self.is_lean:
             return macros | {"PANELS": 2, "SUMMERS": 8, "THREADS": 384}
         return macros | {"RESIDENT": 2 if width <= 64 else 1, "STRIPS": 2 if width <= 24 else 1}
 
@@ -190,10 +195,10 @@ class TensorVariant(NamedTuple):
         side = self.width // 8
         triangle = 512 * side * (side + 1) // 2
         tile = 8 * self.tile_rows(job) * (-(-self.width // 16) * 16 + 4)
-        tile += (128 < self.width <= WIDEST_RECOMPUTED) * 128 * 2 * BAND_SHARE_BYTES  # and the Bands
-        besides = {"substitute": 0, "solve_gram": tile, "solve_multiply": triangle if triangular else 512 * side**2}
-        size = solves * triangle + besides[job]
-        if size > traits.shared_per_block or (solves and job != "substitute" and not self.takes_any_input(job)):
+        tile += (self.width > 128 and not self.is_lean) * 128 * 2 * BAND_SHARE_BYTES  # and the Bands
+        besides = {"solve_gram": tile, "solve_multiply": triangle if triangular else 512 * side**2}
+        size = solves * triangle + besides.get(job, 0)
+        if size > traits.shared_per_block or (solves and job in besides and not self.takes_any_input(job)):
             return None
         return Occupancy(self.macros(self.kernel(job))["RESIDENT"], size, {})
 

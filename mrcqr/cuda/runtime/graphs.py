@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from contextlib import ExitStack
 
-from ...errors import BackendError
+from ...errors import BackendError, OutOfMemoryError
 from ..kernels.launch import Launch
 from ..vendor import driver
 from ..vendor.driver import Call, Handle
@@ -52,7 +52,7 @@ class Graphs:
             return False
         try:
             graph = driver.new_graph(nodes)
-        except BackendError:
+        except (BackendError, OutOfMemoryError):
             self.room = 0
             return False
         self._cleanup.callback(driver.destroy_graph, graph)

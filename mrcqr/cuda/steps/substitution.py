@@ -13,6 +13,7 @@ from ..kernels.launch import NOTHING, Launcher
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.driver import Call
+from .entries import copy
 from .source import Input, Source
 
 
@@ -81,18 +82,27 @@ def solve(work: Workspace, source: Source | None, start: int, triangles: Sequenc
             work.kernels, source.input(work, start, out.rows) if source else Input(out), triangles, out
         )
         return
-    if source and not (solver.takes_any_input("substitute") or source.as_stored(work)):
-        yield from source.load(work, start, out)
-        source = None
+    width, n = solver.columns(work.dtype), out.columns
+    subtracts = solver.takes_any_input("substitute")
+    if source and not subtracts:
+        if (a := source.as_stored(work)) is None:
+            yield from source.load(work, start, out)
+            source = None
+        elif n > width:
+            yield copy(
+                work.kernels, a.row_block(start, start + out.rows).column_block(width, n), out.column_block(width, n)
+            )
     for triangle in triangles:
-        for first, stop in spans(out.columns, solver.columns(work.dtype)):
+        for first, stop in spans(n, width):
             columns, block = triangle.column_block(first, stop), out.column_block(first, stop)
-            rows = source.input(work, start, out.rows, (first, stop)) if source else Input(block)
+            reads_a = source if subtracts or not first else None
+            rows = reads_a.input(work, start, out.rows, (first, stop)) if reads_a else Input(block)
             if first:
-                # What the solved columns contribute waits in the block's own place, which saves copying A there.
-                yield work.blas.gemm(
-                    out.column_block(0, first), columns.row_block(0, first), block, add=0 if source else -1
-                )
-                rows = rows._replace(minus=block) if source else rows
-            yield launch_sweep(work.kernels, "substitute", rows, [columns.row_block(first, stop)], out=block)
+                # Where the kernel subtracts, what the solved columns contribute waits in the block's own place. That
+                # saves copying A there.
+                solved = out.column_block(0, first)
+                yield work.blas.gemm(solved, columns.row_block(0, first), block, add=0 if reads_a else -1)
+                rows = rows._replace(minus=block) if reads_a else rows
+            job = "substitute_last" if first and stop == n and work.fused.last_solver else "substitute"
+            yield launch_sweep(work.kernels, job, rows, [columns.row_block(first, stop)], out=block)
         source = None

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.linalg import solve_triangular
 
 import mrcqr
 from mrcqr.backend import Perturbation, Tall
@@ -17,10 +18,13 @@ def test_a_call_is_two_reads_and_a_write_and_r_alone_one_read(machine, gpu):
     a = conditioned(9000, 30, 1e12)
     steps = [
         "sample_rows",
-        "factor_batched",
+        "sketch_gram",
+        "sketch_cholesky",
         "solve_gram",
         "finish_gram",
-        "conclude",
+        "cholesky",
+        "inverses",
+        "judge",
         "decide",
         "solve_multiply",
         "copy_triangle",
@@ -74,20 +78,24 @@ def kahan(n):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("n", [7, 33, 64, 90])
-def test_x_has_the_same_bits_in_every_kernel_and_layout(gpu, n, dtype):
+@pytest.mark.parametrize("n", [7, 33, 64, 97])
+def test_x_has_the_same_bits_in_every_kernel_and_layout(gpu, family, n, dtype):
     triangles = [kahan(n).astype(dtype), np.linalg.qr(gaussian(4 * n, n), "r").astype(dtype)]
     a = (gaussian(300, n) @ triangles[0]).astype(dtype)
     x, again, gram = x_and_gram(a, triangles)
     assert np.array_equal(x, again) and all(map(np.array_equal, (x, x, gram), x_and_gram(a, triangles, order="F")))
     # With one row, each entry of the Gram matrix is a single product, and shows the bits that it was made of.
     lone = np.where(np.arange(300)[:, None] == 171, a, 0)
-    assert np.array_equal(x_and_gram(lone, triangles)[2], np.triu(np.outer(x[171], x[171])))
+    found, wanted = x_and_gram(lone, triangles)[2], np.triu(np.outer(x[171], x[171]))
+    if family == "tensor cores" and dtype == np.float32:  # X is in double precision until it is stored
+        assert (abs(found - wanted) <= 2 * np.finfo(dtype).eps * abs(wanted)).all()
+    else:
+        assert np.array_equal(found, wanted)
 
 
 @pytest.mark.parametrize("dtype", "fdFD")
-@pytest.mark.parametrize("n", [20, 70, 131])
-def test_it_is_true_substitution_with_scales_and_perturbation(gpu, n, dtype):
+@pytest.mark.parametrize("n", [20, 64, 131])
+def test_it_is_true_substitution_with_scales_and_perturbation(gpu, family, n, dtype):
     """An inverse of any block of a Kahan matrix would lose this residual."""
     r, scales = kahan(n).astype(dtype), 2.0 ** (np.arange(n) % 9 - 4)
     perturbation = Perturbation(
@@ -102,7 +110,7 @@ def test_it_is_true_substitution_with_scales_and_perturbation(gpu, n, dtype):
     assert (abs(x @ r - wanted) <= 12 * np.finfo(dtype).eps * (abs(x) @ abs(r))).all()
 
 
-RAGGED = pytest.mark.parametrize("n", [1, 8, 9, 17, 47, 49, 64, 65, 97, 129])
+RAGGED = pytest.mark.parametrize("n", [1, 8, 9, 17, 33, 47, 64, 65, 97, 129, 153, 201])
 
 
 @RAGGED
@@ -124,8 +132,8 @@ def test_ragged_shapes_on_other_gpus(machine, gpu, model, n):
 
 
 @pytest.mark.parametrize("dtype", "fFD")
-@pytest.mark.parametrize("n", [3, 31, 33, 70])
-def test_ragged_shapes_in_place_unchecked_and_strided(gpu, n, dtype):
+@pytest.mark.parametrize("n", [3, 31, 33, 64])
+def test_ragged_shapes_in_place_unchecked_and_strided(gpu, family, n, dtype):
     a = conditioned(16 * n + 3, n, 1e3, np.dtype(dtype))
     for order in "CF":
         on_device = gpu.put(np.asarray(a, order=order))
@@ -133,18 +141,82 @@ def test_ragged_shapes_in_place_unchecked_and_strided(gpu, n, dtype):
     gpu.check(a[::-2, ::-1], mrcqr.qr(gpu.put(a)[::-2, ::-1], **FUSED))
 
 
-@pytest.mark.parametrize(("n", "sides"), [(7, 1), (15, 3), (16, 1), (60, 9), (64, 2)])
-def test_ragged_right_hand_sides_in_another_layout_and_type(gpu, n, sides):
+@pytest.mark.parametrize(("n", "sides"), [(7, 1), (15, 3), (16, 1), (60, 9), (64, 2), (150, 3)])
+def test_ragged_right_hand_sides_in_another_layout_and_type(gpu, family, n, sides):
     a, b = of_rank(5 * n + 131, n, n - 1), np.asfortranarray(gaussian(5 * n + 131, sides, dtype=np.float32))
     x = gpu.get(mrcqr.lstsq(gpu.put(a), gpu.put(b), **FUSED)[0])
     assert np.allclose(a @ x, a @ np.linalg.lstsq(a, b, rcond=1e-12)[0], atol=1e-10)
 
 
-def test_a_sample_too_tall_for_shared_memory_goes_up_a_tree(machine, gpu):
+def test_a_sketch_too_tall_for_shared_memory_goes_up_a_tree(machine, gpu):
     a = conditioned(2500, 64, 1e13) * np.logspace(-200, 200, 64)
-    with gpu.plan(a.shape, sketch_size=2499, **FUSED) as plan, noting(plan) as calls:
+    with gpu.plan(a.shape, method="mrcqr", sketch="sparse", sketch_size=2499) as plan, noting(plan) as calls:
+        plan._engine.policy.last_condition = np.inf  # so the host will look at Rs, which then comes from a QR
         assert gpu.check(a, plan.factor(gpu.put(a))).passes == 1
     assert names(calls).count("factor_batched") == 3
+
+
+@pytest.mark.parametrize("dtype", "dDfF")
+@pytest.mark.parametrize("n", [1, 2, 17, 33, 64, 97])
+def test_a_sketchs_r_from_its_gram_matrix_is_as_good_as_householders(gpu, n, dtype):
+    """Up to a condition number of 1 / (5 eps), and with columns whose squares and ratios are out of range."""
+    info = np.finfo(dtype)
+    scales = 2.0 ** (np.resize([1, -1], n) * int(0.7 * info.maxexp))
+    a = (conditioned(4 * n + 9, n, 0.2 / info.eps if n > 1 else 1, np.dtype(dtype)) * scales).astype(dtype)
+    with mrcqr.Plan(a.shape, dtype, device="cuda", **FUSED) as plan:
+        backend = plan._engine.backend
+        with backend.session(a, None) as arrays, backend.bind([arrays.read(a, "a")], None):
+            sample = backend.sketch(Tall(), plan._engine.policy.sample)
+            found, given = map(backend.steps.fetch, (backend.steps.quick_triangle(sample), sample))
+    assert np.array_equal(found, np.triu(found)) and (found.diagonal().real > 0).all()
+    assert np.linalg.cond(solve_triangular((found / scales).T, (given / scales).T, lower=True)) < 1.5
+
+
+@pytest.mark.parametrize("dtype", "fF")
+@pytest.mark.parametrize("mode", ["reduced", "r"])
+def test_single_precision_takes_one_pass_in_double(machine, gpu, dtype, mode):
+    a = conditioned(3000, 16, 1e4, np.dtype(dtype)) * np.logspace(-18, 18, 16, dtype="f")
+    with gpu.plan(a.shape, dtype, mode=mode, kernels="fused") as plan, noting(plan) as calls:
+        on_device, waits = gpu.put(a), machine.waits()
+        result = plan.factor(on_device)
+        assert machine.waits() - waits == 1 and (result.report.method, result.report.passes) == ("cholqr", 1)
+    assert "sample_rows" not in names(calls) and names(calls).count("solve_multiply") == (mode == "reduced")
+    assert_same_gram(a, gpu.get(result.R))
+    if mode == "reduced":
+        q, r = map(gpu.get, result)
+        assert max(orthogonality(q), residual(a, q, r)) < 2 * np.finfo(dtype).eps
+
+
+def test_a_pass_in_double_that_is_refused_writes_nothing_and_is_not_tried_again_at_once(gpu):
+    a = of_rank(3000, 16, 15).astype(np.float32)
+    with gpu.plan(a.shape, a.dtype, kernels="fused") as plan:
+        passes = [gpu.check(a, plan.factor(gpu.put(a), overwrite_a=True)).passes for _ in range(2)]
+    assert passes[0] > passes[1]
+
+
+@pytest.mark.parametrize(("n", "dtype"), [(153, "d"), (77, "D")])
+def test_a_stored_x_lies_in_q_unless_that_holds_something_of_the_callers(gpu, n, dtype):
+    a = conditioned(13 * n, n, 1e9, np.dtype(dtype))
+    with gpu.plan(a.shape, dtype, kernels="fused") as plan:
+        work, out = plan._engine.backend.work, (gpu.junk(a.shape, dtype), None)
+        gpu.check(a, plan.factor(gpu.put(a)))
+        gpu.check(a, plan.factor(gpu.put(a), out=out, check=False).verify())
+        u, s, vh = map(gpu.get, mrcqr.svd(gpu.put(a), kernels="fused")[:3])
+        assert "arena" not in work.at and np.allclose(u * s @ vh, a, atol=1e-14)
+        before = gpu.get(out[0])
+        with pytest.raises(mrcqr.InputError, match="NaN"):
+            plan.factor(gpu.put(np.where(a == a[-1, -1], np.nan, a)), out=out)
+        assert np.array_equal(gpu.get(out[0]), before)
+        gpu.check(a, plan.factor(gpu.put(a), overwrite_a=True))
+
+
+@pytest.mark.parametrize(("model", "n"), [("H100 PCIe", 150), ("H100 PCIe", 200), ("A100 80GB", 129)])
+@pytest.mark.thorough
+def test_a_rotation_that_shared_memory_has_no_room_for(machine, gpu, model, n):
+    a = conditioned(13 * n, n, 1e9)
+    with as_model(machine, model):
+        u, s, vh = map(gpu.get, mrcqr.svd(gpu.put(a), kernels="fused")[:3])
+    assert orthogonality(u) < 64 * 2.0**-52 and np.allclose(u * s @ vh, a, atol=1e-14)
 
 
 def test_the_accuracy_is_the_vendors(gpu):

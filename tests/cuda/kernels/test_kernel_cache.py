@@ -95,8 +95,8 @@ def test_a_first_call_compiles_what_it_launches_and_no_more(machine, gpu, monkey
     gpu.factor(conditioned(1000, 64, 1e12))
     loaded = cache._devices[0]._functions
     assert sorted(module.name for module in loaded) == [
-        *("conclude", "copy_triangle", "decide", "factor_batched", "finish_gram"),
-        *("sample_rows", "solve_gram", "solve_multiply"),
+        *("cholesky", "copy_triangle", "decide", "factor_batched", "finish_gram", "inverses", "judge"),
+        *("sample_rows", "sketch_cholesky", "sketch_gram", "tensor_gram", "tensor_multiply"),
     ]
     assert all("#include" not in module.source and module.source.count("\nKERNEL(") == 1 for module in loaded)
 

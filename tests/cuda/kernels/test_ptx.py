@@ -4,6 +4,7 @@ With --gpu these are the launches that `scripts/on-gpu sanitize` gives to comput
 """
 
 import re
+from contextlib import nullcontext
 from unittest import mock
 
 import numpy as np
@@ -35,19 +36,29 @@ def only_these_launches(standins, cupy, monkeypatch):
         yield
 
 
-def tall(gpu, dtype, order, n=21, stores_x=False):
+def at_an_odd_address(gpu, a):
+    """With an odd leading dimension too."""
+    larger = np.zeros((len(a) + 3 - len(a) % 2, a.shape[1] + 3 - a.shape[1] % 2), a.dtype, "CF"[a.flags.f_contiguous])
+    larger[2 - a.flags.f_contiguous :, 1 + a.flags.f_contiguous :][: len(a), : a.shape[1]] = a
+    return gpu.put(larger)[2 - a.flags.f_contiguous :, 1 + a.flags.f_contiguous :][: len(a), : a.shape[1]]
+
+
+def tall(gpu, dtype, order, n=21, stores_x=False, **options):
     """With a ragged last tile. There are two blocks, so each takes several."""
+    from mrcqr.cuda.choice import for_sweeps
     from mrcqr.engine.routes import _route
 
-    a = np.asarray(conditioned(max(5 * n + 3, 909), n, 1e3, np.dtype(dtype)), order=order)
-    options = {"method": "mrcqr", "sketch": "rows", "sketch_size": min(8 * n, len(a)), "kernels": "fused"}
+    rows = max(5 * n + 3, 909 if n > 16 else 1165)
+    a = np.asarray(conditioned(rows, n, 1e3, np.dtype(dtype)), order=order)
+    options = options or {"method": "mrcqr", "sketch": "rows", "sketch_size": min(8 * n, len(a))}
     with (
-        mock.patch("mrcqr.cuda.choice._is_better_solved_twice", return_value=not stores_x),
+        mock.patch("mrcqr.cuda.choice.for_sweeps", lambda *given: for_sweeps(*given[:3], recomputes=not stores_x)),
         mock.patch("mrcqr.cuda.kernels.launch.Launcher.sweep_blocks", return_value=2),
     ):
         _route.cache_clear()
         try:
-            with mrcqr.Plan.like(on_device := gpu.put(a), **options) as plan:
+            on_device = at_an_odd_address(gpu, a) if n % 2 else gpu.put(a)
+            with mrcqr.Plan.like(on_device, kernels="fused", **options) as plan:
                 assert gpu.check(a, plan.factor(on_device, overwrite_a=order == "F")).kernels == "fused"
         finally:
             _route.cache_clear()
@@ -55,6 +66,14 @@ def tall(gpu, dtype, order, n=21, stores_x=False):
 
 def tall_with_x_stored(gpu, dtype, order):
     tall(gpu, dtype, order, stores_x=True)
+
+
+def tall_with_two_solves(gpu, dtype, order):
+    tall(gpu, dtype, order, n=22, method="shifted_cholqr3")
+
+
+def tall_by_default(gpu, dtype, order):
+    tall(gpu, dtype, order, method="auto")
 
 
 def a_stack(gpu, dtype, order):
@@ -74,43 +93,58 @@ def a_krylov_step(gpu, dtype, order):
         assert_orthogonalized(block, basis, *map(gpu.get, result))
 
 
-# The kernels that have no trial of their own, and the Krylov step's once more. Those after ";" take only real types.
+# The kernels that have no trial of their own, and the Krylov step's once more.
 CALLS = {
-    tall: "factor_batched conclude; solve_gram solve_multiply",
+    tall: "sketch_gram sketch_cholesky cholesky inverses solve_gram solve_multiply",
     tall_with_x_stored: "substitute",
+    tall_with_two_solves: "solve_gram solve_multiply",
+    tall_by_default: "cholesky inverses",
     a_stack: "flag_unusual factor_batched worst_condition",
     a_krylov_step: "project pythagoras audit_loss",
 }
+ON_TENSOR_CORES = {"substitute": "tensor_substitute", "solve_gram": "tensor_gram", "solve_multiply": "tensor_multiply"}
 
 
 def test_no_kernel_lacks_a_test_here():
     from mrcqr.cuda.kernel_trials import TRIALS
     from mrcqr.cuda.kernels.module import declarations
 
-    assert {*TRIALS, *re.findall(r"\w+", " ".join(CALLS.values()))} == set(declarations())
+    assert {*TRIALS, *" ".join(CALLS.values()).split(), *ON_TENSOR_CORES.values()} == set(declarations())
 
 
 @IN_BOTH_LAYOUTS
 @IN_EVERY_TYPE
 @pytest.mark.parametrize("call", CALLS, ids=lambda call: call.__name__)
-def test_a_whole_call(gpu, call, dtype, order):
-    with noting_all() as launched:
+def test_a_whole_call(gpu, family, call, dtype, order):
+    from mrcqr.cuda.choice import tensor_shape
+    from mrcqr.cuda.vendor.driver import traits_of
+
+    with noting_all(by_name=False) as calls:
         call(gpu, dtype, order)
-    wanted = CALLS[call].partition(";")[0] if dtype in "DF" else CALLS[call]
-    assert set(re.findall(r"\w+", wanted)) <= set(launched)
+    wanted = set(CALLS[call].split())
+    if tensor_shape(traits_of(0)):
+        renamed = ON_TENSOR_CORES | ({"project": "tensor_project"} if dtype == "d" else {})
+        wanted = {renamed.get(name, name) for name in wanted}
+    elif dtype in "DF":
+        wanted -= {"solve_gram", "solve_multiply"}
+    assert wanted <= {launch.function.module.name for launch in calls if hasattr(launch, "function")}
 
 
 @IN_EVERY_TYPE
 def test_each_other_kernel_by_its_own_trial_in_both_layouts(standins, cupy, dtype):
     from mrcqr.cuda import kernel_trials
     from mrcqr.cuda.backend import join
+    from mrcqr.cuda.choice import tensor_shape
     from mrcqr.cuda.kernel_trials import TRIALS
     from mrcqr.cuda.kernels.build import compile_all
     from mrcqr.cuda.kernels.module import Module
+    from mrcqr.cuda.kernels.variants import TensorVariant
 
-    modules = [Module(name, np.dtype(dtype)) for name in TRIALS]
+    modules = [Module(name, np.dtype(dtype)) for name in TRIALS if name != "tensor_project"]
     with faults.untried():
         device = join("cuda")
+        if dtype == "d" and (mma := tensor_shape(device.context.traits)):
+            modules += [Module("tensor_project", np.dtype(dtype), TensorVariant(width, mma)) for width in (8, 16)]
         compile_all(modules, device.context.traits.architecture)
         with device.context.current():
             for module in modules:
@@ -120,18 +154,27 @@ def test_each_other_kernel_by_its_own_trial_in_both_layouts(standins, cupy, dtyp
     assert standins is None or {module.symbol for module in modules} <= set(standins.take_launched().decode().split())
 
 
-WIDTHS = [("d", n) for n in (7, 15, 47, 63, 90, 127)] + [("f", 63), ("f", 127), ("D", 7), ("F", 15)]
-
-
-@pytest.mark.parametrize(("dtype", "n"), WIDTHS)
+@pytest.mark.parametrize(("dtype", "n"), [("d", 7), ("d", 47), ("d", 63), ("f", 63), ("f", 127), ("D", 7), ("F", 15)])
+@pytest.mark.parametrize("family", ["tiles"], indirect=True)
 @pytest.mark.thorough
-def test_each_width_that_the_sweeps_are_built_for(gpu, dtype, n):
+def test_each_kind_of_build_on_tiles(gpu, family, dtype, n):
     tall(gpu, dtype, "CF"[n % 4 // 3], n)
     if n <= 64:
         tall(gpu, dtype, "FC"[n % 4 // 3], n, stores_x=True)
 
 
-@pytest.mark.parametrize(("model", "n"), [("H100 PCIe", 17), ("H100 PCIe", 63), ("H100 PCIe", 97), ("RTX 4090", 47)])
+# One for each arrangement of the warps, of their teams and of the blocks that share rows.
+@pytest.mark.parametrize(
+    ("dtype", "n"),
+    [*(("d", n) for n in (7, 15, 33, 47, 63, 97, 151, 153, 199, 255)), ("f", 63), ("D", 63), ("F", 101)],
+)
+@pytest.mark.thorough
+def test_each_kind_of_build_on_tensor_cores(standins, gpu, dtype, n):
+    with as_model(standins, "H100 PCIe") if standins else nullcontext():
+        tall(gpu, dtype, "CF"[n % 8 // 7], n)
+
+
+@pytest.mark.parametrize(("model", "n"), [("A100 80GB", 129), ("RTX 4090", 47)])
 @pytest.mark.thorough
 def test_other_tensor_cores_and_less_shared_memory(machine, gpu, model, n):
     with as_model(machine, model):
@@ -163,7 +206,9 @@ def test_the_imaginary_part_that_nvrtc_leaves_unset_is_found(machine, gpu, dtype
         ("solve_gram", 'asm volatile("barrier.sync 0;" ::: "memory");', "", "race|before it is written"),
         ("solve_multiply", "await_copies();\n    __syncwarp();", "await_copies();", "race"),
         ("solve_multiply", "await_copies();\n    __syncwarp();", "__syncwarp();", "not been waited for"),
-        ("conclude", "__syncthreads();\n        Wide *const swapped", "Wide *const swapped", "race"),
+        ("tensor_gram", "block_barrier();\n            put_in_tile", "put_in_tile", "race|barrier"),
+        ("tensor_multiply", "triangular);\n    __syncthreads();", "triangular);", "race|before it is written"),
+        ("cholesky", "turn % 2 * 32 * CHUNKS", "0", "race"),
         ("sample_rows", "sample(at.lane, at.column) =", "sample(at.lane, at.column / 9) =", "race"),
         ("sample_rows", "i < a.rows ? a.get(i,", "i < a.rows ? a.get(i + 999999,", "out of bounds"),
         (
@@ -173,14 +218,16 @@ def test_the_imaginary_part_that_nvrtc_leaves_unset_is_found(machine, gpu, dtype
             "misaligned",
         ),
         (
-            "conclude",
-            "const int task = blockIdx.x;",
-            "if (threadIdx.x % 2) __syncwarp(); const int task = blockIdx.x;",
+            "judge",
+            "const int task = blockIdx.x,",
+            "if (threadIdx.x % 2) __syncwarp(); const int task = blockIdx.x,",
             "different barriers",
         ),
     ],
 )
-def test_the_checker_finds_a_planted_fault(machine, gpu, kernel, sound, faulty, finding):
+def test_the_checker_finds_a_planted_fault(machine, gpu, monkeypatch, kernel, sound, faulty, finding):
+    if kernel in ON_TENSOR_CORES:
+        monkeypatch.setattr("mrcqr.cuda.choice.tensor_shape", lambda _: 0)
     with faults.planted(sound, faulty, kernel), pytest.raises((AssertionError, mrcqr.MrcqrError)):
         tall(gpu, "d", "C", n=7)
         assert not machine.breaches()

@@ -93,7 +93,7 @@ def test_clearing_does_not_disturb_an_open_plan(machine, gpu, empty_cache):
 
 def test_the_cache_is_bounded(machine, gpu, empty_cache, route):
     def live_after(count):
-        for plan in [gpu.plan((64 << i % 7, 1 + i), method="mrcqr") for i in range(count)]:
+        for plan in [gpu.plan((64 << i % 7, 1 + i % 16), method="mrcqr") for i in range(count)]:
             plan.close()
         return machine.live()
 

@@ -317,9 +317,11 @@ def test_a_krylov_step_can_be_captured(cupy, gpu, monkeypatch, is_first_use):
         assert_orthogonalized(block, basis, *map(gpu.get, result.verify()))
 
 
-def test_a_wrong_krylov_kernel_gives_way_to_cublas(gpu):
+def test_a_wrong_krylov_kernel_gives_way_to_cublas(gpu, family):
     block, basis, whole, _ = krylov_problem(gpu)
     fault = "row[c] = row[c] + partials[", "row[c] = partials["
+    if family == "tensor cores":
+        fault = "add_terms(y.x[j][0], upper, lower,", "add_terms(y.x[j][0], upper, upper,"
     with faults.planted(*fault), pytest.warns(RuntimeWarning, match="differs from the host's"):
         result = mrcqr.orthogonalize(gpu.put(block), whole[:, :12], kernels="fused")
     assert result.report.kernels == "vendor"
