@@ -69,6 +69,7 @@ std::vector<Span> pointed_at(const std::string &parameters) {
 
 // It copies the arguments now, and gives what enqueues the launch on a stream.
 std::function<void(CUstream)> prepared(const std::shared_ptr<Function> &function, ptx::Launch launch, void **arguments) {
+    if (!function->kernel) return [](CUstream) { skipped_kernels++; };
     const ptx::Kernel &kernel = *function->kernel;
     require(launch.blocks >= 1 && launch.blocks < 1u << 31, "bad launch size");
     require(launch.threads >= 1 && launch.threads <= kernel.most_threads, "bad launch size");
@@ -85,7 +86,8 @@ std::function<void(CUstream)> prepared(const std::shared_ptr<Function> &function
             log_breach(alive->kernel->name + ": " + breach.what);
         }
     };
-    return [run, spans = pointed_at(launch.parameters)](CUstream stream) { enqueue(stream, spans, run); };
+    // A graph knows only addresses, so what counts is the memory that lies there at each launch.
+    return [run, launch](CUstream stream) { enqueue(stream, pointed_at(launch.parameters), run); };
 }
 
 }  // namespace

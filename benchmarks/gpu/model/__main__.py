@@ -25,7 +25,8 @@ def main() -> None:
     for case in arguments.cases:
         projection = Case.parsed(case).on(gpu)
         aim = f"aim {TUNED_FOR[case]:4.3g}" if gpu == H100 and case in TUNED_FOR else ""
-        print(f"{case:20} {projection.milliseconds():7.3f}  {aim:8}  {len(projection.steps):3} calls", flush=True)
+        host = "" if np.isnan(projection.host_microseconds) else f", {projection.host_microseconds:.0f} µs on this host"
+        print(f"{case:20} {projection.milliseconds():7.3f}  {aim:8}  {len(projection.steps):3} calls{host}", flush=True)
         charges: defaultdict[str, list[Charge]] = defaultdict(list)
         for name, charge in projection.steps if arguments.kernels else ():
             charges[name].append(charge)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import importlib
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+from cuda.bindings import driver as cu
 
 import mrcqr
 from mrcqr.cuda.kernels.build import Function
+from mrcqr.cuda.kernels.launch import Launch
 from mrcqr.cuda.runtime import timeline
 from mrcqr.cuda.runtime.recording import Recording
 from mrcqr.cuda.vendor import driver
@@ -23,12 +26,14 @@ from .charges import CALL_MS, WAIT_MS, Charge
 from .gpus import Gpu
 
 _COPY, _WAIT = "copy to the host", "wait"
+_HOST_CALLS = 200
 
 
 class Projection(NamedTuple):
     steps: list[tuple[str, Charge]]
     overhead: float  # of the calls, and of the waits as far as no enqueued work hides them
     workspace: int
+    host_microseconds: float  # measured, and no part of the projected time
 
     def milliseconds(self, error: float = 1) -> float:
         """If the steps take so many times as long as the model says."""
@@ -43,19 +48,39 @@ def _accepted(dtype: str) -> list[float]:
 
 @contextmanager
 def _stand_in(gpu: Gpu) -> Iterator[Any]:
-    """Gives the imitation of CuPy, on a device where nothing is compiled or tried."""
+    """Gives the imitation of CuPy, on a device where nothing is compiled or tried, and every kernel is skipped."""
     machine = importlib.import_module("tests.standins").load()
     cupy = importlib.import_module("tests.standins.fake_cupy")
     mrcqr.clear_cache()
     machine.become(1, gpu.name)
+    machine.skip_machine_code()
+
+    @cache
+    def skipped() -> driver.Handle:
+        """The stand-ins only count the launches of a module that has no PTX."""
+        return driver.function_of(driver.call(cu.cuModuleLoadFatBinary, b""), "any")
+
     with (
         cupy.cuda.Device(1),
         mock.patch("mrcqr.cuda.trial.require_passed"),
-        mock.patch("mrcqr.cuda.trial.may_use_graphs", return_value=False),
+        mock.patch("mrcqr.cuda.trial.may_use_graphs"),
         mock.patch("mrcqr.cuda.runtime.workspace.compile_all"),
-        mock.patch("mrcqr.cuda.runtime.cache.Device.function", lambda _, module: Function(None, module)),
+        mock.patch("mrcqr.cuda.runtime.cache.Device.function", lambda _, module: Function(skipped(), module)),
     ):
         yield cupy
+
+
+def _host_microseconds(call: Callable[[], object], record: list[float]) -> float:
+    """The best of some steady calls, less the time inside the stand-ins. A real driver would add its own."""
+    in_standins = importlib.import_module("tests.standins").load().nanoseconds
+    times = []
+    with mock.patch.object(timeline._Record, "read", lambda _: record):
+        for _ in range(_HOST_CALLS):
+            excluded, start = in_standins(), time.perf_counter_ns()
+            call()
+            times.append(time.perf_counter_ns() - start - (in_standins() - excluded))
+            driver.wait_for_everything()
+    return float(min(times)) / 1e3
 
 
 def _noted_calls(work: Any, call: Callable[[], object], record: list[float]) -> list[Any]:
@@ -76,6 +101,7 @@ def _noted_calls(work: Any, call: Callable[[], object], record: list[float]) -> 
         mock.patch.object(timeline._Record, "read", lambda _: record),
     ):
         call()
+    work.recorder.clear()  # it has seen none of them played
     return noted
 
 
@@ -101,7 +127,10 @@ def _projection(
         since_copy += steps[-1][1].total
     least = 1e3 * sum(map(len, in_memory[: len(tall)])) / gpu.read_rate
     assert sum(charge.total for _, charge in steps) > least, "a sweep is missing"
-    return Projection(steps, overhead, plan.workspace_bytes)
+    # The stand-ins would really run a call of cuBLAS, on arrays that have no memory.
+    is_all_ours = all(isinstance(step, Launch | str) for step in noted)
+    host = _host_microseconds(call, record) if is_all_ours else math.nan
+    return Projection(steps, overhead, plan.workspace_bytes, host)
 
 
 def _reserved(cupy: Any, shape: tuple[int, ...], dtype: str, order: str) -> Any:

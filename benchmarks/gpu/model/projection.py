@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import sys
 from collections import defaultdict
 from itertools import groupby
@@ -15,11 +16,13 @@ from mrcqr.cli import paper
 
 from ...bench import Cell, Table
 from .calls import Projection, project
+from .cases import TUNED_FOR, Case, cholqr2_by_hand
 from .charges import Charge
 from .checks import Check, against_published, share_of_the_roofline
-from .gpus import A100, H100, RTX_4090, Gpu
+from .gpus import A100, H100, H100_SXM, RTX_4090
 
-_AWKWARD = (17, 33, 49, 65, 97, 129)  # one column more than a kernel is built for
+# Beyond each of these widths a sweep is built another way. Within one way, the steps are smaller.
+_LAST_WIDTHS = (8, 16, 24, 32, 40, 48, 64, 128, 152, 160, 200, 224, 256, 320)
 _IN_DETAIL = [20, 60, 100, 200]
 _CROSSOVER_COLUMNS, _CROSSOVER_POWERS = (2, 16, 64), (10, 16, 17, 18, 20)
 _STACK = (10_000, 256, 32)
@@ -60,53 +63,52 @@ def _stages(title: str, projection: Projection) -> Table:
     return Table(title, f"Milliseconds in all, and for how many of them each resource is busy. {_NOTE}", rows)
 
 
-def _papers_best(n: int) -> float:
-    """From Table I. Other widths are interpolated in the sums of its stages, which are the shorter times."""
-    if n in paper.TOTAL:
-        return min(paper.TOTAL[n])
-    sums = [solves + gram + min(sketches) for solves, gram, *sketches in paper.STAGES.values()]
-    return float(np.interp(n, list(paper.STAGES), sums))
-
-
 def _against_the_paper(n: int, ours: Projection, error: float) -> dict[str, Cell]:
-    theirs = _papers_best(n)
+    theirs = min(paper.TOTAL[n])
     row: dict[str, Cell] = {"n": n, "the paper, ms": theirs, "ours, ms": ours.milliseconds()}
     row["at the model's worst error"] = theirs / ours.milliseconds(error)
+    row["CholQR2 by hand, ms"] = cholqr2_by_hand(H100, (paper.ROWS, n))
     return row | {"by the model": theirs / ours.milliseconds(), "workspace, MB": ours.workspace / 2**20}
 
 
 def _beside_the_paper(error: float, quick: bool) -> list[Table]:
     some = slice(0, 1 if quick else None)
     default = {n: project(H100, (paper.ROWS, n)) for n in list(paper.TOTAL)[some]}
-    awkward = [_against_the_paper(n, project(H100, (paper.ROWS, n)), error) for n in (() if quick else _AWKWARD)]
     others: list[dict[str, Cell]] = []
     for n in _IN_DETAIL[some]:
         times = {name: project(H100, (paper.ROWS, n), **x).milliseconds() for name, x in list(_OTHERS.items())[some]}
-        others.append({"n": n, **{name: _papers_best(n) / ours for name, ours in times.items()}})
+        others.append({"n": n, **{name: min(paper.TOTAL[n]) / ours for name, ours in times.items()}})
     note = f"Times as fast as the paper's best on its H100: m = 2^20, checked, condition 1e12. {_NOTE}"
     return [
         Table("Projected time", note, [_against_the_paper(n, ours, error) for n, ours in default.items()]),
-        Table("Projected time at awkward widths", f"The paper's times are interpolated. {note}", awkward),
         Table("Projected time of other calls", note, others),
         *(_stages(f"Projected stages at n = {n}", default[n]) for n in _IN_DETAIL[some]),
     ]
 
 
-def _other_gpus(error: float) -> Table:
-    def row(gpu: Gpu, dtype: str, n: int) -> dict[str, Cell]:
-        ours = project(gpu, (paper.ROWS, n), dtype)
-        one_pass = 1e3 * paper.ROWS * n * (4 if dtype == "float32" else 8)
-        three_passes = one_pass / gpu.read_rate + 2 * one_pass / gpu.copy_rate
-        found: dict[str, Cell] = {"GPU": gpu.name, "type": dtype, "n": n, "three passes, ms": three_passes}
-        found["at the model's worst error"] = ours.milliseconds(error) / three_passes
-        return found | {"by the model": ours.milliseconds() / three_passes}
+def _steps_in_width() -> Table:
+    rows: list[dict[str, Cell]] = []
+    for n in _LAST_WIDTHS:
+        last, next_one = (project(H100, (paper.ROWS, columns)).milliseconds() for columns in (n, n + 1))
+        row: dict[str, Cell] = {
+            "n": n,
+            "at n, ms": last,
+            "at n + 1, ms": next_one,
+            "step, %": 100 * (next_one / last - 1),
+        }
+        rows.append(row | {"CholQR2 at n + 1, ms": cholqr2_by_hand(H100, (paper.ROWS, n + 1))})
+    return Table("Projected cost of one more column", f"On the H100 PCIe, with m = 2^20. {_NOTE}", rows)
 
-    rows = [
-        row(gpu, dtype, n) for gpu in (H100, A100, RTX_4090) for dtype in ("float64", "float32") for n in (16, 32, 64)
-    ]
-    return Table(
-        "Projected for three GPUs", f"A checked call's time over that of a read and a copy of A. {_NOTE}", rows
-    )
+
+def _on_each_gpu() -> Table:
+    rows: list[dict[str, Cell]] = []
+    for text, aim in TUNED_FOR.items():
+        found = {gpu: Case.parsed(text).on(gpu) for gpu in (H100, H100_SXM, A100, RTX_4090)}
+        row: dict[str, Cell] = {"case": text} | {gpu.name: ours.milliseconds() for gpu, ours in found.items()}
+        host = found[H100].host_microseconds
+        rows.append(row | {"aim on the first": aim, "the host, µs": None if math.isnan(host) else host})
+    note = f"Milliseconds. {_NOTE} The host's time is measured on the stand-ins, and is not part of them."
+    return Table("Projected for four GPUs", note, rows)
 
 
 def _crossover() -> Table:
@@ -129,7 +131,12 @@ def tables(quick: bool) -> list[Table]:
     error = max(check.ratio for check in checks)
     found = [*_errors(checks, quick), *_beside_the_paper(error, quick)]
     if not quick:
-        found += [_other_gpus(error), _stages(f"Projected stack of {_STACK}", project(H100, _STACK)), _crossover()]
+        found += [
+            _steps_in_width(),
+            _on_each_gpu(),
+            _stages(f"Projected stack of {_STACK}", project(H100, _STACK)),
+            _crossover(),
+        ]
     return found
 
 

@@ -43,6 +43,12 @@ def test_a_steady_loop_becomes_one_launch_with_the_same_bits(cupy, gpu, graph_la
         assert np.array_equal(gpu.get(out[0]), gpu.get(plan.factor(a, out=(gpu.junk(SHAPE), None), check=False).Q))
 
 
+def test_one_off_calls_whose_memory_is_given_back_each_time(gpu, graph_launches):
+    for turn in range(12):
+        a = conditioned(*SHAPE, 10.0**turn)
+        gpu.check(a, mrcqr.qr(gpu.put(a), check=False).verify())
+
+
 def test_the_graph_reports_a_failure(cupy, gpu, graph_launches):
     a, q, r, status = gpu.junk(SHAPE), gpu.junk(SHAPE), gpu.junk((7, 7)), gpu.put(np.zeros(1, np.int32))
     with gpu.plan(SHAPE) as plan:
