@@ -69,7 +69,7 @@ class Fused(NamedTuple):
             "solve_multiply": self.multiplies,
             **dict.fromkeys(("cholesky", "inverses"), self.cholesky is not None),
             **dict.fromkeys(("sketch_gram", "sketch_cholesky"), self.squares),
-            "decide": self.cholesky is not None and (self.recomputes or self.widens),
+            "decide": self.cholesky is not None and self.multiplies,
             "factor_batched": self.reflects or self.stacks,
             **dict.fromkeys(("flag_unusual", "worst_condition"), self.stacks),
         }

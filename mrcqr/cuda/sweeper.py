@@ -170,7 +170,13 @@ class DeviceSweeper:
 
     @property
     def judges_on_device(self) -> bool:
-        return self.work.fused.recomputes and self.work.fused.cholesky is not None
+        """Whether the last sweep is a single launch of ours, which can look at the accuracy check for itself."""
+        fused = self.work.fused
+        return (
+            fused.cholesky is not None
+            and fused.multiplies
+            and (fused.recomputes or self._is_x_in_q or self._arena_holds_x)
+        )
 
     def conclude_and_multiply(
         self, x: Tall[Small], gram: Gram[Small], exact: bool
@@ -180,7 +186,7 @@ class DeviceSweeper:
             return None
         r2, r = steps.start_conclusion(gram, x.solves)
         limits = limits_for(self.dtype, bool(x.solves), exact)
-        return r2, r, *self._multiply_if_within(limits, x, steps.invert(r2).matrix)
+        return r2, r, *self._multiply_if_within(limits, self._recipe(x), steps.invert(r2).matrix)
 
     def pass_in_double(self) -> tuple[Small, Callable[[], Accuracy], bool] | None:
         work, n = self.work, self.shape[1]
@@ -191,18 +197,19 @@ class DeviceSweeper:
             return None
         r = self.steps.new()
         self._replay(conclusion.pass_in_double, work, self._a, r.matrix)
-        return r, *self._multiply_if_within(limits_in_double(self.dtype, n), Tall(), conclusion.in_double(work, 2))
+        return r, *self._multiply_if_within(
+            limits_in_double(self.dtype, n), Recipe(self._a, (), None), conclusion.in_double(work, 2)
+        )
 
     def _multiply_if_within(
-        self, limits: Limits, x: Tall[Small], factor: Matrix
+        self, limits: Limits, recipe: Recipe, factor: Matrix
     ) -> tuple[Callable[[], Accuracy], bool]:
         """The last sweep is enqueued before the host waits for the record, which says whether that sweep will write."""
         work = self.work
         self.steps.decide(limits)
-        source, solves = self._source(x), tuple([self._live(triangle) for triangle in x.solves])
         work.timeline.request(work.at["record"])
         if self._q is not None:
-            self._replay(sweeps.multiply_unless_refused, work, source, solves, factor, self._q)
+            self._replay(sweeps.multiply_unless_refused, work, recipe, factor, self._q)
         words = work.timeline.receive()
         accuracy = accuracy_of(words)
         return lambda: accuracy, not words[REFUSAL]

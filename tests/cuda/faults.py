@@ -6,7 +6,7 @@ from unittest import mock
 import mrcqr
 
 ON_TENSOR_CORES = {
-    "the sums stop after a block's first tile": ("sums.add_products(Role());", "if (!left) sums.add_products(Role());"),
+    "the sums stop after a block's first tile": ("sums.add_products(Role(", "if (!left) sums.add_products(Role("),
     "the product skips a block's later tiles": ("tile += gridDim.x) {", "tile += 99 * gridDim.x) {"),
     "a chain's sum replaces the total": (
         "carry(total(totals, e / 4, e % 4),",

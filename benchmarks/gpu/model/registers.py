@@ -20,11 +20,9 @@ from .sass import Instruction
 
 _WORD = 2**32 - 1
 _ZERO = np.int64(0)
-_ARITHMETIC = {"DADD", "DMUL", "DFMA", "DMMA", "FADD", "FMUL", "FFMA", "LDS", "LDG"}
+_ARITHMETIC = {"DADD", "DMUL", "DFMA", "FADD", "FMUL", "FFMA", "LDS", "LDG"}
 _LOGIC: dict[str, Callable[[Any, Any], Any]] = {"AND": operator.and_, "OR": operator.or_, "XOR": operator.xor}
-_ON_DATA = re.compile(
-    r"D(ADD|MUL|FMA|MMA)|F(ADD|MUL|FMA|SEL|SET|MNMX|CHK|RND)|F2F.*|H(ADD|MUL)2|SHFL|LD[SG]|ATOM.?|I2FP"
-)
+_ON_DATA = re.compile(r"D(ADD|MUL|FMA|MMA)|F(ADD|MUL|FMA|SEL|SET|MNMX|CHK|RND)|F2F.*|H(ADD|MUL)2|LD[SG]|ATOM.?|I2FP")
 
 
 @cache
@@ -109,10 +107,11 @@ class Registers:
         target, *sources = operands
         if name in ("LDL", "STL"):
             return self._spill(name, options, target, sources[0])
+        if name == "SHFL":
+            return [(sources[0], self._shuffled(options[0], *(self[x] for x in sources[1:])))]
         if name in ("DSETP", "FSETP"):
             return [(target, _LOGIC[options[-1]](np.bool_(options[0][:2] in ("GT", "GE", "NE")), self[sources[3]]))]
         if _ON_DATA.fullmatch(name) or "F64" in options or (name == "MUFU" and options != ("RCP",)):
-            target = sources[0] if name == "SHFL" else target
             return [(target, np.False_ if _is_predicate(target) else 0)]
         if name in ("MOV", "S2R", "S2UR", "R2UR", "LDC", "CS2R"):
             if "64" in options or (name == "CS2R" and not options):
@@ -141,6 +140,14 @@ class Registers:
         if name in ("I2F", "MUFU", "F2I"):
             return self._step_of_a_division(name, options, target, sources[0])
         return [(target, self._simple(name, options, [self[x] for x in sources]))]
+
+    def _shuffled(self, mode: str, value: Any, other: Any, segments: Any) -> Any:
+        """A counter may pass between lanes too."""
+        if np.ndim(value) == 0:
+            return value
+        threads, shared_bits = np.arange(len(value)), segments >> 8 & 31 | ~31
+        assert mode in ("IDX", "BFLY"), mode
+        return value[threads ^ other & 31 if mode == "BFLY" else threads & shared_bits | other & ~shared_bits]
 
     def _spill(self, name: str, options: Sequence[str], target: str, source: str) -> list[tuple[str, Any]]:
         """A spilled counter must keep its value, so each word of the stack is a register too."""

@@ -16,6 +16,7 @@ IN_MEMORY = 2**50  # addresses from here on are too large for the L2 cache; what
 _SECTOR, _LINE, _BANKS = 32, 128, 32
 _JOINS = {"BAR": 2, "BSYNC": 1, "WARPSYNC": 1, "SHFL": 1, "DMMA": 1}  # threads wait there for the block, or the warp
 _NO_EFFECT = {*_JOINS, "BSSY", "BREAK", "NOP", "YIELD", "DEPBAR", "LDGDEPBAR", "ENDCOLLECTIVE", "MEMBAR", "ERRBAR"}
+_NO_EFFECT.remove("SHFL")
 _SPILLS = {"LDL", "STL"}  # which are taken to stay in L1
 _MOST_STEPS = 2_000_000  # of one warp
 _GLOBAL = {"LDG", "STG", "LDGSTS", "ATOMG", "RED", "REDG", "CCTL"}

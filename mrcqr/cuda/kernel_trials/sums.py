@@ -57,11 +57,11 @@ def add_exact_inner(rig: Rig) -> Findings:
 
 
 def band_shares(rig: Rig) -> Findings:
-    x, pairs = rig.tall(rig.random(7, 3)), rig.output((2, 2, 2, 3), float)
-    rig.run(rig.kernels.launch("band_shares", 6, x=rig.matrix(x), maxima=0, shares=rig.at(pairs), lanes=2))
+    x, pairs = rig.tall(rig.random(7, 11)), rig.output((2, 2, 2, 11), float)
+    rig.run(rig.kernels.launch("band_shares", 22, x=rig.matrix(x), maxima=0, shares=rig.at(pairs), lanes=2))
     exactly: Any = np.frompyfunc(Fraction, 1, 1)
     parts = exactly(np.vstack([x.real, x.imag]).astype(float))
-    wanted = np.array([parts * parts, parts * parts[:, [1, 2, 2]]]).sum(axis=1)
+    wanted = np.array([parts * parts, parts * parts[:, [*range(1, 11), 10]]]).sum(axis=1)
     errors = (exactly(pairs).sum(axis=(0, 1)) - wanted).astype(float) if np.isfinite(pairs).all() else np.nan
     yield Finding("the band", errors, 0, epsilon(rig.dtype) / 1024)
 

@@ -36,21 +36,34 @@ KERNEL(add_exact_inner)(Matrix left, Matrix right, i64 upper_only, Sum *sums, i6
 }
 
 // The band of x^H x: for each column, the real parts of its products with itself and with the next, over every
-// lanes-th row. With `maxima`, the columns are first brought near 1.
-KERNEL(band_shares)(Matrix x, const u64 *maxima, Pair *shares, i64 lanes) {
-    const Place at(thread_index(), lanes, x.columns, x.row_major);
+// lanes-th row. With `maxima`, the columns are first brought near 1. A thread takes a RUN of columns.
+template <int RUN> __device__ void add_up_band(const Matrix &x, const u64 *maxima, Pair *shares, i64 lanes) {
+    const Place at(thread_index(), lanes, (x.columns + RUN - 1) / RUN, x.row_major);
     if (!at.used) return;
-    const double scale = column_scale(maxima, at.column, 0);
-    const i64 next = at.column + (at.column + 1 < x.columns);
-    Pair diagonal = {}, beside = {};
+    const int left = at.column * RUN, last = x.columns - 1;
+    double scales[RUN];
+    for (int c = 0; c < RUN; c++) scales[c] = column_scale(maxima, min(left + c, last), 0);
+    Pair diagonal[RUN] = {}, beside[RUN] = {};
+#pragma unroll 1
     for (i64 i = at.lane; i < x.rows; i += lanes) {
-        const Scalar here = x(i, at.column), there = x(i, next);
-        for (int p = 0; p < PARTS; p++) {
-            diagonal.add_product(here.part[p] * scale, here.part[p] * scale);
-            beside.add_product(here.part[p], there.part[p]);
+        Scalar row[RUN + 1];
+#pragma unroll
+        for (int c = 0; c <= RUN; c++) row[c] = x(i, min(left + c, last));
+#pragma unroll
+        for (int e = 0; e < RUN * PARTS; e++) {
+            const int c = e / PARTS, p = e % PARTS;
+            diagonal[c].add_product(row[c].part[p] * scales[c], row[c].part[p] * scales[c]);
+            beside[c].add_product(row[c].part[p], row[c + 1].part[p]);
         }
     }
-    shares[2 * at.column * lanes + at.lane] = diagonal, shares[(2 * at.column + 1) * lanes + at.lane] = beside;
+#pragma unroll
+    for (int c = 0; c < RUN; c++)
+        if (const i64 j = left + c; j <= last) shares[2 * j * lanes + at.lane] = diagonal[c], shares[(2 * j + 1) * lanes + at.lane] = beside[c];
+}
+
+// In a column-major matrix, the column that follows a run must be read from memory once more.
+KERNEL(band_shares)(Matrix x, const u64 *maxima, Pair *shares, i64 lanes) {
+    x.row_major ? add_up_band<1>(x, maxima, shares, lanes) : add_up_band<8>(x, maxima, shares, lanes);
 }
 
 // A block for each of the band's 2n entries.

@@ -28,15 +28,15 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
         const auto own_top = [] { return warp_anew() / PANELS * HEIGHT; };
         const auto own_left = [] { return warp_anew() % PANELS * 8 * BLOCKS; };
 #pragma unroll 1
-        for (int tile = start; tile < tiles_in(input.a, ROWS); tile += stride) {
+        for (int tile = start, turn = 0; tile < tiles_in(input.a, ROWS); tile += stride, turn ^= 1) {
             Rows rows;
             rows.load<ANY_INPUT>(input, (i64)tile * ROWS + own_top(), own_left() / PARTS);
             Prefetch ahead(input.a, (i64)(tile + stride) * ROWS + own_top(), own_left() / PARTS);
             if (ANY_INPUT) apply_solves(rows, solves, input.columns(), triangle, 32 * SOLVERS, [&](int) { ahead.block(input.a); });
 #pragma unroll 1
             for (int j = 0; !solves.count && j < BLOCKS / 2; j++) ahead.block(input.a);
-            block_barrier();
-            put_in_tile(rows, own_top(), own_left());
+            if (TILES == 1) block_barrier();
+            put_in_tile(rows, turn % TILES * ROWS + own_top(), own_left());
             block_barrier();
         }
         return;
@@ -46,11 +46,11 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
 #pragma unroll 1
     for (int k = 0; k < 4 * EACH; k++) Sums::total(Sums::totals_in(totals), 0, k) = 0;
 #pragma unroll 1
-    for (int left = (tiles_in(input.a, ROWS) - start + stride - 1) / stride; left--;) {
+    for (int left = (tiles_in(input.a, ROWS) - start + stride - 1) / stride, turn = 0; left--; turn ^= 1) {
 #pragma unroll 1
-        for (int k = solves.count > 1 ? 2 * (int)solves.count : 0; k > -2; k--) block_barrier();  // as the solvers do
-        sums.add_products(Role());
-        if (measured) sums.bands().first.add(Role()), sums.bands().rest.add(Role());
+        for (int k = solves.count > 1 ? 2 * (int)solves.count : 0; k > TILES - 3; k--) block_barrier();  // as the solvers do
+        sums.add_products(Role(turn % TILES));
+        if (measured) sums.bands().first.add(Role(turn % TILES)), sums.bands().rest.add(Role(turn % TILES));
         if (left % (CHAIN / TEAM_ROWS) == 0) sums.carry_to(Sums::totals_in(totals));
     }
     sums.deposit(Sums::totals_in(totals), input.columns() * PARTS, measured, first, shares);

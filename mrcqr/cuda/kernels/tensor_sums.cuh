@@ -6,7 +6,8 @@
 constexpr int ROWS = SOLVERS / PANELS * HEIGHT, TEAM_ROWS = ROWS / TEAMS, TEAM_WARPS = SUMMERS / TEAMS;
 constexpr int GROUPS = (WIDTH + 15) / 16, LEADING = 16 * GROUPS + 4;  // four rows of four columns then use all the banks
 
-// Row-major.
+// Row-major. Where there is no triangle, there is room for two tiles to take turns.
+constexpr int TILES = ANY_INPUT ? 1 : 2;
 __device__ double *tile_row(int row) { return (double *)dynamic_shared + row * LEADING; }
 
 // The product of one group of 16 columns with eight columns of the same or a later group: its even ones, its odd ones,
@@ -31,10 +32,10 @@ constexpr int PRODUCTS = GROUPS * (WIDTH / 8 - GROUPS + 1), HANDS = TEAM_WARPS *
 
 // What a thread adds up.
 struct Role {
-    int thread, team, hand;
-    __device__ Role()
+    int thread, team, hand, top;  // the last is its team's first row
+    __device__ Role(int tile = 0)
         : thread(thread_anew() - 32 * SOLVERS), team((unsigned)thread / 32 / TEAM_WARPS),
-          hand((unsigned)thread / 32 % TEAM_WARPS + blockIdx.x % SPLITS * TEAM_WARPS) {}
+          hand((unsigned)thread / 32 % TEAM_WARPS + blockIdx.x % SPLITS * TEAM_WARPS), top(tile * ROWS + team * TEAM_ROWS) {}
 };
 
 // The exact band of the columns from FIRST on, with LANES threads for each.
@@ -46,7 +47,7 @@ template <int FIRST, int LANES> struct Band {
     __device__ void add(const Role &role) {
         if (FIRST >= WIDTH || column_of(role) >= WIDTH) return;
         constexpr int RUN = 4 / LANES;  // neighbouring rows of one lane, so that the lanes use different banks
-        const double *column = tile_row(role.team * TEAM_ROWS + role.thread % LANES * RUN) + column_of(role);
+        const double *column = tile_row(role.top + role.thread % LANES * RUN) + column_of(role);
         const int next = column_of(role) + PARTS < WIDTH ? PARTS : 0;
         Band sums = *this;  // in registers
 #pragma unroll 1
@@ -77,7 +78,7 @@ struct Bands {
 
 // If there are such columns, the products leave no registers for the Bands, which then follow the tile.
 constexpr int SHARED_BANDS = 32 * HANDS < WIDTH ? 32 * SUMMERS : 0;
-__device__ Bands *shared_bands() { return (Bands *)tile_row(ROWS); }
+__device__ Bands *shared_bands() { return (Bands *)tile_row(TILES * ROWS); }
 
 // The sums since the last carry are in registers. Their totals are in global memory, where each thread has its own.
 struct Sums {
@@ -102,7 +103,7 @@ struct Sums {
     template <int HAND = 0> __device__ void add_products(const Role &role) {
         if (role.hand == HAND) {
             const int lane = lane_anew();
-            const double *row = tile_row(role.team * TEAM_ROWS + lane % 4);
+            const double *row = tile_row(role.top + lane % 4);
 #pragma unroll (EACH < 8 && RESIDENT == 1 || EACH < 5 ? 4 : EACH < 11 ? 2 : 1)
             for (int k = 0; k < TEAM_ROWS; k += 4) add_row_terms<HAND * EACH>(row + k * LEADING, lane / 4);
         } else if constexpr (HAND + 1 < HANDS) {

@@ -194,7 +194,7 @@ class TensorVariant(NamedTuple):
         """None if shared memory has no room, or this build cannot solve."""
         side = self.width // 8
         triangle = 512 * side * (side + 1) // 2
-        tile = 8 * self.tile_rows(job) * (-(-self.width // 16) * 16 + 4)
+        tile = (1 + self.is_lean) * 8 * self.tile_rows(job) * (-(-self.width // 16) * 16 + 4)
         tile += (self.width > 128 and not self.is_lean) * 128 * 2 * BAND_SHARE_BYTES  # and the Bands
         besides = {"solve_gram": tile, "solve_multiply": triangle if triangular else 512 * side**2}
         size = solves * triangle + besides.get(job, 0)

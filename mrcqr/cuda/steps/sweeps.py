@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from ...backend import Summation
 from ...base.strided import Matrix, spans
@@ -131,10 +131,9 @@ def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular:
         yield from _each_panel(work, recipe, write)
 
 
-def multiply_unless_refused(
-    work: Workspace, source: Source, solves: tuple[Matrix, ...], factor: Matrix, q: Matrix
-) -> Steps:
-    """By the decision that the record holds when the kernel starts."""
-    yield "solve and multiply"
-    refusal = work.at["record"] + 8 * REFUSAL
-    yield solve_multiply(work.kernels, source.input(work, 0, work.shape[0]), solves, q, factor, refusal=refusal)
+def multiply_unless_refused(work: Workspace, recipe: Recipe, factor: Matrix, q: Matrix) -> Steps:
+    """By the decision that the record holds when the kernel starts. X is stored whole, or is solved on the way."""
+    source, solves, home = recipe
+    rows = source.input(work, 0, work.shape[0]) if source else Input(cast(Matrix, home))
+    yield "solve and multiply" if source else "finish"
+    yield solve_multiply(work.kernels, rows, solves, q, factor, refusal=work.at["record"] + 8 * REFUSAL)
