@@ -64,7 +64,8 @@ __device__ void measure_columns(const Scalar *triangle, int rows, int n, double 
             for (int top = lane; top < height; top += 8 * GROUP) {
                 Scalar found[8];
 #pragma unroll
-                for (int k = 0; k < 8; k++) found[k] = top + k * GROUP < height ? triangle[j * rows + top + k * GROUP] : Scalar{};
+                for (int k = 0; k < 8; k++)
+                    found[k] = top + k * GROUP < height ? triangle[j * rows + top + k * GROUP] : Scalar{};
 #pragma unroll
                 for (int k = 0; k < 8; k++) visit(found[k]);
             }
@@ -87,7 +88,9 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
     __shared__ __align__(16) Wide iterates[2 * SMALL];
     const int task = blockIdx.x, leading = rows;
     const bool is_of_r2 = task < 2 || task == 6, inverted = task % 2 && task < 6;
-    const Scalar *const triangle = is_of_r2 ? r2 : r, *const matrix = !inverted ? triangle : is_of_r2 ? r2_inverse : r_inverse;
+    const Scalar *const triangle = is_of_r2 ? r2 : r, *const matrix = !inverted  ? triangle
+                                                                      : is_of_r2 ? r2_inverse
+                                                                                 : r_inverse;
     const auto report = [=](int word, double value) {
         if (threadIdx.x == 0) record[word] = value;
     };
@@ -112,7 +115,8 @@ KERNEL(judge)(const Scalar *r2, const Scalar *r2_inverse, const Scalar *r, const
     for (int j = threadIdx.x; j < n; j += THREADS) space.weights[j] = task >= 4 ? 1 : inverted ? norms[j] : 1 / norms[j];
     __syncthreads();
     const auto entry = [=](int i, int j, bool exists = true) {
-        return converted<double>(exists ? matrix[j * leading + i] : Scalar{}, exists ? space.weights[inverted ? i : j] : 0);
+        return converted<double>(exists ? matrix[j * leading + i] : Scalar{},
+                                 exists ? space.weights[inverted ? i : j] : 0);
     };
     if (n <= 32) report(task, small_norm_of<32>(entry, rows, n, iterates));
     else if (n <= SMALL) report(task, small_norm_of<SMALL>(entry, rows, n, iterates));

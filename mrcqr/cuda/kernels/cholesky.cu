@@ -21,7 +21,8 @@ __device__ void factor_by_panels(int n, Gram gram, double least, Root root_inste
         const int i = top + own, width = n - top, turns = min(PANEL, width);
         Number<T> given[COUNT], row[COUNT] = {};
 #pragma unroll
-        for (int c = 0; c < COUNT; c++) given[c] = 32 * c + lane >= own && 32 * c + lane < width ? gram(i, top + 32 * c + lane) : Number<T>{};
+        for (int c = 0; c < COUNT; c++)
+            given[c] = 32 * c + lane >= own && 32 * c + lane < width ? gram(i, top + 32 * c + lane) : Number<T>{};
         // A double's updates are summed apart, which keeps the diagonal's error from growing with n.
         if constexpr (sizeof(T) > 8)
             for (int c = 0; c < COUNT; c++) row[c] = given[c];
@@ -83,7 +84,8 @@ KERNEL(cholesky)(const Scalar *__restrict__ gram, i64 n, Wide *__restrict__ rows
 
 // A sketch's R, from what sketch_gram has left, which is used up. Twice the precision makes up for the squared condition
 // number. A column that depends on those before it gets a diagonal entry of the size of its rounding errors.
-KERNEL(sketch_cholesky)(Number<Precise> *__restrict__ gram, const double *__restrict__ scales, i64 n, Scalar *__restrict__ r) {
+KERNEL(sketch_cholesky)(Number<Precise> *__restrict__ gram, const double *__restrict__ scales, i64 n,
+                        Scalar *__restrict__ r) {
     constexpr double LEAST = sizeof(REAL) == 4 ? 0x1p-48 : 0x1p-104;
     const PaddedRows<Precise> entry(gram, n);
     factor_by_panels(n, entry, LEAST, [](double squares) { return sqrt(LEAST * squares); }, entry);

@@ -7,7 +7,7 @@
 typedef double Fragment[4];
 constexpr int PER_BLOCK = 8 / PARTS;  // columns of the caller's type in a block of eight real ones
 
-// Adds four terms to each sum. A lane gives the t-th term's left factors for its two rows, and its right one for column g.
+// Adds four terms to each sum. A lane has the t-th term's left factors in its two rows, and its right one in column g.
 __device__ void add_terms(Fragment &sums, double upper, double lower, double right) {
 #if MMA == 16
     mma_16x8x4(sums[0], sums[1], sums[2], sums[3], upper, lower, right);
@@ -28,7 +28,8 @@ template <class T> struct RealView {
     int rows, columns, leading;
     __device__ double operator()(int i, int j) const {
         const bool exists = i < rows * PARTS && j < columns * PARTS;
-        const T entry = exists && entries ? entries[j / PARTS * leading + i / PARTS].part[(i + j) % PARTS] : exists && i == j;
+        const T entry =
+            exists && entries ? entries[j / PARTS * leading + i / PARTS].part[(i + j) % PARTS] : exists && i == j;
         return i % PARTS > j % PARTS ? -entry : entry;
     }
 };
@@ -65,7 +66,9 @@ template <int SIDE> struct Blocks {
     // Negated, for Rows::solve. In a diagonal block each column is divided by its diagonal entry, whose place the
     // reciprocal takes. Ratios within a column cannot overflow, as those between columns could.
     template <int AT_ONCE> __device__ void load_triangle(int threads, RealView<REAL> r) const {
-        fill<AT_ONCE>(threads, [=](int i, int j) { return -r(i, j); }, [](int row, int column) { return row < column; }, triangular);
+        fill<AT_ONCE>(
+            threads, [=](int i, int j) { return -r(i, j); }, [](int row, int column) { return row < column; },
+            triangular);
 #pragma unroll 1
         for (int e = thread_anew(); e < 64 * SIDE; e += threads) {
             const int j = e / 8, i = j / 8 * 8 + e % 8, t = j % 8 / 2, round = e % 8 / 2;

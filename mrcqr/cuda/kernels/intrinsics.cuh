@@ -51,7 +51,8 @@ __device__ void await_copies() {
 }
 
 __device__ void prefetch_to_l2(const void *address, bool wanted = true) {
-    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %1, 0; @wanted prefetch.global.L2 [%0]; }" ::"l"(address), "r"((int)wanted));
+    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %1, 0; @wanted prefetch.global.L2 [%0]; }" ::"l"(address),
+                 "r"((int)wanted));
 }
 
 // Straight into these registers, so that many loads can be in flight with none to spare.
@@ -73,16 +74,20 @@ __device__ double rough_reciprocal_root(double x) {
 
 // With no branch round it.
 __device__ void add_if(bool wanted, double &sum, double term) {
-    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %2, 0; @wanted add.rn.f64 %0, %0, %1; }" : "+d"(sum) : "d"(term), "r"((int)wanted));
+    asm volatile("{ .reg .pred wanted; setp.ne.b32 wanted, %2, 0; @wanted add.rn.f64 %0, %0, %1; }"
+                 : "+d"(sum)
+                 : "d"(term), "r"((int)wanted));
 }
 
 // A branch that is never taken, and that the assembler moves nothing across. Left to itself it starts more
 // loads than it has registers for. Each fence on one path needs a number of its own, or it is seen to be idle.
 __device__ void fence(int number) {
-    asm volatile("{ .reg .pred never; setp.eq.s32 never, %0, %1; @never exit; }" ::"r"(blockDim.x), "r"(2 * number + 1) : "memory");
+    asm volatile("{ .reg .pred never; setp.eq.s32 never, %0, %1; @never exit; }" ::"r"(blockDim.x), "r"(2 * number + 1)
+                 : "memory");
 }
 
 template <class T> __device__ T *in_global(i64 address) { return (T *)__cvta_global_to_generic(address); }
 
-// The compiler then cannot work out all its multiples before a loop, which would take a register for each.
+// The compiler forgets what it knew of the value. So it cannot work out all its multiples before a loop, which would take
+// a register for each.
 __device__ void forget(i64 &value) { asm volatile("" : "+l"(value)); }

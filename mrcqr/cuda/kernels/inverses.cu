@@ -27,7 +27,8 @@ template <int RIGHT, class T> __device__ void substitute_vector(Wide *x, int n, 
         for (int start = 0; start < min(n - 1, first + 32); start += AT_ONCE) {
 #pragma unroll
             for (int k = 0; k < AT_ONCE; k++) terms[k] = -ahead[k];
-            const auto load_ahead = [&] { load_terms(ahead, column + (start + AT_ONCE) * down, down, above - start - AT_ONCE); };
+            const int next = start + AT_ONCE;  // in each branch, where the assembler can hide its loads
+            const auto load_ahead = [&] { load_terms(ahead, column + next * down, down, above - next); };
             if (start < first) {
                 load_ahead();
 #pragma unroll
@@ -81,7 +82,8 @@ KERNEL(inverses)(Wide *rows, const Scalar *r2, Solves solves, Scalar *r2_inverse
         for (int k = lane; k < length; k += 32) x[k] = real_number<double>(k ? 0 : diagonal);
         substitute_vector<1>(x, length, &factor(first, first), factor.leading);
         for (int j = lane; j < n; j += 32)
-            r2_inverse[j * n + first] = j < first ? Scalar{} : converted<REAL>(j == first ? real_number<double>(1) : x[j - first], reciprocal);
+            r2_inverse[j * n + first] =
+                j < first ? Scalar{} : converted<REAL>(j == first ? real_number<double>(1) : x[j - first], reciprocal);
     } else if (task == 1) {
         for (int i = lane; i < length; i += 32) x[i] = converted<double>(triangle(0)[last * leading(0) + i]);
         __syncwarp();
@@ -92,7 +94,8 @@ KERNEL(inverses)(Wide *rows, const Scalar *r2, Solves solves, Scalar *r2_inverse
         // A column, with its entries in reverse.
         for (int k = lane; k < length; k += 32) x[k] = real_number<double>(k == 0);
 #pragma unroll 1
-        for (int s = count; s >= 0; s--) substitute_vector<-1>(x, length, triangle(s) + last * (leading(s) + 1), -leading(s));
+        for (int s = count; s >= 0; s--)
+            substitute_vector<-1>(x, length, triangle(s) + last * (leading(s) + 1), -leading(s));
         for (int i = lane; i < n; i += 32) r_inverse[last * n + i] = i < length ? converted<REAL>(x[last - i]) : Scalar{};
     }
 }

@@ -12,7 +12,9 @@ struct NormSpace {
         : from(space), to(space + n), maxima((double *)(to + n)), weights(maxima + n) {}
 };
 
-__device__ Wide first_iterate(int j) { return real_number<double>(random_sign(0, j) * (1 + (random_bits(1, j) >> 56) / 256.0)); }
+__device__ Wide first_iterate(int j) {
+    return real_number<double>(random_sign(0, j) * (1 + (random_bits(1, j) >> 56) / 256.0));
+}
 
 // The 2-norm of the upper trapezoid entry(i, j), by power iteration. Leaves each column's largest entry in `maxima`.
 template <class Entry> __device__ double norm_of(Entry entry, int rows, int n, NormSpace space) {

@@ -32,7 +32,8 @@ template <class Stored> struct Cursor {
             i64 address = next + c * right;
 #pragma unroll
             for (int h = 0; h < 2 * STRIPS; h++, address += down)
-                visit(h / 2, h % 2 * 2 + c, *in_global<Stored>(address), column + c < (8 * h < height ? (unsigned)columns : 0));
+                visit(h / 2, h % 2 * 2 + c, *in_global<Stored>(address),
+                      column + c < (8 * h < height ? (unsigned)columns : 0));
         }
         next += onward, column += PER_BLOCK;
         forget(next);
@@ -60,7 +61,8 @@ struct Prefetch {
     int columns;
     __device__ Prefetch(const Matrix &a, i64 top, int left) {
         const int lane = lane_anew();  // takes one sector of four doubles
-        const int i = a.row_major ? lane / 2 : lane % (4 * PARTS) * 4 / PARTS, j = left + (a.row_major ? lane % 2 * 4 / PARTS : lane / (4 * PARTS));
+        const int i = a.row_major ? lane / 2 : lane % (4 * PARTS) * 4 / PARTS,
+                  j = left + (a.row_major ? lane % 2 * 4 / PARTS : lane / (4 * PARTS));
         next = (const char *)a.address + ((top + i) * a.row_step + j * a.column_step) * a.itemsize;
         columns = top + HEIGHT <= a.rows ? a.columns - j : 0;
     }
@@ -102,10 +104,13 @@ struct Rows {
                     for (int p = 0; p < PARTS; p++) to[p] += exists ? entry.part[p] : 0;
                 });
             else if (ANY && m.is_half())
-                read(Cursor<unsigned short>(m, top, left - first), [&](REAL *to, const unsigned short &bits, bool exists) {
-                    *to += from_half(exists ? bits : 0, m.is_bfloat16).part[0];
-                });
-            else read(Cursor<Scalar>(m, top, left - first), [](REAL *to, const Scalar &entry, bool exists) { load_if(exists, to, &entry); });
+                read(Cursor<unsigned short>(m, top, left - first),
+                     [&](REAL *to, const unsigned short &bits, bool exists) {
+                         *to += from_half(exists ? bits : 0, m.is_bfloat16).part[0];
+                     });
+            else
+                read(Cursor<Scalar>(m, top, left - first),
+                     [](REAL *to, const Scalar &entry, bool exists) { load_if(exists, to, &entry); });
         }
         each([&](double &entry, int i, int j) { entry = given[j / 8][i / 16][i / 8 % 2 * 2 + j % 2]; });
         if (ANY && in.a.weights) weigh(in.a, top);  // which are b's too
@@ -142,8 +147,10 @@ struct Rows {
             else stop = middle;
 #pragma unroll 1
         for (; k < count && in.perturbation[k] - in.first_row - top < height_of(in.a, top, HEIGHT); k++) {
-            const int row = in.perturbation[k] - in.first_row - top - lane / 4, column = in.perturbation[count + k] - in.first_column;
-            const int place = column < in.columns() && row >= 0 ? ((column - left) * PARTS - lane % 4 * 2) * HEIGHT + row : -1;
+            const int row = in.perturbation[k] - in.first_row - top - lane / 4,
+                      column = in.perturbation[count + k] - in.first_column;
+            const int place =
+                column < in.columns() && row >= 0 ? ((column - left) * PARTS - lane % 4 * 2) * HEIGHT + row : -1;
             const double value = __longlong_as_double(in.perturbation[2 * count + k]);
             each([&](double &entry, int i, int j) {
                 if (j % PARTS == 0) add_if(place == j * HEIGHT + i, entry, value);
@@ -170,7 +177,8 @@ struct Rows {
     // True substitution, by blocks of columns. solved(j) is called as each is done.
     //
     // A block updates the next one at once. It updates the rest during that one's rounds, whose latency this hides,
-    // unless so many are left that there are no registers for both.
+    // unless so many are left that there are no registers for both. This goes from block J on by recursion, as some
+    // compilers refuse to unroll so long a loop.
     template <int J = 0, class Solved> __device__ void solve(Small triangle, Solved solved, int lane = lane_anew()) {
         const auto defers = [](int j) { return j >= 0 && BLOCKS - j < 22; };
         const auto update = [&](int earlier, int later) {
@@ -182,7 +190,8 @@ struct Rows {
         const double reciprocal = coefficients[12].x;
         const double2 own = coefficients[28];  // above the second column's diagonal, and on it
 #pragma unroll
-        for (int e = 0; e < 4 * STRIPS; e++) x[J][e / 4][e % 4] = __dmul_rn(x[J][e / 4][e % 4], e % 2 ? own.y : reciprocal);
+        for (int e = 0; e < 4 * STRIPS; e++)
+            x[J][e / 4][e % 4] = __dmul_rn(x[J][e / 4][e % 4], e % 2 ? own.y : reciprocal);
 #pragma unroll
         for (int round = 0; round < 3; round++) {
             hand_on(x[J], coefficients, own.x, lane % 4, round);
@@ -216,7 +225,9 @@ struct Rows {
     }
 };
 
-__device__ RealView<REAL> triangle_of(const Solves &solves, int k, int n) { return {solves[k], n, n, (int)solves.leading}; }
+__device__ RealView<REAL> triangle_of(const Solves &solves, int k, int n) {
+    return {solves[k], n, n, (int)solves.leading};
+}
 
 // Applies all the solves. A single triangle has been loaded already. Several are rare, and take turns in one place,
 // where the first `threads` load them; any others must then pass two barriers for each.

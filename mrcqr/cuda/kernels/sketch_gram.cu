@@ -46,7 +46,8 @@ KERNEL(sketch_gram)(Matrix sketch, Number<Precise> *gram, double *scales) {
     }
     Pair *const laid_out = (Pair *)dynamic_shared;
 #pragma unroll
-    for (int e = 0; e < ENTRIES; e++) laid_out[e * THREADS + threadIdx.x] = sums[e / PARTS / SIDE][e / PARTS % SIDE].part[e % PARTS];
+    for (int e = 0; e < ENTRIES; e++)
+        laid_out[e * THREADS + threadIdx.x] = sums[e / PARTS / SIDE][e / PARTS % SIDE].part[e % PARTS];
     __syncthreads();
     const int e = threadIdx.x / LANES, i = top + e / PARTS / SIDE, j = left + e / PARTS % SIDE;
     Pair total = {};

@@ -10,7 +10,8 @@ constexpr int MOST_BANDS = 4, COLUMNS = 4;
 // Each of `shares` partial sketches takes every shares-th group. `spread` neighbouring threads have neighbouring columns.
 KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *partials, i64 sketch_rows, i64 share_step,
                     i64 shares, i64 spread) {
-    const int rows = sketch_rows, height = (rows + (int)bands - 1) / (int)bands, lanes = spread, per_block = blockDim.x / lanes;
+    const int rows = sketch_rows, height = (rows + (int)bands - 1) / (int)bands, lanes = spread,
+              per_block = blockDim.x / lanes;
     const int down = (height + per_block - 1) / per_block, share = blockIdx.x / down % (int)shares;
     const int bucket = blockIdx.x % down * per_block + threadIdx.x / lanes;
     const int left = blockIdx.x / down / (int)shares * lanes * COLUMNS + threadIdx.x % lanes;
@@ -29,12 +30,14 @@ KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *
             for (int band = 0; band < MOST_BANDS; band++) {
                 const int shifted = bucket + ((shifts >> 16 * band & 0xffff) * height >> 16);
                 const i64 i = group * height + shifted - (shifted >= height ? height : 0);
-                for (int c = 0; c < COLUMNS; c++) found[band][c] = band < bands && i < a.rows ? entry(i, column(c)) : Scalar{};
+                for (int c = 0; c < COLUMNS; c++)
+                    found[band][c] = band < bands && i < a.rows ? entry(i, column(c)) : Scalar{};
             }
 #pragma unroll
             for (int band = 0; band < MOST_BANDS; band++)
                 for (int c = 0; c < COLUMNS; c++)
-                    sums[band][c] = sums[band][c] + converted<double>(found[band][c], signs >> 63 - band & 1 ? -scale[c] : scale[c]);
+                    sums[band][c] = sums[band][c] +
+                                    converted<double>(found[band][c], signs >> 63 - band & 1 ? -scale[c] : scale[c]);
         }
     };
     if (a.itemsize == sizeof(Scalar) && !a.weights) gather([&](i64 i, int j) { return a(i, j); });
@@ -43,5 +46,6 @@ KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *
     for (int band = 0; band < MOST_BANDS; band++)
         for (int c = 0; c < COLUMNS; c++)
             if (band * height + bucket < rows && left + c * lanes < a.columns)
-                partials[share * share_step + (i64)column(c) * rows + band * height + bucket] = converted<REAL>(sums[band][c]);
+                partials[share * share_step + (i64)column(c) * rows + band * height + bucket] =
+                    converted<REAL>(sums[band][c]);
 }

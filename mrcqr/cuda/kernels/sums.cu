@@ -58,7 +58,8 @@ template <int RUN> __device__ void add_up_band(const Matrix &x, const u64 *maxim
     }
 #pragma unroll
     for (int c = 0; c < RUN; c++)
-        if (const i64 j = left + c; j <= last) shares[2 * j * lanes + at.lane] = diagonal[c], shares[(2 * j + 1) * lanes + at.lane] = beside[c];
+        if (const i64 j = left + c; j <= last)
+            shares[2 * j * lanes + at.lane] = diagonal[c], shares[(2 * j + 1) * lanes + at.lane] = beside[c];
 }
 
 // In a column-major matrix, the column that follows a run must be read from memory once more.

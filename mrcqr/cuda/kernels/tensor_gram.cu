@@ -11,7 +11,8 @@ __device__ void put_in_tile(const Rows &rows, int top, int left) {
 #pragma unroll
     for (int j = 0; j < BLOCKS; j++)
 #pragma unroll
-        for (int h = 0; h < 2 * STRIPS; h++) own[4 * (h * LEADING + j)] = {rows.x[j][h / 2][h % 2 * 2], rows.x[j][h / 2][h % 2 * 2 + 1]};
+        for (int h = 0; h < 2 * STRIPS; h++)
+            own[4 * (h * LEADING + j)] = {rows.x[j][h / 2][h % 2 * 2], rows.x[j][h / 2][h % 2 * 2 + 1]};
     if (WIDTH % 16)  // the last group is read whole
         for (int h = 0; h < 2 * STRIPS; h++) own[4 * (h * LEADING + BLOCKS)] = {};
 }
@@ -32,7 +33,8 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
             Rows rows;
             rows.load<ANY_INPUT>(input, (i64)tile * ROWS + own_top(), own_left() / PARTS);
             Prefetch ahead(input.a, (i64)(tile + stride) * ROWS + own_top(), own_left() / PARTS);
-            if (ANY_INPUT) apply_solves(rows, solves, input.columns(), triangle, 32 * SOLVERS, [&](int) { ahead.block(input.a); });
+            if (ANY_INPUT)
+                apply_solves(rows, solves, input.columns(), triangle, 32 * SOLVERS, [&](int) { ahead.block(input.a); });
 #pragma unroll 1
             for (int j = 0; !solves.count && j < BLOCKS / 2; j++) ahead.block(input.a);
             if (TILES == 1) block_barrier();
@@ -47,8 +49,9 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
     for (int k = 0; k < 4 * EACH; k++) Sums::total(Sums::totals_in(totals), 0, k) = 0;
 #pragma unroll 1
     for (int left = (tiles_in(input.a, ROWS) - start + stride - 1) / stride, turn = 0; left--; turn ^= 1) {
+        // The solvers pass two barriers for each of several triangles, and one or two for the tile.
 #pragma unroll 1
-        for (int k = solves.count > 1 ? 2 * (int)solves.count : 0; k > TILES - 3; k--) block_barrier();  // as the solvers do
+        for (int k = solves.count > 1 ? 2 * (int)solves.count : 0; k > TILES - 3; k--) block_barrier();
         sums.add_products(Role(turn % TILES));
         if (measured) sums.bands().first.add(Role(turn % TILES)), sums.bands().rest.add(Role(turn % TILES));
         if (left % (CHAIN / TEAM_ROWS) == 0) sums.carry_to(Sums::totals_in(totals));

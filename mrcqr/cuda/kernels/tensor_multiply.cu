@@ -4,7 +4,7 @@
 // A block owns every gridDim-th tile of rows, and each of its warps HEIGHT of those. So that memory never rests, a warp
 // asks for its next rows while it solves, and stores each block of the product as soon as it has it.
 
-// Nothing is written if there is a `refusal`, and it is not zero. A narrower `out` needs a factor that is not `triangular`.
+// Nothing is written if there is a `refusal`, and it is not zero. For a narrower `out`, pass the factor as a full one.
 KERNEL(tensor_multiply)(Input input, Solves solves, Matrix factor, i64 triangular, Matrix out, const i64 *refusal) {
     if (refusal && *refusal) return;
     constexpr int ROWS = THREADS / 32 * HEIGHT;

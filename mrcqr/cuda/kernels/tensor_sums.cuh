@@ -28,14 +28,17 @@ struct Product {
     }
 };
 
-constexpr int PRODUCTS = GROUPS * (WIDTH / 8 - GROUPS + 1), HANDS = TEAM_WARPS * SPLITS, EACH = (PRODUCTS + HANDS - 1) / HANDS;
+constexpr int PRODUCTS = GROUPS * (WIDTH / 8 - GROUPS + 1), HANDS = TEAM_WARPS * SPLITS,
+              EACH = (PRODUCTS + HANDS - 1) / HANDS;
 
 // What a thread adds up.
 struct Role {
     int thread, team, hand, top;  // the last is its team's first row
     __device__ Role(int tile = 0)
-        : thread(thread_anew() - 32 * SOLVERS), team((unsigned)thread / 32 / TEAM_WARPS),
-          hand((unsigned)thread / 32 % TEAM_WARPS + blockIdx.x % SPLITS * TEAM_WARPS), top(tile * ROWS + team * TEAM_ROWS) {}
+        : thread(thread_anew() - 32 * SOLVERS),
+          team((unsigned)thread / 32 / TEAM_WARPS),
+          hand((unsigned)thread / 32 % TEAM_WARPS + blockIdx.x % SPLITS * TEAM_WARPS),
+          top(tile * ROWS + team * TEAM_ROWS) {}
 };
 
 // The exact band of the columns from FIRST on, with LANES threads for each.
@@ -52,7 +55,9 @@ template <int FIRST, int LANES> struct Band {
         Band sums = *this;  // in registers
 #pragma unroll 1
         for (int row = 0; row < TEAM_ROWS; row += LANES * CHUNK, column += LANES * CHUNK * LEADING) {
-            const auto chunk = [=](int j) { return Chunk<double>([=](int k) { return column[(k / RUN * 4 + k % RUN) * LEADING + j]; }); };
+            const auto chunk = [=](int j) {
+                return Chunk<double>([=](int k) { return column[(k / RUN * 4 + k % RUN) * LEADING + j]; });
+            };
             const Chunk<double> here = chunk(0);
             sums.diagonal.add_products(here, here), sums.beside.add_products(here, chunk(next));
         }
@@ -65,7 +70,8 @@ template <int FIRST, int LANES> struct Band {
         if (FIRST >= WIDTH) return;
         const auto total = [](ExactSum<double> sum) { return across<LANES, Add>(Pair{sum.high, sum.low}); };
         const Pair squares = total(diagonal), products = total(beside);
-        if (column_of(role) < n && role.thread % LANES == 0) put(2 * column_of(role), squares), put(2 * column_of(role) + 1, products);
+        if (column_of(role) < n && role.thread % LANES == 0)
+            put(2 * column_of(role), squares), put(2 * column_of(role) + 1, products);
     }
 };
 
@@ -86,7 +92,9 @@ struct Sums {
     Bands own_bands;
 
     __device__ Bands &bands() { return SHARED_BANDS ? shared_bands()[Role().thread] : own_bands; }
-    __device__ static double *totals_in(double *all) { return all + (i64)blockIdx.x * 4 * EACH * 32 * SUMMERS + Role().thread; }
+    __device__ static double *totals_in(double *all) {
+        return all + (i64)blockIdx.x * 4 * EACH * 32 * SUMMERS + Role().thread;
+    }
     __device__ static double &total(double *totals, int k, int e) { return totals[(4 * k + e) * 32 * SUMMERS]; }
 
     template <int FIRST, int K = 0> __device__ void add_row_terms(const double *row, int g) {
@@ -94,7 +102,10 @@ struct Sums {
         if constexpr (K < EACH && product.exists()) {
             const double2 left = ((const double2 *)row)[8 * product.group + g];
             const double2 right = ((const double2 *)row)[8 * (product.eight / 2) + g];
-            add_terms(recent[K], left.x, left.y, product.takes_all() ? row[8 * product.eight + g] : product.eight % 2 ? right.y : right.x);
+            add_terms(recent[K], left.x, left.y,
+                      product.takes_all() ? row[8 * product.eight + g]
+                      : product.eight % 2 ? right.y
+                                          : right.x);
             add_row_terms<FIRST, K + 1>(row, g);
         }
     }

@@ -18,7 +18,7 @@ from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
 from ..vendor.driver import Call
 
-_BAND_THREADS = 2**18  # times the columns of each: enough to fill a GPU
+_BAND_THREADS = 2**18  # enough to fill a GPU
 _BAND_RUN = 8  # as in sums.cu
 
 
@@ -64,7 +64,7 @@ def add_band(
 ) -> tuple[Call, Call]:
     n = x.columns
     runs = n if x.row_major else ceil_div(n, _BAND_RUN)
-    lanes = min(ceil_div(x.rows, 32), ceil_div(_BAND_THREADS, n), scratch_bytes // (BAND_SHARE_BYTES * n))
+    lanes = min(ceil_div(x.rows, 32), ceil_div(_BAND_THREADS, runs), scratch_bytes // (BAND_SHARE_BYTES * n))
     lanes = lanes // 32 * 32 or lanes
     return (
         kernels.launch("band_shares", lanes * runs, x=x, maxima=maxima, shares=scratch, lanes=lanes),
