@@ -42,9 +42,8 @@ class Fused(NamedTuple):
     multiplies: bool = False
     recomputes: bool = False  # X is solved in both sweeps, and stored nowhere
     last_solver: Variant | None = None  # on the last diagonal block, if that has a build of its own
-    cholesky: CholeskyVariant | None = None  # and the other steps that follow a Gram matrix
-    squares: bool = False  # a sketch's R may come from its Gram matrix
-    reflects: bool = False  # or from its QR
+    cholesky: CholeskyVariant | None = None  # and the other steps on a Gram matrix, a sketch's too
+    reflects: bool = False  # the QR of a sketch that the host will look at
     widens: bool = False  # a matrix in single precision may take one pass in double
     stacks: bool = False
 
@@ -67,8 +66,7 @@ class Fused(NamedTuple):
             "substitute_last": self.last_solver is not None,
             "solve_gram": self.gram is not None,
             "solve_multiply": self.multiplies,
-            **dict.fromkeys(("cholesky", "inverses"), self.cholesky is not None),
-            **dict.fromkeys(("sketch_gram", "sketch_cholesky"), self.squares),
+            **dict.fromkeys(("sketch_gram", "sketch_cholesky", "cholesky", "inverses"), self.cholesky is not None),
             "decide": self.cholesky is not None and self.multiplies,
             "factor_batched": self.reflects or self.stacks,
             **dict.fromkeys(("flag_unusual", "worst_condition"), self.stacks),
@@ -104,7 +102,7 @@ def needs_cusolver(fused: Fused, method: str) -> bool:
     """In a call with no repair."""
     if method in ("cholqr2", "shifted_cholqr3"):
         return True
-    return not fused.stacks and not (fused.cholesky and (fused.squares or method == "cholqr"))
+    return not fused.stacks and not fused.cholesky
 
 
 def requested(options: Options) -> str:
@@ -127,13 +125,11 @@ def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = N
     mma = tensor_shape(traits)
     fused = _on_tensor_cores(traits, n, dtype, mma, recomputes) if mma else _on_tiles(traits, n, dtype, recomputes)
     reflects = variants.tallest_in_shared(n, dtype, traits.shared_per_block) >= 2 * n
-    if n * reals_in(dtype) > WIDEST_CHOLESKY:
-        return fused._replace(reflects=reflects)
     is_single = dtype.char in "fF"
+    # Where FP64 is throttled, doubles on one multiprocessor soon lose to cuSOLVER.
+    concludes = n * reals_in(dtype) <= WIDEST_CHOLESKY and (is_single or reflects or traits.single_over_double <= 2)
     return fused._replace(
-        cholesky=CholeskyVariant(-(-n // 32)),
-        # Pairs of doubles on one multiprocessor lose to cuSOLVER where FP64 is throttled, but not to our own QR.
-        squares=is_single or reflects or traits.single_over_double <= 2,
+        cholesky=CholeskyVariant(-(-n // 32)) if concludes else None,
         reflects=reflects,
         widens=is_single and bool(mma) and fused.multiplies,
     )

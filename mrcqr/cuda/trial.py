@@ -135,7 +135,7 @@ def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     """A tile to a block, on a plain column-major matrix."""
     a = np.asfortranarray(_noise(sweeper.shape, sweeper.dtype))
     yield from _of_a_pass(sweeper, arrays, [arrays.upload(a)], Tall(), a, row_major_q=True)
-    if sweeper.work.fused.squares or sweeper.work.fused.widens:
+    if sweeper.work.fused.cholesky:
         yield from _of_twice_the_precision(sweeper, arrays, a)
 
 

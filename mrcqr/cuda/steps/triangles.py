@@ -77,7 +77,7 @@ class DeviceSteps(SmallSteps[Small]):
         return out
 
     def quick_triangle(self, sketch: Small) -> Small:
-        if not self._work.fused.squares:
+        if not self._work.fused.cholesky:
             return self.triangle(sketch)
         out = self.new()
         self._replay(conclusion.sketch_triangle, self._work, sketch.matrix, out.matrix)
