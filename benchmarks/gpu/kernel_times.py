@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
 from functools import partial
+from subprocess import CalledProcessError
 from typing import Any, cast
 from unittest import mock
 
@@ -59,7 +61,10 @@ def run(bench: Bench) -> None:
             rows: dict[str, dict[str, Any]] = {}
             for call, taken in _measured(library, plan, a, out, bench.quick):
                 name = charges.name_of(call)
-                charged = charges.of_call(gpu, call, in_memory, n).total if time.monotonic() < deadline else math.nan
+                charged = math.nan
+                # The measured times are wanted even with no C++ compiler, or if the model cannot follow a kernel.
+                with suppress(OSError, CalledProcessError, RuntimeError):
+                    charged = charges.of_call(gpu, call, in_memory, n).total if time.monotonic() < deadline else charged
                 row = rows.setdefault(name, {"call": name, "times": 0, "measured": 0, "model": 0})
                 row.update(times=row["times"] + 1, measured=row["measured"] + taken, model=row["model"] + charged)
         note = (

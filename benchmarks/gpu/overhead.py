@@ -18,7 +18,7 @@ from mrcqr.backend import SketchSpec
 
 from ..bench import Bench, Cell, Table, against
 
-_TARGET_MICROSECONDS, _TARGET_ONE_OFF = 40, 1.5
+_TARGET_MICROSECONDS, _TARGET_ONE_OFF = 20, 1.5
 _SAMPLE = SketchSpec("rows", None, 1, 0)
 _BURST = 8  # calls between waits: few enough that a real device's launch queue never fills
 

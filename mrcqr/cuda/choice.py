@@ -56,7 +56,7 @@ class Fused(NamedTuple):
         elif job in ("cholesky", "sketch_cholesky"):
             variant = self.cholesky
         elif job == "tensor_project" and isinstance(self.solver, TensorVariant):
-            variant = self.solver._replace(width=min(self.solver.width, 16))
+            variant = TensorVariant(min(self.solver.width, 16), self.solver.mma)
         return Module(variant.kernel(job) if variant else job, dtype, variant)
 
     def kernels(self) -> list[str]:
@@ -102,7 +102,7 @@ def needs_cusolver(fused: Fused, method: str) -> bool:
     """In a call with no repair."""
     if method in ("cholqr2", "shifted_cholqr3"):
         return True
-    return not fused.stacks and not fused.cholesky
+    return not fused.stacks and not (fused.cholesky and (fused.reflects or method != "rand_cholqr"))
 
 
 def requested(options: Options) -> str:
@@ -136,8 +136,8 @@ def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = N
 
 
 def _on_tensor_cores(traits: Traits, n: int, dtype: DType, mma: int, recomputes: bool | None) -> Fused:
-    # Four warps hold the sums of 152 columns. From sm_100 on, the assembler spills beyond 128.
-    reals, widest_recomputed = n * reals_in(dtype), 152 if traits.architecture < 100 else 128
+    # Four warps hold the sums of 152 columns. The assembler spills beyond 128 if it must widen them, or from sm_100 on.
+    reals, widest_recomputed = n * reals_in(dtype), 152 if traits.architecture < 100 and dtype.char in "dD" else 128
 
     def built(columns: int, step: int = 8) -> TensorVariant:
         return TensorVariant(max(-(-columns // step), 1) * step, mma, is_lean=columns > widest_recomputed)

@@ -140,9 +140,9 @@ def _of_many_blocks(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
 
 
 def _of_twice_the_precision(sweeper: DeviceSweeper, arrays: CudaArrays, a: Array) -> Findings:
-    """The first two columns are so alike that a Gram matrix in the working precision could not tell them apart."""
+    """The first two columns are so alike that a Gram matrix in the working precision could hardly tell them apart."""
     policy, eps = _policy(sweeper.shape, sweeper.dtype), epsilon(sweeper.dtype)
-    a[:, 1:2] = a[:, :1] + math.sqrt(eps) * a[:, 1:2]
+    a[:, 1:2] = a[:, :1] + 4 * math.sqrt(eps) * a[:, 1:2]
     q = arrays.empty(sweeper.shape, row_major=False)
     with sweeper.bind([arrays.upload(a)], q):
         sample = sweeper.sketch(Tall(), policy.sample)

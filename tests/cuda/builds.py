@@ -8,7 +8,11 @@ from mrcqr.cuda.kernels.variants import WIDEST_CHOLESKY, CholeskyVariant, Tensor
 from mrcqr.cuda.vendor.driver import Traits
 
 # The last width of each arrangement of warps that is short of registers.
-TIGHTEST = {"tensor_gram": (24, 40, 64, 120, 152, 224), "tensor_multiply": (120, 152, 200), "tensor_substitute": (200,)}
+TIGHTEST = {
+    "tensor_gram": (24, 40, 64, 120, 128, 152, 224),
+    "tensor_multiply": (120, 128, 152, 200),
+    "tensor_substitute": (200,),
+}
 _BUILT_FOR_A_WIDTH = {*TIGHTEST, "tensor_project", "substitute", "solve_gram", "solve_multiply"}
 _BUILT_FOR_A_WIDTH |= {"cholesky", "sketch_cholesky"}
 

@@ -42,7 +42,7 @@ _BOUNDS = {
     "batched.cu": (BATCHED_THREADS, 1),
     "accuracy.cu": (THREADS, 1),
     "sparse.cu": (SPARSE_THREADS, 1),
-    "sketch_gram.cu": (SKETCH_GRAM_THREADS, 4),
+    "sketch_gram.cu": (SKETCH_GRAM_THREADS, 3),
     "inverses.cu": (INVERSES_THREADS, 1),
 }
 

@@ -39,10 +39,10 @@ template <class Stored> struct Cursor {
         forget(next);
     }
 
-    // For loads that need registers of their own, which the assembler would start all at once. After every few blocks,
+    // For loads that need registers of their own, which the assembler would start all at once. After every few fragments,
     // the next addresses seem to depend on a result.
-    __device__ void pause_after(int block, float result) {
-        if ((block + 1) * STRIPS % 4 == 0) next += __float_as_int(result) & zero;
+    __device__ void pause_after(int block, float result, int fragments = 4) {
+        if ((block + 1) * STRIPS % fragments == 0) next += __float_as_int(result) & zero;
     }
 };
 
@@ -106,7 +106,8 @@ struct Rows {
             else if (ANY && m.is_half())
                 read(Cursor<unsigned short>(m, top, left - first),
                      [&](REAL *to, const unsigned short &bits, bool exists) {
-                         *to += from_half(exists ? bits : 0, m.is_bfloat16).part[0];
+                         const unsigned found = *(exists ? &bits : (const unsigned short *)m.address);  // with no branch
+                         *to += from_half(found & -exists, m.is_bfloat16).part[0];
                      });
             else
                 read(Cursor<Scalar>(m, top, left - first),
@@ -134,7 +135,7 @@ struct Rows {
                 const double scale = (exists ? &entry : in.scales)->part[0];
                 for (int p = 0; p < PARTS; p++) x[j][s][e + p] = __dmul_rn(x[j][s][e + p], scale);
             });
-            cursor.pause_after(j, x[j][0][0]);
+            cursor.pause_after(j, x[j][0][0], 2);
         }
     }
 

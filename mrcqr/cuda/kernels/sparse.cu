@@ -5,7 +5,7 @@
 // and with no atomic sums to make the bits vary. It owns the same bucket of every band, in COLUMNS columns. A block
 // owns all buckets of its columns if it can, and so finds a group in its L1 cache for each band after the first.
 
-constexpr int MOST_BANDS = 4, COLUMNS = 4;
+constexpr int MOST_BANDS = 4, COLUMNS = 4 / PARTS;
 
 // Each of `shares` partial sketches takes every shares-th group. `spread` neighbouring threads have neighbouring columns.
 KERNEL(sparse_sign)(Matrix a, u64 key, i64 bands, const Scalar *scales, Scalar *partials, i64 sketch_rows, i64 share_step,

@@ -29,7 +29,7 @@ KERNEL(tensor_gram)(Input input, Solves solves, i64 measured, i64 first, double 
         const auto own_top = [] { return warp_anew() / PANELS * HEIGHT; };
         const auto own_left = [] { return warp_anew() % PANELS * 8 * BLOCKS; };
 #pragma unroll 1
-        for (int tile = start, turn = 0; tile < tiles_in(input.a, ROWS); tile += stride, turn ^= 1) {
+        for (int tile = start, turn = 0; (i64)tile * ROWS < input.a.rows; tile += stride, turn ^= 1) {
             Rows rows;
             rows.load<ANY_INPUT>(input, (i64)tile * ROWS + own_top(), own_left() / PARTS);
             Prefetch ahead(input.a, (i64)(tile + stride) * ROWS + own_top(), own_left() / PARTS);

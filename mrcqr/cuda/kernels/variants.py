@@ -172,7 +172,7 @@ class TensorVariant(NamedTuple):
         tight_from = {"tensor_substitute": 0, "tensor_gram": 64 if width <= 64 else 128}.get(kernel, 128)
         macros["IS_TIGHT"] = int(width >= tight_from)
         if kernel == "tensor_project":
-            return macros | {"RESIDENT": 2}
+            return macros | {"RESIDENT": 2 if width == 8 else 1}
         macros["ANY_INPUT"] = int(not self.is_lean)
         if kernel != "tensor_gram":
             return macros | {"STRIPS": 4 if width <= 16 else 2 if width <= 48 else 1}

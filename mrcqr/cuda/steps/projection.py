@@ -115,18 +115,19 @@ class Grid(NamedTuple):
     kernel: str
     tile_rows: int
     shared_bytes: int
+    resident: int = 2  # the blocks that a multiprocessor's registers hold
 
 
-def _on_tensor_cores(k: int, n: int, width: int, traits: Traits) -> Grid:
+def _on_tensor_cores(k: int, n: int, variant: TensorVariant, traits: Traits) -> Grid:
     """As in tensor_project.cu. The tallest tiles that leave room for a second block, or else the tallest that fit."""
-    blocks = width // 8
+    width, blocks, resident = variant.width, variant.width // 8, variant.macros("tensor_project")["RESIDENT"]
     small = 32 * blocks * (blocks + 3) + ceil_div(k, 4) * 4 * (width + _MOST_PROBES + 4)
     sums = 2 * max(THREADS, max(k + n, 128) * n)
     grids = [
-        Grid("tensor_project", rows, 8 * max(small + (_MOST_PROBES + 2 * (k + n)) * (rows + 4), sums))
+        Grid("tensor_project", rows, 8 * max(small + (_MOST_PROBES + 2 * (k + n)) * (rows + 4), sums), resident)
         for rows in (256, 128, 96, 64, 32)
     ]
-    rooms = _room_for_each_of_two(traits), traits.shared_per_block
+    rooms = [_room_for_each_of_two(traits)] * (resident == 2) + [traits.shared_per_block]
     return next((grid for room in rooms for grid in grids if grid.shared_bytes <= room), grids[-1])
 
 
@@ -144,7 +145,7 @@ def grid_for(kernels: Launcher, k: int, n: int) -> Grid | None:
     """None if no kernel fits. A wider block is bound by arithmetic, which cuBLAS does better."""
     _, dtype, variant = kernels.module("tensor_project")
     if isinstance(variant, TensorVariant) and dtype == np.float64:
-        grid = _on_tensor_cores(k, n, variant.width, kernels.traits) if n <= variant.width else None
+        grid = _on_tensor_cores(k, n, variant, kernels.traits) if n <= variant.width else None
     else:
         grid = _by_fmas(k, n, dtype) if n <= _WIDE else None
     return grid if grid and k + n <= THREADS and grid.shared_bytes <= kernels.traits.shared_per_block else None
@@ -155,7 +156,7 @@ def project(kernels: Launcher, job: ProjectionJob, most_blocks: int) -> Launch:
     n, traits = job.x.columns, kernels.traits
     grid = grid_for(kernels, job.basis.columns, n)
     assert grid is not None
-    resident = 2 if grid.shared_bytes <= _room_for_each_of_two(traits) else 1
+    resident = grid.resident if grid.shared_bytes <= _room_for_each_of_two(traits) else 1
     blocks = min(ceil_div(job.x.rows, grid.tile_rows), resident * traits.multiprocessors, most_blocks)
     sizes = {} if grid.kernel == "project" else {"tile_rows": grid.tile_rows, "probe_count": probe_count(n)}
     return kernels.in_blocks(grid.kernel, blocks=blocks, threads=THREADS, shared=grid.shared_bytes, job=job, **sizes)

@@ -9,6 +9,7 @@ from ...base.strided import Matrix, power_of_two_below, spans
 from ...methods.sample import sample_weight
 from ..kernels.launch import Launcher, ceil_div, whole_warps
 from ..kernels.module import SPARSE_THREADS
+from ..kernels.variants import reals_in
 from ..runtime.layout import sparse_shares
 from ..runtime.recording import Steps
 from ..runtime.workspace import Workspace
@@ -16,7 +17,7 @@ from ..vendor.driver import Call
 from .source import Source
 from .sums import Sums
 
-_SPARSE_BANDS, _SPARSE_COLUMNS = 4, 4  # as in sparse.cu
+_SPARSE_BANDS, _SPARSE_REALS = 4, 4  # as in sparse.cu
 
 
 def srtt(work: Workspace, source: Source, spec: SketchSpec) -> Steps:
@@ -116,10 +117,11 @@ def sparse_sign(
 ) -> Call:
     height = ceil_div(out.rows, bands)
     spread = min(4, power_of_two_below(SPARSE_THREADS // height)) if a.row_major else 1
+    columns_of_a_thread = _SPARSE_REALS // reals_in(kernels.module("sparse_sign").dtype)
     threads = min(whole_warps(height * spread), SPARSE_THREADS)
     return kernels.in_blocks(
         "sparse_sign",
-        blocks=ceil_div(height * spread, threads) * shares * ceil_div(a.columns, spread * _SPARSE_COLUMNS),
+        blocks=ceil_div(height * spread, threads) * shares * ceil_div(a.columns, spread * columns_of_a_thread),
         threads=threads,
         shared=0,
         spread=spread,
