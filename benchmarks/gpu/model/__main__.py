@@ -9,9 +9,9 @@ import numpy as np
 
 from .cases import TUNED_FOR, Case
 from .charges import Charge
-from .gpus import A100, H100, H100_SXM, RTX_4090
+from .gpus import H100, H100_SXM, RTX_4090
 
-_GPUS = {"H100": H100, "SXM": H100_SXM, "A100": A100, "4090": RTX_4090}
+_GPUS = {"H100": H100, "SXM": H100_SXM, "4090": RTX_4090}
 
 
 def main() -> None:

@@ -19,7 +19,7 @@ from .calls import Projection, project
 from .cases import TUNED_FOR, Case, cholqr2_by_hand
 from .charges import Charge
 from .checks import Check, against_published, share_of_the_roofline
-from .gpus import A100, H100, H100_SXM, RTX_4090
+from .gpus import H100, H100_SXM, RTX_4090
 
 # Beyond each of these widths a sweep is built another way. Within one way, the steps are smaller.
 _LAST_WIDTHS = (8, 16, 24, 32, 40, 48, 64, 128, 152, 160, 200, 224, 256, 320)
@@ -103,12 +103,12 @@ def _steps_in_width() -> Table:
 def _on_each_gpu() -> Table:
     rows: list[dict[str, Cell]] = []
     for text, aim in TUNED_FOR.items():
-        found = {gpu: Case.parsed(text).on(gpu) for gpu in (H100, H100_SXM, A100, RTX_4090)}
+        found = {gpu: Case.parsed(text).on(gpu) for gpu in (H100, H100_SXM, RTX_4090)}
         row: dict[str, Cell] = {"case": text} | {gpu.name: ours.milliseconds() for gpu, ours in found.items()}
         host = found[H100].host_microseconds
         rows.append(row | {"aim on the first": aim, "the host, µs": None if math.isnan(host) else host})
     note = f"Milliseconds. {_NOTE} The host's time is measured on the stand-ins, and is not part of them."
-    return Table("Projected for four GPUs", note, rows)
+    return Table("Projected for three GPUs", note, rows)
 
 
 def _crossover() -> Table:

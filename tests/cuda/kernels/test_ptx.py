@@ -210,7 +210,7 @@ def test_the_imaginary_part_that_nvrtc_leaves_unset_is_found(machine, gpu, dtype
         ("tensor_multiply", "triangular);\n    __syncthreads();", "triangular);", "race|before it is written"),
         ("cholesky", "turn % 2 * 32 * CHUNKS", "0", "race"),
         ("sample_rows", "sample(at.lane, at.column) =", "sample(at.lane, at.column / 9) =", "race"),
-        ("sample_rows", "i < a.rows ? a.get(i,", "i < a.rows ? a.get(i + 999999,", "out of bounds"),
+        ("sample_rows", "i < a.rows ? a.get(i,", "i < a.rows ? a.get(i + (1LL << 44),", "out of bounds"),
         (
             "copy_triangle",
             "a(i, j));\n        if (ph",
