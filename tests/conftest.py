@@ -12,6 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 import mrcqr
 from mrcqr.cpu.runtime.compiled import vector_bits
+from mrcqr.engine.routes import _route
 
 from .support import selection
 from .support.guarantee import assert_guarantee
@@ -212,12 +213,21 @@ def route(request, monkeypatch):
 @pytest.fixture(params=["tensor cores", "tiles"])
 def family(request, cupy, monkeypatch):
     """Of the sweep kernels. Those on tiles serve GPUs with slow FP64, but any GPU can run them."""
-    from mrcqr.engine.routes import _route
-
     if request.param == "tiles":
         monkeypatch.setattr("mrcqr.cuda.choice.tensor_shape", lambda _: 0)
     _route.cache_clear()
     yield request.param
+    _route.cache_clear()
+
+
+@pytest.fixture
+def sums_in_the_working_type(request, device, monkeypatch):
+    """The tensor cores sum single precision in double, so for that the other family of sweeps runs."""
+    parameters = request.node.callspec.params
+    if device.name == "cuda" and np.dtype(parameters["dtype"]).char in "fF":
+        monkeypatch.setattr("mrcqr.cuda.choice.tensor_shape", lambda _: 0)
+    _route.cache_clear()
+    yield
     _route.cache_clear()
 
 

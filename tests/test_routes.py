@@ -207,5 +207,6 @@ def test_the_default_runs_the_papers_algorithm(device):
     mrcqr.qr(device.put(a))  # a GPU first tries its kernels
     with functions_called() as called:
         report = device.factor(a)
-    steps = [name for name in called if name in ("with_sketch", "triangle", "finish")]
+    names = (name.removeprefix("quick_") for name in called)
+    steps = [name for name in names if name in ("with_sketch", "triangle", "finish")]
     assert report.method == "mrcqr" and steps[:2] == ["with_sketch", "triangle"] and steps[-1] == "finish"

@@ -96,7 +96,7 @@ def test_a_faulty_kernel_fails_the_check(machine, cupy, monkeypatch):
     run = partial(guarantee.of_a_shape, cases.Target("cuda", "fused"), (20_001, 7), "float64")
     assert run() < 64
     monkeypatch.setattr("mrcqr.cuda.trial.require_passed", lambda *_: None)
-    fault = faults.IN_THE_SWEEPS["the loop stops after a block's first tile"]
+    fault = faults.ON_TENSOR_CORES["the product skips a block's later tiles"]
     with faults.planted(*fault), pytest.raises(worker.Failed, match="ill-conditioned, row-major"):
         run()
 

@@ -7,6 +7,7 @@ import mrcqr
 
 from ..support.guarantee import assert_same_gram
 from ..support.matrices import HARD, M, conditioned, gaussian, hard
+from ..support.routes import sums_in_double
 
 ROUTES = {
     "default": {},
@@ -42,7 +43,9 @@ def test_types_are_kept(device, route, dtype, order):
     a = np.asarray(conditioned(m, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype), order=order)
     result = mrcqr.qr(device.put(a), **ROUTES[route])
     assert device.get(result.Q).dtype == device.get(result.R).dtype == dtype
-    assert device.check(a, result).method == "mrcqr"
+    report = device.check(a, result)
+    in_double = route == "default" and report.kernels == "fused" and sums_in_double(dtype)
+    assert report.method == ("cholqr" if in_double else "mrcqr")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64])

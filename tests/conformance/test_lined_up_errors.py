@@ -49,6 +49,7 @@ def test_a_slice_of_the_search(request, device, start):
 @EVERY_PATH
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 @pytest.mark.parametrize("period", [2, 3, 4])
+@pytest.mark.usefixtures("sums_in_the_working_type")
 def test_no_order_of_the_columns_hides_their_errors(device, period, dtype):
     """The columns between are short, so that what is measured against a neighbour is next to nothing."""
     alike = heavy_rows_apart(16 if device.name == "cuda" else 32, dtype)
@@ -107,6 +108,7 @@ def rational_inner(left, right):
 @EVERY_PATH
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("sums_in_the_working_type")
 def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, order):
     a = np.asarray(heavy_rows_apart(4, dtype) * dtype(1.1), order=order)
     true = np.array([[rational_inner(x, y) for x in a.T] for y in a.T])
@@ -126,6 +128,7 @@ def test_exact_and_measured_sums_against_rational_arithmetic(device, dtype, orde
 @EVERY_PATH
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.usefixtures("sums_in_the_working_type")
 def test_an_error_that_no_order_of_the_sums_avoids_is_measured(device, dtype, order):
     """Each short sum holds one product, which rounds down by a known amount."""
     eps, a = np.finfo(dtype).eps, np.zeros((1200, 2), dtype, order)

@@ -11,6 +11,7 @@ from mrcqr.methods.sample import sampled_rows
 
 from ..support.guarantee import assert_same_gram
 from ..support.matrices import HARD, conditioned, gaussian, hard
+from ..support.routes import sums_in_double
 
 M, N = 20_000, 24
 
@@ -56,8 +57,12 @@ def test_most_matrices_are_read_twice_and_for_r_once(device, make, mode, monkeyp
     with device.plan(a.shape, a.dtype, mode=mode) as plan:
         log = steps_of(plan, monkeypatch)
         result = plan.factor(device.put(a))
-    assert log == ["rows", "gram", "multiply"][: 3 if mode == "reduced" else 2]
-    assert (result.report.method, result.report.sketch, result.report.precision) == ("mrcqr", "rows", None)
+    report = result.report
+    if report.kernels == "fused" and sums_in_double(a.dtype):  # that pass is a step of its own
+        assert (log, report.method, report.passes) == ([], "cholqr", 1)
+    else:
+        assert log == ["rows", "gram", "multiply"][: 3 if mode == "reduced" else 2]
+        assert (report.method, report.sketch, report.precision) == ("mrcqr", "rows", None)
     assert_same_gram(a, device.get(result.R)) if mode == "r" else device.check(a, result)
 
 

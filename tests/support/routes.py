@@ -31,3 +31,8 @@ def functions_called():
         yield called
     finally:
         sys.setprofile(None)
+
+
+def sums_in_double(dtype):
+    """Whether the fused route of the first GPU starts a matrix of this type with a pass in double precision."""
+    return route_of("Plan", 10_000, 8, dtype=dtype, device="cuda", kernels="fused").fused.widens
