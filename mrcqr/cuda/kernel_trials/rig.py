@@ -9,6 +9,7 @@ import numpy as np
 from ...backend import Array, DType
 from ...base.strided import Matrix, aligned
 from ..kernels.launch import Launcher
+from ..kernels.variants import reals_in
 from ..runtime.cache import Scratch
 from ..vendor import driver
 from ..vendor.driver import Call
@@ -22,7 +23,7 @@ class Rig:
 
     def __init__(self, kernels: Launcher, scratch: Scratch, dtype: DType, row_major: bool) -> None:
         self.kernels, self.dtype, self.row_major, self._scratch = kernels, dtype, row_major, scratch
-        self.parts = 2 if dtype.kind == "c" else 1
+        self.parts = reals_in(dtype)
         self.rng = np.random.default_rng(0)
         self._image, self._is_output, self._used = (
             np.full(scratch.size, _NAN_BYTE, np.uint8),

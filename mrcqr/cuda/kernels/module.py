@@ -8,7 +8,7 @@ from importlib import resources
 from typing import NamedTuple
 
 from ...backend import DType
-from .variants import SKETCH_GRAM_THREADS, CholeskyVariant, Variant
+from .variants import SKETCH_GRAM_THREADS, CholeskyVariant, Variant, reals_in
 
 THREADS = 256  # in a block, but for the sweeps
 BATCHED_THREADS = 512  # at most: enough to reflect 64 columns at once
@@ -89,7 +89,7 @@ class Module(NamedTuple):
     @property
     def macros(self) -> dict[str, str]:
         real = "double" if self.dtype.char in "dD" else "float"
-        parts = 2 if self.dtype.kind == "c" else 1
+        parts = reals_in(self.dtype)
         usual = THREADS, 2 // parts if self.name == "project" else 2  # complex sums take twice the registers
         threads, resident = _BOUNDS.get(self.declaration.files[-1], usual)
         macros = {"REAL": real, "PARTS": parts, "THREADS": threads, "RESIDENT": resident}

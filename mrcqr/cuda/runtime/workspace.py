@@ -19,7 +19,7 @@ from ..interop.allocator import allocate
 from ..interop.library import Library
 from ..kernels.build import compile_all
 from ..kernels.launch import Launcher
-from ..kernels.variants import gram_share_bytes
+from ..kernels.variants import gram_share_bytes, reals_in
 from ..vendor import driver
 from ..vendor.cublas import Cublas, recommended_workspace
 from ..vendor.cufft import FFT_WIDTH, Transform
@@ -237,7 +237,7 @@ class Workspace:
 
     @property
     def reals_per_entry(self) -> int:
-        return 2 if self.dtype.kind == "c" else 1
+        return reals_in(self.dtype)
 
     def _fit(self, precision: str, length: int) -> TransformKey:
         """The widest even batches whose buffers and work area fit the arena; failing that, one column."""
