@@ -46,7 +46,8 @@ class Job(NamedTuple):
     place: str = "memory"  # the host's; or "gpu", "store" for sparse or stored input, or Dask's "chunks"
     rhs: int = 0  # right-hand sides
     has_ridge: bool = False
-    all_rows: int | None = None  # of all MPI ranks, if there are any
+    all_rows: int | None = None  # of all ranks, if there are any
+    may_be_unchecked: bool = False
 
 
 class Route(NamedTuple):
@@ -62,6 +63,7 @@ class Route(NamedTuple):
     is_small: bool = False  # the engine first tries that short cut too
     is_lone_fit: bool = False  # a direct `lstsq` of one tall matrix on the CPU, with no ridge and few right-hand sides
     is_batched: bool = False
+    is_iterated: bool = False  # a GPU takes the whole stack by iterated Cholesky-QR, and `method` is only its fallback
     sides: str = "together"  # or in "groups", or "projected"
     gathers: bool = False  # Dask's Householder QR brings the whole matrix into this process
     compiled: Any = None  # the CPU's compiled Householder QR for this shape and type, if it has one
@@ -168,6 +170,7 @@ class Accuracy(NamedTuple):
 class StackAccuracy(NamedTuple):
     condition: float  # the worst matrix's
     unusual: int | None  # the number of the first matrix that holds NaN, Inf or entries close to overflow
+    passes: int  # the most that any took, or 0 for Householder QR
 
 
 class Progress(NamedTuple):
@@ -375,6 +378,9 @@ class GpuCalls(Protocol):
         Run them again, up to storing R, if they have been recorded; otherwise return None, and start recording.
         """
 
+    def finish_unchecked(self, r: Operand | None) -> Callable[[], Accuracy] | None:
+        """After an unchecked call has stored R: enqueue its repair, if it can have one, and return the check on that."""
+
     def factor_batched(
         self, a: Operand, q: Operand | None, r: Operand, check: bool = True
     ) -> Callable[[], StackAccuracy] | int | None:
@@ -383,9 +389,8 @@ class GpuCalls(Protocol):
         A checked call that finds an unusual matrix returns its number instead, and has written nothing.
         """
 
-    @property
-    def factors_stacks(self) -> bool:
-        """Whether the matrices are small enough to go all at once."""
+    def factors_stacks(self, *stacks: Operand | None, axes: int) -> bool:
+        """Whether the matrices along so many leading axes of these arrays can go all at once."""
 
     def factor_parts(self, parts: Sequence[Operand], weights: Operand | None, q: Operand | None, r: Operand) -> None:
         """`factor_batched` for a solver: of one or two blocks of columns, weighted, and with no accuracy check."""

@@ -84,6 +84,7 @@ class Plan:
         try:
             with Call("Plan", options, comm) as call:
                 self._shape, self._dtype = _require_shape(shape, dtype, stacks=comm is None)
+                call.may_be_unchecked = True
                 route = call.find_route(None, self._shape, self._dtype, mode)
                 if allocator is not None:
                     _require_allocator(allocator, route)

@@ -48,6 +48,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             route.fused,
             allocator=allocator,
             has_q=options.mode == "reduced" and route.job.all_rows is None,
+            members=route.job.stack if route.job.stack and route.is_iterated else 1,
         )
         self._may_fall_back = options.kernels == "auto"
         self._is_a_shard = route.job.all_rows is not None

@@ -11,6 +11,7 @@ from ..options import KERNELS, Options, require_choice
 from .kernels import variants
 from .kernels.module import Module
 from .kernels.variants import (
+    CHOLESKY_THREADS,
     GRAM_WIDTHS,
     SOLVE_WIDTHS,
     WIDEST_CHOLESKY,
@@ -31,7 +32,13 @@ _SKETCHING = {
     "srtt": ("column_maxima", "sign_scale_cast", "gather_hartley"),
     "multisketch": ("fill_gaussian", "sparse_sign"),
 }
+_ITERATING = tuple(f"iteration_{job}" for job in ("scan", "sweep", "cholesky", "condition", "rest", "summary"))
 IN_DOUBLE = ("finish_gram", "cholesky", "inverses", "judge")  # the kernels that a plan which `widens` needs twice
+
+
+class IterationBuilds(NamedTuple):
+    sweep: TensorVariant
+    cholesky: CholeskyVariant
 
 
 class Fused(NamedTuple):
@@ -45,7 +52,8 @@ class Fused(NamedTuple):
     cholesky: CholeskyVariant | None = None  # and the other steps on a Gram matrix, a sketch's too
     reflects: bool = False  # the QR of a sketch that the host will look at
     widens: bool = False  # a matrix in single precision may take one pass in double
-    stacks: bool = False
+    stacks: bool = False  # all members at once: by `iteration` if there is one, and otherwise by Householder QR
+    iteration: IterationBuilds | None = None  # of iterated Cholesky-QR, which for one matrix is the repair
 
     def module(self, dtype: DType, job: str) -> Module:
         variant: Variant | CholeskyVariant | None = None
@@ -55,21 +63,25 @@ class Fused(NamedTuple):
             variant = self.last_solver
         elif job in ("cholesky", "sketch_cholesky"):
             variant = self.cholesky
+        elif job in ("iteration_sweep", "iteration_cholesky") and self.iteration:
+            variant = self.iteration.sweep if job == "iteration_sweep" else self.iteration.cholesky
         elif job == "tensor_project" and isinstance(self.solver, TensorVariant):
             variant = TensorVariant(min(self.solver.width, 16), self.solver.mma)
         return Module(variant.kernel(job) if variant else job, dtype, variant)
 
     def kernels(self) -> list[str]:
         """Every fused kernel that a call may launch, in a repair too. The trial covers them all."""
+        reflects_stacks, repairs = self.stacks and not self.iteration, bool(self.iteration) and not self.stacks
         wanted = {
             "substitute": self.solver is not None and not self.recomputes,
             "substitute_last": self.last_solver is not None,
             "solve_gram": self.gram is not None,
             "solve_multiply": self.multiplies,
             **dict.fromkeys(("sketch_gram", "sketch_cholesky", "cholesky", "inverses"), self.cholesky is not None),
-            "decide": self.cholesky is not None and self.multiplies,
-            "factor_batched": self.reflects or self.stacks,
-            **dict.fromkeys(("flag_unusual", "worst_condition"), self.stacks),
+            "decide": repairs or (self.cholesky is not None and self.multiplies),
+            "factor_batched": self.reflects or reflects_stacks,
+            **dict.fromkeys(("flag_unusual", "worst_condition"), reflects_stacks),
+            **dict.fromkeys(_ITERATING, self.iteration is not None),
         }
         return [kernel for kernel, is_wanted in wanted.items() if is_wanted]
 
@@ -118,6 +130,12 @@ def fits_in_shared(traits: Traits, shape: tuple[int, int], dtype: DType) -> bool
     m, n = shape
     needed = variants.qr_footprint(m, n, dtype), variants.condition_footprint(min(m, n), n, dtype)
     return all(footprint.bytes <= traits.shared_per_block for footprint in needed)
+
+
+def for_iteration(traits: Traits, n: int, dtype: DType) -> IterationBuilds:
+    sweep = TensorVariant(16 if n * reals_in(dtype) <= 16 else 32, tensor_shape(traits) or 8)
+    has_registers = n * reals_in(dtype) <= WIDEST_CHOLESKY
+    return IterationBuilds(sweep, CholeskyVariant(-(-n // 32), CHOLESKY_THREADS // (1 if has_registers else 2)))
 
 
 def for_sweeps(traits: Traits, n: int, dtype: DType, recomputes: bool | None = None) -> Fused:

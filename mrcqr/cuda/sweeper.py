@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -12,10 +13,13 @@ from ..backend import Accuracy, Array, Audit, Gram, SketchSpec, StackAccuracy, S
 from ..base.strided import Matrix
 from ..methods.limits import Limits, limits_for, limits_in_double
 from .interop.device_array import DeviceArray
+from .kernels.launch import NOTHING
 from .runtime.workspace import Workspace
-from .steps import batched, conclusion, householder, sketches, sweeps
+from .steps import batched, conclusion, householder, iteration, sketches, sweeps
 from .steps.accuracy import REFUSAL, accuracy_of
+from .steps.iteration import accuracy_after_repair
 from .steps.source import Source
+from .steps.stack import Stack, are_regular
 from .steps.sweeps import Recipe
 from .steps.triangles import DeviceSteps, Small, report_unless_within
 
@@ -45,22 +49,31 @@ class DeviceSweeper:
     ) -> Self:
         if self.is_capturing:
             self.work.timeline.enter_graph()
-        self.steps.restart(check)
         self._a = Source(tuple([part.matrix for part in parts]))
+        self._is_in_place = q is not None and any(part.view.overlaps(q.view) for part in parts)
+        self._repairs = not check and self._can_repair(q)
+        self.steps.restart(check, self._repairs)
         self._q = None if q is None else q.matrix
         self._stored_x: Tall[Small] | None = None
         self._uploaded: tuple[object, object] = (None, None)
-        self._is_x_in_q = q is not None and not self.work.fused.recomputes and self._suits_x(q, parts, check, q_is_new)
+        self._is_x_in_q = q is not None and not self.work.fused.recomputes and self._suits_x(q, check, q_is_new)
         return self
 
-    def _suits_x(self, q: DeviceArray, parts: Sequence[DeviceArray], check: bool, q_is_new: bool) -> bool:
+    def _can_repair(self, q: DeviceArray | None) -> bool:
+        """A repair starts from A. In place, that is still there only if the last sweep is ours, and so can hold back."""
+        fused, (a, *others) = self.work.fused, self._a.parts
+        is_plain = not (others or a.weights) and (q is None or q.dtype == self.dtype)
+        return bool(fused.iteration) and not fused.stacks and is_plain and (fused.multiplies or not self._is_in_place)
+
+    def _suits_x(self, q: DeviceArray, check: bool, q_is_new: bool) -> bool:
         """A checked call must leave A and the caller's `out` as they are until its accuracy check has passed.
 
         cuBLAS multiplies in place more slowly than our kernel, so then X goes to Q only to save a copy or a solve.
         """
+        if self._is_in_place and (check or self._repairs):
+            return False
         if check:
-            is_safe = q_is_new and not any(part.view.overlaps(q.view) for part in parts)
-            return is_safe and q.dtype == self.dtype and self.work.fused.multiplies
+            return q_is_new and q.dtype == self.dtype and self.work.fused.multiplies
         return self.work.fused.multiplies or not self._arena_holds_x or self._a.parts == (self._q,)
 
     @property
@@ -78,7 +91,15 @@ class DeviceSweeper:
         work = self.work
         stream = None if work.timeline.capturing else work.timeline.stream
         is_known = work.recorder.repeat((spec, self._a, self._q, r.matrix, work.status), stream)
-        return self.steps.read(accuracy_of) if is_known else None
+        return self.steps.read_later(accuracy_after_repair if self._repairs else accuracy_of) if is_known else None
+
+    def finish_unchecked(self, r: DeviceArray | None) -> Callable[[], Accuracy] | None:
+        work = self.work
+        if self._repairs:
+            stacks = (Stack(x or NOTHING) for x in (self._a.parts[0], self._q, r and r.matrix))
+            self._replay(iteration.repair, work, *stacks, work.status)
+        work.recorder.keep()
+        return self.steps.read_later(accuracy_after_repair) if self._repairs else None
 
     def report_to(self, status: DeviceArray) -> None:
         if self.is_capturing:
@@ -90,26 +111,26 @@ class DeviceSweeper:
         self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray, check: bool = True
     ) -> Callable[[], StackAccuracy] | int | None:
         work, count = self.work, math.prod(a.shape[:-2])
-        if not (work.fused.stacks and count):
+        if not (count and self.factors_stacks(a, q, r, axes=len(a.shape) - 2)):
             return None
-
-        def interpret(words: list[float]) -> StackAccuracy:
-            condition, from_unusual_to_end = words[:2]
-            unusual = count - int(from_unusual_to_end) if from_unusual_to_end else None
-            return StackAccuracy(math.inf if math.isnan(condition) else condition, unusual)
-
         self.bind([a], q, check)
-        stack = batched.in_series(a.shape[:-2], (a, q, r))
-        self._replay(batched.scan, work, stack)
-        if check and (unusual := self.steps.read(interpret)().unusual) is not None:
-            return unusual
-        self._replay(batched.factor, work, stack)
-        report_unless_within(work, 1, 1, 0.0)
-        return self.steps.read_later(interpret)
+        stacks, interpret = list(map(Stack.of, (a, q, r))), partial(iteration.stack_accuracy, count)
+        if not work.fused.iteration:
+            if check:
+                self._replay(batched.scan_input, work, count, stacks[0])
+                if (unusual := self.steps.read(interpret)().unusual) is not None:
+                    return unusual
+            self._replay(batched.factor, work, count, *stacks, check)
+            report_unless_within(work, 1, 1, 0.0)
+            return self.steps.read_later(interpret)
+        self._replay(iteration.factor_stack, work, *stacks, check, work.status)
+        if not check:
+            return self.steps.read_later(interpret)
+        words = self.steps.read(list)()
+        return interpret(words).unusual if iteration.was_refused(words) else partial(interpret, words)
 
-    @property
-    def factors_stacks(self) -> bool:
-        return self.work.fused.stacks
+    def factors_stacks(self, *stacks: DeviceArray | None, axes: int) -> bool:
+        return self.work.fused.stacks and are_regular(*stacks, axes=axes)
 
     def factor_parts(
         self, parts: Sequence[DeviceArray], weights: DeviceArray | None, q: DeviceArray | None, r: DeviceArray
@@ -166,7 +187,9 @@ class DeviceSweeper:
 
     def multiply(self, x: Tall[Small], factor: Small | None, triangular: bool = True) -> None:
         recipe = self._recipe(x, None if triangular else self._q)
-        self._replay(sweeps.multiply, self.work, recipe, factor and self._live(factor), triangular, self._q)
+        self._replay(
+            sweeps.multiply, self.work, recipe, factor and self._live(factor), triangular, self._q, self._repairs
+        )
 
     @property
     def judges_on_device(self) -> bool:

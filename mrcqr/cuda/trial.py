@@ -19,7 +19,7 @@ from ..base.exact import exact_inner
 from ..base.host_steps import HostSteps
 from ..base.interrupts import Finally
 from ..errors import BackendError, OutOfMemoryError
-from ..methods.limits import GUARANTEE, NORM_RATIO_LIMIT, epsilon, keeps_guarantee
+from ..methods.limits import GUARANTEE, NORM_RATIO_LIMIT, epsilon, keeps_guarantee, safe_size
 from ..methods.run import Run
 from ..methods.sample import sample_weight, sampled_rows
 from ..methods.sketch_policy import SketchPolicy
@@ -41,6 +41,7 @@ from .sweeper import DeviceSweeper
 from .vendor import driver
 
 _ROWS = 33 * TILE_ROWS + 45  # more tiles than a warp has lanes to add up their blocks' sums, and a ragged one
+_CHUNK_AND_MORE = 301  # rows
 _FACTORS = (
     8 * GUARANTEE
 )  # in eps, between two answers that each keep the accuracy guarantee, on a well-conditioned matrix
@@ -61,6 +62,12 @@ def require_passed(blueprint: Blueprint, device: Device, library: Library, strea
     if fused is None or key in _passed:
         return
     m, n = blueprint.shape
+    iterated = Fused(stacks=True, iteration=fused.iteration)
+    if fused.iteration and not fused.stacks:  # each half has a trial of its own, which other plans share
+        for half in (fused._replace(iteration=None), iterated):
+            require_passed(blueprint._replace(fused=half), device, library, stream)
+        _passed.add(key)
+        return
 
     def run(trial: Callable[[DeviceSweeper, CudaArrays], Findings], small: Blueprint) -> None:
         work = Workspace(device, small, library, stream, small.specs)
@@ -72,7 +79,16 @@ def require_passed(blueprint: Blueprint, device: Device, library: Library, strea
             sweeper.use(work)
             require_right(trial(sweeper, arrays), dtype)
 
-    if fused.stacks:
+    if fused.iteration:
+        k = min(m, n)
+        for shape, has_q in (
+            ((max(k, _CHUNK_AND_MORE), k), True),
+            ((_CHUNK_AND_MORE, min(k, 5)), False),
+            ((3, 5), True),
+        ):
+            small = Blueprint(shape, shape, dtype, "householder", [], None, fused, 1, has_q=has_q, members=3)
+            run(partial(_of_an_iterated_stack, has_q), small)
+    elif fused.stacks:
         shape = (min(m, 40), min(n, 9))
         run(_of_a_stack, Blueprint(shape, shape, dtype, "householder", [], None, fused))
     else:
@@ -255,3 +271,30 @@ def _of_a_stack(sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
     a[1, -1, -1] = np.nan
     is_found = sweeper.factor_batched(arrays.upload(a), q, r) == 1
     yield Finding("the scan for NaN", np.array(float(is_found)), np.ones(1), 0)
+
+
+def _of_an_iterated_stack(has_q: bool, sweeper: DeviceSweeper, arrays: CudaArrays) -> Findings:
+    """The first member takes one pass, the second is singular and has a tiny column, and the last holds NaN."""
+    (m, n), dtype = sweeper.shape, sweeper.dtype
+    k, scales = min(m, n), np.ones(n)
+    a = _noise((3, m, n), dtype)
+    a[0] += 8 * n * np.eye(m, n)
+    a[1, :, n // 2], a[1, :, -1], a[2, -1, -1] = a[1, :, 0], 0, np.nan
+    scales[0] = 1 / safe_size(dtype)
+    q, r = arrays.empty((3, m, k)) if has_q else None, arrays.empty((3, k, n))
+    read = sweeper.factor_batched(
+        arrays.upload(a * np.array([np.ones(n), scales, np.ones(n)])[:, None]), q, r, check=False
+    )
+    assert callable(read)
+    found = np.array(arrays.download(r)[:2], wide(dtype))
+    found[1] /= scales
+    yield Finding("R^H R", found.conj().mT @ found, np.asarray(a[:2], wide(dtype)).conj().mT @ a[:2])
+    if q is not None:
+        bases = np.asarray(arrays.download(q)[:2], wide(dtype))
+        yield Finding("Q R", bases @ found, a[:2])
+        yield Finding("Q^H Q", bases.conj().mT @ bases, np.eye(k))
+    words = sweeper.work.download(sweeper.work.at["record"], (2,), np.dtype(float))
+    yield Finding("the scan for NaN", words[1], np.ones(1), 0)
+    sweeper.factor_batched(arrays.upload(a[[0, 0, 0]] * np.arange(1, n + 1)), q, r, check=False)
+    condition = sweeper.work.download(sweeper.work.at["record"], (1,), np.dtype(float))
+    yield Finding("the condition number", condition, np.linalg.cond(a[0] * np.arange(1, n + 1)), ESTIMATES)

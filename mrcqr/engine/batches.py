@@ -93,7 +93,7 @@ def _on_gpu(call: Call, batched: Batched[T], out: Operand | None) -> list[T | No
     """One launch for the QRs, one wait for their Rs, and one product."""
     engine, arrays, stack = call.engine, call.arrays, call.stack
     gpu, weights = engine.gpu, batched.weights
-    if gpu is None or not gpu.factors_stacks:  # its kernel has failed its trial
+    if gpu is None or not gpu.factors_stacks(*batched.parts, axes=len(stack)):
         return None
     m, n = engine.shape
     k = min(m, n)

@@ -55,6 +55,7 @@ class Call:
 
     # A function may set these before it first uses the engine.
     names = THE_MATRIX
+    may_be_unchecked = False  # this one before it asks for the route
     no_capture: str | None = _WAITS  # why a CUDA graph cannot hold this call, or None if one can
     written: tuple[object, ...] = ()  # the caller's arrays that it writes to
 
@@ -187,7 +188,8 @@ class Call:
             self.stack, shape, count = shape[:-2], shape[-2:], math.prod(shape[:-2])
         if may_be_lazy and type(like) is Chunked:
             self._work_in_chunks(like, options)
-        job = Job(self._name, shape, dtype, count, self._place, rhs, has_ridge, self._all_rows)  # type: ignore[arg-type]
+        place, all_rows = self._place, self._all_rows
+        job = Job(self._name, shape, dtype, count, place, rhs, has_ridge, all_rows, self.may_be_unchecked)  # type: ignore[arg-type]
         self.route = route = route_for(job, options)
         if self._stream is not None:
             _require_gpu(route)

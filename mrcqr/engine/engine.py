@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from .. import cuda
-from ..backend import Array, Arrays, Backend, GpuCalls, Operand, Route, T
+from ..backend import Accuracy, Array, Arrays, Backend, GpuCalls, Operand, Route, T
 from ..base.dense import wide
 from ..base.interrupts import Resource, acquired, guarded
 from ..base.refusals import THE_MATRIX
@@ -119,6 +119,8 @@ class Engine:
                 outcome = METHODS[self.method](run)
                 if r is not None:
                     backend.steps.store(outcome.r, r)
+                if not check and self.gpu is not None and (repaired := self.gpu.finish_unchecked(r)):
+                    outcome = self._unchecked(repaired)
         if kernels := backend.kernels:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
@@ -137,10 +139,11 @@ class Engine:
         """An unchecked call that a GPU has made before, replayed whole."""
         if self.gpu is None or r is None or self.method not in ("auto", "mrcqr"):
             return None
+        accuracy = self.gpu.repeat(self.policy.attempts(check=False)[0], r)
+        return accuracy and self._unchecked(accuracy)
+
+    def _unchecked(self, accuracy: Callable[[], Accuracy]) -> Outcome[Any]:
         spec = self.policy.attempts(check=False)[0]
-        accuracy = self.gpu.repeat(spec, r)
-        if accuracy is None:
-            return None
         return unchecked(None, accuracy, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
 
     def examine(self, a: Operand, look: Callable[[Run[Any]], T]) -> T:

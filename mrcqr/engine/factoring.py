@@ -40,6 +40,7 @@ def factor_once(
         a, shape, dtype = call.matrix(given, "a", stacks=True)
         if (out is not None or stream is not None) and isinstance(a, Chunked) and a.gives_lazy_results:
             raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
+        call.may_be_unchecked = not check
         route = call.find_route(a, shape, dtype, mode, may_be_lazy=out is None)
         makes_its_results = out is None and not overwrite_a
         if route.is_direct and check and makes_its_results and (result := _directly(route, a)) is not None:

@@ -74,6 +74,7 @@ _BATCHED_ENTRIES = {"lstsq": 2**13, "svd": 2**15, "pivoted_qr": 2**15}  # of a m
 _OLDEST_FUSED = 80  # the kernels' registers have been checked from this architecture on
 _WIDEST_FUSED = 512  # beyond it, trsm is mostly large gemms itself
 _VENDOR_CROSSOVER = 2**17  # entries, up to which the vendor route's twenty calls take longer than geqrf and orgqr
+_LONE_ENTRIES, _THROTTLED_WORK = 2**20, 2**27  # mn and mn^2, up to which the iterated route is the faster by the model
 
 
 def route_for(job: Job, options: Options, recomputes: bool | None = None) -> Route:
@@ -190,13 +191,33 @@ def _goes_all_at_once(route: Route, traits: Traits) -> bool:
     return _may_batch(route) and fits_in_shared(traits, route.shape, route.job.dtype)
 
 
+def _may_iterate(route: Route) -> bool:
+    from ..cuda.kernels.variants import WIDEST_ITERATED
+
+    return route.options.method == "auto" and route.shape[1] <= WIDEST_ITERATED
+
+
+def _is_iterated(route: Route, traits: Traits) -> bool:
+    """Large members go one by one if that costs no further launch, or if double precision is throttled."""
+    job, options, (m, n) = route.job, route.options, route.shape
+    if not (job.stack and job.name not in _BATCHED_ENTRIES and _may_fuse(route, traits) and _may_iterate(route)):
+        return False
+    if options.sketch != "auto" or options.workspace_limit is not None or _goes_all_at_once(route, traits):
+        return False
+    is_throttled = traits.single_over_double > 2
+    is_large = m * n * n > _THROTTLED_WORK if is_throttled else job.stack == 1 and m * n > _LONE_ENTRIES
+    return not is_large or _is_squarish(m, n)
+
+
 def _on_a_gpu(route: Route, traits: Traits, recomputes: bool | None) -> Route:
     from ..cuda import choice
     from ..cuda.runtime.layout import lowest_precision
 
     job, options, method = route.job, route.options, route.method
-    fused = None
-    if _may_fuse(route, traits) and method == "householder":
+    fused, is_iterated = None, _is_iterated(route, traits)
+    if is_iterated:
+        fused = choice.Fused(stacks=True, iteration=choice.for_iteration(traits, min(route.shape), job.dtype))
+    elif _may_fuse(route, traits) and method == "householder":
         fused = choice.Fused(stacks=True) if _goes_all_at_once(route, traits) else None
     elif _may_fuse(route, traits) and method != "tsqr":
         limit, (m, n) = options.workspace_limit, route.shape
@@ -204,11 +225,14 @@ def _on_a_gpu(route: Route, traits: Traits, recomputes: bool | None) -> Route:
         if recomputes is None and (options.mode == "r" or job.rhs or is_too_large):  # X could not repay being stored
             recomputes = True
         fused = choice.for_sweeps(traits, n, job.dtype, recomputes)
+        if job.may_be_unchecked and job.all_rows is None and _may_iterate(route):
+            fused = fused._replace(iteration=choice.for_iteration(traits, n, job.dtype))
     # An FFT needs buffers the size of A. But ranks must agree on their sketch, whatever their kernels, and a plan
     # with a limit may yet have to take the vendor route.
     is_lean = fused is not None and method == "auto" and job.all_rows is None and not options.workspace_limit
     sketch, lowest = "sparse" if is_lean else "srtt", lowest_precision(route.whole[0])
     sketches = SketchPolicy(options, route.whole, job.dtype, sketch, lowest).possible(method)
+    route = route._replace(is_iterated=is_iterated)
     return route._replace(fused=fused, sketch=sketch, lowest_precision=lowest, sketches=tuple(sketches))
 
 

@@ -14,13 +14,17 @@ from ..backend import Array, DType, Operand, StackAccuracy, T
 from ..base.dense import condition_number
 from ..cpu.batched import factor_batched
 from ..errors import AccuracyError, InputError
-from ..methods.limits import ordinary_size
+from ..methods.limits import most_passes, ordinary_size
 from ..methods.outcome import untrusted
 from ..methods.scaling import scan, scan_finds_overflow
 from ..result import Report
 from .engine import Engine
 
 Index = tuple[int, ...]
+_NOT_CONVERGED = (
+    "iterated Cholesky-QR did not converge, so its Q and R are NaN, and the other members have their results. "
+    "Use method='mrcqr', and please report this"
+)
 
 
 def factor_stack(
@@ -35,6 +39,10 @@ def factor_stack(
     batched = None if engine.gpu is None else engine.gpu.factor_batched(a, q, r, check)
     if callable(batched):
         report = Report("householder", None, None, 0, lambda: batched().condition, kernels="fused")
+        if engine.route.is_iterated:
+            report.method, report.passes = "iterated_cholqr", batched().passes if check else most_passes(r.dtype)
+            if check and (failed := batched().unusual) is not None:
+                raise _naming(_index_of(failed, a.shape[:-2]), AccuracyError(_NOT_CONVERGED))
         return report, None if check else partial(_verify_ordinary, batched, a.shape)
 
     to_scan: Iterable[Index] = [] if batched is None else [_index_of(batched, a.shape[:-2])]

@@ -105,6 +105,16 @@ def keeps_guarantee(accuracy: Accuracy, dtype: DType, preconditioned: bool, exac
     )
 
 
+def most_passes(dtype: DType) -> int:
+    """Of iterated Cholesky-QR. The hardest matrices that we know take two fewer."""
+    return 6 if np.finfo(dtype).bits == 64 else 5
+
+
+def iteration_shift(dtype: DType, n: int, chain: int) -> float:
+    """It outweighs the errors of Cholesky in double precision, and those of single precision's `chain` of plain sums."""
+    return n * (4 + (0 if np.finfo(dtype).bits == 64 else chain / 2)) * epsilon(np.dtype(float))
+
+
 class StepLimits(NamedTuple):
     """What the `Progress` of block Gram-Schmidt must meet."""
 

@@ -106,7 +106,7 @@ def _noted_calls(work: Any, call: Callable[[], object], record: list[float]) -> 
 
 
 def _projection(
-    gpu: Gpu, plan: mrcqr.Plan, call: Callable[[], object], record: list[float], tall: list[Any]
+    gpu: Gpu, plan: mrcqr.Plan, call: Callable[[], object], record: list[float], tall: list[Any], passes: int = 1
 ) -> Projection:
     """`tall` are the call's tall arrays, the largest first."""
     work: Any = plan._engine.backend.work  # type: ignore[attr-defined]
@@ -123,7 +123,7 @@ def _projection(
         if step is _COPY:
             since_copy = 0
             continue
-        steps.append((charges.name_of(step), charges.of_call(gpu, step, in_memory, plan.shape[-1], columns)))
+        steps.append((charges.name_of(step), charges.of_call(gpu, step, in_memory, plan.shape[-1], columns, passes)))
         since_copy += steps[-1][1].total
     least = 1e3 * sum(map(len, in_memory[: len(tall)])) / gpu.read_rate
     assert sum(charge.total for _, charge in steps) > least, "a sweep is missing"
@@ -142,22 +142,28 @@ def _reserved(cupy: Any, shape: tuple[int, ...], dtype: str, order: str) -> Any:
 
 
 def project(
-    gpu: Gpu, shape: tuple[int, ...], dtype: str = "d", order: str = "F", check: bool = True, **options: Any
+    gpu: Gpu,
+    shape: tuple[int, ...],
+    dtype: str = "d",
+    order: str = "F",
+    check: bool = True,
+    passes: int = 1,
+    **options: Any,
 ) -> Projection:
-    """Of `plan.factor(a, out=...)`."""
+    """Of `plan.factor(a, out=...)`. If it takes iterated Cholesky-QR, each member needs so many `passes`."""
     *stack, _, n = shape
     dtype = np.dtype(dtype).char
     with _stand_in(gpu) as cupy:
         a, q = (_reserved(cupy, shape, dtype, order) for _ in range(2))
         r = cupy.empty((*stack, n, n), dtype)
         out, tall = (r, [a]) if "mode" in options else ((q, r), [a, q])
-        record = [0.0 * word for word in _accepted(dtype)] if math.prod(stack) > 1 else _accepted(dtype)
         with mrcqr.Plan.like(a, **options) as plan:
-            return _projection(gpu, plan, partial(plan.factor, a, out=out, check=check), record, tall)
+            record = [0.0 if plan._engine.route.is_batched else word for word in _accepted(dtype)]
+            return _projection(gpu, plan, partial(plan.factor, a, out=out, check=check), record, tall, passes)
 
 
 def project_krylov_step(
-    gpu: Gpu, shape: tuple[int, int], basis: int, dtype: str = "d", order: str = "F", **options: Any
+    gpu: Gpu, shape: tuple[int, ...], basis: int, dtype: str = "d", order: str = "F", **options: Any
 ) -> Projection:
     """Of an unchecked `orthogonalize`, which makes three sweeps, against a basis of so many columns."""
     m, n = shape

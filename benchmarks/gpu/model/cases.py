@@ -25,16 +25,17 @@ TUNED_FOR = {
 
 
 class Case(NamedTuple):
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     options: dict[str, Any]
 
     @staticmethod
     def parsed(text: str) -> Case:
-        """The columns, and then any of rows=, basis=, dtype=, order=, check= and a plan's options, with commas."""
+        """The columns, and then any of rows=, stack=, passes=, basis=, dtype=, order=, check= and a plan's options."""
         columns, *settings = text.split(",")
         pairs = (setting.split("=") for setting in settings)
         options: dict[str, Any] = {name: ast.literal_eval(x) if x.isdigit() or x == "False" else x for name, x in pairs}
-        return Case((options.pop("rows", paper.ROWS), int(columns)), options)
+        stack = (options.pop("stack"),) if "stack" in options else ()
+        return Case((*stack, options.pop("rows", paper.ROWS), int(columns)), options)
 
     def on(self, gpu: Gpu) -> Projection:
         return (project_krylov_step if "basis" in self.options else project)(gpu, self.shape, **self.options)

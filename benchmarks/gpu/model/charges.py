@@ -19,13 +19,14 @@ from mrcqr.cli import paper
 from mrcqr.cuda.kernels import disk
 from mrcqr.cuda.kernels.launch import Launch, words_of
 from mrcqr.cuda.kernels.variants import TensorVariant, Variant
+from mrcqr.cuda.runtime.iteration_layout import CHUNK_ROWS, Iteration
 from mrcqr.cuda.runtime.workspace import Workspace
 
 from .gpus import H100, Gpu
 from .grids import Grid, cycles_of, extrapolated
 from .multiprocessor import Cycles
 from .sass import compiled
-from .trace import IN_MEMORY
+from .trace import COUNTING, IN_MEMORY
 
 CALL_MS, WAIT_MS, SMALL_ROUTINE_MS = 0.004, 0.05, 0.02
 _GEMM_SHARE = 0.99  # of the tensor cores' rate, which the paper's Gram product reached at 128 columns
@@ -58,17 +59,22 @@ def name_of(call: Any) -> str:
     return str(call.name if isinstance(call, Launch) else call.func.__name__)
 
 
-def of_call(gpu: Gpu, call: Any, in_memory: Sequence[range], n: int, fft_columns: int = 0) -> Charge:
+def of_call(gpu: Gpu, call: Any, in_memory: Sequence[range], n: int, fft_columns: int = 0, passes: int = 1) -> Charge:
     if isinstance(call, Launch):
-        return of_launch(gpu, call, in_memory)
+        return of_launch(gpu, call, in_memory, passes)
     return of_vendor_call(gpu, name_of(call), call.args, n, fft_columns)
 
 
-def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range]) -> Charge:
-    """`in_memory` are the addresses of the arrays that are too large for the L2 cache."""
+def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range], passes: int = 1) -> Charge:
+    """`in_memory` are the addresses of the arrays that are too large for the L2 cache.
+
+    Each member of an iterated stack is taken to need so many `passes`.
+    """
     module = launch.function.module
-    # What is loaded is not known, so a sweep that looks for a refusal would find one.
-    arguments = tuple(0 if name == "refusal" else value for name, value in launch.arguments.items())
+    named = dict(launch.arguments)
+    if "work" in named:
+        named["work"] = named["work"]._replace(states=(passes - 1) * COUNTING + _SPACING // 2)
+    arguments = tuple(named.values())
     source = module.source, tuple(module.macros.items()), gpu.architecture
     sizes = launch.blocks, launch.threads, launch.shared
     key = ("charge", _model_source(), repr((gpu, source, sizes, _words(arguments, in_memory))))
@@ -125,6 +131,9 @@ def _loop_over_rows(launch: Launch) -> tuple[int, int, int] | None:
         return rows, launch.blocks * tile_rows, _FEW_TILES
     if "job" in arguments:
         return arguments["job"].x.rows, launch.blocks * arguments.get("tile_rows", 32), _FEW_TILES
+    if launch.name in ("iteration_sweep", "iteration_scan"):
+        work = arguments["work"]
+        return work.rows, CHUNK_ROWS * (work.shares if launch.name == "iteration_sweep" else 8 * work.scans), 1
     if launch.name == "sparse_sign":
         height = math.ceil(arguments["sketch_rows"] / arguments["bands"])
         return arguments["a"].rows, arguments["shares"] * height, 4 * _FEW_TILES
@@ -133,7 +142,7 @@ def _loop_over_rows(launch: Launch) -> tuple[int, int, int] | None:
 
 def _shortened(argument: Any, rows: int, most: int) -> Any:
     """With each matrix of so many rows cut to the first `most`."""
-    if isinstance(argument, Matrix):
+    if isinstance(argument, Matrix | Iteration):
         return argument._replace(rows=min(rows, most)) if argument.rows == rows else argument
     return tuple(_shortened(field, rows, most) for field in argument) if isinstance(argument, tuple) else argument
 

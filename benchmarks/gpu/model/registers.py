@@ -92,8 +92,14 @@ class Registers:
                 total = total + _signed(self[register]) * (int(suffix[1:]) if suffix[:1] == "X" else 1)
         return total
 
+    def assign(self, register: str, value: int) -> None:
+        self._values[register] = np.int64(value)
+
     def run(self, instruction: Instruction, active: Array | None) -> None:
         """`active` is None if all threads are."""
+        if instruction.name == "LDG" and "64" in instruction.options:  # which may be a flag, and tested whole
+            upper = _following(instruction.operands[0])
+            self._values[upper] = _ZERO if active is None else np.where(active, 0, self[upper])
         if active is None and instruction.name in _ARITHMETIC:  # the commonest case
             self._values[instruction.operands[0]] = _ZERO
             return

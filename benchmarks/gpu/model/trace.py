@@ -13,6 +13,7 @@ from .registers import Registers
 from .sass import INSTRUCTION_BYTES, Instruction, Program
 
 IN_MEMORY = 2**50  # addresses from here on are too large for the L2 cache; what lies below is taken to be in it
+COUNTING = 2**60  # a load from so many times this address gives that count, where other data counts as zero
 _SECTOR, _LINE, _BANKS = 32, 128, 32
 _JOINS = {"BAR": 2, "BSYNC": 1, "WARPSYNC": 1, "SHFL": 1, "DMMA": 1}  # threads wait there for the block, or the warp
 _NO_EFFECT = {*_JOINS, "BSSY", "BREAK", "NOP", "YIELD", "DEPBAR", "LDGDEPBAR", "ENDCOLLECTIVE", "MEMBAR", "ERRBAR"}
@@ -104,6 +105,11 @@ class _Memory:
         return found
 
 
+def _count_at(load: Instruction, registers: Registers, active: Array) -> int:
+    addresses = np.broadcast_to(registers.address(load.operands[-1], wide=True), active.shape)[active]
+    return int(addresses[0] // COUNTING) if addresses.size else 0
+
+
 def _constants(program: Program, blocks: int, threads: int, words: Sequence[int]) -> Array:
     sizes = np.zeros(program.first_parameter // 4, np.int64)
     sizes[0], sizes[3] = threads, blocks
@@ -160,7 +166,10 @@ def follow(program: Program, block: int, blocks: int, threads: int, words: Seque
                     go_to(place, active & ~taken)
                     break
                 if name not in _NO_EFFECT and name != "BRA" and (operands[0][-1] != "]" or name in _SPILLS):
+                    count = _count_at(instruction, registers, taken) if name == "LDG" else 0
                     registers.run(instruction, None if everyone and taken is active else taken)
+                    if count:
+                        registers.assign(operands[0], count)
                 if waiting and place in joins:
                     go_to(place, active)
                     break

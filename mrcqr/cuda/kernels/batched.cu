@@ -4,17 +4,17 @@
 // all threads.
 
 // A matrix with an entry that is not within `limit` raises `flag` to the number of matrices from it to the last.
-KERNEL(flag_unusual)(StridedBatch a, double limit, i64 remaining, i64 spacing, u64 *flag) {
-    const Matrix matrix = a.mine();
+KERNEL(flag_unusual)(Stack a, double limit, u64 *flag) {
+    const Matrix matrix = a[blockIdx.x];
     REAL largest = 0;
     for_each_entry(matrix, [&](int i, int j) { largest = larger(largest, magnitude(matrix.stored(i, j))); });
-    if (!(across<32, Larger>(largest) <= limit) && lane_index() == 0) raise_to(flag, remaining - blockIdx.x * spacing);
+    if (!(across<32, Larger>(largest) <= limit) && lane_index() == 0) raise_to(flag, gridDim.x - blockIdx.x);
 }
 
 // Of [a, b], where b may have no columns. The last matrix has only `last_rows`, and counts as padded with zeros. A
 // `slope` says that a is so many triangles, with their rows interleaved. `q` may be `a`, or null.
-KERNEL(factor_batched)(StridedBatch a, StridedBatch b, i64 last_rows, i64 slope, i64 leading, StridedBatch q, StridedBatch r) {
-    const Matrix to_q = q.mine(), to_r = r.mine();
+KERNEL(factor_batched)(Stack a, Stack b, i64 last_rows, i64 slope, i64 leading, Stack q, Stack r) {
+    const Matrix to_q = q[blockIdx.x], to_r = r[blockIdx.x];
     Reflectors qr(dynamic_shared, a.first.rows, a.first.columns + b.first.columns, leading);
     qr.slope = slope;
     const int height = blockIdx.x + 1 == gridDim.x ? last_rows : qr.rows;
@@ -25,12 +25,12 @@ KERNEL(factor_batched)(StridedBatch a, StridedBatch b, i64 last_rows, i64 slope,
             else qr(i, left + j) = i < height ? from.get(i, j) : Scalar{};
         });
     };
-    load(a.mine(), 0), load(b.mine(), a.first.columns);
+    load(a[blockIdx.x], 0), load(b[blockIdx.x], a.first.columns);
     await_copies();
     qr.equilibrate();
     qr.reflect();
     for_each_entry(to_r, [&](int i, int j) {
-        to_r(i, j) = i <= j ? converted<REAL>(qr.r(i, j), 1 / qr.scales[j]) : Scalar{};
+        to_r(i, j) = i <= j ? unless_infinite(converted<REAL>(qr.r(i, j), 1 / qr.scales[j])) : Scalar{};
     });
     if (!q.first.address) return;
     __syncthreads();
@@ -39,8 +39,8 @@ KERNEL(factor_batched)(StridedBatch a, StridedBatch b, i64 last_rows, i64 slope,
 }
 
 // Raises `worst` to each R's condition number. A wide R has that of the R of its adjoint. `leading` exceeds R's columns.
-KERNEL(worst_condition)(StridedBatch r, i64 leading, u64 *worst) {
-    const Matrix from = r.mine();
+KERNEL(worst_condition)(Stack r, i64 leading, u64 *worst) {
+    const Matrix from = r[blockIdx.x];
     const int k = from.rows;
     const bool wide = k < from.columns;
     const NormSpace space((Wide *)dynamic_shared, k);

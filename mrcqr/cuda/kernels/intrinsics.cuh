@@ -19,6 +19,11 @@ __device__ void mma_8x8x4(double &c0, double &c1, double a, double b) {
 #if __CUDA_ARCH__ >= 800
     asm volatile("mma.sync.aligned.m8n8k4.row.col.f64.f64.f64.f64 {%0, %1}, {%2}, {%3}, {%0, %1};"
                  : "+d"(c0), "+d"(c1) : "d"(a), "d"(b));
+#else
+    for (int k = 0, t = threadIdx.x % 4; k < 4; k++) {
+        const double left = __shfl_sync(~0u, a, k, 4);
+        c0 = fused(left, __shfl_sync(~0u, b, 8 * t + k), c0), c1 = fused(left, __shfl_sync(~0u, b, 8 * t + 4 + k), c1);
+    }
 #endif
 }
 

@@ -13,6 +13,7 @@ from .variants import SKETCH_GRAM_THREADS, CholeskyVariant, Variant, reals_in
 THREADS = 256  # in a block, but for the sweeps
 BATCHED_THREADS = 512  # at most: enough to reflect 64 columns at once
 SPARSE_THREADS = 512  # at most
+SCAN_THREADS = 512
 INVERSES_THREADS = 96  # a warp for each of three matrices
 
 _COMMON = ("common.cuh", "warps.cuh")
@@ -20,6 +21,8 @@ _SWEEP = (*_COMMON, "intrinsics.cuh", "input.cuh")
 _TILES = (*_SWEEP, "tile.cuh", "products.cuh", "sweep.cuh")
 _TENSORS = (*_SWEEP, "fragments.cuh", "rows.cuh")
 _SMALL = (*_COMMON, "intrinsics.cuh", "norms.cuh", "upper.cuh")
+_PRECISE = (*_COMMON, "intrinsics.cuh", "precise.cuh")
+_ITERATION = (*_PRECISE, "stack.cuh", "iteration.cuh")
 # What each file needs before it. None of NVIDIA's headers is among it, so an install that lacks them works too.
 _GLUE = {  # between the vendor's calls
     **dict.fromkeys(("entries.cu", "sketches.cu", "sparse.cu", "sums.cu", "audit.cu", "triangles.cu"), _COMMON),
@@ -32,15 +35,20 @@ _FUSED = {  # in the place of the vendor's calls
     "solve_gram.cu": (*_TILES, "band.cuh"),
     **dict.fromkeys(("tensor_substitute.cu", "tensor_multiply.cu"), _TENSORS),
     "tensor_gram.cu": (*_TENSORS, "band.cuh", "tensor_sums.cuh"),
-    **dict.fromkeys(("sketch_gram.cu", "cholesky.cu", "inverses.cu"), (*_COMMON, "intrinsics.cuh", "precise.cuh")),
+    **dict.fromkeys(("sketch_gram.cu", "inverses.cu"), _PRECISE),
+    "cholesky.cu": (*_PRECISE, "panels.cuh"),
     "project.cu": (*_COMMON, "intrinsics.cuh", "projection.cuh"),
     "tensor_project.cu": (*_TENSORS, "projection.cuh"),
-    "batched.cu": (*_SMALL, "reflectors.cuh"),
+    "batched.cu": (*_SMALL, "stack.cuh", "reflectors.cuh"),
+    "iteration_sweep.cu": (*_ITERATION, "input.cuh", "fragments.cuh", "rows.cuh"),
+    "iteration_cholesky.cu": (*_ITERATION, "panels.cuh", "fragments.cuh"),
+    "iteration_ends.cu": (*_ITERATION, "norms.cuh"),
 }
 # The most threads in a block, and the blocks on a multiprocessor, where a file differs from the rest.
 _BOUNDS = {
     "batched.cu": (BATCHED_THREADS, 1),
     "accuracy.cu": (THREADS, 1),
+    "iteration_ends.cu": (SCAN_THREADS, 1),
     "sparse.cu": (SPARSE_THREADS, 1),
     "sketch_gram.cu": (SKETCH_GRAM_THREADS, 3),
     "inverses.cu": (INVERSES_THREADS, 1),

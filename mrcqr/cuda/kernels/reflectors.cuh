@@ -5,18 +5,6 @@
 
 constexpr int GANG = 4, AT_ONCE = 4 / PARTS;  // rows
 
-// Equal matrices, `step` entries apart, and their rows' weights `weights_step`. Block k takes the k-th.
-struct StridedBatch {
-    Matrix first;
-    i64 step, weights_step;
-    __device__ Matrix mine() const {
-        Matrix matrix = first;
-        matrix.address = (char *)first.address + blockIdx.x * step * first.itemsize;
-        matrix.weights += blockIdx.x * weights_step;
-        return matrix;
-    }
-};
-
 // Calls visit(i, j) on each entry, with neighbouring threads on neighbouring memory.
 template <class Visit> __device__ void for_each_entry(const Matrix &m, Visit visit) {
     const int length = m.row_major ? m.columns : m.rows, size = m.rows * m.columns;

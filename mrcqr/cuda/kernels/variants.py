@@ -21,6 +21,10 @@ GRAM_WIDTHS = (96, 128)  # wider builds, which solve only where X is stored nowh
 # In real columns, on the tensor cores. A warp's registers hold no more than the first, nor a block's sums the second.
 WIDEST_IN_REGISTERS, WIDEST_SUMMED = 200, 256
 WIDEST_CHOLESKY = 320
+WIDEST_ITERATED, ITERATION_WARPS = (
+    288,
+    8,
+)  # in columns of any type; and the warps that a multiprocessor's registers hold
 CHOLESKY_THREADS, SKETCH_GRAM_THREADS = 512, 128
 SHARE_BYTES = 16  # a Pair, as in common.cuh
 BAND_SHARE_BYTES = 2 * SHARE_BYTES
@@ -173,6 +177,8 @@ class TensorVariant(NamedTuple):
         macros["IS_TIGHT"] = int(width >= tight_from)
         if kernel == "tensor_project":
             return macros | {"RESIDENT": 2 if width == 8 else 1}
+        if kernel == "iteration_sweep":
+            return macros | {"THREADS": 32 * ITERATION_WARPS, "STRIPS": 2}
         macros["ANY_INPUT"] = int(not self.is_lean)
         if kernel != "tensor_gram":
             return macros | {"STRIPS": 4 if width <= 16 else 2 if width <= 48 else 1}
@@ -205,12 +211,13 @@ class TensorVariant(NamedTuple):
 
 class CholeskyVariant(NamedTuple):
     chunks: int  # of 32 columns
+    threads: int = CHOLESKY_THREADS
 
     def kernel(self, job: str) -> str:
         return job
 
     def macros(self, kernel: str) -> dict[str, int]:
-        return {"CHUNKS": self.chunks, "THREADS": CHOLESKY_THREADS, "RESIDENT": 1}
+        return {"CHUNKS": self.chunks, "THREADS": self.threads, "RESIDENT": 1}
 
 
 Variant = TileVariant | TensorVariant  # of a sweep

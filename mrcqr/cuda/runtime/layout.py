@@ -13,6 +13,7 @@ from ...backend import DType, SketchSpec
 from ...base.strided import aligned
 from ...errors import InputError
 from ..kernels.variants import BAND_SHARE_BYTES
+from .iteration_layout import Arrangement
 
 MOST_FFT_ENTRIES = 2**31  # half cuFFT stops at four billion
 RECORD_WORDS, JUDGE_BLOCKS = 11, 8  # of the kernels in accuracy.cu
@@ -92,10 +93,14 @@ class Needs:
     reflects: bool = False
     concludes: bool = False
     widens: bool = False
+    stacks: bool = False  # one matrix at a time is then only a fallback
+    has_q: bool = False
+    iterations: Sequence[Arrangement] = ()
 
     @property
     def may_need_no_arena(self) -> bool:
-        return (self.recomputes or self.solves_in_q) and all(spec.kind in ("rows", "sparse") for spec in self.specs)
+        is_lean = self.recomputes or self.solves_in_q or self.stacks
+        return is_lean and all(spec.kind in ("rows", "sparse") for spec in self.specs)
 
 
 class Tree(NamedTuple):
@@ -116,6 +121,7 @@ class Layout:
     partial_bytes: int
     gram_blocks: int
     deferred: tuple[str, ...]  # regions that are allocated when first used
+    iterations: Sequence[Arrangement]
 
     @property
     def total(self) -> int:
@@ -181,12 +187,24 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
     gram_blocks = min(needs.gram_blocks, max(1, budget // max(needs.gram_block_bytes, 1)))
     ours = [gram_blocks * needs.gram_block_bytes, sketch * size if needs.reflects else 0]
+    sums, slot_bytes = max(totals, default=0), slots * aligned(k * n * size)
+    # A stack takes what it needs. A repair comes when the sums and the slots are done with, and lies over them too.
+    room = (
+        math.inf
+        if needs.stacks
+        else max(aligned(max(ours)) + aligned(sums) + slot_bytes, min(budget, 2 * m * n * size))
+    )
+    iterations = [arrangement.within(room) for arrangement in needs.iterations]
+    ours += [arrangement.bytes - aligned(sums) - slot_bytes for arrangement in iterations]
+    is_wide_stack = len(iterations) > 1
+    blas_bytes = min(_SMALL_BYTES if needs.recomputes or needs.stacks else needs.blas_bytes, budget, m * n * size // 2)
     sizes = {
         "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
-        "blas": min(_SMALL_BYTES if needs.recomputes else needs.blas_bytes, max(budget // 256 * 256, 2**14)),
+        "blas": max(blas_bytes // 256 * 256, 2**14),
         "scratch": max([partial_bytes, 2 * aligned(piece_rows * n * size), *solver, *ours]),  # cuSOLVER's too
-        "sums": max(totals, default=0),
-        "slots": slots * aligned(k * n * size),
+        "sums": sums,
+        "slots": slot_bytes,
+        "squares": iterations[0].members * m * m * size if is_wide_stack and not needs.has_q else 0,
         "inverses": (1 if reflects_only else 2) * aligned(k * k * size),
         "sketch": sketch * size,
         "gaussian": buckets * (sketch // max(n, 1)) * size,
@@ -200,7 +218,7 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
         **dict.fromkeys(("info", "record"), 256),
     }
     deferred = ("arena",) if needs.may_need_no_arena else ()
-    return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, deferred)
+    return Layout(sizes, panel_rows, tree, slots, partial_bytes, gram_blocks, deferred, iterations)
 
 
 def choose_layout(needs: Needs, limit: int | None, fft_bytes: int = 0) -> Layout:

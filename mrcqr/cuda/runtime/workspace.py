@@ -27,6 +27,7 @@ from ..vendor.cusolver import Area, Cusolver
 from ..vendor.driver import Call
 from .cache import Device, TransformKey
 from .handles import BLAS, SOLVER, Handles
+from .iteration_layout import Arrangement, runs_of
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .recording import Recorder
 from .timeline import Timeline
@@ -43,6 +44,7 @@ class Blueprint(NamedTuple):
     multiprocessors: int | None = None  # that the sweeps fill, if not all
     allocator: Any = None  # the caller's
     has_q: bool = False  # as a rule
+    members: int = 1  # that iterated Cholesky-QR takes at once
 
 
 class Workspace:
@@ -102,6 +104,13 @@ class Workspace:
         needs = Needs(shape, whole, dtype, method, specs, blas_bytes, *sizes)
         needs = replace(needs, recomputes=fused.recomputes, solves_in_q=fused.multiplies and blueprint.has_q)
         needs = replace(needs, reflects=fused.reflects, concludes=bool(fused.cholesky), widens=fused.widens)
+        needs = replace(needs, stacks=fused.stacks, has_q=blueprint.has_q)
+        if fused.iteration:
+            stores_x = blueprint.has_q and fused.stacks  # a repair may be asked for either
+            sizes_of_the_gpu = fused.iteration.sweep.width, traits.multiprocessors
+            needs = replace(
+                needs, iterations=runs_of(Arrangement(blueprint.members, shape, dtype, stores_x, *sizes_of_the_gpu))
+            )
         if gram := fused.gram:
             blocks = self.kernels.sweep_blocks("solve_gram", shape[0], fused.recomputes)
             size = gram_share_bytes(gram, shape[1], dtype) + gram.splits * gram.totals_bytes
@@ -275,7 +284,8 @@ class Workspace:
     def arena(self) -> int:
         """A plan that stores X nowhere, or in Q, allocates it at the first call that needs it."""
         if "arena" not in self.at:
-            self.at["arena"] = self._allocate(self.layout.sizes["arena"], self.timeline.address)
+            with driver.sparing_captures():
+                self.at["arena"] = self._allocate(self.layout.sizes["arena"], self.timeline.address)
             self.bytes += aligned(self.layout.sizes["arena"])
         return self.at["arena"]
 

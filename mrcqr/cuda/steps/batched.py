@@ -4,35 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ...base.strided import Matrix
 from ...methods.limits import ordinary_size
 from ..interop.device_array import DeviceArray
-from ..kernels.launch import NOTHING, Launcher, ceil_div, whole_warps
+from ..kernels.launch import Launcher, ceil_div, whole_warps
 from ..kernels.module import BATCHED_THREADS
 from ..kernels.variants import condition_footprint, qr_footprint, tallest_in_shared
 from ..runtime.recording import Steps
 from ..runtime.signals import RECORD_BYTES
 from ..runtime.workspace import Workspace
 from ..vendor.driver import Call
+from .stack import NO_STACK, Axes, Stack
 
 _GANG = 4  # columns of one warp, as in reflectors.cuh
 _ENTRIES_PER_THREAD = 32
 _ONE_BLOCK_ROWS = 320  # beyond these, a second level costs less than it saves
-
-
-class StridedBatch(NamedTuple):
-    """As in reflectors.cuh."""
-
-    first: Matrix = NOTHING
-    step: int = 0
-    weights_step: int = 0
-
-
-NO_MATRICES = StridedBatch()
 
 
 def _threads(matrix: Matrix) -> int:
@@ -45,10 +34,10 @@ def _threads(matrix: Matrix) -> int:
 def factor_batched(
     kernels: Launcher,
     count: int,
-    a: StridedBatch,
-    r: StridedBatch,
-    q: StridedBatch = NO_MATRICES,
-    b: StridedBatch = NO_MATRICES,
+    a: Stack,
+    r: Stack,
+    q: Stack = NO_STACK,
+    b: Stack = NO_STACK,
     last_rows: int | None = None,
     slope: int = 0,
 ) -> Call:
@@ -81,86 +70,45 @@ def sketch_triangle(work: Workspace, sketch: Matrix, out: Matrix) -> Steps:
         height = ceil_div(sketch.rows, max(ceil_div(sketch.rows, tallest), math.isqrt(sketch.rows // n)))
         slope = count = ceil_div(sketch.rows, height)
         stacked = Matrix.packed(spare, count * n, n, sketch.itemsize)
-        blocks = StridedBatch(sketch.row_block(0, height), height)
-        triangles = StridedBatch(stacked._replace(rows=n, row_step=count), 1)
+        blocks = Stack(sketch.row_block(0, height), Axes.even(height))
+        triangles = Stack(stacked._replace(rows=n, row_step=count), Axes.even(1))
         yield factor_batched(work.kernels, count, blocks, triangles, last_rows=sketch.rows - (count - 1) * height)
         sketch, spare = stacked, sketch.address
-    yield factor_batched(work.kernels, 1, StridedBatch(sketch), StridedBatch(out), slope=slope)
+    yield factor_batched(work.kernels, 1, Stack(sketch), Stack(out), slope=slope)
 
 
-class Series(NamedTuple):
-    """Matrices that lie equally far apart in each array. Their numbers in the stack are `first` + k `spacing`."""
-
-    length: int
-    first: int
-    spacing: int
-    batches: tuple[StridedBatch, ...]
+def scan(work: Workspace, count: int, stack: Stack, limit: float) -> Call:
+    """The record's second word gets the number of matrices from the first one on that has an entry beyond the limit."""
+    sizes = {"blocks": count, "threads": _threads(stack.first), "shared": 0}
+    return work.kernels.in_blocks("flag_unusual", **sizes, a=stack, limit=limit, flag=work.at["record"] + 8)
 
 
-def in_series(stack: tuple[int, ...], arrays: Sequence[DeviceArray | None]) -> tuple[Series, ...]:
-    """A single one, unless the leading axes do not merge."""
-    axes: list[tuple[int, list[int]]] = []  # each one's length, and its stride in each array
-    for axis, length in enumerate(stack):
-        strides = [0 if array is None else array.strides[axis] for array in arrays]
-        if axes and axes[-1][1] == [length * stride for stride in strides]:
-            axes[-1] = (axes[-1][0] * length, strides)
-        elif length > 1:
-            axes.append((length, strides))
-    lengths, steps = zip(*axes or [(1, [0] * len(arrays))], strict=True)
-    along = lengths.index(max(lengths))
-
-    def batch(array: DeviceArray | None, offset: int, step: int) -> StridedBatch:
-        if array is None:
-            return NO_MATRICES
-        return StridedBatch(array.matrix._replace(address=array.matrix.address + offset), step // array.dtype.itemsize)
-
-    return tuple(
-        Series(
-            lengths[along],
-            int(np.ravel_multi_index(index, lengths)),
-            math.prod(lengths[along + 1 :]),
-            tuple(map(batch, arrays, np.dot(index, steps).tolist(), steps[along])),
-        )
-        for index in np.ndindex(*lengths[:along], 1, *lengths[along + 1 :])
-    )
-
-
-def scan(work: Workspace, stack: Sequence[Series]) -> Steps:
-    """Start the record: the worst condition number, then how many matrices there are from the first unusual one on."""
-    total, limit = sum(series.length for series in stack), ordinary_size(work.shape[0], work.dtype)
+def scan_input(work: Workspace, count: int, a: Stack) -> Steps:
+    """For a checked call, which must refuse a member before anything is written."""
     yield "scan"
     yield work.zero(work.at["record"], RECORD_BYTES)
-    for length, first, spacing, (a, _, _) in stack:
-        arguments = {
-            "a": a,
-            "limit": limit,
-            "remaining": total - first,
-            "spacing": spacing,
-            "flag": work.at["record"] + 8,
-        }
-        yield work.kernels.in_blocks("flag_unusual", blocks=length, threads=_threads(a.first), shared=0, **arguments)
+    yield scan(work, count, a, ordinary_size(work.shape[0], work.dtype))
 
 
-def factor(work: Workspace, stack: Sequence[Series]) -> Steps:
+def factor(work: Workspace, count: int, a: Stack, q: Stack, r: Stack, is_scanned: bool) -> Steps:
+    """The record's first word gets the worst condition number. If A has not been scanned, R is."""
     yield "householder"
-    for length, _, _, (a, q, r) in stack:
-        yield factor_batched(work.kernels, length, a, r, q)
-        leading, shared = condition_footprint(r.first.rows, r.first.columns, work.dtype)
-        arguments = {"r": r, "leading": leading, "worst": work.at["record"]}
-        yield work.kernels.in_blocks(
-            "worst_condition", blocks=length, threads=_threads(r.first), shared=shared, **arguments
-        )
+    yield factor_batched(work.kernels, count, a, r, q)
+    if not is_scanned:
+        yield work.zero(work.at["record"], RECORD_BYTES)
+        yield scan(work, count, r, float(np.finfo(work.dtype).max))
+    leading, shared = condition_footprint(r.first.rows, r.first.columns, work.dtype)
+    sizes = {"blocks": count, "threads": _threads(r.first), "shared": shared}
+    yield work.kernels.in_blocks("worst_condition", **sizes, r=r, leading=leading, worst=work.at["record"])
 
 
 def factor_parts(
     work: Workspace, parts: Sequence[DeviceArray], weights: DeviceArray | None, q: DeviceArray | None, r: DeviceArray
 ) -> Steps:
     """`weights` are the roots, for all matrices or for each."""
+    a, b = map(Stack.of, (*parts, None)[:2])
+    if weights is not None:
+        axes = Axes.of(weights, len(weights.shape) - 1)
+        a, b = (Stack(x.first._replace(weights=weights.view.address), x.axes, axes) for x in (a, b))
     yield "householder"
-    a, b = (*parts, None)[:2]
-    own = weights if weights is not None and len(weights.shape) > 1 else None
-    for length, _, _, (*inputs, roots, to_q, to_r) in in_series(r.shape[:-2], (a, b, own, q, r)):
-        if weights is not None:
-            address = roots.first.address or weights.view.address
-            inputs = [StridedBatch(x.first._replace(weights=address), x.step, roots.step) for x in inputs]
-        yield factor_batched(work.kernels, length, inputs[0], to_r, to_q, inputs[1])
+    yield factor_batched(work.kernels, math.prod(r.shape[:-2]), a, Stack.of(r), Stack.of(q), b)

@@ -110,7 +110,12 @@ def product(work: Workspace, left: Matrix, right: Matrix, out: Matrix) -> Steps:
         yield copy(work.kernels, piece, out.row_block(start, stop))
 
 
-def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular: bool, q: Matrix) -> Steps:
+def multiply(
+    work: Workspace, recipe: Recipe, factor: Matrix | None, triangular: bool, q: Matrix, heeds_refusal: bool = False
+) -> Steps:
+    """If it heeds a refusal in the record, our own kernel then writes nothing."""
+    refusal = work.at["record"] + 8 * REFUSAL if heeds_refusal else 0
+
     def write(start: int, panel: Matrix) -> Steps:
         target = q.row_block(start, start + panel.rows)
         yield "finish"
@@ -118,7 +123,7 @@ def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular:
             if panel.address != target.address:
                 yield copy(work.kernels, panel, target)
         elif can_multiply(work, (), triangular, q):
-            yield solve_multiply(work.kernels, Input(panel), (), target, factor, triangular)
+            yield solve_multiply(work.kernels, Input(panel), (), target, factor, triangular, refusal)
         elif panel.address == target.address and triangular:
             yield work.blas.trmm(panel, factor, panel)
         else:
@@ -126,7 +131,7 @@ def multiply(work: Workspace, recipe: Recipe, factor: Matrix | None, triangular:
 
     if (a := _in_one_sweep(work, recipe)) and can_multiply(work, recipe.solves, triangular, q):
         yield "solve and multiply"
-        yield solve_multiply(work.kernels, a, recipe.solves, q, factor, triangular)
+        yield solve_multiply(work.kernels, a, recipe.solves, q, factor, triangular, refusal)
     else:
         yield from _each_panel(work, recipe, write)
 

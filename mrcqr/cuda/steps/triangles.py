@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
+from typing import NoReturn
 
 import numpy as np
 
@@ -32,7 +33,7 @@ class Small:
         self.serial = serial
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1024)
 def _slots(address: int, count: int, k: int, n: int, itemsize: int) -> list[Matrix]:
     return [Matrix.packed(address + i * aligned(k * n * itemsize), k, n, itemsize) for i in range(count)]
 
@@ -53,10 +54,13 @@ class DeviceSteps(SmallSteps[Small]):
         self._inverse = Small(work.matrix("inverses", k, k))
         self.restart(check=True)
 
-    def restart(self, check: bool) -> None:
-        """For a new factorization. Unless it is checked, its accuracy checks are not waited for."""
+    def restart(self, check: bool, repairs: bool = False) -> None:
+        """For a new factorization. Unless it is checked, its accuracy checks are not waited for.
+
+        If the device repairs it, they stay there, and the repair has the last word.
+        """
         self._work.recorder.drop_notes()
-        self._check = check
+        self._check, self._repairs = check, repairs
         self._taken = 0
         self.inverted: Small | None = None  # the triangle whose inverse the workspace holds
 
@@ -114,8 +118,8 @@ class DeviceSteps(SmallSteps[Small]):
         return r2, r
 
     def _report_pass(self, preconditioned: bool) -> None:
-        if self._work.status:
-            self.decide(limits_for(self._work.dtype, preconditioned), self._work.status)
+        if self._work.status or self._repairs:
+            self.decide(limits_for(self._work.dtype, preconditioned), 0 if self._repairs else self._work.status)
 
     def decide(self, limits: Limits, status: int = 0) -> None:
         """Have the device hold its record to these limits."""
@@ -157,6 +161,8 @@ class DeviceSteps(SmallSteps[Small]):
         return self.read(lambda words: float(np.max(words[:2])))
 
     def read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
+        if self._repairs:
+            return _superseded
         if not self._check:
             return self.read_later(interpret)
         self._work.timeline.request(self._work.at["record"])
@@ -170,7 +176,6 @@ class DeviceSteps(SmallSteps[Small]):
     def store(self, small: Small, out: Operand) -> None:
         if small.matrix.rows:
             self._launch("small steps", copy_triangle, self._kernels, self.live(small), out.matrix)
-        self._work.recorder.keep()
 
     def fetch(self, small: Small) -> Array:
         return self.fetch_all([small])[0]
@@ -186,6 +191,10 @@ class DeviceSteps(SmallSteps[Small]):
         with np.errstate(all="ignore"):
             self._work.timeline.upload(out.matrix.address, np.asfortranarray(array, self._work.dtype))
         return out
+
+
+def _superseded() -> NoReturn:
+    raise AssertionError("the first attempt's accuracy check is not read where a repair follows")
 
 
 def report_unless_within(work: Workspace, first: int, count: int, limit: float) -> None:
