@@ -323,6 +323,11 @@ class Backend(Sweeps[S], Protocol[S]):
         return 0
 
     @property
+    def place(self) -> str:
+        """Where this process computes: "cpu" or "cuda:N"."""
+        return "cpu"
+
+    @property
     def kernels(self) -> str | None:
         """For the report: "vendor" or "fused" where the sweeps run on a GPU."""
         return None
@@ -379,7 +384,7 @@ class GpuCalls(Protocol):
         """
 
     def finish_unchecked(self, r: Operand | None) -> Callable[[], Accuracy] | None:
-        """After an unchecked call has stored R: enqueue its repair, if it can have one, and return the check on that."""
+        """After an unchecked call has stored R: enqueue its repair, if it can have one, and return its check."""
 
     def factor_batched(
         self, a: Operand, q: Operand | None, r: Operand, check: bool = True
@@ -434,6 +439,12 @@ class Transport(Protocol):
 
     def download(self, operand: Operand) -> Array:
         """An operand that this call has made."""
+
+    def download_all(self, *operands: Operand) -> list[Array]:
+        """For one wait."""
+
+    def as_current(self) -> AbstractContextManager[object]:
+        """For running the caller's own code: within this, their library works on the call's stream."""
 
 
 class Products(Protocol):

@@ -18,7 +18,8 @@ except ImportError as error:
 
 from .dropins.crossovers import repays_a_callback
 from .dropins.derivatives import tangents
-from .dropins.shared import factor_into, passed_through
+from .dropins.jax_meshes import over_shards
+from .dropins.shared import enqueue_into, factor_into, passed_through
 from .inputs.inspection import device_of
 
 __all__, __getattr__, __dir__ = passed_through(jnp.linalg, __name__)
@@ -35,8 +36,11 @@ def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:
         arrays: list[Any] = [np.asarray(x) for x in (a, *out)]
     else:  # XLA has ordered its stream already, so no other is to be waited for
         arrays = [SimpleNamespace(__cuda_array_interface__=x.__cuda_array_interface__) for x in (a, *out)]
-    a, r, *q = arrays
-    factor_into(a, q[0] if q else None, r, None if device == "cpu" else context.stream, device)
+    a, r, q = [*arrays, None][:3]
+    if device == "cpu":
+        factor_into(a, q, r)
+    elif not enqueue_into(a, q, r, context.stream, device=device):
+        enqueue_into(a, q, r, context.stream, device=device, method="householder")
 
 
 def _by_jax(a: Any, with_q: bool) -> Any:
@@ -52,8 +56,7 @@ def _compute(a: Any, with_q: bool) -> Any:
     *stack, m, n = a.shape
     k, dtype = min(m, n), jnp.promote_types(a.dtype, np.float32)
     on_host = jax.default_backend() == "cpu"
-    is_refused = a.size and any(jax.typeof(a).sharding.spec)  # by JAX's QR, as a stack on an explicit mesh is
-    if not (is_refused or repays_a_callback(a.shape, dtype, on_host)):
+    if not repays_a_callback(a.shape, dtype, on_host):
         return _by_jax(a.astype(dtype), with_q)
     shapes = [(*stack, k, n), (*stack, m, k)] if with_q else [(*stack, k, n)]
     results = tuple(jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
@@ -66,7 +69,7 @@ def _compute(a: Any, with_q: bool) -> Any:
 
 def _stacking(with_q: bool) -> Any:
     """Under vmap it sees the whole stack, which may repay a callback where one matrix would not."""
-    factor = jax.custom_batching.custom_vmap(partial(_compute, with_q=with_q))
+    factor = jax.custom_batching.custom_vmap(partial(over_shards, partial(_compute, with_q=with_q)))
     factor.def_vmap(lambda _size, _is_batched, a: (factor(a), (True,) * (1 + with_q)))
     return factor
 

@@ -37,7 +37,7 @@ class Plan:
         The type to work in.
     mode
         "reduced", or "r" to store no Q.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         A communicator over whose ranks the rows are spread.
     tune
         If True, a plan on a GPU times its routes now and keeps the fastest.
@@ -126,7 +126,7 @@ class Plan:
     @property
     def workspace_bytes(self) -> int:
         """The memory that the plan keeps between calls."""
-        return 0 if self._engine.closed else self._engine.backend.workspace_bytes
+        return 0 if self._engine.closed else self._engine.workspace_bytes
 
     @guarded
     def factor(
@@ -199,6 +199,13 @@ class Plan:
     def __repr__(self) -> str:
         options = self._engine.route.options
         return f"Plan({self._shape}, dtype='{self._dtype}', device={options.device!r}, method={options.method!r})"
+
+
+def engine_of(plan: Plan | None) -> Engine | None:
+    """For a solver's `plan=`."""
+    if plan is not None and not isinstance(plan, Plan):
+        raise InputTypeError(f"plan is a {type(plan).__name__}; pass Plan.like(...) of the matrix or the block")
+    return None if plan is None else plan._engine
 
 
 def _require_shape(shape: Sequence[int], dtype: DTypeLike, stacks: bool) -> tuple[tuple[int, ...], DType]:

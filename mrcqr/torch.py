@@ -18,8 +18,9 @@ except ImportError as error:
     raise ImportError('mrcqr.torch needs PyTorch; from a checkout of mrcqr run pip install ".[torch]"') from error
 
 from .dropins.crossovers import engine_gains, householder_kernels
-from .dropins.derivatives import adjoint, mirrored, pull_back, tangents
-from .dropins.shared import by_householder, copy_by_sweep, factor_into, fix_signs, passed_through
+from .dropins.derivatives import pull_back, tangents
+from .dropins.shared import by_householder, copy_by_sweep, enqueue_into, factor_into, fix_signs, passed_through
+from .dropins.torch_gradient import gradient
 from .dropins.torch_private import is_beyond_our_rules, is_unwatched
 from .errors import InputError
 from .inputs.frameworks import host_tensor, require_storage, view_of, view_of_new
@@ -50,16 +51,19 @@ def _prefer_huge_pages(tensor: torch.Tensor) -> None:
 
 def _compute(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor]:
     q, r = _empty_factors(a, with_q)
-    if r.numel():
+    if not r.numel():
+        return q, r
+    a = a.detach().resolve_conj().resolve_neg()
+    if a.is_cpu:
         _prefer_huge_pages(q)
-        into = (q, r) if a.is_cuda else (view_of(q), view_of(r))
-        factor_into(a.detach().resolve_conj().resolve_neg(), into[0] if with_q else None, into[1])
+        factor_into(host_tensor(a, "A"), view_of(q) if with_q else None, view_of(r))
+    elif not enqueue_into(a, q if with_q else None, r):
+        q, r = _by_pytorch(a, with_q)
+        return q.contiguous(), r.contiguous()
     return q, r
 
 
-# It waits for its accuracy check, so it cannot be part of a CUDA graph.
-_TAGS: Any = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}  # from 2.8 on
-_factor = torch.library.custom_op("mrcqr::qr", _compute, mutates_args=(), **_TAGS)
+_factor = torch.library.custom_op("mrcqr::qr", _compute, mutates_args=())
 _factor.register_fake(_empty_factors)
 
 
@@ -97,22 +101,10 @@ def _backward(ctx: Any, to_q: Any, to_r: Any) -> tuple[Any, None]:
     if to_q is None and to_r is None:
         return None, None
     q, r = _factors(ctx)
-    k = r.shape[-2]
     with torch.autocast(q.device.type, enabled=False):
         if (swept := _by_our_sweeps(q, r, to_q, to_r)) is not None:
             return swept, None
-        inner = 0 if to_r is None else to_r @ adjoint(r)
-        inner = inner if to_q is None else inner - adjoint(q) @ to_q
-        if is_wide := k < r.shape[-1]:  # the further columns are Q^H times their own
-            to_r = torch.zeros_like(r) if to_r is None else to_r
-            to_further = to_r.narrow(-1, k, r.shape[-1] - k)  # the old vmap cannot batch a slice that takes all
-            through_q = r[..., k:] @ adjoint(to_further)
-            inner = inner - adjoint(through_q) - through_q
-        middle = mirrored(inner, torch.triu)
-        tall = q @ (middle + through_q if is_wide else middle)
-        tall = tall if to_q is None else tall + to_q
-        to_a = torch.linalg.solve_triangular(adjoint(r[..., :k]), tall, upper=False, left=False)
-        return torch.cat([to_a, q @ to_further], dim=-1) if is_wide else to_a, None
+        return gradient(q, r, to_q, to_r), None
 
 
 _factor.register_vmap(_batched)
@@ -160,11 +152,19 @@ def _by_pytorch(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tens
 
 
 def _apply(a: torch.Tensor, with_q: bool) -> Any:
-    if is_beyond_our_rules() or _is_distributed(a):
+    if _is_distributed(a):
+        from .dropins.dtensors import factor_dtensor
+
+        return factor_dtensor(a, with_q, _factor_by_the_best_way)
+    if is_beyond_our_rules():
         return _by_pytorch(a, with_q)
     if torch.compiler.is_compiling():
         return _factor(a, with_q)
     return (_untraced() if "torch._dynamo" in sys.modules else _Transformable.apply)(a, with_q)
+
+
+def _factor_by_the_best_way(a: torch.Tensor, with_q: bool) -> Any:
+    return (_directly if is_unwatched(a) else _apply)(a, with_q)
 
 
 @cache
@@ -205,12 +205,13 @@ def _by_pytorch_in_place(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, t
 
 
 def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
-    """As `torch.linalg.qr`, but with a non-negative diagonal in R. On a GPU it works on the current stream.
+    """As `torch.linalg.qr`, but with a non-negative diagonal in R. On a GPU it only enqueues its work.
 
     Parameters
     ----------
     A : Tensor
-        A tensor (..., m, n). float16 and bfloat16 are factored in float32, and give float32.
+        A tensor (..., m, n). float16 and bfloat16 are factored in float32, and give float32. A DTensor gives
+        DTensors, and keeps the shards of its leading axes and of its rows.
     mode
         "reduced", or "r" for an empty Q. "complete" is left to PyTorch, as are devices but the CPU and CUDA.
     out : tuple of arrays, optional
@@ -239,7 +240,7 @@ def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
         return _their_qr(A, mode) if out is None else _their_qr(A, mode, out=out)
     if out is not None:
         _require_usable(A, out)
-    factors = (_directly if is_unwatched(A) else _apply)(A, mode == "reduced")
+    factors = _factor_by_the_best_way(A, mode == "reduced")
     if out is not None:
         factors = [
             (x if x.shape == y.shape else x.resize_(y.shape)).copy_(y) for x, y in zip(out, factors, strict=True)

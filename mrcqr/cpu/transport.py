@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -75,6 +76,12 @@ class HostTransport:
             return array
         with np.errstate(over="ignore"):
             return array.astype(dtype)
+
+    def download_all(self, *operands: Array) -> list[Array]:
+        return [self.download(operand) for operand in operands]
+
+    def as_current(self) -> AbstractContextManager[object]:
+        return nullcontext()
 
     def download(self, operand: Array) -> Array:
         return operand

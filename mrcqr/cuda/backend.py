@@ -17,11 +17,14 @@ from .kernel_trials.findings import WrongResult
 from .products import CudaArrays
 from .runtime import cache
 from .runtime.session import WAITS, not_capturable
+from .runtime.signals import STAGING_BYTES, staging_for_triangles
 from .runtime.workspace import Blueprint, Workspace
 from .steps.triangles import DeviceSteps, Small
 from .sweeper import DeviceSweeper
 from .vendor import driver
 from .vendor.failures import explained
+
+_COLD = "no such matrix has been factored yet; make one call of this shape and type before the capture"
 
 
 def join(name: str) -> cache.Device:
@@ -49,6 +52,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             allocator=allocator,
             has_q=options.mode == "reduced" and route.job.all_rows is None,
             members=route.job.stack if route.job.stack and route.is_iterated else 1,
+            staging_bytes=staging_for_triangles(route.shape[1]) if route.job.name == "qr" else STAGING_BYTES,
         )
         self._may_fall_back = options.kernels == "auto"
         self._is_a_shard = route.job.all_rows is not None
@@ -61,6 +65,10 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
     def kernels(self) -> str:
         return "vendor" if self.blueprint.fused is None else "fused"
 
+    @property
+    def place(self) -> str:
+        return self.device.context.name
+
     def prepare(self, specs: Sequence[SketchSpec], like: object) -> None:
         library, context = likely_library(like), self.device.context
         self._first, self._is_one_off = specs, False
@@ -70,29 +78,35 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
                 raise not_capturable("making a plan allocates memory; make it before the capture")
             self._open(library, stream)
 
-    def _open(self, library: Library, stream: int) -> None:
+    def _open(self, library: Library, stream: int, capturing: bool = False) -> None:
         previous, self._opened = self._opened, None
         if previous is not None:
             previous.close()
         wanted = self.blueprint
+        if capturing and not trial.is_settled(wanted, self.device):
+            raise not_capturable(_COLD)
         try:
             trial.require_passed(wanted, self.device, library, stream)
-            self._adopt(wanted, library, stream)
+            self._adopt(wanted, library, stream, capturing)
         except (BackendError, InputError) as error:  # the second is the limit, and the vendor's route may need less
             if wanted.fused is None or not (self._may_fall_back or isinstance(error, WrongResult)):
                 raise
-            self._adopt(wanted._replace(fused=None), library, stream)
+            self._adopt(wanted._replace(fused=None), library, stream, capturing)
             if isinstance(error, BackendError):  # only now is it known that our kernels were the cause
                 trial.give_up(wanted, self.device.context.name, error)
 
-    def _adopt(self, blueprint: Blueprint, library: Library, stream: int) -> None:
+    def _adopt(self, blueprint: Blueprint, library: Library, stream: int, capturing: bool) -> None:
         self._opened = self.device.borrow_workspace((blueprint, library)) if self._is_one_off else None
+        if self._opened is None and capturing:
+            raise not_capturable(_COLD)
         if self._opened is None:
             self._opened = Workspace(self.device, blueprint, library, stream, self._first)
+            self._opened.timeline.is_one_off = self._is_one_off
             if blueprint.fused and not blueprint.fused.stacks and trial.may_use_graphs(self.device, self.dtype):
                 self._opened.recorder.graphs.allow()
         else:
-            self._opened.resume(stream)
+            self._opened.resume(stream, capturing)
+            self.device.is_in_a_graph |= capturing
         self.blueprint = blueprint
         self.use(self._opened)
 
@@ -101,7 +115,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
         misplaced = library is TORCH and not (self._has_run or capturing or self.blueprint.allocator)
         if self._opened is None or (misplaced and self._opened.library is not TORCH):
             with explained():
-                self._open(library, stream)
+                self._open(library, stream, capturing)
         self._has_run = True
         return self.work
 
@@ -116,7 +130,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
     def session(self, like: object, stream: object, no_capture: str | None = WAITS) -> CudaArrays:
         self.device.require_same_process()
         if self._is_a_shard:
-            no_capture = "a call across MPI ranks sends its sums through the host"
+            no_capture = "a call across ranks sends its sums through the host"
         return CudaArrays(self.device.context, self._start, like, stream, no_capture)
 
     def releasing(self, verify: Callable[[], None] | None) -> Callable[[], None] | None:

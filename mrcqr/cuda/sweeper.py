@@ -60,7 +60,7 @@ class DeviceSweeper:
         return self
 
     def _can_repair(self, q: DeviceArray | None) -> bool:
-        """A repair starts from A. In place, that is still there only if the last sweep is ours, and so can hold back."""
+        """A repair starts from A. In place, that is still there only if the last sweep is ours, and holds back."""
         fused, (a, *others) = self.work.fused, self._a.parts
         is_plain = not (others or a.weights) and (q is None or q.dtype == self.dtype)
         return bool(fused.iteration) and not fused.stacks and is_plain and (fused.multiplies or not self._is_in_place)

@@ -52,6 +52,12 @@ _runs_graphs: dict[str, bool] = {}
 _given_up: dict[_Key, tuple[type[BackendError], str]] = {}
 
 
+def is_settled(blueprint: Blueprint, device: Device) -> bool:
+    """Whether `require_passed` has nothing to run."""
+    key = (device.context.name, blueprint.dtype, blueprint.fused)
+    return blueprint.fused is None or key in _passed or key in _given_up
+
+
 def require_passed(blueprint: Blueprint, device: Device, library: Library, stream: int) -> None:
     """Raises `BackendError` for a kernel that does not compile, load or launch, and `WrongResult`."""
     fused, dtype = blueprint.fused, blueprint.dtype

@@ -1,1 +1,1 @@
-"""Backends whose sums cross processes: MPI and Dask."""
+"""Backends whose sums cross processes: by MPI, torch.distributed or Dask."""

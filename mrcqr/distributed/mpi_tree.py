@@ -29,7 +29,7 @@ class TsqrTree:
 
     def __init__(self, ranks: Ranks, triangle: Array) -> None:
         self._ranks = ranks
-        self._comm = comm = ranks.comm
+        self._comm = comm = ranks.channel
         rank, size = comm.Get_rank(), comm.Get_size()
         self._parent = rank & (rank - 1) if rank else None
         self._merges: list[tuple[int, list[Array]]] = []

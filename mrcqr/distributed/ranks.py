@@ -1,4 +1,4 @@
-"""How MPI ranks talk during a call, such that an error on one rank is an error on all and none is left waiting.
+"""How ranks talk during a call, such that an error on one rank is an error on all and none is left waiting.
 
 After any work of its own, a rank's next message is a reduction, and all reductions have one form. So a rank that fails
 need not know what the others are about to do: it sends its failure in the place of its next term. A call ends with one
@@ -17,6 +17,7 @@ import numpy as np
 from ..backend import Arrays, Operand, T
 from ..base.shards import Shards
 from ..errors import BackendError, InputError, InputTypeError, MrcqrError
+from .process_groups import ProcessGroups, is_process_group
 
 _FUNCTION = "the function"
 
@@ -49,8 +50,12 @@ class _Term(NamedTuple):
 class Ranks(Shards):
     def __init__(self, comm: Any) -> None:
         if not hasattr(comm, "allreduce"):
-            raise InputTypeError(f"comm is a {type(comm).__name__}; pass an mpi4py communicator such as MPI.COMM_WORLD")
-        self.comm, self.index, self._size = comm, int(comm.Get_rank()), int(comm.Get_size())
+            raise InputTypeError(
+                f"comm is a {type(comm).__name__}; pass an mpi4py communicator such as MPI.COMM_WORLD, "
+                "or a process group of torch.distributed that this rank belongs to"
+            )
+        self.comm, self.channel = comm, ProcessGroups([comm]) if is_process_group(comm) else comm
+        self.index, self._size = int(self.channel.Get_rank()), int(self.channel.Get_size())
         self.first_row = 0  # of this rank's, once the ranks have counted their rows
         self.check = True  # that of the factorization in progress, on which the ranks must agree
         self._facts: dict[str, object] = {}
@@ -67,7 +72,7 @@ class Ranks(Shards):
             self.reduce("the end", int)
         elif isinstance(error, Exception) and self._is_awaited:
             self._is_awaited = False
-            failure = self.comm.allreduce(Failure.of(error, self.index), _first_failure)
+            failure = self.channel.allreduce(Failure.of(error, self.index), _first_failure)
             if failure.times < self._size:
                 raise failure.error() from error
 
@@ -75,7 +80,7 @@ class Ranks(Shards):
         self._facts.update(facts)
 
     def reduce(self, step: object, compute: Callable[[], Any], combine: Callable[[Any, Any], Any] = np.add) -> Any:
-        """mpi4py reduces objects up a fixed tree and broadcasts, so all ranks get the same bits."""
+        """Objects are reduced in a fixed order and broadcast, so all ranks get the same bits."""
 
         def merge(first: _Term | Failure, second: _Term | Failure) -> _Term | Failure:
             if isinstance(first, Failure) or isinstance(second, Failure):
@@ -91,7 +96,7 @@ class Ranks(Shards):
         except Exception as error:
             cause, mine = error, Failure.of(error, self.index)
         self._facts, self._is_awaited = {}, False
-        total = self.comm.allreduce(mine, merge)
+        total = self.channel.allreduce(mine, merge)
         if isinstance(total, Failure):
             raise total.error() from cause
         self._is_awaited = self._closes
@@ -126,7 +131,7 @@ class Ranks(Shards):
                 value = compute()
             except Exception as error:
                 value = Failure.of(error, 0)
-        shared: T | Failure = self.comm.bcast(value)
+        shared: T | Failure = self.channel.bcast(value)
         if isinstance(shared, Failure):
             self._is_awaited = False
             raise shared.error()

@@ -16,7 +16,7 @@ from ..base.dense import Reflectors, column_maxima
 from ..cpu.householder import kernels_of
 from ..cpu.runtime.compiled import CompiledKernels, vector_bits
 from ..engine.routes import SHORT_ROWS, has_many_rhs, takes_householder
-from ..methods.limits import GUARANTEE, epsilon
+from ..methods.limits import GUARANTEE, ITERATED_COLUMNS, epsilon
 
 _BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
 _KERNEL_WORK = 25e6  # mn (n + 4) times the bytes of an entry, up to which the Householder kernel beats the engine
@@ -67,10 +67,13 @@ def householder_kernels(a: Array, dtype: DType, pace: int = 1) -> CompiledKernel
 
 
 def repays_a_callback(shape: tuple[int, ...], dtype: DType, on_host: bool) -> bool:
-    """Whether we gain on JAX's QR, which XLA calls with no Python in between. Only the shape is known."""
+    """Whether we gain on JAX's QR, which XLA calls with no Python in between. Only the shape is known.
+
+    On a GPU, a wider matrix than we can repair there would cost a wait.
+    """
     m, n = shape[-2:]
     if not (on_host and all(shape)):
-        return math.prod(shape) >= _LEAST_GPU_ENTRIES
+        return math.prod(shape) >= _LEAST_GPU_ENTRIES and n <= ITERATED_COLUMNS
     if kernels_of(m, n, dtype) is None or n > _BLOCKED_COLUMNS or (n == 1 and m > 2**10):
         return _repays_set_up(m, n, dtype, pace=1)
     return math.prod(shape[:-2]) * (m * n * (n + 4) * dtype.itemsize + _WORK_OF_A_CALL) >= _CALLBACK_WORK

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -16,9 +16,10 @@ from ..cpu.batched import factor_batched
 from ..cpu.householder import by_kernels
 from ..cpu.products import HostArrays
 from ..cpu.runtime.compiled import CompiledKernels
-from ..engine.factoring import factor_once
+from ..engine.factoring import enqueue, factor_once
 from ..engine.routes import takes_householder
 from ..errors import AccuracyError, InputError
+from ..options import Keywords
 from ..solvers.qr import qr
 from .crossovers import engine_gains, householder_kernels
 
@@ -96,21 +97,26 @@ def _factor_stack(a: Any, q: Any, r: Any) -> None:
 
 
 @guarded
-def factor_into(a: Any, q: Any, r: Any, stream: int | None = None, device: str | None = None) -> None:
-    """Into new arrays; `q` may be None. As in those libraries, NaN gives NaN and no error."""
-    on_host = type(a) is np.ndarray
-    if on_host and (kernels := householder_kernels(a, r.dtype)) is not None:
+def factor_into(a: Array, q: Array | None, r: Array) -> None:
+    """On the host, into new arrays. As in those libraries, NaN gives NaN and no error."""
+    if (kernels := householder_kernels(a, r.dtype)) is not None:
         return by_householder(kernels, a, q, r)
-    if on_host and a.ndim > 2 and takes_householder(a.shape[-2], a.shape[-1], r.dtype):
+    if a.ndim > 2 and takes_householder(a.shape[-2], a.shape[-1], r.dtype):
         return _factor_stack(a, q, r)
     mode: Any = "r" if q is None else "reduced"
     try:
-        factor_once(a, {"device": device}, mode, (q, r), stream=stream)
+        factor_once(a, {}, mode, (q, r))
     except (InputError, AccuracyError) as error:
         if isinstance(error, InputError) and error._refusal is None:
             raise
-        if on_host and a.ndim > 2:
+        if a.ndim > 2:
             for index, member in enumerate(a):
                 factor_into(member, None if q is None else q[index], r[index])
         else:
-            factor_once(a, {"device": device, "method": "householder"}, mode, (q, r), stream=stream, check=False)
+            factor_once(a, {"method": "householder"}, mode, (q, r), check=False)
+
+
+@guarded
+def enqueue_into(a: Any, q: Any, r: Any, stream: int | None = None, **options: Unpack[Keywords]) -> bool:
+    """The same on a GPU, with no wait. False, with nothing written, where the default method would need one."""
+    return enqueue(a, q, r, options, stream)

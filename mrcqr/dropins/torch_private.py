@@ -54,3 +54,8 @@ def is_unwatched(a: torch.Tensor) -> bool:
         or _is_transformed()
         or _is_traced()
     )
+
+
+def is_plain_autograd() -> bool:
+    """Whether it is certain that no compiler or transform takes part in this call."""
+    return _CAN_ASK and not (torch.compiler.is_compiling() or _is_transformed() or _is_traced())

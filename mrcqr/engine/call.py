@@ -27,10 +27,10 @@ from ..base.shards import ALONE
 from ..cpu.products import HostArrays
 from ..cpu.transport import file_map
 from ..distributed.ranks import Ranks
-from ..errors import InputError
+from ..errors import InputError, InputTypeError
 from ..inputs.chunked import Chunked
 from ..inputs.frameworks import note_writes
-from ..inputs.inspection import WORKING_TYPES, describe, device_of, require_matrix
+from ..inputs.inspection import WORKING_TYPES, describe, device_of, on_gpu, require_matrix
 from ..inputs.streamed import Streamed
 from ..options import Keywords, Options, parse_options
 from .engine import Engine
@@ -39,6 +39,7 @@ from .status import Status
 
 Verify = Callable[[], None] | None
 _WAITS = "this call waits for the GPU; only a plan's calls with out= and check=False can be captured"
+_ON_THE_PLANS_ROUTE = ("Plan.factor", "orthogonalize")  # other solvers take only its options
 _SHARED_OPTIONS = ("mode", "method", "sketch", "precision", "sketch_size")
 
 
@@ -150,7 +151,10 @@ class Call:
 
     def _settle(self, m: int, mode: str) -> Options:
         """Once in a call, since it may draw the seed."""
-        self._options = options = parse_options(self._keywords, mode)
+        options = parse_options(self._keywords, mode)
+        if (plan := self._plan) is not None:
+            options = plan.route.options._replace(mode=options.mode, device=plan.place)
+        self._options = options
         if (ranks := self._ranks) is None:
             return options
         ranks.require_same({name: getattr(options, name) for name in _SHARED_OPTIONS})
@@ -177,8 +181,12 @@ class Call:
         Under MPI the ranks compare their arguments here, or else at their next reduction.
         """
         self._like = like
-        if self._plan is not None:
-            return self._join_plan(self._plan)
+        if (plan := self._plan) is not None:
+            self._join_plan(plan)
+            if self._name in _ON_THE_PLANS_ROUTE:
+                self._engine, plan.names, self.route = plan, self.names, plan.route
+                return plan.route
+            dtype, may_be_lazy = _type_of_the_plan(plan.route.job, shape, dtype), False
         if self._ranks is not None:
             facts = {"the number of columns": shape[-1], "the number of right-hand sides": rhs, "the dtype": str(dtype)}
             self._ranks.require_same(facts)
@@ -202,16 +210,13 @@ class Call:
         elif like.gives_lazy_results:
             raise InputError("comm= and a GPU do not apply to a Dask array; drop them, or give each rank its own rows")
 
-    def _join_plan(self, plan: Engine) -> Route:
+    def _join_plan(self, plan: Engine) -> None:
         if self._keywords or (self._comm is not None and self._comm != self.shards.comm):
             raise InputError("the plan carries the options and the communicator; give them to Plan instead")
         self._hold = plan.turn()
         self._hold.__enter__()
-        self._engine, plan.names = plan, self.names
-        self.route = plan.route
         if self._stream is not None:
             _require_gpu(plan.route)
-        return plan.route
 
     # 3. The means for the arithmetic
 
@@ -234,7 +239,10 @@ class Call:
         return self._engine or self._opened()
 
     def _opened(self) -> Engine:
-        if self._engine is None:
+        if self._engine is None and self._plan is not None:
+            self._engine = self._plan.for_solver(self.route, self._like if on_gpu(self._like) else None)
+            self._engine.names = self.names
+        elif self._engine is None:
             self._engine = self.new_engine(self.route)
             self._hold = Finally(self._engine.discard)
             self._hold.__enter__()
@@ -272,6 +280,16 @@ class Call:
         if self._status is not None:
             self._status.verify = verify
         return verify
+
+
+def _type_of_the_plan(job: Job, shape: tuple[int, ...], dtype: DType) -> DType:
+    """Once it is known that the plan takes an `a` of this shape and type."""
+    if (math.prod(shape[:-2]) if len(shape) > 2 else None, shape[-2:]) != (job.stack, job.shape):
+        planned = "a matrix" if job.stack is None else f"a stack of {job.stack} matrices"
+        raise InputError(f"a has shape {shape}, and the plan is for {planned} of {job.shape}; use Plan.like(a)")
+    if not np.can_cast(dtype, job.dtype):
+        raise InputTypeError(f"the work is in {dtype}, and the plan is for {job.dtype}; make a plan for {dtype}")
+    return job.dtype
 
 
 def _require_gpu(route: Route) -> None:

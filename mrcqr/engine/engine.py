@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import threading
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from typing import Any, cast
 
 import numpy as np
@@ -26,6 +26,8 @@ from ..methods.run import Run
 from ..methods.sketch_policy import SketchPolicy
 from ..result import Report
 from . import small
+
+_MOST_FOR_SOLVERS = 4
 
 
 class _Turn(Resource[None]):
@@ -65,9 +67,12 @@ class Engine:
         self.route, self.ranks = route, ranks
         self.shape, self.dtype, self.method = route.whole, route.job.dtype, route.method
         self.closed = False
+        self._allocator = allocator
+        self._for_solvers: dict[Route, Engine] = {}  # the most recently used last
         self.lock = threading.RLock()
         self.process = os.getpid()
         self.backend = local = _local_backend(route, allocator)
+        self.place = local.place
         if ranks is not None:
             from ..distributed.mpi import MpiBackend
 
@@ -86,6 +91,28 @@ class Engine:
     def prepare(self, like: object) -> None:
         """Make now what the first call would make."""
         self.backend.prepare(self.policy.first(self.method), like)
+
+    def for_solver(self, route: Route, like: object) -> Engine:
+        """A plan's engine for a solver's route: itself if that factors alike, and otherwise one that it keeps."""
+        if _how_it_factors(route) == _how_it_factors(self.route):
+            return self
+        kept = self._for_solvers
+        if route in kept:
+            kept[route] = kept.pop(route)
+            return kept[route]
+        if len(kept) == _MOST_FOR_SOLVERS:
+            kept.pop(next(iter(kept))).discard()
+        with ExitStack() as unless_prepared:
+            engine = Engine(route, self.ranks, self._allocator)
+            unless_prepared.callback(engine.discard)
+            engine.prepare(like)
+            kept[route] = engine
+            unless_prepared.pop_all()
+        return engine
+
+    @property
+    def workspace_bytes(self) -> int:
+        return sum(engine.backend.workspace_bytes for engine in (self, *self._for_solvers.values()))
 
     def turn(self) -> Resource[None]:
         """Hold it for the length of a call: calls from several threads then run one after another."""
@@ -197,10 +224,18 @@ class Engine:
         """`close`, for an engine that no other thread knows of."""
         if not self.closed:
             self.closed = True
-            self.backend.close()
+            with ExitStack() as each:
+                each.callback(self.backend.close)
+                while self._for_solvers:
+                    each.callback(self._for_solvers.popitem()[1].discard)
 
 
 _in_graphs: list[Engine] = []
+
+
+def _how_it_factors(route: Route) -> tuple[object, ...]:
+    fused = route.fused if route.fused is None or route.fused.stacks else route.fused._replace(iteration=None)
+    return route.shape, route.job.shape, route.options.mode, route.method, route.is_small, route.sketches, fused
 
 
 def _local_backend(route: Route, allocator: Any) -> Backend[Any]:

@@ -49,6 +49,33 @@ def factor_once(
         return factor(call, shape, a, out, overwrite_a, check, given)
 
 
+def enqueue(a: Any, q: Any, r: Any, options: Keywords, stream: Any) -> bool:
+    """For a GPU's arrays, with no wait and no refusal. After one such call, a CUDA graph can hold the next.
+
+    False, with nothing written, if the default method could not keep the accuracy guarantee that way.
+    """
+    with Call("qr", options, None, stream) as call:
+        a, shape, dtype = call.matrix(a, "a", stacks=True)
+        call.may_be_unchecked, call.no_capture = True, None
+        # Only a stack's routes repair a small or squarish matrix with kernels of our own.
+        route = call.find_route(a, shape if len(shape) > 2 else (1, *shape), dtype, "r" if q is None else "reduced")
+        is_default = route.options.method == "auto"
+        if is_default and not (route.fused and (route.fused.stacks or route.fused.iteration)):
+            return False
+        arrays, engine = call.arrays, call.engine
+        source, to_r = arrays.source(a, "a"), arrays.writable(r, "r")
+        to_q = None if q is None else arrays.writable(q, "q")
+        assert engine.gpu is not None
+        is_prevented = route.is_batched and not engine.gpu.factors_stacks(source, axes=len(shape) - 2)
+        if is_default and (is_prevented or engine.backend.kernels == "vendor"):  # our kernels have failed their trial
+            return enqueue(a, q, r, {**options, "method": "householder", "kernels": "vendor"}, stream)
+        if len(shape) > 2 or route.is_batched:
+            factor_stack(engine, source, to_q, to_r, check=False)
+        else:
+            engine.factor([source], to_q, to_r, check=False)
+        return True
+
+
 def _directly(route: Route, a: Array) -> Result | None:
     """None if the matrix needs the engine's care."""
     (m, n), dtype = route.shape, route.job.dtype

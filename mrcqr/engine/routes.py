@@ -55,7 +55,7 @@ from ..backend import DType, Job, Route
 from ..cpu.householder import kernels_of
 from ..cpu.runtime.compiled import SMALL_COLUMNS, vector_bits
 from ..errors import InputError
-from ..methods.limits import CALLING_THREAD_ENTRIES
+from ..methods.limits import CALLING_THREAD_ENTRIES, ITERATED_COLUMNS
 from ..methods.sketch_policy import SketchPolicy, require_room
 from ..options import Options, require_count
 
@@ -192,9 +192,7 @@ def _goes_all_at_once(route: Route, traits: Traits) -> bool:
 
 
 def _may_iterate(route: Route) -> bool:
-    from ..cuda.kernels.variants import WIDEST_ITERATED
-
-    return route.options.method == "auto" and route.shape[1] <= WIDEST_ITERATED
+    return route.options.method == "auto" and route.shape[1] <= ITERATED_COLUMNS
 
 
 def _is_iterated(route: Route, traits: Traits) -> bool:

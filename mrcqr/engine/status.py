@@ -24,7 +24,7 @@ class Status:
         if check:
             raise InputError("status says whether an unchecked call was accurate; pass check=False, or drop it")
         if engine.ranks is not None and on_gpu(status):
-            raise InputError("across MPI ranks the accuracy check runs on the host; drop status, and call verify()")
+            raise InputError("across ranks the accuracy check runs on the host; drop status, and call verify()")
         operand = arrays.writable(status, "status")
         if operand.dtype != np.int32 or operand.shape not in ((), (1,)):
             raise InputTypeError(f"status is {operand.dtype} of shape {operand.shape}; it must be one int32")

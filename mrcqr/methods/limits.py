@@ -23,6 +23,7 @@ CONDITION_LIMIT = 8.0
 BARE_CONDITION_LIMIT = 3.0  # with no preconditioner, equal rows of A repeat the last product's rounding errors
 NORM_RATIO_LIMIT = 6.0
 _DOUBLE_CONDITION_LIMIT = 2.0**20  # in double precision, an inverse then errs by far less than a rounding to single
+ITERATED_COLUMNS = 288  # up to here, a GPU has iterated Cholesky-QR
 CALLING_THREAD_ENTRIES = 2**15  # up to here, Householder QR never runs on LAPACK's own threads
 
 
@@ -111,7 +112,7 @@ def most_passes(dtype: DType) -> int:
 
 
 def iteration_shift(dtype: DType, n: int, chain: int) -> float:
-    """It outweighs the errors of Cholesky in double precision, and those of single precision's `chain` of plain sums."""
+    """It outweighs Cholesky's errors in double precision, and those of single precision's `chain` of plain sums."""
     return n * (4 + (0 if np.finfo(dtype).bits == 64 else chain / 2)) * epsilon(np.dtype(float))
 
 

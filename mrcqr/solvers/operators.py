@@ -85,9 +85,10 @@ class Operator:
         arrays = self._arrays
         if self._dense:
             return arrays.matmul(self._matrix, block, adjoint)
-        matrix = self._adjoint if adjoint else self._matrix
         given = arrays.export(block)
-        product = self._in_working_type(matrix @ given if hasattr(matrix, "__matmul__") else matrix(given))
+        with arrays.as_current():
+            matrix = self._adjoint if adjoint else self._matrix
+            product = self._in_working_type(matrix @ given if hasattr(matrix, "__matmul__") else matrix(given))
         expected = (self._shape[1] if adjoint else self._shape[0], block.shape[1])
         if product.shape != expected:
             raise InputError(f"{self._name} turned a block of shape {block.shape} into {product.shape}, not {expected}")

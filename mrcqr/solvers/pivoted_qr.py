@@ -32,6 +32,7 @@ from ..engine.stacks import stacked, summary
 from ..inputs.inspection import is_row_major
 from ..methods.limits import GUARANTEE, epsilon, safe_size
 from ..options import Keywords, Mode
+from ..plan import Plan, engine_of
 from ..result import Report, Result
 from .arguments import exported, require_tolerance
 from .rank import Rule, Spectrum, clearly_regular, count_above, is_close_call
@@ -66,6 +67,7 @@ def pivoted_qr(
     *,
     mode: Mode = "reduced",
     overwrite_a: bool = False,
+    plan: Plan | None = None,
     stream: Any = None,
     comm: Any = None,
     **options: Unpack[Keywords],
@@ -83,9 +85,11 @@ def pivoted_qr(
         "reduced" (or "economic"), or "r" to form no Q.
     overwrite_a
         It is accepted for compatibility with SciPy, but `a` is never overwritten.
+    plan
+        A `Plan` for the shape of `a`, to reuse in a loop. It carries the options.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and Q are this rank's rows.
     **options
         As for `qr`.
@@ -108,10 +112,11 @@ def pivoted_qr(
     >>> result.report.rank, int(result.P[0])
     (2, 2)
     """
-    with Call("pivoted_qr", options, comm, stream) as call:
+    with Call("pivoted_qr", options, comm, stream, engine_of(plan)) as call:
         require_tolerance("rtol", rtol)
         a, shape, dtype = call.matrix(a, "a", stacks=True)
         route = call.find_route(a, shape, dtype, mode)
+        dtype = route.job.dtype
         arrays, stack, (m, n), k = call.arrays, call.stack, route.shape, min(route.whole)
         source = arrays.source(a, "a")
         q = None if mode == "r" else arrays.empty((*stack, m, k), is_row_major(source))

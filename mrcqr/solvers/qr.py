@@ -88,7 +88,7 @@ def qr(
         The CUDA stream to work on; by default the current one of the array's library.
     check
         False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and Q are this rank's rows.
     **options
         The options below, which `Plan` and the solvers take too.

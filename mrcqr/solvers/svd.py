@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..inputs.inspection import is_row_major
 from ..methods.limits import safe_size
 from ..options import Keywords
+from ..plan import Plan, engine_of
 from .arguments import exported
 
 _NEAR_TIE = 0.99
@@ -97,6 +98,7 @@ def svd(
     compute_uv: Literal[True] = ...,
     *,
     overwrite_a: bool = ...,
+    plan: Plan | None = ...,
     stream: Any = ...,
     comm: Any = ...,
     **options: Unpack[Keywords],
@@ -110,6 +112,7 @@ def svd(
     *,
     compute_uv: Literal[False],
     overwrite_a: bool = ...,
+    plan: Plan | None = ...,
     stream: Any = ...,
     comm: Any = ...,
     **options: Unpack[Keywords],
@@ -123,6 +126,7 @@ def svd(
     compute_uv: bool = True,
     *,
     overwrite_a: bool = False,
+    plan: Plan | None = None,
     stream: Any = None,
     comm: Any = None,
     **options: Unpack[Keywords],
@@ -139,9 +143,11 @@ def svd(
         If False, only the singular values are found, and U is never formed.
     overwrite_a
         It is accepted for compatibility with SciPy, but `a` is never overwritten.
+    plan
+        A `Plan` for the shape of `a`, to reuse in a loop. It carries the options.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and U are this rank's rows.
     **options
         As for `qr`.
@@ -164,12 +170,13 @@ def svd(
     >>> np.allclose(u * s @ vh, a) and np.allclose(mrcqr.svd(a, compute_uv=False), s)
     True
     """
-    with Call("svd", options, comm, stream) as call:
+    with Call("svd", options, comm, stream, engine_of(plan)) as call:
         a, shape, dtype = call.matrix(a, "a", stacks=True)
         m, n = shape[-2:]
         if full_matrices and compute_uv and (m != n or comm is not None):
             raise InputError("mrcqr.svd is the thin SVD; pass full_matrices=False, or use mrcqr.linalg.svd")
         route = call.find_route(a, shape, dtype, "reduced" if compute_uv else "r")
+        dtype = route.job.dtype
         if route.is_direct and (found := _directly(a, dtype, compute_uv)) is not None:
             return found if compute_uv else found.S
 

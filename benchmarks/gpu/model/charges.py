@@ -52,7 +52,12 @@ def beyond_the_cache(arrays: Sequence[Any], work: Workspace) -> list[range]:
     places = [(array.__cuda_array_interface__["data"][0], math.prod(array.shape)) for array in arrays]
     places.append((work.at.get("arena", 0), math.prod(work.shape)))
     ranges = [range(start, start + entries * work.dtype.itemsize) for start, entries in places]
-    return ranges if len(ranges[0]) > _L2_BYTES else []
+    ranges = ranges if len(ranges[0]) > _L2_BYTES else [range(0)] * len(ranges)
+    for run in work.layout.iterations:  # the panels of its sweep
+        panels = run.at(work.at["scratch"]).panels
+        size = 8 * panels.length * run.blocks
+        ranges += [range(panels.first, panels.first + size)] if size > _L2_BYTES else []
+    return ranges
 
 
 def name_of(call: Any) -> str:

@@ -21,10 +21,7 @@ GRAM_WIDTHS = (96, 128)  # wider builds, which solve only where X is stored nowh
 # In real columns, on the tensor cores. A warp's registers hold no more than the first, nor a block's sums the second.
 WIDEST_IN_REGISTERS, WIDEST_SUMMED = 200, 256
 WIDEST_CHOLESKY = 320
-WIDEST_ITERATED, ITERATION_WARPS = (
-    288,
-    8,
-)  # in columns of any type; and the warps that a multiprocessor's registers hold
+ITERATION_WARPS = 8  # of its sweep, that a multiprocessor's registers hold
 CHOLESKY_THREADS, SKETCH_GRAM_THREADS = 512, 128
 SHARE_BYTES = 16  # a Pair, as in common.cuh
 BAND_SHARE_BYTES = 2 * SHARE_BYTES

@@ -23,12 +23,12 @@ from ..vendor import driver
 from ..vendor.cufft import Transform
 from ..vendor.driver import Context
 from .handles import BLAS, SOLVER, Loan
-from .signals import Signals
+from .signals import STAGING_BYTES, Signals
 from .toolkit import require_usable
 
 MOST_IDLE_HANDLES = 4  # of each library, and as many sets of signals
 MOST_IDLE_TRANSFORMS = 16
-MOST_IDLE_WORKSPACES = 8
+MOST_IDLE_WORKSPACES = 256
 _MOST_SIZES = 256
 
 TransformKey = tuple[str, int, int]  # precision, length and batch
@@ -59,6 +59,9 @@ class Device:
         self._workspaces: list[tuple[object, Any]] = []  # likewise, each after its key
         self._sizes: dict[TransformKey, int] = {}
         self._users, self._kept = 0, True
+        self.is_in_a_graph = (
+            False  # of a one-off call. Nothing tells when that is destroyed, so its kernels stay for good
+        )
 
     def require_same_process(self) -> None:
         if self.process != os.getpid():
@@ -87,11 +90,12 @@ class Device:
     def return_handle(self, library: str, loan: Loan, reusable: bool) -> None:
         self._keep_or_close(self._handles[library], loan, reusable)
 
-    def borrow_signals(self) -> Signals:
-        return _borrow(self._signals, Signals)
+    def borrow_signals(self, staging_bytes: int) -> Signals:
+        return _borrow(self._signals, Signals) if staging_bytes == STAGING_BYTES else Signals(staging_bytes)
 
     def return_signals(self, signals: Signals, reusable: bool) -> None:
-        self._keep_or_close(self._signals, signals, reusable and not signals.has_grown)
+        is_usual = signals.staging_bytes == STAGING_BYTES and not signals.has_grown
+        self._keep_or_close(self._signals, signals, reusable and is_usual)
 
     def _keep_or_close(self, idle: list[Any], loan: Loan | Signals, reusable: bool) -> None:
         with _lock:
@@ -150,7 +154,7 @@ class Device:
     def leave(self) -> None:
         with _lock:
             self._users -= 1
-            is_last = not self._users and not self._kept
+            is_last = not (self._users or self._kept or self.is_in_a_graph)
         if is_last:
             with self._retained:
                 self.context.release_in(self._modules.close)

@@ -21,7 +21,12 @@ class Loan:
         with ExitStack() as cleanup, making_a_handle(library), driver.sparing_captures():
             self.handle = (cublas if library == BLAS else cusolver).new_handle(cleanup)
             self.event, self.is_busy = driver.new_event(cleanup), False
-            self.close = cleanup.pop_all().close
+            self.is_in_a_graph = False  # of a one-off call, which may be replayed for as long as the process lives
+            self._cleanup = cleanup.pop_all()
+
+    def close(self) -> None:
+        if not self.is_in_a_graph:
+            self._cleanup.close()
 
 
 class Lender(Protocol):
@@ -46,7 +51,8 @@ class Handles:
         loan = self._loans[library] = self._lender.borrow_handle(library)
         if loan.is_busy and capturing:  # a graph cannot hold this wait
             with driver.sparing_captures():
-                driver.wait_on_host(loan.event)
+                if not driver.has_happened(loan.event):
+                    driver.wait_on_host(loan.event)
         elif loan.is_busy:
             driver.wait_on_device(driver.stream_of(stream), loan.event)
         routines = self.blas if library == BLAS else self.solver
@@ -59,12 +65,15 @@ class Handles:
         if SOLVER in self._loans:
             self.solver.use(stream)
 
-    def give_back_after(self, stream: driver.Handle) -> list[str]:
+    def give_back_after(self, stream: driver.Handle, capturing: bool) -> list[str]:
         """Their next users wait for what this stream has been given. Returns which they were."""
         libraries = list(self._loans)
         for loan in self._loans.values():
-            driver.record(loan.event, stream)
-        self.give_back(reusable=True, is_busy=True)
+            if capturing:
+                loan.is_in_a_graph = True
+            else:
+                driver.record(loan.event, stream)
+        self.give_back(reusable=True, is_busy=not capturing)
         return libraries
 
     def give_back(self, reusable: bool, is_busy: bool = False) -> None:

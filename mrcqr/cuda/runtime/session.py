@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -238,6 +239,14 @@ class Session(Resource[Any]):
         return operand
 
     def download(self, operand: DeviceArray) -> Array:
-        """Of an array that we allocated, which is contiguous."""
-        row_major = len(operand.shape) != 2 or operand.matrix.row_major
-        return self._work.download(operand.view.address, operand.shape, operand.dtype, row_major)
+        return self.download_all(operand)[0]
+
+    def download_all(self, *operands: DeviceArray) -> list[Array]:
+        """Of arrays that we allocated, which are contiguous."""
+        arrays = [np.empty(x.shape, x.dtype, "C" if len(x.shape) != 2 or x.matrix.row_major else "F") for x in operands]
+        self._timeline.download([(array, x.view.address) for array, x in zip(arrays, operands, strict=True)])
+        return arrays
+
+    def as_current(self) -> AbstractContextManager[object]:
+        self._timeline.follow(self._library.current_stream(self._context.index))  # which may be making their operands
+        return self._library.on(self._context.index, self._stream)

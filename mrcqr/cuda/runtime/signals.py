@@ -14,15 +14,21 @@ _RECORDS_AT_ONCE = 1024
 _SPARE_EVENTS = 8
 
 
+def staging_for_triangles(n: int) -> int:
+    """For a call that uploads only a few n x n matrices."""
+    return min(STAGING_BYTES, 2**16 + 4 * 16 * n * n)
+
+
 class Signals:
-    def __init__(self) -> None:
+    def __init__(self, staging_bytes: int = STAGING_BYTES) -> None:
+        self.staging_bytes = staging_bytes
         with ExitStack() as self._owned:
             self._events = [driver.new_event(self._owned) for _ in range(_SPARE_EVENTS)]
             self.marker, self.called, self.replayed = (driver.new_event(self._owned) for _ in range(3))
             self._records: list[int] = []
             self._add_records()
             self.immediate = self._records.pop()
-            self.staging = driver.pinned(STAGING_BYTES, self._owned)  # for small uploads
+            self.staging = driver.pinned(staging_bytes, self._owned)  # for small uploads
             self._owned = self._owned.pop_all()
         self.has_grown = False
 

@@ -7,6 +7,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NoReturn
 
 from ...backend import Array
 from ...base.interrupts import Lock, guarded
@@ -17,10 +18,15 @@ from ..interop.streams import LEGACY
 from ..vendor import driver
 from ..vendor.driver import Context, Handle
 from .layout import RECORD_WORDS
-from .signals import RECORD_BYTES, STAGING_BYTES, Signals
+from .signals import RECORD_BYTES, Signals
 
 _Words = ctypes.c_double * RECORD_WORDS
 _NOT_WRITTEN = -1.0  # a record starts with a norm
+
+
+def unread() -> NoReturn:
+    """In the place of an accuracy check that never reaches the host."""
+    raise AssertionError("this accuracy check stays on the device")
 
 
 class _Record:
@@ -65,6 +71,8 @@ class Timeline:
         self._has_called = self._follows_legacy = False
         self._staged = 0  # bytes that may not have left yet
         self.capturing = False
+        # One-off calls each have memory of their own. In a graph they so need no order, and they keep no check.
+        self.is_one_off = False
         self.address = self._owned_stream = -1
         self.stream: Handle = None
 
@@ -103,7 +111,7 @@ class Timeline:
     def enter_graph(self) -> None:
         """Before a captured call's first step. Until then a refusal leaves the graph as it was."""
         assert self._current is not None
-        if self._current not in self.captured[-1:]:
+        if self._current not in self.captured[-1:] and not self.is_one_off:
             capture = driver.capture_of(self.stream)
             if capture in self._links:  # that call may have been captured on another branch of the graph
                 driver.wait_on_device(self.stream, self._links[capture])
@@ -168,7 +176,7 @@ class Timeline:
     def upload(self, address: int, contiguous: Array) -> None:
         """By way of pinned memory if there is room, as a copy from pageable memory may wait for the stream."""
         source, size = contiguous.ctypes.data, contiguous.nbytes
-        if self._staged + size <= STAGING_BYTES:
+        if self._staged + size <= self._signals.staging_bytes:
             source = ctypes.memmove(self._signals.staging + self._staged, source, size)
             self._staged += aligned(size)
         if size:
@@ -203,6 +211,8 @@ class Timeline:
     def read_later(self, source: int) -> Callable[[], list[float]]:
         """The returned function waits for this call, or its latest replay, and works after the plan is closed."""
         assert self._current is not None
+        if self.capturing and self.is_one_off:
+            return unread
         with self._lock:
             record = _Record(self._signals.take_record())
         self._current.records.append(record)

@@ -30,6 +30,7 @@ from .handles import BLAS, SOLVER, Handles
 from .iteration_layout import Arrangement, runs_of
 from .layout import MOST_FFT_ENTRIES, Needs, choose_layout, fft_length
 from .recording import Recorder
+from .signals import STAGING_BYTES
 from .timeline import Timeline
 
 
@@ -45,6 +46,7 @@ class Blueprint(NamedTuple):
     allocator: Any = None  # the caller's
     has_q: bool = False  # as a rule
     members: int = 1  # that iterated Cholesky-QR takes at once
+    staging_bytes: int = STAGING_BYTES  # of pinned memory, for uploads
 
 
 class Workspace:
@@ -78,7 +80,7 @@ class Workspace:
         cleanup, device = self._cleanup, self._device
         shape, whole, dtype, method, specs, limit, *_ = blueprint
         self._handles = handles = Handles(device, dtype)
-        self.signals = signals = device.borrow_signals()
+        self.signals = signals = device.borrow_signals(blueprint.staging_bytes)
         cleanup.callback(lambda: device.return_signals(signals, self._is_sound))
         cleanup.callback(lambda: handles.give_back(self._is_sound))
         cleanup.callback(self.recorder.clear)
@@ -170,10 +172,10 @@ class Workspace:
 
         return area
 
-    def resume(self, stream: int) -> None:
+    def resume(self, stream: int, capturing: bool) -> None:
         """After `suspend`."""
         for library in self._libraries:
-            if self._handles.borrow(library, stream):
+            if self._handles.borrow(library, stream, capturing):
                 self.recorder.clear()  # its calls name the other handle
         self._take_memory(stream)
 
@@ -199,7 +201,7 @@ class Workspace:
         if has_late_arena:
             self.recorder.clear()  # its calls name that arena
         self.timeline.let_go(self.library.frees_in_order(self.timeline.address))
-        self._libraries = self._handles.give_back_after(self.timeline.stream)
+        self._libraries = self._handles.give_back_after(self.timeline.stream, self.timeline.capturing)
         self._memory.clear()
         self._extensions.clear()
         self._extension_bytes = 0

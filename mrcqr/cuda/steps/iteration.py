@@ -124,7 +124,8 @@ def factor_stack(work: Workspace, a: Stack, q: Stack, r: Stack, check: bool, sta
 def repair(work: Workspace, a: Stack, q: Stack, r: Stack, status: int) -> Steps:
     """Of one matrix, from A anew, if the record holds a refusal."""
     yield "repair"
-    yield from _factor(work, a, q, r, Gate(work.at["record"] + 8 * REFUSAL, opens_if_set=True), False, status)
+    gate = Gate(work.at["record"] + 8 * REFUSAL, opens_if_set=True)
+    yield from _factor(work, a, q, r, gate, check=False, status=status)
 
 
 def stack_accuracy(count: int, words: list[float]) -> StackAccuracy:

@@ -63,9 +63,10 @@ class Stack(NamedTuple):
         return self._replace(first=self.first.column_block(start, stop))
 
     def transposed(self) -> Stack:
-        x = self.first
-        steps = {"row_step": x.column_step, "column_step": x.row_step}
-        return self._replace(first=x._replace(rows=x.columns, columns=x.rows, row_major=not x.row_major, **steps))
+        x = self.first._replace(row_major=not self.first.row_major)
+        return self._replace(
+            first=x._replace(rows=x.columns, columns=x.rows, row_step=x.column_step, column_step=x.row_step)
+        )
 
 
 NO_STACK = Stack()

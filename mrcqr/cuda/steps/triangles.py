@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from typing import NoReturn
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ...backend import Accuracy, Array, Audit, Gram, Operand, SmallSteps, T
 from ...base.strided import Matrix, aligned
 from ...methods.limits import AUDIT_LIMIT, Limits, epsilon, limits_for, safe_size
 from ..runtime.recording import Steps
+from ..runtime.timeline import unread
 from ..runtime.workspace import Workspace
 from ..vendor.cusolver import Area
 from . import conclusion
@@ -162,7 +162,7 @@ class DeviceSteps(SmallSteps[Small]):
 
     def read(self, interpret: Callable[[list[float]], T]) -> Callable[[], T]:
         if self._repairs:
-            return _superseded
+            return unread
         if not self._check:
             return self.read_later(interpret)
         self._work.timeline.request(self._work.at["record"])
@@ -191,10 +191,6 @@ class DeviceSteps(SmallSteps[Small]):
         with np.errstate(all="ignore"):
             self._work.timeline.upload(out.matrix.address, np.asfortranarray(array, self._work.dtype))
         return out
-
-
-def _superseded() -> NoReturn:
-    raise AssertionError("the first attempt's accuracy check is not read where a repair follows")
 
 
 def report_unless_within(work: Workspace, first: int, count: int, limit: float) -> None:

@@ -16,6 +16,7 @@ from ...errors import InputError
 from ...inputs.inspection import describe
 from ...inputs.weights import lift_for
 from ...options import Keywords
+from ...plan import Plan, engine_of
 from ..arguments import as_columns
 from .easy import if_easy
 from .reduce import Problem
@@ -34,6 +35,7 @@ def lstsq(
     weights: Any = None,
     ridge: Any = None,
     scale: bool | None = None,
+    plan: Plan | None = None,
     stream: Any = None,
     comm: Any = None,
     **options: Unpack[Keywords],
@@ -58,9 +60,11 @@ def lstsq(
         This says which singular values decide the rank. True scales the columns of `a` to unit norm first, so that
         their units do not matter. False does not scale them, and uses NumPy's default `rcond`. None acts as True, and
         also gives a `RankWarning` for a column that may be noise.
+    plan
+        A `Plan` for the shape of `a`, to reuse in a loop. It carries the options.
     stream : stream or int, optional
         The CUDA stream to work on, as for `qr`.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and `b` are this rank's rows.
     **options
         As for `qr`.
@@ -85,7 +89,7 @@ def lstsq(
     >>> x.round(6), rank
     (array([3., 1.]), 2)
     """
-    with Call("lstsq", options, comm, stream) as call:
+    with Call("lstsq", options, comm, stream, engine_of(plan)) as call:
         if rcond is not None or scale is not None:
             require_rule(rcond, scale)
         a, shape, dtype = call.matrix(a, "a", stacks=True)
@@ -100,7 +104,7 @@ def lstsq(
             call.shards.require_same({"the root of the ridge": roots.tolist()})
         route = call.find_route(a, shape, dtype, rhs=math.prod(rhs_shape), has_ridge=roots is not None)
 
-        m, n = route.whole[0], shape[-1]
+        m, n, dtype = route.whole[0], shape[-1], route.job.dtype
         rule = rule_for(rcond, scale, dtype, m, n)
         if route.is_lone_fit and weights is None and (result := if_easy(route, a, b, rule)) is not None:
             return result

@@ -10,11 +10,11 @@ from ...backend import DType
 from ...base.interrupts import guarded
 from ...base.refusals import ColumnNames
 from ...engine.call import Call
-from ...errors import InputError, InputTypeError
+from ...errors import InputError
 from ...inputs.inspection import is_row_major, require_fit, require_matrix, working_dtype
 from ...inputs.outputs import take_outputs
 from ...options import Keywords
-from ...plan import Plan
+from ...plan import Plan, engine_of
 from ...result import Report, Result
 from ..arguments import as_columns, require_tolerance
 from ..operators import Operator
@@ -111,7 +111,7 @@ def orthogonalize(
         False runs three sweeps with no repair, and on a GPU only enqueues them. Call `verify()` on the result.
     status : array, optional
         It is used with check=False, as in `Plan.factor`.
-    comm : mpi4py communicator, optional
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `block`, `basis` and q are this rank's rows.
     **options
         As for `qr`.
@@ -136,9 +136,7 @@ def orthogonalize(
     >>> q.round(6) + 0, float(r.round(6)), c
     (array([0. , 0.6, 0.8]), 5.0, array([2.]))
     """
-    if plan is not None and not isinstance(plan, Plan):
-        raise InputTypeError(f"plan is a {type(plan).__name__}; pass Plan.like(block)")
-    with Call("orthogonalize", options, comm, stream, None if plan is None else plan._engine) as call:
+    with Call("orthogonalize", options, comm, stream, engine_of(plan)) as call:
         require_tolerance("rtol", rtol)
         if not check and (rtol is not None or inner is not None):
             raise InputError("rtol and inner need the host's judgement at each call; drop check=False")

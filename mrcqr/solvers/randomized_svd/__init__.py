@@ -56,6 +56,7 @@ def randomized_svd(
     tol: float | None = None,
     oversamples: int = 10,
     power_iterations: int = 4,
+    stream: Any = None,
     comm: Any = None,
     **options: Unpack[Keywords],
 ) -> SVDResult:
@@ -76,7 +77,9 @@ def randomized_svd(
         of at least 16.
     power_iterations
         Each iteration costs two more products with `a`, and helps where the singular values fall slowly.
-    comm : mpi4py communicator, optional
+    stream : stream or int, optional
+        The CUDA stream to work on, as for `qr`. It is the current one while an operator is applied.
+    comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and U are this rank's rows.
     **options
         As for `qr`.
@@ -100,7 +103,7 @@ def randomized_svd(
     >>> len(mrcqr.randomized_svd(a, tol=1e-3).S)
     10
     """
-    with Call("randomized_svd", options, comm) as call:
+    with Call("randomized_svd", options, comm, stream) as call:
         a, (m, n), dtype, like = _described(call, a)
         require_tolerance("tol", tol)
         rank = None if rank is None and tol is not None else require_count("rank", rank, 1)
@@ -121,12 +124,14 @@ def randomized_svd(
             raise InputError(f"rank is {rank} but a is {all_rows} x {n}; ask for at most {most}")
         width = most if rank is None else min(rank + oversamples, most)
         block = width if tol is None else min(max(oversamples, _LEAST_BLOCK), most)
-        call.names = ColumnNames("a times a block")
+        call.names, call.may_be_unchecked = ColumnNames("a times a block"), tol is None
         call.find_route(like, (m, block), dtype, may_be_lazy=tol is None)  # a growing basis stays in memory
 
         arrays = call.arrays
         products = Multiplier(call, Operator(a, "a", arrays, dtype, (m, n), rounds=True), n)
-        if tol is None:
+        if tol is None and (found := products.with_one_wait(iterations)) is not None:
+            left, values, wh, right = found
+        elif tol is None:
             left = products.subspace(width, iterations)
             values, wh, right = products.svd_of_adjoint(left)
         else:

@@ -9,6 +9,8 @@ from functools import partial
 import numpy as np
 
 from ...backend import Array, Operand, T
+from ...base.dense import thin_svd, wide
+from ...base.shards import ALONE
 from ...engine.call import Call
 from ...engine.engine import Engine
 from ...inputs.inspection import is_row_major
@@ -64,3 +66,30 @@ class Multiplier:
         with self.corange(left.shape[1]) as corange:
             (values, wh), right = self._of_adjoint(corange, left, decompose)
         return values, wh, right
+
+    def with_one_wait(self, iterations: int) -> tuple[Operand, Array, Array, Operand] | None:
+        """`subspace` of the route's width and then `svd_of_adjoint`, by unchecked QRs on a GPU.
+
+        None elsewhere, or if one of those QRs cannot be trusted. The checked ones then repair it or name the cause.
+        """
+        call, arrays, apply = self.call, self.call.arrays, self.operator.apply
+        if call.route.backend != "cuda" or call.shards is not ALONE:
+            return None
+        width, unused = call.route.shape[1], self._rng.bit_generator.state
+        statuses = arrays.upload(np.zeros(2, np.int32), np.dtype(np.int32))
+        image = self.random_image(width)
+        self._rng.bit_generator.state = unused
+        left = arrays.empty(image.shape, is_row_major(image))
+        right, r = arrays.empty((self.n, width)), arrays.empty((width, width))
+        with self.corange(width) as corange:
+            for k, engine in enumerate((call.engine, corange.engine)):
+                assert engine.gpu is not None
+                engine.gpu.report_to(statuses[k : k + 1])
+            for count in range(iterations + 1):
+                call.engine.factor([apply(right) if count else image], left, check=False)
+                corange.engine.factor([apply(left, adjoint=True)], right, r, check=False)
+        failures, triangle = arrays.download_all(statuses, r)
+        if failures.any():
+            return None
+        rotation, values, wh = thin_svd(np.asarray(triangle, wide(triangle.dtype)))
+        return left, values, wh, arrays.matmul(right, arrays.upload(rotation))
