@@ -18,7 +18,7 @@ except ImportError as error:
 
 from .dropins.crossovers import repays_a_callback
 from .dropins.derivatives import tangents
-from .dropins.jax_meshes import over_shards
+from .dropins.jax_meshes import Names, known_shards, over_known_shards, over_shards
 from .dropins.shared import enqueue_into, factor_into, passed_through
 from .inputs.inspection import device_of
 
@@ -36,7 +36,7 @@ def _fill(context: Any, out: tuple[Any, ...], a: Any) -> None:
         arrays: list[Any] = [np.asarray(x) for x in (a, *out)]
     else:  # XLA has ordered its stream already, so no other is to be waited for
         arrays = [SimpleNamespace(__cuda_array_interface__=x.__cuda_array_interface__) for x in (a, *out)]
-    a, r, q = [*arrays, None][:3]
+    a, r, q = arrays[0], arrays[1], arrays[2] if arrays[2:] else None
     if device == "cpu":
         factor_into(a, q, r)
     elif not enqueue_into(a, q, r, context.stream, device=device):
@@ -91,8 +91,10 @@ _factor = jax.custom_jvp(lambda a, with_q: _stacking(with_q)(a), nondiff_argnums
 _factor.defjvp(_derivative)
 
 
-@partial(jax.jit, static_argnums=1)  # or an eager call would compile its callback each time
-def _compiled(a: Any, with_q: bool) -> Any:
+@partial(jax.jit, static_argnums=(1, 2))  # or an eager call would compile its callback each time
+def _compiled(a: Any, with_q: bool, shards: Names | None) -> Any:
+    if shards is not None:
+        return over_known_shards(lambda local: _factor(local, with_q), a, shards)
     sharding = jax.typeof(a).sharding
     if any(sharding.spec[-2:]):  # on an explicit mesh, a matrix must be gathered in so many words
         a = _reshard(a, jax.sharding.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec(*sharding.spec[:-2])))
@@ -133,7 +135,7 @@ def qr(a: Any, mode: str = "reduced") -> Any:
     a = jnp.asarray(a)
     if not jnp.issubdtype(a.dtype, jnp.inexact):
         a = a.astype(float if a.dtype.itemsize == 8 else np.float32)
-    r, *q = _compiled(a, mode != "r")
+    r, *q = _compiled(a, mode != "r", known_shards(a))
     return QRResult(q[0], r) if q else r
 
 

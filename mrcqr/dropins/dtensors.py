@@ -14,6 +14,7 @@ from ..base.interrupts import guarded
 from ..distributed.process_groups import ProcessGroups
 from ..engine.factoring import factor_once
 from ..errors import InputError
+from ..inputs.frameworks import view_of
 from .torch_gradient import gradient
 from .torch_private import is_plain_autograd
 
@@ -51,7 +52,8 @@ class _Shared(torch.autograd.Function):  # type: ignore[misc]
 @guarded
 def _factor_rows(a: torch.Tensor, q: torch.Tensor | None, r: torch.Tensor, comm: ProcessGroups) -> None:
     try:
-        factor_once(a, {}, "r" if q is None else "reduced", (q, r), comm=comm)
+        out = [view_of(x) if x is not None and x.is_cpu else x for x in (q, r)]
+        factor_once(a, {}, "r" if q is None else "reduced", out, comm=comm)
     except InputError as error:
         if error._refusal is None:
             raise
@@ -105,7 +107,7 @@ def factor_dtensor(a: DTensor, with_q: bool, factor_locally: Callable[[torch.Ten
         q, r = factor_locally(local, with_q)
 
     def spread(mine: torch.Tensor, where: Sequence[Any], *shape: int) -> DTensor:
-        strides = tuple(math.prod(max(length, 1) for length in shape[axis + 1 :]) for axis in range(len(shape)))
+        strides = torch.empty(shape, device="meta").stride()
         return DTensor.from_local(mine.contiguous(), mesh, where, shape=torch.Size(shape), stride=strides)
 
     if not with_q:

@@ -2,42 +2,60 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 from jax.experimental.shard_alike import shard_alike
-from jax.sharding import AxisType, PartitionSpec
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+Names = tuple[tuple[str, ...], ...]  # of the mesh's axes that split each leading axis
 
 
-def over_shards(factor: Callable[[Any], tuple[Any, ...]], a: Any) -> Any:
+def _names_in(spec: Any, a: Any) -> Names:
+    padded = [*spec, *[None] * a.ndim][: a.ndim - 2]
+    return tuple(() if names is None else names if isinstance(names, tuple) else (names,) for names in padded)
+
+
+def _automatic_axes(mesh: Any) -> list[str]:
+    return [name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Auto]
+
+
+def _mapped(function: Callable[..., Any], a: Any, names: Names, manual: Iterable[str] = ()) -> Any:
+    """Each device gets its own members, and computes alone along their axes and the `manual` ones."""
+    spec, mesh = PartitionSpec(*(some or None for some in names)), jax.typeof(a).sharding.mesh
+    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(manual).union(*names))(a)
+
+
+def known_shards(a: Any) -> Names | None:
+    """Of a stack on an automatic mesh, which only an array that is not being traced can tell."""
+    sharding = None if isinstance(a, jax.core.Tracer) or a.ndim == 2 or not a.size else a.sharding
+    if not isinstance(sharding, NamedSharding) or len(_automatic_axes(sharding.mesh)) < len(sharding.mesh.axis_names):
+        return None
+    return _names_in(sharding.spec, a)
+
+
+def over_known_shards(factor: Callable[[Any], Any], a: Any, names: Names) -> Any:
+    return _mapped(factor, a, names, jax.typeof(a).sharding.mesh.axis_names)
+
+
+def over_shards(factor: Callable[[Any], Any], a: Any) -> Any:
     """`factor` on each device's own members. The matrices of `a` are whole along the mesh's explicit axes."""
     sharding = jax.typeof(a).sharding
-    mesh, stack = sharding.mesh, list(a.shape[:-2])
-    if mesh.empty or not (stack and a.size):
+    mesh, lengths = sharding.mesh, list(a.shape[:-2])
+    if mesh.empty or not (lengths and a.size):
         return factor(a)
-    spec = [*sharding.spec, *[None] * a.ndim][: len(stack)]
-    explicit = [() if names is None else names if isinstance(names, tuple) else (names,) for names in spec]
-    if any(explicit):
-        names = {name for some in explicit for name in some}
-        return _mapped(lambda local: over_shards(factor, local), mesh, explicit, names)(a)
+    if any(explicit := _names_in(sharding.spec, a)):
+        return _mapped(lambda local: over_shards(factor, local), a, explicit)
 
-    # How XLA will shard `a` along an automatic axis is not known yet. So each takes a leading axis that it
-    # divides, and the results are then told to follow `a`.
-    guessed: list[tuple[str, ...]] = [() for _ in stack]
-    for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True):
+    # How XLA will shard `a` along an automatic axis is not known yet. So each splits the first leading axis that it
+    # divides, and the results are then asked to follow `a`.
+    guessed: list[tuple[str, ...]] = [() for _ in lengths]
+    for name in _automatic_axes(mesh):
         size = mesh.shape[name]
-        axes = [axis for axis, length in enumerate(stack) if length % size == 0]
-        if kind == AxisType.Auto and size > 1 and axes:
-            axis = min(axes, key=lambda axis: len(guessed[axis]))
-            guessed[axis] += (name,)
-            stack[axis] //= size
+        if size > 1 and (axes := [axis for axis, length in enumerate(lengths) if length % size == 0]):
+            guessed[axes[0]] += (name,)
+            lengths[axes[0]] //= size
     if not any(guessed):
         return factor(a)
-    results = _mapped(factor, mesh, guessed, {name for some in guessed for name in some})(a)
-    return tuple(shard_alike(x, a[..., : x.shape[-2], : x.shape[-1]])[0] for x in results)
-
-
-def _mapped(function: Callable[..., Any], mesh: Any, names: list[tuple[str, ...]], manual: set[str]) -> Any:
-    spec = PartitionSpec(*(some or None for some in names))
-    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=manual)
+    return tuple(shard_alike(x, a[..., : x.shape[-2], : x.shape[-1]])[0] for x in _mapped(factor, a, tuple(guessed)))

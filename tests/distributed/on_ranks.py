@@ -1,4 +1,4 @@
-"""Run by test_mpi.py on every rank: python -m tests.distributed.on_ranks DEVICE."""
+"""Run by test_mpi.py and test_sharded.py on every rank: python -m tests.distributed.on_ranks DEVICE [ONE FUNCTION]."""
 
 import itertools
 import sys
@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 import pytest
 import scipy.sparse
-from mpi4py import MPI
 
 import mrcqr
 from mrcqr.methods import limits
@@ -15,9 +14,9 @@ from mrcqr.methods import limits
 from ..support.guarantee import assert_guarantee, orthogonality
 from ..support.jobs import JOBS, Kind
 from ..support.matrices import conditioned, dummies, gaussian, hard, in_rows, of_rank, orthonormal
+from .world import RANK, SIZE, allgather, channel, finish, world
 
-world = MPI.COMM_WORLD
-RANK, SIZE, LAST = world.Get_rank(), world.Get_size(), world.Get_size() - 1
+LAST = SIZE - 1
 put = get = np.array
 
 
@@ -33,17 +32,17 @@ def mine(a, split="uneven"):
 
 
 def rows(shard):
-    return np.concatenate(world.allgather(get(shard)))
+    return np.concatenate(allgather(get(shard)))
 
 
 def same_everywhere(array):
-    assert len(set(world.allgather(get(array).tobytes()))) == 1
+    assert len(set(allgather(get(array).tobytes()))) == 1
     return get(array)
 
 
 def check(a, result):
     assert_guarantee(a, rows(result.Q), same_everywhere(result.R))
-    assert len({repr(report) for report in world.allgather(repr(result.report))}) == 1
+    assert len({repr(report) for report in allgather(repr(result.report))}) == 1
     return result.report
 
 
@@ -80,7 +79,7 @@ def two_reductions():
     class Counting:
         def __getattr__(self, name):
             used.append(name)
-            return getattr(world, name)
+            return getattr(channel, name)
 
     a = conditioned(4000, 10, 100)
     with mrcqr.Plan.like(mine(a), comm=Counting(), seed=RANK) as plan:
@@ -193,7 +192,7 @@ def a_failure_at_any_step_of_a_solver_raises_on_all():
                     call()
                 except (mrcqr.MrcqrError, MemoryError) as raised:
                     error = raised
-            everyones = world.allgather(type(error))
+            everyones = allgather(type(error))
             assert len(set(everyones)) == 1 and (error is None or SIZE == 1 or f"rank {LAST}: Memory" in str(error))
             if error is None:
                 assert failing
@@ -240,7 +239,7 @@ def a_krylov_step_takes_one_reduction_for_each_sweep():
     class Counting:
         def __getattr__(self, name):
             used.append(name)
-            return getattr(world, name)
+            return getattr(channel, name)
 
     basis, outside = orthonormal(900, 8), gaussian(900, 3, seed=5)
     for split in ("uneven", "first is empty"):
@@ -314,8 +313,9 @@ def main():
 
 
 if __name__ == "__main__":
+    run = globals()[sys.argv[2]] if sys.argv[2:] else main
     if sys.argv[1] == "cpu":
-        main()
+        run()
     else:
         from .. import standins
         from ..standins import fake_cupy
@@ -323,7 +323,6 @@ if __name__ == "__main__":
         machine = standins.load()
         put, get = fake_cupy.asarray, fake_cupy.asnumpy
         with fake_cupy.cuda.Device(RANK % 2):
-            main()
+            run()
         assert not machine.take_breaches()
-    if world.allreduce(1) == SIZE and RANK == 0:
-        print("all ranks finished")
+    finish()

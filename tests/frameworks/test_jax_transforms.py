@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
+import mrcqr.jax
 from mrcqr.jax import qr
 
 from ..support.matrices import gaussian
@@ -104,3 +105,31 @@ def test_on_an_explicit_mesh(spec, rows):
         given = jax.device_put(a, NamedSharding(mesh, spec))
         assert np.allclose(jax.jit(jax.grad(squares))(given), 32 * a)
         assert np.allclose(jax.jvp(lambda x: qr(x, "r"), (given,), (given,))[1], jax.vmap(qr)(given).R)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
+@pytest.mark.parametrize(
+    "spec", [P("outer"), P(("outer", "inner")), P("inner", "outer"), P(None, "inner"), P()], ids=str
+)
+@pytest.mark.parametrize("way", ["eager", "jit", "vmap"])
+def test_a_sharded_stack_stays_sharded(kind, spec, way, monkeypatch):
+    seen, factor_into = [], mrcqr.jax.factor_into
+    monkeypatch.setattr(mrcqr.jax, "factor_into", lambda a, *rest: seen.append(a.size) or factor_into(a, *rest))
+    a = gaussian(4, 6, TALL, 3)
+    given = jax.device_put(a, NamedSharding(mesh_of(kind), spec))
+    q, r = {"eager": qr, "jit": jax.jit(qr), "vmap": jax.jit(jax.vmap(qr))}[way](given)
+    assert np.allclose(np.asarray(q) @ np.asarray(r), a) and np.allclose(np.asarray(q).mT @ np.asarray(q), np.eye(3))
+    if kind == AxisType.Explicit or way == "eager" or spec == P(("outer", "inner")):
+        assert all(x.sharding.is_equivalent_to(given.sharding, 4) for x in (q, r))
+    assert q.addressable_shards[0].data.size <= given.addressable_shards[0].data.size
+    assert seen and max(seen) <= given.addressable_shards[0].data.size
+
+
+@pytest.mark.parametrize("members", [4, 6, 7])
+def test_the_gradient_of_a_sharded_stack_that_the_mesh_may_not_divide(members):
+    def total(factor, x):
+        return (factor(x[:members])[0] ** 4).sum()
+
+    given = jax.device_put(gaussian(8, TALL, 3), NamedSharding(mesh_of(AxisType.Auto), P(("outer", "inner"))))
+    ours, theirs = (jax.jit(jax.grad(partial(total, factor)))(given) for factor in (qr, jnp.linalg.qr))
+    assert np.allclose(ours, theirs)

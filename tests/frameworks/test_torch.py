@@ -391,7 +391,7 @@ def test_a_broadcast_view_has_storage_enough(tensor):
         assert_guarantee(a.repeat(50, 0), *(torch.as_tensor(x).cpu().numpy() for x in call(tensor(a).expand(50, 3))))
 
 
-def test_a_dtensor_goes_to_pytorch_or_is_refused_by_name():
+def test_a_dtensor_is_taken_by_the_drop_in_alone():
     from torch.distributed.tensor import DTensor, Replicate, init_device_mesh
     from torch.testing._internal.distributed.fake_pg import FakeStore
 

@@ -78,3 +78,26 @@ def hard(name, m=M):
     a = HARD[name](m)
     a.flags.writeable = False
     return a
+
+
+def deficient(m, n, dtype=float):
+    """Matrices that no single Cholesky-QR pass can take, by their names."""
+    dtype, j = np.dtype(dtype), np.arange(n)
+    info, wide = np.finfo(dtype), np.result_type(dtype, float)
+    g, exponents = gaussian(m, n, dtype=wide), np.random.default_rng(1).integers(12 - info.maxexp, info.maxexp - 12, n)
+    matrices = {
+        "zero columns": g * (j % 3 > 0),
+        "repeated columns": g[:, j // 3],
+        "rank one": np.outer(g[:, 0], g[0]),
+        "zero matrix": 0 * g,
+        "one row": g * (np.arange(m) == m // 2)[:, None],
+        "constant": 0 * g + 0.37,
+        "graded rows": g * np.logspace(0, -30, m)[:, None] ** 8,
+        "condition 1e20": conditioned(max(m, n), n, 1e20, wide)[:m],
+        "Kahan": np.eye(m, n) @ _kahan(n),
+        "singular with large pivots": np.eye(m, n) @ (np.eye(n) - np.triu(np.ones((n, n)), 1)),
+        "Vandermonde": np.vander(np.linspace(0, 1, m), n, True),
+        "any scale": g[:, j // 2] * 2.0**exponents,
+        "near overflow": g[:, j // 2] * (float(info.max) / 4 / np.sqrt(max(m, 16))),
+    }
+    return {name: a.astype(dtype) for name, a in matrices.items()}
