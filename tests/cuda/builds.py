@@ -2,19 +2,21 @@
 
 import numpy as np
 
-from mrcqr.cuda.choice import for_sweeps
+from mrcqr.cuda.choice import Fused, for_iteration, for_sweeps
 from mrcqr.cuda.kernels.module import Module, declarations
 from mrcqr.cuda.kernels.variants import WIDEST_CHOLESKY, CholeskyVariant, TensorVariant, reals_in
 from mrcqr.cuda.vendor.driver import Traits
+from mrcqr.methods.limits import ITERATED_COLUMNS
 
 # The last width of each arrangement of warps that is short of registers.
 TIGHTEST = {
     "tensor_gram": (24, 40, 64, 120, 128, 152, 224),
     "tensor_multiply": (120, 128, 152, 200),
     "tensor_substitute": (200,),
+    "iteration_sweep": (32,),
 }
 _BUILT_FOR_A_WIDTH = {*TIGHTEST, "tensor_project", "substitute", "solve_gram", "solve_multiply"}
-_BUILT_FOR_A_WIDTH |= {"cholesky", "sketch_cholesky"}
+_BUILT_FOR_A_WIDTH |= {"cholesky", "sketch_cholesky", "iteration_sweep", "iteration_cholesky"}
 
 
 def for_any_width(dtype):
@@ -26,7 +28,8 @@ def for_widths(dtype, architecture, widths=range(1, WIDEST_CHOLESKY + 1)):
     dtype = np.dtype(dtype)
     traits = Traits(architecture, 100, 227 << 10, 228 << 10, 1e9, 1e12, 64 if architecture in (89, 120) else 2)
     found = []
-    for fused in (for_sweeps(traits, n, dtype, twice) for n in widths for twice in (True, False)):
+    iterated = [Fused(stacks=True, iteration=for_iteration(traits, n, dtype)) for n in widths if n <= ITERATED_COLUMNS]
+    for fused in [for_sweeps(traits, n, dtype, twice) for n in widths for twice in (True, False)] + iterated:
         jobs = fused.kernels() + ["tensor_project"] * (dtype == np.float64)
         found += [module for job in jobs if (module := fused.module(dtype, job)).variant]
     return list(dict.fromkeys(found))
@@ -34,6 +37,8 @@ def for_widths(dtype, architecture, widths=range(1, WIDEST_CHOLESKY + 1)):
 
 def is_tight(module):
     """Whether no wider build is like it. It then needs the most registers of its kind."""
+    if module.name == "iteration_cholesky":
+        return module.variant.chunks == (9 if module.variant.threads < 512 or module.dtype.kind == "f" else 5)
     if isinstance(module.variant, TensorVariant):
         return module.variant.width in TIGHTEST.get(module.name, (16,))
     if isinstance(module.variant, CholeskyVariant):

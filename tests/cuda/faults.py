@@ -66,6 +66,12 @@ ON_TILES = {
         "{ entry = converted<REAL>(x, 1 + 1e-7); }",
     ),
 }
+IN_THE_ITERATION = {
+    "a chunk's sums replace the total": ("is_first ? Number<Precise>{}", "true ? Number<Precise>{}", "iteration_sweep"),
+    "the sums are rounded": ("total.add(term.high), total.add(term.low);", "total.add(term.high);", "iteration_sweep"),
+    "an earlier group is left out": ("earlier < first; earlier++", "earlier < first; earlier += 2", "iteration_sweep"),
+    "there is no noise": ("size > 0 && i < panel.rows", "size < 0 && i < panel.rows", "iteration_sweep"),
+}
 
 
 @contextmanager

@@ -21,6 +21,7 @@ def by_default(monkeypatch):
 @pytest.mark.parametrize("in_place", [False, True])
 def test_any_finite_matrix_with_no_wait(meter, gpu, family, shape, dtype, in_place):
     status = gpu.put(np.ones(1, np.int32))
+    in_place &= family == "tensor cores" or dtype in "df"  # otherwise cuBLAS multiplies
     with gpu.plan(shape, dtype) as plan:
         for a in deficient(*shape, dtype).values():
             given, before = gpu.put(a), meter.waits()
@@ -31,10 +32,16 @@ def test_any_finite_matrix_with_no_wait(meter, gpu, family, shape, dtype, in_pla
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("n", "in_place"), [(170, True), (170, False), (210, False), (210, True)])
+@pytest.mark.parametrize(("n", "in_place"), [(170, True), (170, False), (210, False)])
 def test_where_x_is_stored(gpu, n, in_place):
     a = deficient(12 * n, n, "f")["zero columns"]
     gpu.check(a, mrcqr.qr(gpu.put(a), overwrite_a=in_place, check=False).verify())
+
+
+@pytest.mark.parametrize("family", ["tiles"], indirect=True)
+def test_in_place_where_cublas_multiplies_it_is_only_judged(gpu, family):
+    with pytest.raises(mrcqr.AccuracyError):
+        mrcqr.qr(gpu.put(deficient(700, 13, "D")["zero columns"]), overwrite_a=True, check=False).verify()
 
 
 @pytest.mark.parametrize("options", [{"sketch": "rows"}, {"precision": "half"}, {"workspace_limit": 2**21}], ids=str)

@@ -55,6 +55,10 @@ def spoil(monkeypatch, kernel, stage):
         *((kernel, A) for kernel in FUSED),
         ("tensor_substitute", conditioned(1000, 77, 1e8, np.dtype(complex))),
         *((kernel, gaussian(3, 9, 2)) for kernel in ("factor_batched", "flag_unusual", "worst_condition")),
+        *(
+            (f"iteration_{x}", gaussian(2, 7000, 3))
+            for x in ("scan", "sweep", "cholesky", "condition", "rest", "summary")
+        ),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
@@ -116,6 +120,12 @@ def test_a_fault_planted_in_the_kernels_source_is_caught(machine, gpu, family, f
     with faults.planted(*texts), pytest.warns(RuntimeWarning, match="differs from the host's"):
         assert gpu.factor(A).kernels == "vendor"
     assert all("in flight at the end" in breach for breach in machine.take_breaches().splitlines())
+
+
+@pytest.mark.parametrize("fault", faults.IN_THE_ITERATION)
+def test_a_fault_planted_in_iterated_cholesky_qr_is_caught(machine, gpu, fault):
+    with faults.planted(*faults.IN_THE_ITERATION[fault]), pytest.warns(RuntimeWarning, match="differs from the host's"):
+        assert mrcqr.qr(gpu.put(gaussian(2, 600, 40))).report.kernels == "vendor"
 
 
 def test_a_pass_in_double_that_is_only_in_single_is_caught(gpu):

@@ -1,6 +1,7 @@
 """The ranks of this process: MPI's, or those of gloo if `run_on_gloo` has started it."""
 
 import os
+import sys
 from datetime import timedelta
 
 if store := os.environ.get("GLOO_STORE"):
@@ -17,7 +18,12 @@ if store := os.environ.get("GLOO_STORE"):
         dist.all_gather_object(values := [None] * SIZE, value)
         return values
 
-    leave = dist.destroy_process_group
+    def leave():
+        """Gloo's threads may abort a process whose interpreter is shutting down."""
+        dist.barrier()
+        sys.stdout.flush()
+        os._exit(0)
+
 else:
     from mpi4py import MPI
 

@@ -101,7 +101,7 @@ def gradients_are_those_of_the_whole_matrix():
         (first,) = torch.autograd.grad(loss, a, torch.ones_like(loss), create_graph=True)
         return first, *torch.autograd.grad(first, a, a.detach())
 
-    cases = [((31, 4), float), ((9, 3), complex), ((4, 6), float), ((3, 11, 2), float)]
+    cases = [((31, 4), float), ((9, 3), complex), ((4, 6), float), ((4, 11, 2), float)]
     for ((shape, dtype), axis), mode in itertools.product(
         [*((x, -2) for x in cases), (cases[3], -3)], ["reduced", "r"]
     ):

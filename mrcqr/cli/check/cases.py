@@ -58,7 +58,8 @@ def cases_for(device: str, quick: bool) -> list[Case]:
     for dtype in _TYPES:
         checks: dict[str, tuple[Any, ...]] = {
             **{route: (guarantee.of_a_route, route, shape, dtype, count) for route in guarantee.ROUTES},
-            "a stack": (guarantee.of_a_stack, dtype),
+            "a stack": (guarantee.of_a_stack, (96, 8), dtype),
+            "a stack of tall matrices": (guarantee.of_a_stack, (7501, 8) if quick else (2501, 40), dtype),
             "the solvers": (guarantee.of_the_solvers, shape, dtype),
         }
         if dtype == "float64":

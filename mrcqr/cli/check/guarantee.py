@@ -27,6 +27,7 @@ ROUTES: dict[str, dict[str, Any]] = {
     "sample of rows": _SAMPLED,
     "in place": {**_SAMPLED, "overwrite_a": True},
     "unchecked": {"method": "mrcqr", "check": False},
+    "default, unchecked": {"check": False},
     "sparse sketch": {"method": "mrcqr", "sketch": "sparse"},
     **{f"{precision} SRTT": {"method": "mrcqr", "precision": precision} for precision in ("half", "single", "double")},
     **{
@@ -34,7 +35,6 @@ ROUTES: dict[str, dict[str, Any]] = {
         for name in ("cholqr", "cholqr2", "shifted_cholqr3", "rand_cholqr", "tsqr", "householder")
     },
 }
-_MEMBER = (96, 8)
 
 
 @contextmanager
@@ -68,6 +68,7 @@ def _in_both_layouts(target: Target, name: str, a: Array, options: dict[str, Any
 def of_a_route(target: Target, route: str, shape: tuple[int, int], dtype: str, count: int | None) -> float:
     """On the first `count` of the hard matrices."""
     has_no_repair = "cholqr" in route or route == "unchecked"
+    has_no_repair |= route == "default, unchecked" and target.kernels != "fused"
     return max(
         _in_both_layouts(target, name, a, ROUTES[route], may_refuse=has_no_repair and name != EASY)
         for name, a in islice(hard(shape, dtype).items(), count)
@@ -79,8 +80,8 @@ def of_a_shape(target: Target, shape: tuple[int, int], dtype: str) -> float:
     return _in_both_layouts(target, "ill-conditioned", graded(shape, dtype, 0.1 / float(np.finfo(dtype).eps)), {})
 
 
-def of_a_stack(target: Target, dtype: str) -> float:
-    matrices = hard(_MEMBER, dtype)
+def of_a_stack(target: Target, shape: tuple[int, int], dtype: str) -> float:
+    matrices = hard(shape, dtype)
     q, r = map(target.get, qr(target.put(np.array(list(matrices.values())))))
     worst = 0.0
     for index, (name, a) in enumerate(matrices.items()):

@@ -65,7 +65,7 @@ template <int SIDE> struct Blocks {
 
     // Negated, for Rows::solve. In a diagonal block each column is divided by its diagonal entry, whose place the
     // reciprocal takes. Ratios within a column cannot overflow, as those between columns could.
-    template <int AT_ONCE, class View> __device__ void load_triangle(int threads, View r) const {
+    template <int AT_ONCE, class View = RealView<REAL>> __device__ void load_triangle(int threads, View r) const {
         fill<AT_ONCE>(
             threads, [=](int i, int j) { return -r(i, j); }, [](int row, int column) { return row < column; },
             triangular);

@@ -24,6 +24,7 @@ _MOST_QR_ENTRIES = 2**30
 _TSQR_BLOCKS = 4
 _SMALL_BYTES = 4 * 2**20
 _PARTIAL_BYTES = 16 * 2**20  # partial Gram matrices are added while still in the L2 cache
+_LEAST_SHARE = 2**17
 _SPARSE_ENTRIES = 2**20
 _SUM_THREADS = 2**16
 _EXACT_BYTES = 4 * 2**20
@@ -167,6 +168,11 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     if (tree := _choose_tree(needs, panel_rows)) is None:
         return None
 
+    in_proportion = max(m * n * size, _LEAST_SHARE)  # so that a small matrix has a small workspace
+    gram_blocks = min(needs.gram_blocks, max(1, min(budget, 2 * in_proportion) // max(needs.gram_block_bytes, 1)))
+    blas_bytes = _SMALL_BYTES if needs.recomputes or needs.stacks else needs.blas_bytes
+    blas_bytes, budget = min(blas_bytes, budget, in_proportion // 4), min(budget, in_proportion)
+
     audited = tree.blocks > 1 or needs.shape != needs.whole
     # A tree that fails its audit is repaired by Cholesky-QR.
     reflects_only = needs.method in ("householder", "tsqr") and not (audited and needs.specs)
@@ -185,19 +191,13 @@ def _layout(needs: Needs, panel_rows: int, fft_bytes: int, budget: int) -> Layou
     lanes = [(sum_lanes(entries, partial_bytes // max(entries * size, 1)), entries) for entries in counts]
     lanes.append((exact_lanes(m, k * k, needs.dtype, min(budget // 4, m * n * size // 8)), k * k))
     totals = [total_bytes(*pair, needs.dtype) for pair in lanes]
-    gram_blocks = min(needs.gram_blocks, max(1, budget // max(needs.gram_block_bytes, 1)))
     ours = [gram_blocks * needs.gram_block_bytes, sketch * size if needs.reflects else 0]
     sums, slot_bytes = max(totals, default=0), slots * aligned(k * n * size)
     # A stack takes what it needs. A repair comes when the sums and the slots are done with, and lies over them too.
-    room = (
-        math.inf
-        if needs.stacks
-        else max(aligned(max(ours)) + aligned(sums) + slot_bytes, min(budget, 2 * m * n * size))
-    )
+    room = math.inf if needs.stacks else max(aligned(max(ours)) + aligned(sums) + slot_bytes, budget)
     iterations = [arrangement.within(room) for arrangement in needs.iterations]
     ours += [arrangement.bytes - aligned(sums) - slot_bytes for arrangement in iterations]
     is_wide_stack = len(iterations) > 1
-    blas_bytes = min(_SMALL_BYTES if needs.recomputes or needs.stacks else needs.blas_bytes, budget, m * n * size // 2)
     sizes = {
         "arena": max(panel_rows * n * size, tree.bytes, fft_bytes, buckets * n * size),
         "blas": max(blas_bytes // 256 * 256, 2**14),

@@ -179,7 +179,7 @@ def test_our_next_call_does_not_overwrite_what_jax_has_yet_to_read(jnp, cupy, on
 
 def test_running_out_of_memory_under_each_library(machine, cupy, torch, jnp, monkeypatch):
     arrays = {"XLA_PYTHON_CLIENT_PREALLOCATE=false": jnp.asarray(A), "bytes; free memory": tensor(torch, A)}
-    monkeypatch.setattr(cupy, "capacity", 10**6)
+    monkeypatch.setattr(cupy, "capacity", 10**4)
     for advice, a in arrays.items():
         with pytest.raises(mrcqr.OutOfMemoryError, match=advice):
             mrcqr.qr(a)

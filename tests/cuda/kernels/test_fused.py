@@ -273,7 +273,7 @@ def test_axes_that_do_not_merge_and_a_bad_member_among_them(gpu):
     view = np.s_[:, :7, ::2]
     with gpu.plan(a[view].shape, kernels="fused") as plan, noting(plan) as calls:
         q, r = map(gpu.get, plan.factor(gpu.put(a)[view]))
-        assert np.allclose(q @ r, a[view]) and names(calls).count("factor_batched") == 2
+        assert np.allclose(q @ r, a[view]) and names(calls).count("factor_batched") == 1
         a[1, 5, 2, 0, 1] = a[1, 6, 0, 0, 0] = np.inf
         with pytest.raises(mrcqr.InputError, match=r"member \[1, 5, 1\].*column 1"):
             plan.factor(gpu.put(a)[view])

@@ -13,7 +13,7 @@ import pytest
 import mrcqr
 
 from ...conformance.test_orthogonalize import assert_orthogonalized
-from ...support.guarantee import assert_guarantee
+from ...support.guarantee import assert_guarantee, assert_same_gram
 from ...support.matrices import conditioned, gaussian
 from .. import faults
 from ..launches import as_model, noting_all
@@ -85,6 +85,22 @@ def a_stack(gpu, dtype, order):
     assert result.report.condition == pytest.approx(np.linalg.cond(a).max(), rel=0.2)
 
 
+def an_iterated_stack(gpu, dtype, order):
+    """With several squares and chunks, by one block or several; and wide, for R alone."""
+    from mrcqr.engine.routes import _route
+
+    _route.cache_clear()
+    with mock.patch("mrcqr.cuda.choice.fits_in_shared", return_value=False):
+        for shape in ((2, 530, 37), (2, 5, 9)):
+            a = gaussian(*shape, dtype=np.dtype(dtype))
+            a[1, :, 2] = a[1, :, 0]
+            given = gpu.put(a) if order == "C" else gpu.put(np.asfortranarray(a))
+            assert_same_gram(a[1], gpu.get(mrcqr.qr(given, "r", kernels="fused"))[1])
+            for member in zip(a, *map(gpu.get, mrcqr.qr(given, kernels="fused", overwrite_a=True)), strict=True):
+                assert_guarantee(*member)
+    _route.cache_clear()
+
+
 def a_krylov_step(gpu, dtype, order):
     basis = np.asarray(np.linalg.qr(gaussian(365, 12, dtype=np.dtype(dtype), seed=1))[0], order=order)
     for n in (2, 5):
@@ -100,6 +116,9 @@ CALLS = {
     tall_with_two_solves: "solve_gram solve_multiply",
     tall_by_default: "cholesky inverses",
     a_stack: "flag_unusual factor_batched worst_condition",
+    an_iterated_stack: " ".join(
+        f"iteration_{x}" for x in ("scan", "sweep", "cholesky", "condition", "rest", "summary")
+    ),
     a_krylov_step: "project pythagoras audit_loss",
 }
 ON_TENSOR_CORES = {"substitute": "tensor_substitute", "solve_gram": "tensor_gram", "solve_multiply": "tensor_multiply"}

@@ -48,6 +48,15 @@ def test_under_jit_on_each_gpu(jax):
         assert q.devices() == r.devices() == {device}
 
 
+def test_a_deficient_matrix_with_no_wait(meter, jax):
+    a = A * (np.arange(8) != 3)
+    given = jax.device_put(a)
+    check(a, mrcqr.jax.qr(given))
+    before = meter.waits()
+    check(a, mrcqr.jax.qr(given))
+    assert meter.waits() == before
+
+
 def test_a_stack_and_nan(jax):
     stack = np.stack([A, A[::-1]])
     check(stack[1], [np.asarray(x)[1] for x in jax.jit(jax.vmap(mrcqr.jax.qr))(stack)])

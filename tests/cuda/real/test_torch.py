@@ -8,7 +8,7 @@ import pytest
 import mrcqr
 
 from ...support.guarantee import assert_guarantee
-from ...support.matrices import conditioned, gaussian
+from ...support.matrices import conditioned, deficient, gaussian
 from .processes import run
 
 pytestmark = pytest.mark.real
@@ -80,6 +80,30 @@ def test_its_own_capture_with_a_status(torch, put):
         a.copy_(torch.from_numpy(A * np.nan))
         graph.replay()
         assert status.tolist() == [7, 1]
+
+
+@pytest.mark.parametrize("shape", [(60, 5), (3000, 16), (3, 3000, 16), (70_000, 16)], ids=str)
+def test_the_drop_in_never_waits_and_can_be_captured(meter, torch, put, drop_in, shape):
+    members = deficient(*shape[-2:], "f")
+    a, graph = put(members["zero matrix"] * np.ones(shape, "f")), torch.cuda.CUDAGraph()
+    drop_in(a)
+    before = meter.waits()
+    drop_in(a)
+    assert meter.waits() == before
+    with torch.cuda.graph(graph):
+        results = [drop_in(a), torch.ops.mrcqr.qr(a, with_q=True)]
+    mrcqr.clear_cache()
+    for name in ("zero columns", "any scale"):
+        a.copy_(torch.from_numpy(members[name] * np.ones(shape, "f")))
+        graph.replay()
+        for result in results:
+            check(members[name], [x[(-1,) * (len(shape) - 2)] for x in result])
+
+
+@pytest.mark.needs_kernels("PyTorch")
+def test_a_matrix_too_wide_to_repair_gets_pytorchs_qr_with_our_signs(put, drop_in):
+    a = gaussian(400, 289)
+    check(a, drop_in(put(a)))
 
 
 @pytest.mark.parametrize("left", [0, 64])

@@ -152,3 +152,22 @@ def test_a_forked_child_neither_uses_nor_destroys_the_parents_handles(machine, g
         process.join()
         assert process.exitcode == 0
         gpu.check(A[:500], plan.factor(a))
+
+
+def test_a_hundred_shapes_in_turn_prepare_nothing_in_the_second_round(meter, gpu, monkeypatch):
+    from mrcqr.cuda.runtime.workspace import Workspace
+
+    arrays = [gpu.put(gaussian(100 + k, 3)) for k in range(100)]
+    for a in arrays:
+        mrcqr.qr(a)
+    before, waits = made(meter), meter.waits()
+    monkeypatch.setattr(Workspace, "__init__", None)
+    for a in arrays:
+        mrcqr.qr(a)
+    assert made(meter) == before and meter.waits() - waits == 100
+
+
+@pytest.mark.parametrize("shape", [(6400, 16), (1600, 64), (12, 4096, 16)], ids=str)
+def test_the_workspace_is_in_proportion_to_a_small_matrix(gpu, shape):
+    with gpu.plan(shape, np.float32) as plan:
+        assert plan.workspace_bytes < 5 * 4 * np.prod(shape)

@@ -153,7 +153,7 @@ def test_a_graph_of_many_steps_is_judged_once(meter, cupy, gpu):
         graph = stream.end_capture()
         for spoiled in (1, 2):
             for k, block in enumerate(blocks):
-                block.set(A * (np.arange(6) != 3) if k == spoiled else A)
+                block.set(A * np.where(np.arange(6) == 3, np.nan if k == spoiled else k, 1))
             graph.launch()
             assert gpu.get(status).tolist() == [k == spoiled for k in range(3)]
 

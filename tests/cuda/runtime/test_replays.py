@@ -54,7 +54,7 @@ def test_the_graph_reports_a_failure(cupy, gpu, graph_launches):
     with gpu.plan(SHAPE) as plan:
         graph_launches.reset_mock()
         for turn in range(8):
-            a.set(conditioned(*SHAPE, 1e6) * (turn % 3 > 0))
+            a.set(conditioned(*SHAPE, 1e6) * [np.nan, 1, 0][turn % 3])
             result = plan.factor(a, out=(q, r), check=False, status=status)
             assert gpu.get(status)[0] == (turn % 3 == 0)
         assert graph_launches.call_count == 4 and result.verify()
