@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 Names = tuple[tuple[str, ...], ...]  # of the mesh's axes that split each leading axis
@@ -49,13 +48,11 @@ def over_shards(factor: Callable[[Any], Any], a: Any) -> Any:
         return _mapped(lambda local: over_shards(factor, local), a, explicit)
 
     # How XLA will shard `a` along an automatic axis is not known yet. So each splits the first leading axis that it
-    # divides, and the results are then asked to follow `a`.
+    # divides. A wrong guess costs an exchange of members.
     guessed: list[tuple[str, ...]] = [() for _ in lengths]
     for name in _automatic_axes(mesh):
         size = mesh.shape[name]
         if size > 1 and (axes := [axis for axis, length in enumerate(lengths) if length % size == 0]):
             guessed[axes[0]] += (name,)
             lengths[axes[0]] //= size
-    if not any(guessed):
-        return factor(a)
-    return tuple(shard_alike(x, a[..., : x.shape[-2], : x.shape[-1]])[0] for x in _mapped(factor, a, tuple(guessed)))
+    return _mapped(factor, a, tuple(guessed)) if any(guessed) else factor(a)

@@ -169,6 +169,17 @@ cublasStatus_t cublasGemmEx(cublasHandle_t handle, cublasOperation_t ta, cublasO
     });
 }
 
+// The real PyTorch's products of floats.
+cublasStatus_t cublasSetMathMode(cublasHandle_t handle, cublasMath_t mode) {
+    return blas(__func__, [&] { find<Handle>("cublas", handle), require(mode == CUBLAS_DEFAULT_MATH, "mode not implemented"); });
+}
+
+cublasStatus_t cublasSgemmStridedBatched(cublasHandle_t handle, cublasOperation_t ta, cublasOperation_t tb, int m, int n, int k,
+                                         const float *alpha, const float *a, int lda, long long step_a, const float *b, int ldb,
+                                         long long step_b, const float *beta, float *c, int ldc, long long step_c, int count) {
+    return blas(__func__, [&] { gemm(handle, ta, tb, m, n, k, alpha, a, lda, step_a, b, ldb, step_b, beta, c, ldc, step_c, count); });
+}
+
 const char *cublasGetStatusName(cublasStatus_t status) {
     return status == CUBLAS_STATUS_ALLOC_FAILED ? "CUBLAS_STATUS_ALLOC_FAILED" : "CUBLAS_STATUS_INVALID_VALUE";
 }

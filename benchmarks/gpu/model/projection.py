@@ -26,6 +26,13 @@ _LAST_WIDTHS = (8, 16, 24, 32, 40, 48, 64, 128, 152, 160, 200, 224, 256, 320)
 _IN_DETAIL = [20, 60, 100, 200]
 _CROSSOVER_COLUMNS, _CROSSOVER_POWERS = (2, 16, 64), (10, 16, 17, 18, 20)
 _STACK = (10_000, 256, 32)
+# The passes that Gaussian members take, and the milliseconds that createcentury/cholqr gives for PyTorch and itself.
+_PUBLISHED_STACKS = {
+    (64, 1024, 32): (1, 11.2, 0.91),
+    (16, 2048, 128): (1, 10.9, 1.29),
+    (40, 768, 210): (2, 35.5, 2.46),
+    (8, 4096, 276): (1, 19.0, 4.87),
+}
 _OTHERS: dict[str, dict[str, Any]] = {
     "vendor": {"kernels": "vendor"},
     "row-major": {"order": "C"},
@@ -111,6 +118,19 @@ def _on_each_gpu() -> Table:
     return Table("Projected for three GPUs", note, rows)
 
 
+def _stacks(error: float) -> Table:
+    rows: list[dict[str, Cell]] = []
+    for shape, (passes, theirs, cholqr) in _PUBLISHED_STACKS.items():
+        ours, deficient = (project(H100_SXM, shape, "f", "C", passes=count) for count in (passes, 3))
+        row: dict[str, Cell] = {"stack": " x ".join(map(str, shape)), "torch.linalg.qr": theirs, "cholqr": cholqr}
+        row |= {"ours": ours.milliseconds(), "at the model's worst error": ours.milliseconds(error)}
+        rows.append(row | {"of deficient rank": deficient.milliseconds(), "workspace, MB": ours.workspace / 2**20})
+    note = (
+        f"Milliseconds on an H100 SXM, in float32. The first two are as createcentury/cholqr measured. Ours are {_NOTE}"
+    )
+    return Table("Projected stacks", note, rows)
+
+
 def _crossover() -> Table:
     rows: list[dict[str, Cell]] = []
     for kernels in ("fused", "vendor"):
@@ -135,6 +155,7 @@ def tables(quick: bool) -> list[Table]:
             _steps_in_width(),
             _on_each_gpu(),
             _stages(f"Projected stack of {_STACK}", project(H100, _STACK)),
+            _stacks(error),
             _crossover(),
         ]
     return found

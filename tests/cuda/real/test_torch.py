@@ -147,3 +147,11 @@ def test_the_imitation_has_its_types_and_streams(torch):
         assert (str(real), real.itemsize, type(real).__module__) == (str(imitated), imitated.itemsize, "torch")
     stream = torch.cuda.Stream()
     assert stream.__cuda_stream__() == fake_torch.ExternalStream(stream.cuda_stream, 0).__cuda_stream__()
+
+
+def test_the_training_steps_never_wait(standins, torch):
+    if standins is None:
+        pytest.skip("it starts the stand-ins")
+    program = "import sys, runpy; sys.argv[1:] = '--standins', '--quick'; runpy.run_module('benchmarks.gpu.training')"
+    rows = [line.split(" | ") for line in run(standins, program).splitlines() if line.startswith(("| Power", "| Dion"))]
+    assert [row[3] for row in rows] == ["0", "0"]

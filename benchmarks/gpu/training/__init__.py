@@ -1,0 +1,1 @@
+"""A PowerSGD step and a Dion step in PyTorch, with our QR."""
