@@ -6,13 +6,14 @@
 
 constexpr int GROUPS = WIDTH / 16, IN_FLIGHT = 16 / PARTS;
 
-// Row-major, with zeros up to a multiple of HEIGHT rows and of WIDTH real columns.
+// With zeros up to a multiple of HEIGHT rows and of WIDTH real columns. It lies in row-major blocks of 8 x 8, so that a
+// warp touches few cache lines whichever way it goes.
 struct Panel {
     double *entries;
     int rows, leading;
     __device__ int padded_rows() const { return (rows + HEIGHT - 1) / HEIGHT * HEIGHT; }
-    __device__ Wide &operator()(int i, int j) const { return ((Wide *)(entries + i * leading))[j]; }
-    __device__ double2 *pairs(int i, int real_column) const { return (double2 *)(entries + i * leading + real_column); }
+    __device__ double *at(int i, int j) const { return entries + (i & ~7) * leading + (j & ~7) * 8 + (i & 7) * 8 + (j & 7); }
+    __device__ Wide &operator()(int i, int j) const { return *(Wide *)at(i, j * PARTS); }
 
     // Calls visit(column, first row, step between rows). A warp covers whole sectors of both the panel and the matrix.
     template <class Visit> __device__ void each_column(bool row_major, Visit visit) const {
@@ -59,8 +60,8 @@ __device__ void add_noise(const Panel &panel, i64 top, int n, const double *nois
     });
 }
 
-// The panel is rounded too, so that its Gram matrix is that of what was stored.
-__device__ void store(const Panel &panel, const Matrix &to, i64 top) {
+// If a pass follows, the panel is rounded too, so that its Gram matrix is that of what was stored.
+__device__ void store(const Panel &panel, const Matrix &to, i64 top, bool is_last) {
     panel.each_column(to.row_major, [&](int j, int first, int step) {
         const int rows = j < to.columns ? panel.rows : 0;
 #pragma unroll 1
@@ -72,7 +73,7 @@ __device__ void store(const Panel &panel, const Matrix &to, i64 top) {
 #pragma unroll
             for (int k = 0, row = i; k < IN_FLIGHT; k++, row += step, entry += step * to.row_step) {
                 if (row < rows) *entry = found[k];
-                if (row < rows && sizeof(REAL) == 4) panel(row, j) = converted<double>(found[k]);
+                if (row < rows && sizeof(REAL) == 4 && !is_last) panel(row, j) = converted<double>(found[k]);
             }
         }
     });
@@ -86,7 +87,7 @@ template <class Triangle> __device__ void solve(const Panel &panel, Triangle tri
         const auto each_pair = [&](Fragment (&block)[STRIPS], int number, auto visit) {
 #pragma unroll
             for (int h = 0; h < 2 * STRIPS; h++)
-                visit(block[h / 2] + h % 2 * 2, panel.pairs(top + 8 * h + lane / 4, 8 * number)[lane % 4]);
+                visit(block[h / 2] + h % 2 * 2, ((double2 *)panel.at(top + 8 * h, 8 * number))[lane]);
         };
         const auto read = [](double *to, const double2 &from) {
             const double2 found = from;
@@ -169,11 +170,12 @@ __device__ void add_gram(const Panel &panel, const Iteration &work, i64 share, b
         constexpr int AT_ONCE = sizeof(REAL) == 4 || WIDTH == 16 ? 4 : 2;
 #pragma unroll 1
         for (int row = lane % 4; row < panel.padded_rows(); row += 4 * AT_ONCE) {
+            const double *const first[] = {panel.at(row, top + lane / 4 * 2), panel.at(row, left + lane / 4 * 2)};
             double2 found[AT_ONCE][2][GROUPS];
 #pragma unroll
             for (int e = 0; e < 2 * GROUPS * AT_ONCE; e++) {
                 const int k = e / GROUPS / 2, is_right = e / GROUPS % 2, group = e % GROUPS;
-                found[k][is_right][group] = panel.pairs(row + 4 * k, (is_right ? left : top) + 16 * group)[lane / 4];
+                found[k][is_right][group] = *(double2 *)(first[is_right] + k / 2 * 8 * panel.leading + k % 2 * 32 + 128 * group);
             }
 #pragma unroll
             for (int e = 0; e < GROUPS * GROUPS * AT_ONCE; e++) {
@@ -253,7 +255,7 @@ KERNEL(iteration_sweep)(Gate gate, Iteration work, i64 number, Stack a, Stack q,
             if (pass && !solved) add_noise(panel, top, n, work.noise[member]);
 #pragma unroll 1
             for (int k = solved; k < pass; k++) solve(panel, [&](int group) { return work.triangle(member, k, group); });
-            if (pass && stores_x) store(panel, q[member], top);
+            if (pass && stores_x) store(panel, q[member], top, last < pass);
             if (pass <= last) add_gram(panel, work, job, top == share * CHUNK_ROWS);
         }
     }

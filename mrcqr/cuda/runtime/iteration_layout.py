@@ -59,9 +59,8 @@ class Arrangement(NamedTuple):
 
     @property
     def warps(self) -> int:
-        """In a block of the sweep: one for each square of the Gram matrix, if there are few."""
-        side = ceil_div(self._leading, 32)
-        return min(side * (side + 1) // 2, ITERATION_WARPS)
+        """In a block of the sweep: about one for each square of the Gram matrix, if there are few."""
+        return 1 if self._leading <= 32 else 4 if self._leading <= 64 else ITERATION_WARPS
 
     @property
     def _resident(self) -> int:
