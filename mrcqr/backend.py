@@ -383,6 +383,10 @@ class GpuCalls(Protocol):
         Run them again, up to storing R, if they have been recorded; otherwise return None, and start recording.
         """
 
+    @property
+    def has_pass_in_double(self) -> bool:
+        """For the matrix that is bound. An unchecked call has it only if a repair follows."""
+
     def finish_unchecked(self, r: Operand | None) -> Callable[[], Accuracy] | None:
         """After an unchecked call has stored R: enqueue its repair, if it can have one, and return its check."""
 

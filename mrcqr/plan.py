@@ -152,7 +152,8 @@ class Plan:
         stream : stream or int, optional
             The CUDA stream to work on; by default the current one of the array's library.
         check
-            False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
+            False runs a fixed sequence, and on a GPU only enqueues it. Call `verify()` on the result. Only a GPU's
+            fused route repairs such a call, and only with the default method.
         status : array, optional
             With check=False, an array of one int32 on the device of `a`. The call writes 1 there if `verify()` would
             raise, and 0 if it would not. On a GPU that happens in stream order, and at each replay of a graph.

@@ -18,7 +18,7 @@ class Report:
     Attributes
     ----------
     method
-        The method that gave the result.
+        The method that gave the result, or in an unchecked call the one that was tried first.
     sketch
         The kind of sketch that led to the result, or None if there was no sketch.
     precision

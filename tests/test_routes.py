@@ -98,6 +98,18 @@ EXAMPLES = [
         [call("lstsq", 2049, 3, rhs=33), call("lstsq", 200, 200, rhs=1), call("lstsq", 999, 3, rhs=33, all_rows=999)],
     ),
     ("In groups", [call("lstsq", 5000, 3, rhs=33)], [call("lstsq", 5000, 3, rhs=32), call("lstsq", 5000, 40, rhs=40)]),
+    (
+        "| Iterated",
+        [qr(2, 10**6, 8, **GPU), qr(2, 250, 288, **GPU), qr(1, 2**17, 8, **GPU)],
+        [
+            *(qr(2, 1000, 8, **GPU), qr(2, 10**4, 289, **GPU), qr(1, 2**17 + 1, 8, **GPU), qr(2, 10**6, 8, **VENDOR)),
+            *(
+                qr(2, 10**6, 8, **x, **GPU)
+                for x in ({"sketch": "rows"}, {"method": "mrcqr"}, {"workspace_limit": 2**30})
+            ),
+            call("svd", 3, 10**6, 8, **GPU),
+        ],
+    ),
     ("`Plan` | Batched", [qr(1, 9, 3), call("Plan", 2, 600, 600)], [qr(9, 3), qr(4, 10**6, 20)]),
     (
         "| The solvers | Batched",
@@ -118,6 +130,7 @@ TAKES = {
     "Direct": lambda route: route.is_direct,
     "Projected": lambda route: route.sides == "projected",
     "In groups": lambda route: route.sides == "groups",
+    "Iterated": lambda route: route.is_iterated,
     "Batched": lambda route: route.is_batched,
 }
 RULES = [row for row in ROWS if not re.search(r"\| (When|---) \|$", row)]

@@ -50,7 +50,7 @@ def clear_cache() -> None:
     """Release the handles, kernels, FFT plans, events, pinned memory and prepared one-off calls kept on each GPU.
 
     This synchronises those GPUs. Open plans are not disturbed: what they have borrowed is released when they close.
-    The compiled kernels on disk stay.
+    What a graph of `mrcqr.torch.qr` uses stays, and so do the compiled kernels on disk.
 
     Raises
     ------

@@ -14,6 +14,7 @@ from ..base.strided import Matrix
 from ..methods.limits import Limits, limits_for, limits_in_double
 from .interop.device_array import DeviceArray
 from .kernels.launch import NOTHING
+from .runtime.timeline import unread
 from .runtime.workspace import Workspace
 from .steps import batched, conclusion, householder, iteration, sketches, sweeps
 from .steps.accuracy import REFUSAL, accuracy_of
@@ -51,7 +52,7 @@ class DeviceSweeper:
             self.work.timeline.enter_graph()
         self._a = Source(tuple([part.matrix for part in parts]))
         self._is_in_place = q is not None and any(part.view.overlaps(q.view) for part in parts)
-        self._repairs = not check and self._can_repair(q)
+        self._check, self._repairs = check, not check and self._can_repair(q)
         self.steps.restart(check, self._repairs)
         self._q = None if q is None else q.matrix
         self._stored_x: Tall[Small] | None = None
@@ -211,12 +212,16 @@ class DeviceSweeper:
         limits = limits_for(self.dtype, bool(x.solves), exact)
         return r2, r, *self._multiply_if_within(limits, self._recipe(x), steps.invert(r2).matrix)
 
+    @property
+    def has_pass_in_double(self) -> bool:
+        work = self.work
+        if not (work.fused.widens and (self._check or self._repairs)):
+            return False
+        return work.kernels.variant("solve_gram").takes_any_input("solve_gram") or bool(self._a.as_stored(work))
+
     def pass_in_double(self) -> tuple[Small, Callable[[], Accuracy], bool] | None:
         work, n = self.work, self.shape[1]
-        if not (
-            work.fused.widens
-            and (work.kernels.variant("solve_gram").takes_any_input("solve_gram") or self._a.as_stored(work))
-        ):
+        if not self.has_pass_in_double:
             return None
         r = self.steps.new()
         self._replay(conclusion.pass_in_double, work, self._a, r.matrix)
@@ -227,12 +232,18 @@ class DeviceSweeper:
     def _multiply_if_within(
         self, limits: Limits, recipe: Recipe, factor: Matrix
     ) -> tuple[Callable[[], Accuracy], bool]:
-        """The last sweep is enqueued before the host waits for the record, which says whether that sweep will write."""
+        """The last sweep is enqueued before the host waits for the record, which says whether that sweep will write.
+
+        Where a repair follows, the host does not wait, and Q is written either way.
+        """
         work = self.work
         self.steps.decide(limits)
-        work.timeline.request(work.at["record"])
+        if not self._repairs:
+            work.timeline.request(work.at["record"])
         if self._q is not None:
             self._replay(sweeps.multiply_unless_refused, work, recipe, factor, self._q)
+        if self._repairs:
+            return unread, True
         words = work.timeline.receive()
         accuracy = accuracy_of(words)
         return lambda: accuracy, not words[REFUSAL]

@@ -170,6 +170,8 @@ class Engine:
         return accuracy and self._unchecked(accuracy)
 
     def _unchecked(self, accuracy: Callable[[], Accuracy]) -> Outcome[Any]:
+        if self.gpu is not None and self.gpu.has_pass_in_double and self.policy.tries_double(check=False):
+            return unchecked(None, accuracy, self.policy, "cholqr", None, passes=1, preconditioned=False)
         spec = self.policy.attempts(check=False)[0]
         return unchecked(None, accuracy, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
 

@@ -33,6 +33,7 @@ A matrix has m rows and n columns, and b has k columns. Read each table from the
 | `RunningQR` | Projected | k > max(n, 32). |
 | `lstsq` | Direct | One process works, m <= 2048, and either k > max(n, 32), or n > max(m, 32) with method "auto". |
 | `lstsq` | In groups | k > max(n, 32). |
+| `qr`, `Plan` | Iterated | On a GPU, A is a stack with n <= 288 whose matrices do not fit in shared memory. |
 | `qr`, `Plan` | Batched | A is a stack that takes Householder QR, on the CPU or on a GPU's fused route. |
 | The solvers | Batched | The same holds, for 3 matrices or more. On the CPU mn <= 2^15, or for `lstsq` mn <= 8192. |
 
@@ -43,6 +44,10 @@ A direct route works on the host and sets nothing up. It hands extreme input on 
 in double precision. A projected route reads the rows once, a block at a time, and projects b on the Q of each block. A
 batched route factors many matrices in one call. It is not taken for a wide stack in `pivoted_qr`, nor for a stack in
 `lstsq` that has k > max(n, 32), or is wide and has a ridge.
+
+An iterated route takes the whole stack by iterated Cholesky-QR, and the method is only its fallback. It needs the
+default method and sketch, no `workspace_limit`, and a GPU that could take the fused route. Matrices with m >= 12n go
+one by one if they are large: a lone one with mn > 2^20, or on a GPU with slow FP64 any with mn^2 > 2^27.
 """
 
 from __future__ import annotations

@@ -60,8 +60,8 @@ def with_sketch(run: Run[S], spec: SketchSpec, expects_success: bool = True) -> 
 
 def auto(run: Run[S]) -> Outcome[S]:
     """The default. It tries no preconditioner, then a sample of rows, and then sketches of all rows."""
-    if not run.check:  # there will be no second attempt, so the first must be a safe one
-        return mrcqr(run)
+    if not run.check:  # a second attempt is dear if there is one at all, so the first must be a safe one
+        return _in_double(run) or mrcqr(run)
     outcome = _in_double(run) or _with_no_sketch(run)
     if outcome is None and run.policy.takes_sample():
         outcome = with_sketch(run, run.policy.sample)
@@ -84,7 +84,9 @@ def with_each_sketch(run: Run[S], specs: Sequence[SketchSpec]) -> Outcome[S] | N
 
 def _in_double(run: Run[S]) -> Outcome[S] | None:
     """For single precision on some GPUs. Sums in double precision make up for the squared condition number."""
-    if run.rotate is not None or not run.policy.tries_double() or (found := run.sweeps.pass_in_double()) is None:
+    if run.rotate is not None or not run.policy.tries_double(run.check):
+        return None
+    if (found := run.sweeps.pass_in_double()) is None:
         return None
     run.passes += 1
     r, accuracy, is_written = found

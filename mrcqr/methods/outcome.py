@@ -45,15 +45,15 @@ def unchecked(
 ) -> Outcome[S]:
     """The outcome of Cholesky-QR passes whose accuracy check has not been read."""
     report = report_of(method, spec, passes, partial(condition_from, accuracy))
-    return Outcome(r, report, partial(_verify, accuracy, policy, preconditioned, method))
+    return Outcome(r, report, partial(_verify, accuracy, policy, preconditioned))
 
 
-def _verify(read: Callable[[], Accuracy], policy: SketchPolicy, preconditioned: bool, method: str) -> None:
+def _verify(read: Callable[[], Accuracy], policy: SketchPolicy, preconditioned: bool) -> None:
     accuracy = read()
     is_kept = keeps_guarantee(accuracy, policy.dtype, preconditioned)
     policy.learn(accuracy if is_kept else None)
     if not is_kept:
-        raise untrusted(explain(accuracy), "check=True" if method == "mrcqr" else "check=True and method='auto'")
+        raise untrusted(explain(accuracy), "check=True" if policy.may_repair else "check=True and method='auto'")
 
 
 def untrusted(

@@ -85,6 +85,7 @@ class SketchPolicy:
     ) -> None:
         self.dtype = dtype
         self.requested = options.sketch != "auto"
+        self.may_repair = options.method in ("auto", "mrcqr")  # in a checked call
         self.kind = sketch if options.sketch in ("auto", "rows") else options.sketch
         self.rhs_count = rhs_count  # the last columns, which are right-hand sides
         self._calls_without_sample = self._calls_with_solve = self._calls_in_single = 0
@@ -122,10 +123,10 @@ class SketchPolicy:
     def remember_miss(self) -> None:
         self._calls_without_sample = _CALLS_AFTER_MISS
 
-    def tries_double(self) -> bool:
+    def tries_double(self, check: bool) -> bool:
         """Whether this call starts with a pass in double precision, if its backend has one."""
-        self._calls_in_single -= 1
-        return not self.requested and self._calls_in_single < 0
+        self._calls_in_single -= check
+        return not self.requested and (self._calls_in_single < 0 or not check)
 
     def remember_miss_in_double(self) -> None:
         self._calls_in_single, self.last_condition = _CALLS_AFTER_MISS, None

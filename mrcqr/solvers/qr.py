@@ -87,7 +87,8 @@ def qr(
     stream : stream or int, optional
         The CUDA stream to work on; by default the current one of the array's library.
     check
-        False runs a fixed sequence with no repair, and on a GPU only enqueues it. Call `verify()` on the result.
+        False runs a fixed sequence, and on a GPU only enqueues it. Call `verify()` on the result. Only a GPU's
+        fused route repairs such a call, and only with the default method.
     comm : mpi4py communicator or torch.distributed process group, optional
         If a communicator is given, `a` and Q are this rank's rows.
     **options

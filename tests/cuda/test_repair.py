@@ -102,6 +102,20 @@ def test_a_first_attempt_that_passes_is_left_as_it_is_and_a_named_method_pays_fo
     assert found[0] == found[1]
 
 
+@pytest.mark.parametrize("dtype", "fF")
+def test_single_precision_starts_with_the_pass_in_double_that_a_checked_call_takes(gpu, dtype):
+    a = conditioned(2000, 12, 300, np.dtype(dtype))
+    with gpu.plan(a.shape, dtype) as plan:
+        given, out = gpu.put(a), (gpu.junk(a.shape, dtype), gpu.junk((12, 12), dtype))
+        checked = gpu.get(plan.factor(given).Q)
+        for _ in range(2):  # the second is replayed
+            result = plan.factor(given, out=out, check=False).verify()
+            assert result.report.method == "cholqr" and np.array_equal(gpu.get(result.Q), checked)
+            assert result.report.condition == pytest.approx(300, rel=0.4)
+        given.set(hard := conditioned(2000, 12, 1e6, np.dtype(dtype)))
+        gpu.check(hard, plan.factor(given, out=out, check=False).verify())
+
+
 def test_the_report_has_the_condition_number_of_a_repaired_matrix(gpu):
     a = conditioned(900, 7, 1e3) * 1e300
     assert mrcqr.qr(gpu.put(a), check=False).report.condition == pytest.approx(1e3, rel=0.4)

@@ -73,12 +73,14 @@ def of_call(gpu: Gpu, call: Any, in_memory: Sequence[range], n: int, fft_columns
 def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range], passes: int = 1) -> Charge:
     """`in_memory` are the addresses of the arrays that are too large for the L2 cache.
 
-    Each member of an iterated stack is taken to need so many `passes`.
+    Each member of an iterated stack is taken to need so many `passes`. If that is more than one, a repair runs too.
     """
     module = launch.function.module
     named = dict(launch.arguments)
     if "work" in named:
         named["work"] = named["work"]._replace(states=(passes - 1) * COUNTING + _SPACING // 2)
+        if passes > 1 and named["gate"].opens_if_set:
+            named["gate"] = named["gate"]._replace(word=COUNTING + _SPACING // 2)
     arguments = tuple(named.values())
     source = module.source, tuple(module.macros.items()), gpu.architecture
     sizes = launch.blocks, launch.threads, launch.shared

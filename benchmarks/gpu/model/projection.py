@@ -6,7 +6,7 @@ import json
 import math
 import sys
 from collections import defaultdict
-from itertools import groupby
+from itertools import groupby, product
 from statistics import median
 from typing import Any
 
@@ -17,7 +17,7 @@ from mrcqr.cli import paper
 from ...bench import Cell, Table
 from .calls import Projection, project
 from .cases import TUNED_FOR, Case, cholqr2_by_hand
-from .charges import Charge
+from .charges import CALL_MS, Charge
 from .checks import Check, against_published, share_of_the_roofline
 from .gpus import H100, H100_SXM, RTX_4090
 
@@ -131,6 +131,34 @@ def _stacks(error: float) -> Table:
     return Table("Projected stacks", note, rows)
 
 
+def _tall_stacks() -> Table:
+    rows: list[dict[str, Cell]] = []
+    for dtype, power in product("fd", (12, 14, 16, 18, 20)):
+        shape = (4, 2**power, 64)
+        row: dict[str, Cell] = {"type": np.dtype(dtype).name, "rows": f"2^{power}"}
+        row["a loop"] = shape[0] * project(H100_SXM, shape[1:], dtype, "C").milliseconds()
+        for passes in (1, 3):
+            row[f"one job, {passes} passes"] = project(H100_SXM, shape, dtype, "C", passes=passes).milliseconds()
+        rows.append(row)
+    return Table("Projected tall stacks", f"Milliseconds for four members of 64 columns on an H100 SXM. {_NOTE}", rows)
+
+
+def _repairs() -> Table:
+    rows: list[dict[str, Cell]] = []
+    for dtype, shape in product(
+        "fd", [(4096, 16), (2**14, 128), (paper.ROWS, 20), (paper.ROWS, 64), (paper.ROWS, 200)]
+    ):
+        ordinary, deficient = (project(H100, shape, dtype, check=False, passes=count) for count in (1, 3))
+        idle = sum(
+            CALL_MS + charge.total for name, charge in ordinary.steps if name.startswith(("iteration", "decide"))
+        )
+        row: dict[str, Cell] = {"type": np.dtype(dtype).name, "shape": "{} x {}".format(*shape)}
+        rows.append(
+            row | {"ordinary": ordinary.milliseconds(), "of that, idle": idle, "repaired": deficient.milliseconds()}
+        )
+    return Table("Projected repairs", f"Milliseconds for an unchecked call on the H100 PCIe. {_NOTE}", rows)
+
+
 def _crossover() -> Table:
     rows: list[dict[str, Cell]] = []
     for kernels in ("fused", "vendor"):
@@ -156,6 +184,8 @@ def tables(quick: bool) -> list[Table]:
             _on_each_gpu(),
             _stages(f"Projected stack of {_STACK}", project(H100, _STACK)),
             _stacks(error),
+            _tall_stacks(),
+            _repairs(),
             _crossover(),
         ]
     return found

@@ -49,7 +49,6 @@ def _measured() -> Iterator[Row]:
 
 
 def _counted(machine: Any, depths: list[int]) -> Iterator[Row]:
-    import torch
 
     import mrcqr.torch
 

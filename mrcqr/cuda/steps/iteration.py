@@ -141,9 +141,9 @@ def was_refused(words: list[float]) -> bool:
 
 
 def accuracy_after_repair(words: list[float]) -> Accuracy:
-    """A repair has judged its own last pass, so that stands here as a perfect one or as a breakdown."""
+    """The device has judged the last pass, so that stands here as a perfect one or as a breakdown."""
     if not words[REFUSAL]:
-        return accuracy_of(words)
+        return Accuracy(1.0, 1.0, 0.0, 1.0, 1.0, 1.0, accuracy_of(words).condition_of_a)
     condition, unusual, _ = stack_accuracy(1, words)
     size = 1.0 if unusual is None else math.nan
     return Accuracy(size, size, 0.0, size, size, size, lambda equilibrated=False: condition)
