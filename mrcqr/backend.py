@@ -377,7 +377,7 @@ class GpuCalls(Protocol):
     def report_to(self, status: Operand) -> None:
         """Clear this int32 of the session, and have each accuracy check of the call that fails set it to 1."""
 
-    def repeat(self, spec: SketchSpec, r: Operand) -> Callable[[], Accuracy] | None:
+    def repeat(self, spec: SketchSpec | None, r: Operand) -> Callable[[], Accuracy] | None:
         """An unchecked call's steps depend on its sketch and its operands alone.
 
         Run them again, up to storing R, if they have been recorded; otherwise return None, and start recording.

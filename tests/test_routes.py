@@ -100,7 +100,7 @@ EXAMPLES = [
     ("In groups", [call("lstsq", 5000, 3, rhs=33)], [call("lstsq", 5000, 3, rhs=32), call("lstsq", 5000, 40, rhs=40)]),
     (
         "| Iterated",
-        [qr(2, 10**6, 8, **GPU), qr(2, 250, 288, **GPU), qr(1, 2**17, 8, **GPU)],
+        [qr(2, 10**6, 8, **GPU), qr(2, 250, 288, **GPU), qr(1, 2**17, 8, **GPU), call("drop-in", 2, 2**19, 8, **GPU)],
         [
             *(qr(2, 1000, 8, **GPU), qr(2, 10**4, 289, **GPU), qr(1, 2**17 + 1, 8, **GPU), qr(2, 10**6, 8, **VENDOR)),
             *(
@@ -108,6 +108,7 @@ EXAMPLES = [
                 for x in ({"sketch": "rows"}, {"method": "mrcqr"}, {"workspace_limit": 2**30})
             ),
             call("svd", 3, 10**6, 8, **GPU),
+            call("drop-in", 2, 2**19 + 1, 8, **GPU),
         ],
     ),
     ("`Plan` | Batched", [qr(1, 9, 3), call("Plan", 2, 600, 600)], [qr(9, 3), qr(4, 10**6, 20)]),

@@ -41,6 +41,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
 
     def __init__(self, route: Route, allocator: Any) -> None:
         self.shape, self.dtype, options = route.shape, route.job.dtype, route.options
+        is_a_bare_qr = route.job.name in ("qr", "drop-in")
         self.blueprint = Blueprint(
             route.shape,
             route.whole,
@@ -52,7 +53,7 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             allocator=allocator,
             has_q=options.mode == "reduced" and route.job.all_rows is None,
             members=route.job.stack if route.job.stack and route.is_iterated else 1,
-            staging_bytes=staging_for_triangles(route.shape[1]) if route.job.name == "qr" else STAGING_BYTES,
+            staging_bytes=staging_for_triangles(route.shape[1]) if is_a_bare_qr else STAGING_BYTES,
         )
         self._may_fall_back = options.kernels == "auto"
         self._is_a_shard = route.job.all_rows is not None

@@ -88,7 +88,7 @@ class DeviceSweeper:
     def __exit__(self, *_: object) -> None:
         pass
 
-    def repeat(self, spec: SketchSpec, r: DeviceArray) -> Callable[[], Accuracy] | None:
+    def repeat(self, spec: SketchSpec | None, r: DeviceArray) -> Callable[[], Accuracy] | None:
         work = self.work
         stream = None if work.timeline.capturing else work.timeline.stream
         is_known = work.recorder.repeat((spec, self._a, self._q, r.matrix, work.status), stream)

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 
 from .. import cuda
-from ..backend import Accuracy, Array, Arrays, Backend, GpuCalls, Operand, Route, T
+from ..backend import Accuracy, Array, Arrays, Backend, GpuCalls, Operand, Route, SketchSpec, T
 from ..base.dense import wide
 from ..base.interrupts import Resource, acquired, guarded
 from ..base.refusals import THE_MATRIX
@@ -147,7 +147,7 @@ class Engine:
                 if r is not None:
                     backend.steps.store(outcome.r, r)
                 if not check and self.gpu is not None and (repaired := self.gpu.finish_unchecked(r)):
-                    outcome = self._unchecked(repaired)
+                    outcome = self._unchecked(repaired, self._unchecked_sketch(self.gpu))
         if kernels := backend.kernels:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
@@ -166,14 +166,19 @@ class Engine:
         """An unchecked call that a GPU has made before, replayed whole."""
         if self.gpu is None or r is None or self.method not in ("auto", "mrcqr"):
             return None
-        accuracy = self.gpu.repeat(self.policy.attempts(check=False)[0], r)
-        return accuracy and self._unchecked(accuracy)
+        spec = self._unchecked_sketch(self.gpu)
+        accuracy = self.gpu.repeat(spec, r)
+        return accuracy and self._unchecked(accuracy, spec)
 
-    def _unchecked(self, accuracy: Callable[[], Accuracy]) -> Outcome[Any]:
-        if self.gpu is not None and self.gpu.has_pass_in_double and self.policy.tries_double(check=False):
-            return unchecked(None, accuracy, self.policy, "cholqr", None, passes=1, preconditioned=False)
-        spec = self.policy.attempts(check=False)[0]
-        return unchecked(None, accuracy, self.policy, "mrcqr", spec, passes=1, preconditioned=True)
+    def _unchecked_sketch(self, gpu: GpuCalls) -> SketchSpec | None:
+        """None if the call takes a pass in double precision instead."""
+        if gpu.has_pass_in_double and self.policy.tries_double(check=False):
+            return None
+        return self.policy.attempts(check=False)[0]
+
+    def _unchecked(self, accuracy: Callable[[], Accuracy], spec: SketchSpec | None) -> Outcome[Any]:
+        method = "cholqr" if spec is None else "mrcqr"
+        return unchecked(None, accuracy, self.policy, method, spec, passes=1, preconditioned=spec is not None)
 
     def examine(self, a: Operand, look: Callable[[Run[Any]], T]) -> T:
         """For a function of A that writes nothing."""

@@ -54,7 +54,7 @@ def enqueue(a: Any, q: Any, r: Any, options: Keywords, stream: Any) -> bool:
 
     False, with nothing written, if the default method could not keep the accuracy guarantee that way.
     """
-    with Call("qr", options, None, stream) as call:
+    with Call("drop-in", options, None, stream) as call:
         a, shape, dtype = call.matrix(a, "a", stacks=True)
         call.may_be_unchecked, call.no_capture = True, None
         # Only a stack's routes repair a small or squarish matrix with kernels of our own.

@@ -47,7 +47,8 @@ batched route factors many matrices in one call. It is not taken for a wide stac
 
 An iterated route takes the whole stack by iterated Cholesky-QR, and the method is only its fallback. It needs the
 default method and sketch, no `workspace_limit`, and a GPU that could take the fused route. Matrices with m >= 12n go
-one by one if they are large: a lone one with mn > 2^20, or on a GPU with slow FP64 any with mn^2 > 2^27.
+one by one if they are large: a lone one with mn > 2^20, those of a drop-in with mn > 2^22, or on a GPU with slow FP64
+any with mn^2 > 2^27. The drop-ins take a single matrix as a stack of one.
 """
 
 from __future__ import annotations
@@ -79,7 +80,8 @@ _BATCHED_ENTRIES = {"lstsq": 2**13, "svd": 2**15, "pivoted_qr": 2**15}  # of a m
 _OLDEST_FUSED = 80  # the kernels' registers have been checked from this architecture on
 _WIDEST_FUSED = 512  # beyond it, trsm is mostly large gemms itself
 _VENDOR_CROSSOVER = 2**17  # entries, up to which the vendor route's twenty calls take longer than geqrf and orgqr
-_LONE_ENTRIES, _THROTTLED_WORK = 2**20, 2**27  # mn and mn^2, up to which the iterated route is the faster by the model
+# Up to these, the iterated route is the faster by the model: mn of one matrix, mn of each of several, and mn^2.
+_LONE_ENTRIES, _FILLING_ENTRIES, _THROTTLED_WORK = 2**20, 2**22, 2**27
 
 
 def route_for(job: Job, options: Options, recomputes: bool | None = None) -> Route:
@@ -201,14 +203,16 @@ def _may_iterate(route: Route) -> bool:
 
 
 def _is_iterated(route: Route, traits: Traits) -> bool:
-    """Large members go one by one if that costs no further launch, or if double precision is throttled."""
+    """Large members go faster one by one. They do so if that adds no launch, or where only the time counts."""
     job, options, (m, n) = route.job, route.options, route.shape
     if not (job.stack and job.name not in _BATCHED_ENTRIES and _may_fuse(route, traits) and _may_iterate(route)):
         return False
     if options.sketch != "auto" or options.workspace_limit is not None or _goes_all_at_once(route, traits):
         return False
-    is_throttled = traits.single_over_double > 2
-    is_large = m * n * n > _THROTTLED_WORK if is_throttled else job.stack == 1 and m * n > _LONE_ENTRIES
+    if traits.single_over_double > 2:
+        is_large = m * n * n > _THROTTLED_WORK
+    else:
+        is_large = m * n > _LONE_ENTRIES if job.stack == 1 else job.name == "drop-in" and m * n > _FILLING_ENTRIES
     return not is_large or _is_squarish(m, n)
 
 

@@ -20,6 +20,7 @@ PRECISIONS = ("half", "single", "double")
 _PAPER_REGIMES = (1e4, 1e8, math.inf)
 # A decade below where the accuracy benchmark shows one pass ceasing to be enough; columns equilibrated.
 _ONE_PASS_REGIMES = (1e3, 1e7, math.inf)
+_IN_DOUBLE_CONDITION = 1e4  # up to about here, a pass in double precision is enough for single
 _CALLS_AFTER_MISS = 32  # that go straight to a sketch, after a sample has wasted a pass
 _SKETCH_COPIES = 4  # the sum, a term of it, its random numbers, and the copy that is factored
 _EXTRA_ROWS = 40  # the floor on the sketch size: 3n alone leaves a thin margin for tiny n
@@ -125,8 +126,10 @@ class SketchPolicy:
 
     def tries_double(self, check: bool) -> bool:
         """Whether this call starts with a pass in double precision, if its backend has one."""
-        self._calls_in_single -= check
-        return not self.requested and (self._calls_in_single < 0 or not check)
+        if not check:  # its miss is dear, and is known only from a later `verify`
+            return not self.requested and (self.last_condition or 1) < _IN_DOUBLE_CONDITION
+        self._calls_in_single -= 1
+        return not self.requested and self._calls_in_single < 0
 
     def remember_miss_in_double(self) -> None:
         self._calls_in_single, self.last_condition = _CALLS_AFTER_MISS, None

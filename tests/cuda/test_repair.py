@@ -113,7 +113,8 @@ def test_single_precision_starts_with_the_pass_in_double_that_a_checked_call_tak
             assert result.report.method == "cholqr" and np.array_equal(gpu.get(result.Q), checked)
             assert result.report.condition == pytest.approx(300, rel=0.4)
         given.set(hard := conditioned(2000, 12, 1e6, np.dtype(dtype)))
-        gpu.check(hard, plan.factor(given, out=out, check=False).verify())
+        for method in ("cholqr", "mrcqr"):  # repaired, and then the plan has learnt
+            assert gpu.check(hard, plan.factor(given, out=out, check=False).verify()).method == method
 
 
 def test_the_report_has_the_condition_number_of_a_repaired_matrix(gpu):

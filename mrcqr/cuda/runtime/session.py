@@ -156,6 +156,8 @@ class Session(Resource[Any]):
         return converted
 
     def _most_accuracy(self, operand: DeviceArray) -> int:
+        if self._timeline.is_one_off:  # whose checks stay on the device
+            return 0
         return 1 if self._work.fused.stacks else 2 * math.prod(operand.shape[:-2])
 
     def writable(self, array: object, name: str) -> Any:

@@ -9,6 +9,7 @@ from mrcqr.dropins.shared import enqueue_into
 from ...support.guarantee import assert_guarantee, assert_same_gram
 from ...support.matrices import deficient
 from .. import faults
+from ..launches import noting_all
 
 # By Householder QR in shared memory, by iterated Cholesky-QR, and by a sketch with its repair.
 SHAPES = [(60, 5), (3, 4, 300), (3000, 16), (250, 200), (2, 3000, 16), (70_000, 16)]
@@ -39,6 +40,16 @@ def test_after_one_call_they_never_wait(meter, gpu, shape):
     assert_same_gram(a.reshape(-1, *shape[-2:])[0], gpu.get(r).reshape(-1, *r.shape[-2:])[0])
     enqueue_into(given, q, r)
     check(gpu, a, q, r)
+
+
+def test_members_that_each_fill_the_gpu_go_one_by_one_with_no_wait(meter, gpu, monkeypatch):
+    monkeypatch.setattr("mrcqr.engine.routes._FILLING_ENTRIES", 10_000)
+    a, arrays = operands(gpu, (2, 2999, 16))
+    enqueue_into(*arrays)
+    before = meter.waits()
+    with noting_all() as calls:
+        assert enqueue_into(*arrays) and meter.waits() == before and calls.count("iteration_scan") == 2
+    check(gpu, a, *arrays[1:])
 
 
 def test_what_would_need_a_wait_is_left_to_the_library(gpu, monkeypatch):
