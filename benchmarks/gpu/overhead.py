@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
+from itertools import product
 from typing import Any
 from unittest import mock
 
@@ -39,14 +40,14 @@ def run(bench: Bench) -> None:
 
 
 def _compiling(brief: bool) -> list[dict[str, Cell]]:
-    from mrcqr.cuda.choice import for_sweeps, needed_at_once
+    from mrcqr.cuda.choice import for_iteration, for_sweeps, needed_at_once
     from mrcqr.cuda.kernels import build
     from mrcqr.cuda.vendor.driver import Traits
 
     h100, dtype = Traits(90, 114, 227 << 10, 228 << 10, 1.755e9, 2.04e12, 2), np.dtype(float)
     rows: list[dict[str, Cell]] = []
-    for n in (8,) if brief else (16, 64, 128):
-        fused = for_sweeps(h100, n, dtype)
+    for n, repairs in [(8, False)] if brief else product((16, 64, 128), (False, True)):
+        fused = for_sweeps(h100, n, dtype)._replace(iteration=for_iteration(h100, n, dtype) if repairs else None)
         modules = [fused.module(dtype, name) for name in needed_at_once(fused, "auto", [_SAMPLE], audits=False)]
         times = []
         for _ in range(1 if brief else 5):
@@ -58,7 +59,8 @@ def _compiling(brief: bool) -> list[dict[str, Cell]]:
                 start = time.perf_counter()
                 build.compile_all(modules, h100.architecture)
                 times.append(time.perf_counter() - start)
-        rows.append({"n": n, "kernels": len(modules), "best": min(times), "median": float(np.median(times))})
+        row: dict[str, Cell] = {"n": n, "for": "a plan" if repairs else "a checked qr", "kernels": len(modules)}
+        rows.append(row | {"best": min(times), "median": float(np.median(times))})
     return rows
 
 

@@ -88,13 +88,27 @@ class CudaBackend(DeviceSweeper, Backend[Small]):
             raise not_capturable(_COLD)
         try:
             trial.require_passed(wanted, self.device, library, stream)
-            self._adopt(wanted, library, stream, capturing)
+            self._adopt_within_limit(wanted, library, stream, capturing)
         except (BackendError, InputError) as error:  # the second is the limit, and the vendor's route may need less
             if wanted.fused is None or not (self._may_fall_back or isinstance(error, WrongResult)):
                 raise
             self._adopt(wanted._replace(fused=None), library, stream, capturing)
             if isinstance(error, BackendError):  # only now is it known that our kernels were the cause
                 trial.give_up(wanted, self.device.context.name, error)
+
+    def _adopt_within_limit(self, blueprint: Blueprint, library: Library, stream: int, capturing: bool) -> None:
+        """A limit with no room for the repair may hold the rest. If not, the error names one that holds both."""
+        try:
+            self._adopt(blueprint, library, stream, capturing)
+        except InputError as error:
+            if not (blueprint.limit and blueprint.fused and blueprint.fused.iteration):
+                raise
+            try:
+                self._adopt(
+                    blueprint._replace(fused=blueprint.fused._replace(iteration=None)), library, stream, capturing
+                )
+            except InputError:
+                raise error from None
 
     def _adopt(self, blueprint: Blueprint, library: Library, stream: int, capturing: bool) -> None:
         self._opened = self.device.borrow_workspace((blueprint, library)) if self._is_one_off else None

@@ -124,6 +124,7 @@ class DeviceSweeper:
             self._replay(batched.factor, work, count, *stacks, check)
             report_unless_within(work, 1, 1, 0.0)
             return self.steps.read_later(interpret)
+        assert count == work.layout.iterations[0].members
         self._replay(iteration.factor_stack, work, *stacks, check, work.status)
         if not check:
             return self.steps.read_later(interpret)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from contextlib import closing
 from typing import TYPE_CHECKING, cast
 
@@ -30,23 +29,24 @@ def fastest(route: Route, shape: tuple[int, ...], like: object) -> Route:
     choices: list[_Choice] = [(options._replace(kernels="fused"), twice) for twice in (True, False)]
     if options.kernels == "auto":
         choices.insert(0, (options._replace(kernels="vendor"), None))
+    timed = job._replace(all_rows=None, stack=job.stack and min(job.stack, _MOST_MATRICES))
     times: dict[object, tuple[float, _Choice]] = {}
     for choice in choices:
-        with closing(Engine(route_for(job._replace(all_rows=None), *choice))) as engine:
+        with closing(Engine(route_for(timed, *choice))) as engine:
             try:
                 engine.prepare(like)
             except InputError:  # over the limit; if all are, the plan itself says so
                 continue
             backend = cast("CudaBackend", engine.backend)
             if backend.blueprint.fused not in times:
-                times[backend.blueprint.fused] = _milliseconds(engine, backend, shape, like), choice
-    return route_for(job, *min(times.values(), key=lambda timed: timed[0])[1]) if times else route
+                times[backend.blueprint.fused] = _milliseconds(engine, backend, like), choice
+    return route_for(job, *min(times.values(), key=lambda found: found[0])[1]) if times else route
 
 
-def _milliseconds(engine: Engine, backend: CudaBackend, shape: tuple[int, ...], like: object) -> float:
+def _milliseconds(engine: Engine, backend: CudaBackend, like: object) -> float:
     m, n = backend.shape
     k, library = min(m, n), backend.work.library
-    stack = (min(math.prod(shape[:-2]), _MOST_MATRICES),) if len(shape) > 2 else ()
+    stack = () if engine.route.job.stack is None else (engine.route.job.stack,)
     with backend.device.context.current():
         stream = library.current_stream(backend.device.context.index)
     with backend.own_session(library, stream) as arrays:

@@ -159,3 +159,10 @@ def test_in_a_graph(cupy, gpu):
             a.set(members[first : first + 3])
             graph.launch()
             check_members(gpu, members[first : first + 3], result.verify())
+
+
+def test_tuning_a_stack_longer_than_is_timed(gpu, monkeypatch):
+    monkeypatch.setattr("mrcqr.engine.tuning._MOST_MATRICES", 2)
+    a = gaussian(5, 300, 4)
+    with gpu.plan(a.shape, tune=True) as plan:
+        assert np.allclose(np.matmul(*map(gpu.get, plan.factor(gpu.put(a)))), a)

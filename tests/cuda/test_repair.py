@@ -1,5 +1,7 @@
 """An unchecked call of the default method repairs itself on the device."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -48,6 +50,16 @@ def test_in_place_where_cublas_multiplies_it_is_only_judged(gpu, family):
 def test_with_other_options_of_the_default_method(gpu, options):
     for a in list(deficient(21_000, 14).values())[:2]:
         assert gpu.check(a, mrcqr.qr(gpu.put(a), overwrite_a=True, check=False, **options).verify()).kernels == "fused"
+
+
+def test_the_least_limit_that_is_named_holds_the_repair_and_a_lower_one_may_do_without(gpu):
+    a = deficient(30_000, 20, "f")["zero columns"]
+    with pytest.raises(mrcqr.InputError, match="at least") as refusal:
+        gpu.plan(a.shape, "f", kernels="fused", workspace_limit=1000)
+    least = int(re.search(r"at least (\d+)", str(refusal.value))[1])
+    gpu.check(a, mrcqr.qr(gpu.put(a), check=False, kernels="fused", workspace_limit=least).verify())
+    with pytest.raises(mrcqr.AccuracyError):
+        mrcqr.qr(gpu.put(a), check=False, kernels="fused", workspace_limit=least - 1000).verify()
 
 
 def test_structured_matrices_whose_first_attempt_is_refused(gpu):

@@ -220,6 +220,10 @@ def solvers():
             expected = np.linalg.lstsq(a, b)
             assert np.allclose(same_everywhere(x), expected[0], rtol=1e-10, atol=1e-13) and rank == expected[2]
             assert np.allclose(get(residuals), expected[1])
+        with mrcqr.Plan.like(mine(a, split), comm=world) as plan:
+            for _ in range(2):
+                assert np.array_equal(get(mrcqr.lstsq(mine(a, split), mine(b, split), plan=plan)[0]), get(x))
+                assert np.allclose(same_everywhere(mrcqr.svd(mine(a, split), plan=plan).S), expected[3])
         weighted = gaussian(2500, 6) * np.r_[1e10, np.ones(2499)][:, None]
         for a, tolerance in ((weighted, 1e-13), (conditioned(2500, 6, 6e5, np.float32), 1e-2)):
             x, _, rank, _ = mrcqr.lstsq(mine(a, split), mine(a.sum(axis=1), split), comm=world)
