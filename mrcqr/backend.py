@@ -398,6 +398,9 @@ class GpuCalls(Protocol):
         A checked call that finds an unusual matrix returns its number instead, and has written nothing.
         """
 
+    def enqueue_batched(self, a: Operand, q: Operand | None, r: Operand) -> None:
+        """`factor_batched` for a caller that wants no report and no accuracy check, and has asked `factors_stacks`."""
+
     def factors_stacks(self, *stacks: Operand | None, axes: int) -> bool:
         """Whether the matrices along so many leading axes of these arrays can go all at once."""
 

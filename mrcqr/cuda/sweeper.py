@@ -131,6 +131,16 @@ class DeviceSweeper:
         words = self.steps.read(list)()
         return interpret(words).unusual if iteration.was_refused(words) else partial(interpret, words)
 
+    def enqueue_batched(self, a: DeviceArray, q: DeviceArray | None, r: DeviceArray) -> None:
+        work = self.work
+        self.bind([a], q, check=False)
+        of_a, of_q, of_r = map(Stack.of, (a, q, r))
+        if work.fused.iteration:
+            self._replay(iteration.factors_alone, work, of_a, of_q, of_r)
+        else:
+            count = math.prod(a.shape[:-2])
+            work.recorder.launch("householder", batched.factor_batched, work.kernels, count, of_a, of_r, of_q)
+
     def factors_stacks(self, *stacks: DeviceArray | None, axes: int) -> bool:
         return self.work.fused.stacks and are_regular(*stacks, axes=axes)
 

@@ -69,7 +69,9 @@ def enqueue(a: Any, q: Any, r: Any, options: Keywords, stream: Any) -> bool:
         is_prevented = route.is_batched and not engine.gpu.factors_stacks(source, axes=len(shape) - 2)
         if is_default and (is_prevented or engine.backend.kernels == "vendor"):  # our kernels have failed their trial
             return enqueue(a, q, r, {**options, "method": "householder", "kernels": "vendor"}, stream)
-        if len(shape) > 2 or route.is_batched:
+        if route.is_batched:
+            engine.gpu.enqueue_batched(source, to_q, to_r)
+        elif len(shape) > 2:
             factor_stack(engine, source, to_q, to_r, check=False)
         else:
             engine.factor([source], to_q, to_r, check=False)

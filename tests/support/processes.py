@@ -31,10 +31,10 @@ def run_on_ranks(ranks, *arguments):
     return output
 
 
-def run_on_gloo(ranks, *arguments):
+def run_on_gloo(ranks, *arguments, variables=os.environ):
     """They meet in a file. If one rank fails, the others are ended."""
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as cleanup:
-        environment = {**os.environ, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "WORLD_SIZE": str(ranks)}
+        environment = {**variables, "OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "WORLD_SIZE": str(ranks)}
         environment |= {
             "GLOO_STORE": f"{folder}/store",
             "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",

@@ -17,6 +17,7 @@ from mrcqr.cli.bench.clocks import race
 
 _LAYERS = 12
 _PASSES = 2  # for the projection; Gaussian gradients take one, and those of deficient rank two or three
+_FOR_THE_REPORT = ("iteration_condition", "iteration_summary", "_zero", "flag_unusual", "worst_condition")
 Row = dict[str, str]
 
 
@@ -75,16 +76,22 @@ def _counted(machine: Any, depths: list[int]) -> Iterator[Row]:
 def _projected() -> Iterator[Row]:
     import numpy as np
 
-    from ..model.calls import project
-    from ..model.charges import product_ms
+    from ..model.calls import Projection, project
+    from ..model.charges import CALL_MS, product_ms
     from ..model.checks import against_published
     from ..model.gpus import H100_SXM
     from .steps import STEPS, shapes_of
+
+    def with_no_report(qr: Projection) -> Projection:
+        """The drop-in leaves out the launches that only a plan's report needs."""
+        steps = [step for step in qr.steps if step[0] not in _FOR_THE_REPORT]
+        return qr._replace(steps=steps, overhead=CALL_MS * len(steps))
 
     error = max(check.ratio for check in against_published(quick=False))
     for name, (_, rank) in STEPS.items():
         shapes = shapes_of(_LAYERS)
         qrs = [project(H100_SXM, (count, m, rank), "f", "C", check=False, passes=_PASSES) for count, m, _ in shapes]
+        qrs = [with_no_report(qr) for qr in qrs]
         best, worst = (sum(qr.milliseconds(factor) for qr in qrs) for factor in (1, error))
         entries = sum(map(np.prod, shapes))  # each is read by four products, and written by two
         moving = 4e3 * entries * (4 / H100_SXM.read_rate + 2 / H100_SXM.write_rate)

@@ -31,7 +31,7 @@ def new_state(layers: int, rank: int) -> list[Stacked]:
 
 
 def powersgd_step(state: list[Stacked], qr: QR) -> None:
-    """Vogels, Karimireddy and Jaggi, with error feedback. Across workers, the two products would be averaged."""
+    """With error feedback. Across workers, the two products would be averaged."""
     for weights, buffer, right in state:
         left = qr(buffer @ right)[0]
         torch.bmm(buffer.mT, left, out=right)
@@ -40,7 +40,7 @@ def powersgd_step(state: list[Stacked], qr: QR) -> None:
 
 
 def dion_step(state: list[Stacked], qr: QR) -> None:
-    """Ahn et al., arXiv:2504.05295."""
+    """One power iteration on the momentum, which keeps what that does not capture."""
     for weights, momentum, right in state:
         left = qr(momentum @ right)[0]
         captured = momentum.mT @ left

@@ -43,8 +43,8 @@ __device__ void load(const Panel &panel, const Matrix &from, i64 top, const doub
                     panel(row, j) = times(converted<double>(found[k], root), root);
             }
         };
-        const auto as_half = [&](i64 place) { return from_half(in_global<unsigned short>((i64)from.address)[place], from.is_bfloat16); };
-        if (from.is_half()) copy(as_half);
+        const unsigned short *const halves = in_global<unsigned short>((i64)from.address);
+        if (from.is_half()) copy([&](i64 place) { return from_half(halves[place], from.is_bfloat16); });
         else copy([&](i64 place) { return in_global<Scalar>((i64)from.address)[place]; });
     });
 }

@@ -97,23 +97,35 @@ def _passes(work: Workspace, launches: _Launches, a: Stack, q: Stack, r: Stack, 
     yield launches.sweep(most_passes(work.dtype), a, q, r)
 
 
-def _factor(work: Workspace, a: Stack, q: Stack, r: Stack, gate: Gate, check: bool, status: int) -> Steps:
+def _runs(work: Workspace, gate: Gate) -> list[_Launches]:
+    return [_Launches(work.kernels, arrangement, work.at["scratch"], gate) for arrangement in work.layout.iterations]
+
+
+def _of_wide_members(work: Workspace, square: _Launches, a: Stack, q: Stack, r: Stack) -> Steps:
     m, n = work.shape
-    first, *of_the_square = (_Launches(work.kernels, x, work.at["scratch"], gate) for x in work.layout.iterations)
-    if not of_the_square:
-        yield from _passes(work, first, a, q, r, check)
-        yield first.condition()
-    else:
-        yield from _passes(work, first, a.transposed(), NO_STACK, NO_STACK, check)
-        yield first.condition()
-        (square,) = of_the_square
+    if q == NO_STACK:
+        q = Stack(Matrix.packed(work.at["squares"], m, m, work.dtype.itemsize), Axes.even(m * m))
+    yield from _passes(work, square, a.columns(0, m), q, r.columns(0, m))
+    yield square.rest(q, a.columns(m, n), r.columns(m, n))
+
+
+def _factor(work: Workspace, a: Stack, q: Stack, r: Stack, gate: Gate, check: bool, status: int) -> Steps:
+    """A wide member's condition number is that of its transpose, whose passes also look at all of its columns."""
+    first, *of_the_square = _runs(work, gate)
+    yield from _passes(work, first, *((a.transposed(), NO_STACK, NO_STACK) if of_the_square else (a, q, r)), check)
+    yield first.condition()
+    for square in of_the_square:
         square.gate = first.gate
-        if q == NO_STACK:
-            q = Stack(Matrix.packed(work.at["squares"], m, m, work.dtype.itemsize), Axes.even(m * m))
-        yield from _passes(work, square, a.columns(0, m), q, r.columns(0, m))
-        yield square.rest(q, a.columns(m, n), r.columns(m, n))
+        yield from _of_wide_members(work, square, a, q, r)
     first.gate = gate
     yield first.summary(work.at["record"], status)
+
+
+def factors_alone(work: Workspace, a: Stack, q: Stack, r: Stack) -> Steps:
+    """With no record."""
+    m, n = work.shape
+    yield "iterated passes"
+    yield from (_passes if m >= n else _of_wide_members)(work, _runs(work, Gate())[-1], a, q, r)
 
 
 def factor_stack(work: Workspace, a: Stack, q: Stack, r: Stack, check: bool, status: int) -> Steps:

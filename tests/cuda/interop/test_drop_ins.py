@@ -12,7 +12,7 @@ from .. import faults
 from ..launches import noting_all
 
 # By Householder QR in shared memory, by iterated Cholesky-QR, and by a sketch with its repair.
-SHAPES = [(60, 5), (3, 4, 300), (3000, 16), (250, 200), (2, 3000, 16), (70_000, 16)]
+SHAPES = [(60, 5), (3, 4, 300), (3000, 16), (250, 200), (2, 200, 250), (2, 3000, 16), (70_000, 16)]
 
 
 @pytest.fixture(autouse=True)

@@ -4,10 +4,10 @@ import os
 import subprocess
 import sys
 
-from ...support.processes import ROOT
+from ...support.processes import ROOT, run_on_gloo
 
 
-def run(standins, program, without=()):
+def run(standins, program, without=(), ranks=0):
     """On the GPU, or on the stand-ins if the test is. The packages `without` seem not to be installed."""
     start = f"import sys\nsys.modules.update(dict.fromkeys({without!r}))\n"
     if standins is not None:
@@ -15,6 +15,8 @@ def run(standins, program, without=()):
     # A rehearsal's sitecustomize would import those packages first.
     search = [folder for folder in os.environ.get("PYTHONPATH", "").split(os.pathsep) if "standins" not in folder]
     variables = os.environ | {"PYTHONPATH": os.pathsep.join(search)}
+    if ranks:
+        return run_on_gloo(ranks, "-c", start + program, variables=variables)
     command = [sys.executable, "-c", start + program]
     done = subprocess.run(command, cwd=ROOT, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-3000:]

@@ -139,6 +139,26 @@ def test_a_dtensor(torch, put):
         torch.distributed.destroy_process_group()
 
 
+ON_TWO_RANKS = """
+import numpy as np, torch, mrcqr, mrcqr.torch
+from torch.distributed.tensor import DTensor, Shard, init_device_mesh
+from tests.distributed.world import RANK, allgather, finish, world
+from tests.support.guarantee import assert_guarantee
+from tests.support.matrices import of_rank
+a = of_rank(3000, 8, 5)
+mine = torch.from_numpy(a[1500 * RANK :][:1500].copy()).cuda()
+spread = DTensor.from_local(mine, init_device_mesh("cuda", (2,)), [Shard(0)])
+for q, r in (mrcqr.qr(mine, comm=world), [x.to_local() for x in mrcqr.torch.qr(spread)]):
+    assert q.is_cuda and r.is_cuda
+    assert_guarantee(a, np.vstack(allgather(q.cpu().numpy())), r.cpu().numpy())
+finish()
+"""
+
+
+def test_tensors_and_a_dtensor_on_the_ranks_of_a_process_group(standins, torch):
+    assert "all ranks finished" in run(standins, ON_TWO_RANKS, ranks=2)
+
+
 def test_the_imitation_has_its_types_and_streams(torch):
     from ...standins import fake_torch
 
