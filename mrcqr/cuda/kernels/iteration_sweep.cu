@@ -99,7 +99,7 @@ template <class Triangle> __device__ void solve(const Panel &panel, Triangle tri
 #pragma unroll
             for (int j = 0; j < BLOCKS; j++) each_pair(rows.x[j], first + j, read);
             double2 *const above = triangle(first / BLOCKS);
-#pragma unroll 4
+#pragma unroll 2
             for (int earlier = 0; WIDTH == 32 && earlier < first; earlier++) {
                 Fragment solved[STRIPS];
                 each_pair(solved, earlier, read);
