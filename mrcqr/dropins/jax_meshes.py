@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,43 +17,37 @@ def _names_in(spec: Any, a: Any) -> Names:
     return tuple(() if names is None else names if isinstance(names, tuple) else (names,) for names in padded)
 
 
-def _automatic_axes(mesh: Any) -> list[str]:
-    return [name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind == AxisType.Auto]
-
-
-def _mapped(function: Callable[..., Any], a: Any, names: Names, manual: Iterable[str] = ()) -> Any:
-    """Each device gets its own members, and computes alone along their axes and the `manual` ones."""
-    spec, mesh = PartitionSpec(*(some or None for some in names)), jax.typeof(a).sharding.mesh
-    return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, axis_names=set(manual).union(*names))(a)
+def _axes_of(mesh: Any, *kinds: Any) -> list[str]:
+    return [name for name, kind in zip(mesh.axis_names, mesh.axis_types, strict=True) if kind in kinds]
 
 
 def known_shards(a: Any) -> Names | None:
-    """Of a stack on an automatic mesh, which only an array that is not being traced can tell."""
+    """Of a stack on a mesh. Along automatic axes, only an array that is not being traced can tell them."""
     sharding = None if isinstance(a, jax.core.Tracer) or a.ndim == 2 or not a.size else a.sharding
-    if not isinstance(sharding, NamedSharding) or len(_automatic_axes(sharding.mesh)) < len(sharding.mesh.axis_names):
-        return None
-    return _names_in(sharding.spec, a)
+    return _names_in(sharding.spec, a) if isinstance(sharding, NamedSharding) else None
 
 
-def over_known_shards(factor: Callable[[Any], Any], a: Any, names: Names) -> Any:
-    return _mapped(factor, a, names, jax.typeof(a).sharding.mesh.axis_names)
-
-
-def over_shards(factor: Callable[[Any], Any], a: Any) -> Any:
-    """`factor` on each device's own members. The matrices of `a` are whole along the mesh's explicit axes."""
+def _likely_shards(a: Any) -> Names:
+    """Each automatic axis splits the first leading axis that it divides. A wrong guess costs an exchange of members."""
     sharding = jax.typeof(a).sharding
-    mesh, lengths = sharding.mesh, list(a.shape[:-2])
-    if mesh.empty or not (lengths and a.size):
-        return factor(a)
-    if any(explicit := _names_in(sharding.spec, a)):
-        return _mapped(lambda local: over_shards(factor, local), a, explicit)
+    sizes, names = sharding.mesh.shape, list(_names_in(sharding.spec, a))
+    for name in _axes_of(sharding.mesh, AxisType.Auto):
+        for axis, taken in enumerate(names):
+            if sizes[name] > 1 and a.shape[axis] % math.prod(sizes[x] for x in (*taken, name)) == 0:
+                names[axis] += (name,)
+                break
+    return tuple(names)
 
-    # How XLA will shard `a` along an automatic axis is not known yet. So each splits the first leading axis that it
-    # divides. A wrong guess costs an exchange of members.
-    guessed: list[tuple[str, ...]] = [() for _ in lengths]
-    for name in _automatic_axes(mesh):
-        size = mesh.shape[name]
-        if size > 1 and (axes := [axis for axis, length in enumerate(lengths) if length % size == 0]):
-            guessed[axes[0]] += (name,)
-            lengths[axes[0]] //= size
-    return _mapped(factor, a, tuple(guessed)) if any(guessed) else factor(a)
+
+def over_shards(factor: Callable[[Any], Any], a: Any, known: Names | None = None) -> Any:
+    """`factor` on each device's own members. The matrices of `a` are whole along the mesh's explicit axes."""
+    mesh = jax.typeof(a).sharding.mesh
+    if mesh.empty or not a.size:
+        return factor(a)
+    names = known or _likely_shards(a)
+    if not (known or any(names)):
+        return factor(a)
+    spec = PartitionSpec(*(some or None for some in names))
+    # All axes become manual, since older releases of XLA abort on a callback where only some are.
+    rest = {"axis_names": set(_axes_of(mesh, AxisType.Auto, AxisType.Explicit))} if mesh.manual_axes else {}
+    return jax.shard_map(factor, mesh=mesh, in_specs=spec, out_specs=spec, **rest)(a)
