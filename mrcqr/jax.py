@@ -18,7 +18,7 @@ except ImportError as error:
 
 from .dropins.crossovers import repays_a_callback
 from .dropins.derivatives import tangents
-from .dropins.jax_meshes import Names, known_shards, over_known_shards, over_shards
+from .dropins.jax_meshes import Names, known_shards, over_shards
 from .dropins.shared import enqueue_into, factor_into, passed_through
 from .inputs.inspection import device_of
 
@@ -93,12 +93,10 @@ _factor.defjvp(_derivative)
 
 @partial(jax.jit, static_argnums=(1, 2))  # or an eager call would compile its callback each time
 def _compiled(a: Any, with_q: bool, shards: Names | None) -> Any:
-    if shards is not None:
-        return over_known_shards(lambda local: _factor(local, with_q), a, shards)
     sharding = jax.typeof(a).sharding
     if any(sharding.spec[-2:]):  # on an explicit mesh, a matrix must be gathered in so many words
         a = _reshard(a, jax.sharding.NamedSharding(sharding.mesh, jax.sharding.PartitionSpec(*sharding.spec[:-2])))
-    return _factor(a, with_q)
+    return _factor(a, with_q) if shards is None else over_shards(lambda local: _factor(local, with_q), a, shards)
 
 
 def qr(a: Any, mode: str = "reduced") -> Any:

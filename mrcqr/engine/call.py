@@ -240,7 +240,9 @@ class Call:
 
     def _opened(self) -> Engine:
         if self._engine is None and self._plan is not None:
-            self._engine = self._plan.for_solver(self.route, self._like if on_gpu(self._like) else None)
+            self._engine = self._plan.for_solver(
+                self.route, self._like if on_gpu(self._like) else None, self.new_engine
+            )
             self._engine.names = self.names
         elif self._engine is None:
             self._engine = self.new_engine(self.route)

@@ -92,7 +92,7 @@ class Engine:
         """Make now what the first call would make."""
         self.backend.prepare(self.policy.first(self.method), like)
 
-    def for_solver(self, route: Route, like: object) -> Engine:
+    def for_solver(self, route: Route, like: object, new_engine: Callable[[Route, Any], Engine]) -> Engine:
         """A plan's engine for a solver's route: itself if that factors alike, and otherwise one that it keeps."""
         if _how_it_factors(route) == _how_it_factors(self.route):
             return self
@@ -103,7 +103,7 @@ class Engine:
         if len(kept) == _MOST_FOR_SOLVERS:
             kept.pop(next(iter(kept))).discard()
         with ExitStack() as unless_prepared:
-            engine = Engine(route, self.ranks, self._allocator)
+            engine = new_engine(route, self._allocator)
             unless_prepared.callback(engine.discard)
             engine.prepare(like)
             kept[route] = engine

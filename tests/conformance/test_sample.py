@@ -104,7 +104,7 @@ def test_only_auto_samples_unless_it_is_named(device):
     for options in ({"method": "mrcqr"}, {"check": False}, {"sketch_size": 500}):
         assert device.check(a, mrcqr.qr(device.put(a), sketch="rows", **options).verify()).sketch == "rows"
     with pytest.raises(mrcqr.AccuracyError):
-        mrcqr.qr(device.put(a_few_heavy_rows(len(a))), sketch="rows", check=False).verify()
+        mrcqr.qr(device.put(a_few_heavy_rows(len(a))), method="mrcqr", sketch="rows", check=False).verify()
     with pytest.raises(mrcqr.InputError, match="cannot go with sketch='rows'"):
         mrcqr.qr(device.put(a), sketch="rows", precision="half")
 
