@@ -52,12 +52,7 @@ def beyond_the_cache(arrays: Sequence[Any], work: Workspace) -> list[range]:
     places = [(array.__cuda_array_interface__["data"][0], math.prod(array.shape)) for array in arrays]
     places.append((work.at.get("arena", 0), math.prod(work.shape)))
     ranges = [range(start, start + entries * work.dtype.itemsize) for start, entries in places]
-    ranges = ranges if len(ranges[0]) > _L2_BYTES else [range(0)] * len(ranges)
-    for run in work.layout.iterations:  # the panels of its sweep
-        panels = run.at(work.at["scratch"]).panels
-        size = 8 * panels.length * run.blocks
-        ranges += [range(panels.first, panels.first + size)] if size > _L2_BYTES else []
-    return ranges
+    return ranges if len(ranges[0]) > _L2_BYTES else []
 
 
 def name_of(call: Any) -> str:
@@ -78,6 +73,9 @@ def of_launch(gpu: Gpu, launch: Launch, in_memory: Sequence[range], passes: int 
     module = launch.function.module
     named = dict(launch.arguments)
     if "work" in named:
+        panels = named["work"].panels
+        if module.name == "iteration_sweep" and (size := 8 * panels.length * launch.blocks) > _L2_BYTES:
+            in_memory = [*in_memory, range(panels.first, panels.first + size)]
         named["work"] = named["work"]._replace(states=(passes - 1) * COUNTING + _SPACING // 2)
         if passes > 1 and named["gate"].opens_if_set:
             named["gate"] = named["gate"]._replace(word=COUNTING + _SPACING // 2)
