@@ -49,9 +49,8 @@ def build() -> str:
     for title, names in SECTIONS.items():
         parts.append(f"## {title}\n")
         parts += [griffe2md.render_object_docs(package[name], STYLE, format_md=True) for name in names.split()]
-    return re.sub(
-        r"\[([^][]+)\]\(#[\w.]+\)", r"\1", "\n".join(parts)
-    )  # it links each type, to anchors that are not there
+    page = re.sub(r"\[([^][]+)\]\(#[\w.]+\)", r"\1", "\n".join(parts))  # it links types to anchors that are not there
+    return re.sub(r"```python\n\w+\(.*\)\n```", lambda found: found[0].replace("'", '"'), page)  # as ruff has them
 
 
 if __name__ == "__main__":
