@@ -25,8 +25,17 @@ def spread(a, *placements):
     return distribute_tensor(torch.tensor(a), MESH, (placements * 2)[: MESH.ndim])
 
 
+def whole(x):
+    """The gloo of older releases cannot gather complex numbers."""
+    if not x.is_complex():
+        return x.full_tensor()
+    mine, layout = x.to_local(), {"shape": x.shape, "stride": x.stride()}
+    parts = (DTensor.from_local(part.contiguous(), MESH, x.placements, **layout) for part in (mine.real, mine.imag))
+    return torch.complex(*(part.full_tensor() for part in parts))
+
+
 def check(a, result):
-    q, r = (x.full_tensor().numpy() for x in result)
+    q, r = (whole(x).numpy() for x in result)
     for index in np.ndindex(a.shape[:-2]):
         assert_guarantee(a[index], q[index], r[index])
 
@@ -99,9 +108,13 @@ def gradients_are_those_of_the_whole_matrix():
         q, r = qr(a.requires_grad_(), mode)
         loss = (r * r * r).sum() + (0 if mode == "r" else (q * q * weights).sum())
         (first,) = torch.autograd.grad(loss, a, torch.ones_like(loss), create_graph=True)
+        if torch.__version__ < "2.13":  # whose DTensors may not be differentiated twice
+            return (first,)
         return first, *torch.autograd.grad(first, a, a.detach())
 
-    cases = [((31, 4), float), ((9, 3), complex), ((4, 6), float), ((4, 11, 2), float)]
+    # Older DTensors hand complex numbers to gloo as they are, and it refuses them.
+    widest = float if torch.__version__ < "2.13" else complex
+    cases = [((31, 4), float), ((9, 3), widest), ((4, 6), float), ((4, 11, 2), float)]
     for ((shape, dtype), axis), mode in itertools.product(
         [*((x, -2) for x in cases), (cases[3], -3)], ["reduced", "r"]
     ):
@@ -109,13 +122,13 @@ def gradients_are_those_of_the_whole_matrix():
         placements = Shard(len(shape) + axis), Shard(0)
         found = derivatives(spread(a, *placements), spread(weights, *placements), mode)
         for ours, wanted in zip(found, derivatives(torch.tensor(a), torch.tensor(weights), mode), strict=True):
-            assert torch.allclose(ours.full_tensor(), wanted), (shape, mode)
+            assert torch.allclose(whole(ours), wanted), (shape, mode)
 
 
 def nan_gives_nan_on_every_rank():
     a = gaussian(2, 300, 4)
     a[0, -1, 2] = np.nan
-    q, r = (x.full_tensor().numpy() for x in qr(spread(a, Shard(1))))
+    q, r = (whole(x).numpy() for x in qr(spread(a, Shard(1))))
     assert np.isnan(r[0]).all() and np.isnan(q[0]).all()
     assert_guarantee(a[1], q[1], r[1])
 
