@@ -12,6 +12,7 @@ import mrcqr
 import mrcqr.scipy
 from mrcqr.options import Keywords
 
+from .cuda.real.processes import run
 from .support.processes import ROOT, run_on_ranks
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -47,6 +48,11 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
     assert any("assert " in block for block in blocks(page))
     if page.name == "README.md":
         assert names["result"].report.kernels == "fused" and type(names["result"].Q) is sys.modules["cupy"].ndarray
+
+
+@pytest.mark.real
+def test_the_training_step_is_captured(standins, torch):
+    assert "CUDAGraph" in run(standins, "".join(blocks(ROOT / "docs" / "training.md")) + "print(type(graph))")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

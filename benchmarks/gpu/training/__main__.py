@@ -50,7 +50,6 @@ def _measured() -> Iterator[Row]:
 
 
 def _counted(machine: Any, depths: list[int]) -> Iterator[Row]:
-
     import mrcqr.torch
 
     from .steps import STEPS, new_state
@@ -106,7 +105,7 @@ def _projected() -> Iterator[Row]:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu.training", description=__doc__)
     parser.add_argument("--standins", action="store_true", help="count and project, with no GPU")
-    parser.add_argument("--quick", action="store_true", help="with --standins, only count, and for one layer")
+    parser.add_argument("--quick", action="store_true", help="with --standins, only count, and at one depth")
     arguments = parser.parse_args()
 
     def show(title: str, rows: Iterator[Row]) -> None:
@@ -116,7 +115,7 @@ def main() -> None:
         show(f"Measured, for {_LAYERS} layers", _measured())
         return
     machine = importlib.import_module("tests.standins.real").start(frameworks=True)
-    show("Counted on the CPU emulation", _counted(machine, [1] if arguments.quick else [2, 3]))
+    show("Counted on the CPU emulation", _counted(machine, [2] if arguments.quick else [2, 3]))
     if not arguments.quick:
         show(f"PROJECTED for an H100 SXM, for {_LAYERS} layers", _projected())
 
