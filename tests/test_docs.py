@@ -40,7 +40,7 @@ def test_the_examples_run(page, request, tmp_path, monkeypatch):
             for ranks in (1, 4):
                 run_on_ranks(ranks, tmp_path / "example.py")
             continue
-        if re.search("import (torch|jax)", block) and not request.config.getoption("--frameworks"):
+        if re.search(r"import (torch|jax)|\btorch\.", block) and not request.config.getoption("--frameworks"):
             continue
         if "import cupy" in block:
             request.getfixturevalue("cupy")
