@@ -10,6 +10,7 @@ import argparse
 import importlib
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 from mrcqr.cli import markdown
@@ -54,7 +55,7 @@ def _counted(machine: Any, depths: list[int]) -> Iterator[Row]:
 
     from .steps import STEPS, new_state
 
-    for (name, (step, rank)), layers in ((item, layers) for item in STEPS.items() for layers in depths):
+    for (name, (step, rank)), layers in product(STEPS.items(), depths):
         ours = partial(step, new_state(layers, rank), mrcqr.torch.qr)
         _captured(ours)
         before = machine.waits()

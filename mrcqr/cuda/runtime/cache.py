@@ -59,9 +59,8 @@ class Device:
         self._workspaces: list[tuple[object, Any]] = []  # likewise, each after its key
         self._sizes: dict[TransformKey, int] = {}
         self._users, self._kept = 0, True
-        self.is_in_a_graph = (
-            False  # of a one-off call. Nothing tells when that is destroyed, so its kernels stay for good
-        )
+        # Nothing tells when the graph of a one-off call is destroyed, so its kernels stay for good.
+        self.is_in_a_graph = False
 
     def require_same_process(self) -> None:
         if self.process != os.getpid():

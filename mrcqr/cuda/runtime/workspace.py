@@ -109,10 +109,9 @@ class Workspace:
         needs = replace(needs, stacks=fused.stacks, has_q=blueprint.has_q)
         if fused.iteration:
             stores_x = blueprint.has_q and fused.stacks  # a repair may be asked for either
-            sizes_of_the_gpu = fused.iteration.sweep.width, traits.multiprocessors
-            needs = replace(
-                needs, iterations=runs_of(Arrangement(blueprint.members, shape, dtype, stores_x, *sizes_of_the_gpu))
-            )
+            width = fused.iteration.sweep.width
+            arrangement = Arrangement(blueprint.members, shape, dtype, stores_x, width, traits.multiprocessors)
+            needs = replace(needs, iterations=runs_of(arrangement))
         if gram := fused.gram:
             blocks = self.kernels.sweep_blocks("solve_gram", shape[0], fused.recomputes)
             size = gram_share_bytes(gram, shape[1], dtype) + gram.splits * gram.totals_bytes
