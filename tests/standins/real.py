@@ -41,25 +41,33 @@ def _runtime():
 
 
 def _redirect_cupys_runtime():
-    """Its wheel has the runtime linked in, with the symbols kept. Each function now starts with a jump to ours."""
+    """Its wheel keeps its symbols. Up to 14.2 the runtime is linked in, and later it is called through pointers."""
     from cupy.cuda import compiler
 
     compiler._use_ptx = True  # as CUPY_COMPILE_WITH_PTX does, which is read too early: zarr's plugin imports CuPy
     path = next(_folder_of("cupy_backends").glob("cuda/api/runtime.*.so"))
-    symbols = re.findall(r"(\w+) [tT] (cuda[A-Z]\w+|PyInit_runtime)\n", _output_of("nm", path))
-    offsets = {name: int(offset, 16) for offset, name in symbols}
+    symbols = _output_of("nm", path)
 
     def address_of(function):
         return ctypes.cast(function, ctypes.c_void_p).value
 
-    start = address_of(ctypes.CDLL(str(path)).PyInit_runtime) - offsets.pop("PyInit_runtime")
+    def places(prefix):
+        """Each address in the library, with that of our function of the same name."""
+        for offset, name in re.findall(rf"(\w+) {prefix}(cuda[A-Z]\w+)\n", symbols):
+            if hasattr(_runtime(), name):
+                yield start + int(offset, 16), struct.pack("<Q", address_of(_runtime()[name]))
+
+    start = address_of(ctypes.CDLL(str(path)).PyInit_runtime) - int(
+        re.search(r"(\w+) T PyInit_runtime", symbols)[1], 16
+    )
+    for pointer, ours in places(r"b \w+_9cyruntime_"):
+        ctypes.memmove(pointer, ours, len(ours))
     protection = mmap.PROT_READ | mmap.PROT_WRITE | mmap.PROT_EXEC
-    for name, offset in offsets.items():
-        if hasattr(_runtime(), name):
-            page = ctypes.c_void_p((start + offset) // mmap.PAGESIZE * mmap.PAGESIZE)
-            assert not ctypes.CDLL(None).mprotect(page, 2 * mmap.PAGESIZE, protection)
-            jump = b"\x48\xb8" + struct.pack("<Q", address_of(_runtime()[name])) + b"\xff\xe0"  # movabs rax; jmp rax
-            ctypes.memmove(start + offset, jump, len(jump))
+    for function, ours in places("[tT] "):
+        page = ctypes.c_void_p(function // mmap.PAGESIZE * mmap.PAGESIZE)
+        assert not ctypes.CDLL(None).mprotect(page, 2 * mmap.PAGESIZE, protection)
+        jump = b"\x48\xb8" + ours + b"\xff\xe0"  # movabs rax; jmp rax
+        ctypes.memmove(function, jump, len(jump))
 
 
 def _load_placeholders(package, libraries, absent=()):
