@@ -62,11 +62,13 @@ class Route(NamedTuple):
     is_direct: bool = False  # the function first tries on the host, with no engine
     is_small: bool = False  # the engine first tries that short cut too
     is_lone_fit: bool = False  # a direct `lstsq` of one tall matrix on the CPU, with no ridge and few right-hand sides
+    is_transposed: bool = False  # a wide A goes by its transpose, which is what the rest of an `svd` route describes
     is_batched: bool = False
-    is_iterated: bool = False  # a GPU takes the whole stack by iterated Cholesky-QR, and `method` is only its fallback
+    is_iterated: bool = False  # iterated Cholesky-QR is tried first, and `method` is only its fallback
     sides: str = "together"  # or in "groups", or "projected"
     gathers: bool = False  # Dask's Householder QR brings the whole matrix into this process
     compiled: Any = None  # the CPU's compiled Householder QR for this shape and type, if it has one
+    iteration: Any = None  # the CPU's compiled iterated Cholesky-QR, if the route is iterated
     sketch: str = "sparse"  # of all rows, unless the options name one
     lowest_precision: str = "single"  # the cheapest SRTT worth trying
     # On a GPU:
@@ -477,7 +479,8 @@ class Products(Protocol):
     ) -> Array:
         """In one sweep: y = (x - basis c) r^-1, where `update` is c over r, and with neither y stands for x.
 
-        Returns [basis y]^H y; or, summed exactly, y^H [basis y] probes. `y` may be `x`.
+        Returns [basis y]^H y, in which only the upper triangle of y^H y counts; or, summed exactly, y^H [basis y]
+        probes. `y` may be `x`.
         """
 
     def inner(self, left: Operand, right: Operand) -> Array:

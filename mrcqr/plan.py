@@ -14,7 +14,7 @@ from .backend import DType, Route
 from .base.interrupts import guarded
 from .engine.call import Call
 from .engine.engine import Engine
-from .engine.factoring import factor
+from .engine.factoring import factor, factor_by_plan
 from .engine.tuning import fastest
 from .errors import InputError, InputTypeError
 from .inputs.inspection import on_gpu, require_matrix, working_dtype
@@ -178,10 +178,14 @@ class Plan:
         ...     plan.factor(a, out=(a, None), check=False).verify().R
         array([[5.]])
         """
+        is_plain = check and not overwrite_a and stream is None and status is None
+        found = factor_by_plan(self._engine, self._shape, a, out) if is_plain else True
+        if isinstance(found, Result):
+            return found
         with Call("Plan.factor", {}, None, stream, self._engine) as call:
             call.no_capture = _CHECKED if check else None
             call.find_route(a, self._shape, self._dtype)
-            return factor(call, self._shape, a, out, overwrite_a, check, a, status)
+            return factor(call, self._shape, a, out, overwrite_a, check, a, status, short_cuts=found)
 
     def close(self) -> None:
         """Wait for the plan's work and release what it owns. Results stay valid. Safe to call again."""

@@ -1,6 +1,7 @@
 """The backends that the conformance suite runs on."""
 
 import importlib.util
+import math
 import os
 import sys
 from functools import partial
@@ -226,6 +227,15 @@ def sums_in_the_working_type(request, device, monkeypatch):
     parameters = request.node.callspec.params
     if device.name == "cuda" and np.dtype(parameters["dtype"]).char in "fF":
         monkeypatch.setattr("mrcqr.cuda.choice.tensor_shape", lambda _: 0)
+    _route.cache_clear()
+    yield
+    _route.cache_clear()
+
+
+@pytest.fixture
+def no_iteration(monkeypatch):
+    """The CPU takes a matrix of middle size as it takes a tall one, which would be slow to test."""
+    monkeypatch.setattr("mrcqr.engine.routes._LEAST_ITERATED_ROWS", math.inf)
     _route.cache_clear()
     yield
     _route.cache_clear()

@@ -51,14 +51,36 @@ EXAMPLES = [
     ("is real, n <= 64", [qr(999, 64), qr(9374, 8)], [qr(1000, 64), qr(9375, 8)]),
     (
         "is complex or n > 64",
-        [qr(41_666, 8, dtype=complex), qr(1519, 65), qr(2**24 - 1, 2, dtype=complex)],
-        [qr(41_667, 8, dtype=complex), qr(1520, 65), qr(2**24, 2, dtype=complex)],
+        [qr(15_624, 8, dtype=complex), qr(83_333, 2, dtype=complex)],
+        [qr(15_625, 8, dtype=complex), qr(83_334, 2, dtype=complex), qr(780, 65)],
     ),
     ("without that code", [qr(16_713, 32), qr(2**24 - 1, 1)], [qr(16_714, 32), qr(2**24, 1)]),
     ("`workspace_limit`", [qr(41_666, 8, workspace_limit=2**30, **GPU)], [qr(41_667, 8, workspace_limit=2**30, **GPU)]),
     ("fit in shared memory", [qr(9, 1000, 8, **GPU)], [qr(1000, 8, **GPU), qr(9, 40_000, 8, **GPU)]),
     ("mn <= 2^17", [qr(2**13, 16, **VENDOR)], [qr(2**13 + 1, 16, **VENDOR)]),
     ("| mrcqr | In every other", [qr(10**6, 20)], []),
+    (
+        "not in one process's memory",
+        [
+            qr(2048, 64, **x)
+            for x in (
+                {"method": "mrcqr"},
+                {"sketch": "rows"},
+                {"place": "store"},
+                {"place": "chunks"},
+                {"all_rows": 4096},
+            )
+        ],
+        [call(name, 2048, 64) for name in ("qr", "Plan", "svd", "pivoted_qr", "lstsq")] + [qr(3, 2048, 64)],
+    ),
+    (
+        "N > 1024",
+        [qr(9000, 1025), qr(9000, 513, dtype=complex), qr(511, 64), qr(1023, 512), qr(2051, 513)],
+        [qr(9000, 1024), qr(9000, 512, dtype=complex), qr(512, 64), qr(1024, 512), qr(2052, 513)],
+    ),
+    ("< 300,000", [qr(3124, 8)], [qr(3125, 8), qr(512, 1, dtype=complex)]),
+    ("4 MiB", [qr(12_000, 256), qr(2**15, 16), qr(2**16, 16, dtype="f")], [qr(12_001, 256), qr(2**15 + 1, 16)]),
+    ("| The method | In every other", [qr(10**6, 20)], []),
     (
         '`kernels="vendor"`',
         [qr(10**6, 8, **VENDOR), qr(10**6, 8, method="tsqr", **GPU), qr(20, 8, **GPU)],
@@ -67,9 +89,18 @@ EXAMPLES = [
     ("n <= 512", [qr(10**6, 512, **GPU), qr(10**6, 513, kernels="fused", **GPU)], [qr(10**6, 513, **GPU)]),
     ("| Vendor | In every other", [qr(10**6, 513, **GPU)], []),
     (
-        "| `qr` | Direct",
-        [qr(2**9, 64), qr(3, 4)],
-        [qr(2**9 + 1, 64), qr(2, 3, 4), qr(3, 4, method="householder"), qr(3, 4, place="store"), qr(3, 4, all_rows=3)],
+        "`Plan` | Direct",
+        [qr(2**8, 128), qr(3, 4), call("Plan", 3, 4)],
+        [qr(2**8 + 1, 128), qr(2, 3, 4), qr(3, 4, method="householder"), qr(3, 4, place="store"), qr(3, 4, all_rows=3)],
+    ),
+    (
+        "| Transposed",
+        [call("svd", 64, 129), call("svd", 5, 100, 200), call("lstsq", 100, 200, rhs=1)],
+        [
+            *(call("svd", 64, 128), call("svd", 100, 199), call("svd", 100, 200, method="tsqr"), qr(100, 200)),
+            *(call("lstsq", 100, 200, rhs=1, **x) for x in ({"place": "store"}, {"has_ridge": True})),
+            call("lstsq", 2, 100, 200, rhs=1),
+        ],
     ),
     (
         "| `svd` | Direct",
@@ -99,7 +130,7 @@ EXAMPLES = [
     ),
     ("In groups", [call("lstsq", 5000, 3, rhs=33)], [call("lstsq", 5000, 3, rhs=32), call("lstsq", 5000, 40, rhs=40)]),
     (
-        "| Iterated",
+        "`Plan` | Iterated",
         [qr(2, 10**6, 8, **GPU), qr(2, 250, 288, **GPU), qr(1, 2**17, 8, **GPU), call("drop-in", 2, 2**19, 8, **GPU)],
         [
             *(qr(2, 1000, 8, **GPU), qr(2, 10**4, 289, **GPU), qr(1, 2**17 + 1, 8, **GPU), qr(2, 10**6, 8, **VENDOR)),
@@ -129,6 +160,8 @@ TAKES = {
     "Vendor": lambda route: route.fused is None,
     "Fused": lambda route: route.fused is not None,
     "Direct": lambda route: route.is_direct,
+    "Transposed": lambda route: route.is_transposed,
+    "The method": lambda route: not route.is_iterated,
     "Projected": lambda route: route.sides == "projected",
     "In groups": lambda route: route.sides == "groups",
     "Iterated": lambda route: route.is_iterated,
@@ -153,7 +186,7 @@ def test_each_row_is_true_on_both_sides_of_its_thresholds(row, example, request,
         request.getfixturevalue("machine")  # an H100
     if "without that code" in row:
         monkeypatch.setenv("MRCQR_SIMD", "0")
-    elif "compiled code" in row and not vector_bits():
+    elif re.search(r"compiled code|^\| (The method|Iterated) \|", row) and not vector_bits():
         pytest.skip("needs the compiled code")
     takes = TAKES[row.split(" | ")[-2].removeprefix("| ")]
     assert [takes(route()) for route in within + beyond] == [True] * len(within) + [False] * len(beyond)
@@ -217,7 +250,7 @@ def test_a_generator_is_advanced_once(name, shape):
 
 
 def test_the_default_runs_the_papers_algorithm(device):
-    a = conditioned(8000 if device.is_emulated else 20_000 * device.stretch, 24, 1e9)
+    a = conditioned(8000 if device.is_emulated else 24_000 * device.stretch, 24, 1e9)
     mrcqr.qr(device.put(a))  # a GPU first tries its kernels
     with functions_called() as called:
         report = device.factor(a)

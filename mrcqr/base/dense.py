@@ -13,9 +13,12 @@ from scipy.linalg import blas, lapack, qr
 
 from ..backend import Array, DType
 
+NEAR_TIE = 0.99
 _DIRECT_ENTRIES = 1024
 _CACHED_MASK_ENTRIES = 2**16
 _BLOCK = 64  # workspace per column for LAPACK's blocked code
+
+_counting = lru_cache(maxsize=8)(np.arange)
 
 
 @cache
@@ -173,6 +176,13 @@ def singular_values(matrix: Array) -> Array:
 def thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
     u, values, vh = _svd(matrix, vectors=True)
     return u, values, np.ascontiguousarray(vh)
+
+
+def leading_phases(rows: Array) -> Array:
+    """The sign of each row's largest entry. Near ties go to the first, or rounding would decide them."""
+    sizes = np.abs(rows)
+    leading = (NEAR_TIE * np.maximum.reduce(sizes, axis=1) <= sizes.T).argmax(axis=0)
+    return np.asarray(np.sign(rows[_counting(len(rows)), leading]))
 
 
 def condition_number(r: Array, equilibrated: bool = False) -> float:

@@ -17,11 +17,13 @@ from .dense import (
     equilibrate,
     invert_triangle,
     multiply_triangles,
+    routine,
     wide,
 )
 
 _RESOLVED = 1e6  # beyond this amplification, a rough figure tells an accuracy check all that it needs
-_SAME_SIZE = 64  # in eps, as in sums.cu
+_MARGIN = 1.005  # keeps a bound inside its limit, whatever the rounding
+_SAME_SIZE = 64  # in eps, as in sums.cu and scan.h
 
 
 def sum_error_norm(sum_error: Array, norms: Array) -> float:
@@ -41,7 +43,13 @@ def repeat_shares(sample: Array, dtype: DType) -> Array:
     return np.asarray(np.add.reduce(repeats) / max(len(repeats), 1))
 
 
-def _measure(r2: Array | None, r: Array, sum_error: Array | None) -> tuple[float, float, float, float, float, float]:
+def measure(
+    r2: Array | None, r: Array, sum_error: Array | None, enough: tuple[float, Callable[[float], float]] | None = None
+) -> tuple[float, float, float, float, float, float]:
+    """The numbers of an `Accuracy`.
+
+    `enough` is a condition number, and the amplification that goes with the sums' error. Bounds within these will do.
+    """
     sizes = column_maxima(r)
     extremes = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
     if r2 is None:
@@ -53,8 +61,23 @@ def _measure(r2: Array | None, r: Array, sum_error: Array | None) -> tuple[float
         amplification = float(np.linalg.norm(invert_triangle(unit)) ** 2)  # at most n times too high
     if not amplification < _RESOLVED:
         return math.sqrt(amplification), amplification, error, norm_ratio, *extremes
-    least, largest = np.linalg.eigvalsh(unit.conj().T @ unit)[[0, -1]].tolist()
+    gram = unit.conj().T @ unit
+    bounds = enough and _window(gram, enough[0], enough[1](error))
+    least, largest = bounds or np.linalg.eigvalsh(gram)[[0, -1]].tolist()
     return math.sqrt(largest / least), 1 / least, error, norm_ratio, *extremes
+
+
+def _window(gram: Array, condition: float, amplification: float) -> tuple[float, float] | None:
+    """Bounds on the eigenvalues that keep these limits, if Cholesky's method confirms them. The diagonal is 1."""
+    if not amplification > _MARGIN:
+        return None
+    least = _MARGIN * max(1 / condition, 1 / amplification)
+    largest, identity = least * condition**2 / _MARGIN, np.eye(len(gram))
+
+    def is_definite(shifted: Array) -> bool:
+        return not routine("potrf", shifted.dtype)(shifted.T, clean=False, overwrite_a=True)[1]
+
+    return (least, largest) if is_definite(gram - least * identity) and is_definite(largest * identity - gram) else None
 
 
 def _worst_error(audit: Audit[Array]) -> float:
@@ -90,7 +113,7 @@ class HostSteps(SmallSteps[Array]):
 
     def judge(self, r2: Array | None, r: Array, sum_error: Array | None = None) -> Callable[[], Accuracy]:
         run = self.once if r2 is None else self._factoring  # the sizes of a Householder R need no BLAS
-        accuracy = Accuracy(*run(lambda: _measure(r2, r, sum_error)), partial(condition_number, r))
+        accuracy = Accuracy(*run(lambda: measure(r2, r, sum_error)), partial(condition_number, r))
         return lambda: accuracy
 
     def charge_repeats(self, gram: Gram[Array], sample: Array) -> None:

@@ -14,12 +14,12 @@ from ..inputs.streamed import Streamed
 from .householder import Blocks, Whole, fits_the_cache
 from .products import HostArrays
 from .runtime.blas_threads import SingleThreadedBlas, allowed_threads, is_slowed_by_threads, qr_starts_threads
-from .runtime.compiled import SMALL_COLUMNS, CompiledKernels, kernels_for
+from .runtime.compiled import CompiledKernels, kernels_for
 from .sketches.multisketch import Multisketch
 from .sketches.row_sample import RowSample
 from .sketches.sparse_sign import SparseSign
 from .sketches.srtt import Srtt
-from .small_steps import CompiledSteps, CpuSteps, LapackSteps
+from .small_steps import CompiledSteps, CpuSteps
 from .sweeps.panels import Panels
 from .sweeps.scan import magnitudes
 from .sweeps.sweeper import Sweeper, repays_keeping
@@ -47,11 +47,9 @@ class CpuBackend(Backend[Array]):
         self.shape, self.dtype = shape, dtype
         self._threaded, self._is_shard = threaded, is_shard
         self._sketches: dict[SketchSpec, Sketch] = {}
-        self._real_kernels = kernels_for(dtype, shape[1]) if dtype.kind == "f" else None
-        if self._real_kernels is not None and shape[1] <= SMALL_COLUMNS:
-            self.steps = CompiledSteps(dtype, self._real_kernels)
-        else:
-            self.steps = LapackSteps(dtype)
+        kernels = kernels_for(dtype, shape[1])
+        self._real_kernels = kernels if dtype.kind == "f" else None
+        self.steps = CpuSteps(dtype) if kernels is None or not shape[1] else CompiledSteps(dtype, kernels)
 
     @cached_property
     def _geometry(self) -> Panels:

@@ -18,11 +18,10 @@ from ..base.dense import Reflectors, merge_triangles, row_major_product, signed_
 from ..base.strided import even_spans, spans
 from .host_sums import AuditSum
 from .runtime.blas import blas_for, matrix_of
-from .runtime.compiled import CompiledKernels, kernels_for
+from .runtime.compiled import MOST_REFLECTED_COLUMNS, CompiledKernels, kernels_for
 from .sweeps.panels import Panels, Span, load
 
 _CACHED_ENTRIES = 2**17
-_CACHED_COLUMNS = 64  # beyond this LAPACK's blocked code is the faster
 _PIECE_ENTRIES = 2**16  # changing layout goes several times faster in pieces that fit the cache
 
 
@@ -46,7 +45,7 @@ def _store(source: Array, target: Array) -> None:
 
 
 def fits_the_cache(m: int, n: int) -> bool:
-    return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= _CACHED_COLUMNS
+    return 0 < m * n <= _CACHED_ENTRIES and min(m, n) <= MOST_REFLECTED_COLUMNS
 
 
 def kernels_of(m: int, n: int, dtype: DType, bits: int | None = None) -> CompiledKernels | None:

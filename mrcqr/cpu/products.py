@@ -18,7 +18,7 @@ from ..inputs.inspection import is_row_major
 from ..inputs.streamed import Streamed
 from .runtime.blas_threads import SingleThreadedBlas, allowed_threads, threads_for
 from .runtime.compiled import MOST_COLUMNS, vector_bits
-from .sweeps.gram_schmidt import project
+from .sweeps.gram_schmidt import add_product, project
 from .sweeps.panels import Panels, Span
 from .sweeps.simd_stripes import SimdStripes
 from .sweeps.sweeper import Sweeper
@@ -120,6 +120,8 @@ class HostArrays(HostTransport):
         """With `start`, that takes the place of the target's own values."""
         small = small.astype(self._dtype)
         before = target if start is None else start
+        if add_product(self._dtype, tall, before, small, target):
+            return
         panels = Panels(target.shape, self._dtype)
 
         def update(stripe: Span) -> None:
@@ -135,7 +137,11 @@ class HostArrays(HostTransport):
     def substitute(self, target: Array, triangle: Array) -> None:
         self.sweep_into(target, target, Tall(solves=(triangle,)))
 
-    def sweep_into(self, target: Array, source: Array, x: Tall[Array]) -> None:
+    def multiply_in_place(self, target: Array, square: Array) -> Array:
+        self.sweep_into(target, target, Tall(), square)
+        return target
+
+    def sweep_into(self, target: Array, source: Array, x: Tall[Array], factor: Array | None = None) -> None:
         panels = Panels(target.shape, self._dtype)
         with threads_for(calls_blas=panels.kernels is None) as panels.workers:
-            Sweeper(panels, [source], target, keeps=False).multiply(x, None, triangular=True)
+            Sweeper(panels, [source], target, keeps=False).multiply(x, factor, triangular=factor is None)

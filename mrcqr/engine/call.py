@@ -183,10 +183,20 @@ class Call:
         self._like = like
         if (plan := self._plan) is not None:
             self._join_plan(plan)
-            if self._name in _ON_THE_PLANS_ROUTE:
+            job = plan.route.job
+            if (
+                self._name == "orthogonalize"
+                and job.stack is None
+                and shape[0] == job.shape[0]
+                and shape[1] < job.shape[1]
+            ):
+                dtype = job.dtype  # a block shrinks as its vectors converge
+            elif self._name in _ON_THE_PLANS_ROUTE:
                 self._engine, plan.names, self.route = plan, self.names, plan.route
                 return plan.route
-            dtype, may_be_lazy = _type_of_the_plan(plan.route.job, shape, dtype), False
+            else:
+                dtype = _type_of_the_plan(job, shape, dtype)
+            may_be_lazy = False
         if self._ranks is not None:
             facts = {"the number of columns": shape[-1], "the number of right-hand sides": rhs, "the dtype": str(dtype)}
             self._ranks.require_same(facts)
@@ -263,7 +273,7 @@ class Call:
         job, inner = self.route.job, Call(self._name, {}, stream=self._stream)
         job = job._replace(shape=shape or job.shape, dtype=job.dtype if dtype is None else dtype, stack=None)
         if is_whole:
-            job = job._replace(place="memory", all_rows=None)
+            job = job._replace(place="memory", rhs=0, all_rows=None)
         else:
             inner.shards = self.shards
         inner._like, inner.names, inner._options = self._like, self.names, self._options or self.route.options

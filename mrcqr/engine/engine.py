@@ -19,8 +19,6 @@ from ..cpu.backend import CpuBackend
 from ..distributed.ranks import Ranks
 from ..errors import InputError, PlanClosedError
 from ..methods import METHODS
-from ..methods.householder import reflected_report
-from ..methods.limits import safe_size
 from ..methods.outcome import Outcome, unchecked
 from ..methods.run import Run
 from ..methods.sketch_policy import SketchPolicy
@@ -132,10 +130,17 @@ class Engine:
         check: bool = True,
         rotate: Callable[[Array], Array] | None = None,
         q_is_new: bool = True,
+        short_cuts: bool = True,
     ) -> Outcome[Any]:
-        """Factor the matrix made of these blocks of columns, inside a session of the backend."""
+        """Factor the matrix made of these blocks of columns, inside a session of the backend.
+
+        A caller that has tried the CPU's `short_cuts` itself says False.
+        """
         backend = self.backend
-        if self.route.is_small and check and rotate is None and (outcome := self._directly(parts, q, r)):
+        is_in_memory = type(parts[0]) is type(parts[-1]) is np.ndarray
+        if short_cuts and is_in_memory and (outcome := small.by_short_cuts(self.route, parts, q, check, rotate)):
+            if r is not None:
+                r[...] = outcome.r
             return outcome
         if self.gpu is not None and self.gpu.is_capturing:  # a graph is replayed on matrices that the plan never sees
             self.policy.last_condition = None
@@ -151,16 +156,6 @@ class Engine:
         if kernels := backend.kernels:
             outcome.report.kernels = "vendor" if outcome.report.method in ("householder", "tsqr") else kernels
         return outcome
-
-    def _directly(self, parts: Sequence[Any], q: Any, r: Any) -> Outcome[Any] | None:
-        if type(parts[0]) is not np.ndarray or type(parts[-1]) is not np.ndarray:
-            return None
-        found = small.factor(tuple(parts), self.shape, self.dtype, q, self.route.compiled, safe_size(self.dtype))
-        if found is None:
-            return None
-        if r is not None:
-            r[...] = found
-        return Outcome(found, reflected_report(found))
 
     def _repeated(self, r: Operand | None) -> Outcome[Any] | None:
         """An unchecked call that a GPU has made before, replayed whole."""
@@ -242,7 +237,8 @@ _in_graphs: list[Engine] = []
 
 def _how_it_factors(route: Route) -> tuple[object, ...]:
     fused = route.fused if route.fused is None or route.fused.stacks else route.fused._replace(iteration=None)
-    return route.shape, route.job.shape, route.options.mode, route.method, route.is_small, route.sketches, fused
+    short_cuts = route.is_small, route.iteration is None
+    return route.shape, route.job.shape, route.options.mode, route.method, short_cuts, route.sketches, fused
 
 
 def _local_backend(route: Route, allocator: Any) -> Backend[Any]:

@@ -14,12 +14,11 @@ from ..inputs.frameworks import forbid_resizing
 from ..inputs.inspection import is_row_major, require_fit
 from ..inputs.outputs import SEQUENCES, take_outputs
 from ..inputs.streamed import Streamed
-from ..methods.householder import reflected_report
-from ..methods.limits import safe_size
 from ..options import Keywords, Mode
 from ..result import Result
 from . import small
-from .call import Call
+from .call import Call, on_the_host
+from .engine import Engine
 from .stacks import factor_stack
 
 _ONE_OFF = "mrcqr.qr allocates and frees a workspace; capture plan.factor(a, out=..., check=False) of a Plan instead"
@@ -42,11 +41,11 @@ def factor_once(
             raise InputError("out= and stream= do not apply to a Dask array, whose Q is lazy; drop them")
         call.may_be_unchecked = not check
         route = call.find_route(a, shape, dtype, mode, may_be_lazy=out is None)
-        makes_its_results = out is None and not overwrite_a
-        if route.is_direct and check and makes_its_results and (result := _directly(route, a)) is not None:
+        is_direct = route.is_direct and check and not overwrite_a and (out is None or a.dtype == dtype)
+        if is_direct and (result := _directly(route, a, out)) is not None:
             return result
         call.no_capture = _ONE_OFF
-        return factor(call, shape, a, out, overwrite_a, check, given)
+        return factor(call, shape, a, out, overwrite_a, check, given, short_cuts=not is_direct)
 
 
 def enqueue(a: Any, q: Any, r: Any, options: Keywords, stream: Any) -> bool:
@@ -78,12 +77,30 @@ def enqueue(a: Any, q: Any, r: Any, options: Keywords, stream: Any) -> bool:
         return True
 
 
-def _directly(route: Route, a: Array) -> Result | None:
+def _directly(route: Route, a: Array, out: Any) -> Result | None:
     """None if the matrix needs the engine's care."""
-    (m, n), dtype = route.shape, route.job.dtype
-    q = None if route.options.mode == "r" else np.empty((m, min(m, n)), dtype, "C" if is_row_major(a) else "F")
-    r = small.factor((a,), (m, n), dtype, q, route.compiled, safe_size(dtype))
-    return None if r is None else Result(q, r.copy(), reflected_report(r))
+    (m, n), dtype, q, r = route.shape, route.job.dtype, None, None
+    if out is not None:
+        q, r, _ = _outputs(on_the_host(dtype), route, a, a, out, overwrite_a=False)
+    elif route.options.mode != "r":
+        q = np.empty((m, min(m, n)), dtype, "C" if is_row_major(a) else "F")
+    if (found := small.by_short_cuts(route, (a,), q)) is None:
+        return None
+    if r is None:
+        return Result(q, found.r.astype(dtype), found.report)
+    r[...] = found.r
+    return Result(q, r, found.report)
+
+
+def factor_by_plan(engine: Engine, shape: tuple[int, ...], a: Any, out: Any) -> Result | bool:
+    """A plan's checked call by the short cuts alone, which share nothing and so need no turn at its engine.
+
+    If there is no result, it returns whether they are still worth trying.
+    """
+    route, dtype = engine.route, engine.dtype
+    if not (route.is_direct and type(a) is np.ndarray and a.shape == shape and a.dtype == dtype) or engine.closed:
+        return True
+    return _directly(route, a, out) or False
 
 
 def factor(
@@ -95,6 +112,7 @@ def factor(
     check: bool,
     given: object,
     status: Any = None,
+    short_cuts: bool = True,
 ) -> Result:
     """`a` is the caller's `given`, or a view of it."""
     arrays, engine = call.arrays, call.engine
@@ -110,7 +128,7 @@ def factor(
         report, verify = factor_stack(engine, source, q, r, check, into_callers=out is not None or overwrite_a)
     else:
         try:
-            outcome = engine.factor([source], q, r, check, q_is_new=out is None)
+            outcome = engine.factor([source], q, r, check, q_is_new=out is None, short_cuts=short_cuts)
         except InputError:  # a matrix is refused before anything is written
             call.written = ()
             raise

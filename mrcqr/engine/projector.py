@@ -31,9 +31,18 @@ def projector_for(call: Call, basis: Operand, limits: StepLimits) -> Projector:
 
 
 @lru_cache(maxsize=8)
-def _probes(seed: int, rows: int, count: int) -> Array:
-    """Single precision holds them exactly."""
-    return np.random.default_rng([seed, 4]).standard_normal((rows, count), np.float32).astype(float)
+def _probes(seed: int, rows: int, count: int, is_complex: bool) -> Array:
+    """Of so many real columns, which make half as many complex ones. Single precision holds them exactly."""
+    reals = np.random.default_rng([seed, 4]).standard_normal((rows, count), np.float32).astype(float)
+    return reals.view(complex) if is_complex else reals
+
+
+def probes_for(call: Call, rows: int) -> Array:
+    """An audit's random combinations of so many columns. A GPU's kernels take a fixed number, and so real ones."""
+    route = call.route
+    is_complex = route.job.dtype.kind == "c" and route.backend == "cpu"
+    length = max(2 ** rows.bit_length(), _LEAST_PROBE_ROWS)
+    return _probes(route.options.seed, length, probe_count(route.shape[1]), is_complex)[:rows]
 
 
 class HostProjector:
@@ -81,8 +90,7 @@ class HostProjector:
 
     def finish(self, x: Operand, y: Operand) -> None:
         rows, n = self._factors.shape
-        seed, count = self._call.route.options.seed, probe_count(n)
-        probes = _probes(seed, max(2 ** rows.bit_length(), _LEAST_PROBE_ROWS), count)[:rows]
+        probes, count = probes_for(self._call, rows), probe_count(n)
         errors = self._sweep(x, y, probes) - probes[-n:]
         self._loss = self._once(lambda: math.sqrt(np.vdot(errors, errors).real / count))
 

@@ -1,6 +1,6 @@
 """How a call runs. `route_for` decides it from the job, the options and the device, before any entry is read.
 
-A matrix has m rows and n columns, and b has k columns. Read each table from the top: its first matching row holds.
+A has m rows and n columns, which make N real ones, and b has k. Read each table from the top: its first match holds.
 
 | Method | When |
 | --- | --- |
@@ -10,12 +10,20 @@ A matrix has m rows and n columns, and b has k columns. Read each table from the
 | mrcqr | The rows are on MPI ranks or in Dask's chunks. |
 | mrcqr | The call judges rank and m > 2048, unless the CPU's compiled code has a real A with n <= 64, mn <= 2^15. |
 | Householder QR | The CPU has compiled code, A is real, n <= 64, and either m < 1000 or mn(n + 4) < 900,000. |
-| Householder QR | The CPU has compiled code, A is complex or n > 64, and mn(n + 16) < 8 million or A is thin. |
+| Householder QR | The CPU has compiled code, A is complex or n > 64, and mn(n + 16) < 3 million. |
 | Householder QR | The CPU runs without that code, m < 2^24, and (mn - 320,000)n^2 < 220 million. |
 | Householder QR | On a GPU, there is a `workspace_limit`, and mn(n + 16) < 8 million or A is thin. |
 | Householder QR | On a GPU's fused route, A is a stack whose matrices each fit in shared memory. |
 | Householder QR | On a GPU's vendor route, mn <= 2^17. |
 | mrcqr | In every other case. |
+
+| First attempt on the CPU | When |
+| --- | --- |
+| The method | The method or sketch is not "auto", there is no compiled code, or A is not in one process's memory. |
+| The method | N > 1024, or m < 512, or m < 2N, or both N > 512 and m < 4N. |
+| The method | A is real, and mn(n + 4) < 300,000. |
+| Iterated | m <= 12,000, or A takes at most 4 MiB. |
+| The method | In every other case. |
 
 | GPU route | When |
 | --- | --- |
@@ -25,7 +33,8 @@ A matrix has m rows and n columns, and b has k columns. Read each table from the
 
 | Function | Special route | When |
 | --- | --- | --- |
-| `qr` | Direct | The default method is Householder QR, A is one matrix in the CPU's memory, and mn <= 2^15. |
+| `qr`, `Plan` | Direct | A is one matrix in the CPU's memory, and is iterated or takes Householder QR at mn <= 2^15. |
+| `svd`, `lstsq` | Transposed | The method and sketch are "auto", A is in the CPU's memory, n >= 2m, and mn > 8192. |
 | `svd` | Direct | The method is "auto", A is in the CPU's memory, mn <= 512, and a stack has at most 8192 entries. |
 | `pivoted_qr` | Direct | The method is "auto", A is in the CPU's memory, and m < 2n or one matrix has mn <= 512. |
 | `lstsq` | Direct | The method is "auto", one process works on its CPU, m <= 2048, and m(n + k) <= 8192. |
@@ -34,21 +43,22 @@ A matrix has m rows and n columns, and b has k columns. Read each table from the
 | `lstsq` | Direct | One process works, m <= 2048, and either k > max(n, 32), or n > max(m, 32) with method "auto". |
 | `lstsq` | In groups | k > max(n, 32). |
 | `qr`, `Plan` | Iterated | On a GPU, A is a stack with n <= 288 whose matrices do not fit in shared memory. |
-| `qr`, `Plan` | Batched | A is a stack that takes Householder QR, on the CPU or on a GPU's fused route. |
-| The solvers | Batched | The same holds, for 3 matrices or more. On the CPU mn <= 2^15, or for `lstsq` mn <= 8192. |
+| `qr`, `Plan` | Batched | A stack takes Householder QR, on a GPU's fused route or on the CPU, and is not iterated. |
+| The solvers | Batched | 3 matrices or more take Householder QR there. On the CPU mn <= 2^15, for `lstsq` mn <= 8192. |
 
 A is thin if n <= 2 and m < 2^24. The calls that judge rank are `lstsq`, `pivoted_qr`, `orthogonalize` and `RunningQR`.
 Where a row does not mention k, its n includes the columns of b that are factored together with A.
 
 A direct route works on the host and sets nothing up. It hands extreme input on to the method, and in `lstsq` it works
-in double precision. A projected route reads the rows once, a block at a time, and projects b on the Q of each block. A
-batched route factors many matrices in one call. It is not taken for a wide stack in `pivoted_qr`, nor for a stack in
-`lstsq` that has k > max(n, 32), or is wide and has a ridge.
+in double precision. A transposed route factors A^T, by the route of that shape. `lstsq` takes it only for one matrix
+with no ridge and no weights. A projected route reads the rows once, a block at a time, and projects b on the Q of each
+block. A batched route factors many matrices in one call. It is not taken for a wide stack in `pivoted_qr`, nor for a
+stack in `lstsq` that has k > max(n, 32), or is wide and has a ridge.
 
-An iterated route takes the whole stack by iterated Cholesky-QR, and the method is only its fallback. It needs the
-default method and sketch, no `workspace_limit`, and a GPU that could take the fused route. Matrices with m >= 12n go
-one by one if they are large: a lone one with mn > 2^20, those of a drop-in with mn > 2^22, or on a GPU with slow FP64
-any with mn^2 > 2^27. The drop-ins take a single matrix as a stack of one.
+An iterated route takes iterated Cholesky-QR, and the method is only its fallback. On a GPU it needs the default method
+and sketch, no `workspace_limit`, and a GPU that could take the fused route. There, matrices with m >= 12n go one by one
+if they are large: a lone one with mn > 2^20, those of a drop-in with mn > 2^22, or on a GPU with slow FP64 any with
+mn^2 > 2^27. The drop-ins take a single matrix as a stack of one.
 """
 
 from __future__ import annotations
@@ -59,7 +69,8 @@ from typing import TYPE_CHECKING
 from .. import cuda
 from ..backend import DType, Job, Route
 from ..cpu.householder import kernels_of
-from ..cpu.runtime.compiled import SMALL_COLUMNS, vector_bits
+from ..cpu.iteration import CompiledIteration
+from ..cpu.runtime.compiled import MOST_COLUMNS, MOST_REFLECTED_COLUMNS, MOST_SQUARE_COLUMNS, kernels_for, vector_bits
 from ..errors import InputError
 from ..methods.limits import CALLING_THREAD_ENTRIES, ITERATED_COLUMNS
 from ..methods.sketch_policy import SketchPolicy, require_room
@@ -76,6 +87,10 @@ _DIRECT_SVD_ENTRIES = 512
 _DIRECT_ENTRIES = 2**13
 _LEAST_BATCH = 3
 _BATCHED_ENTRIES = {"lstsq": 2**13, "svd": 2**15, "pivoted_qr": 2**15}  # of a matrix, on the CPU
+
+_LEAST_ITERATED_ROWS, _LEAST_ITERATED_WORK = 512, 300_000
+_MOST_ITERATED_ROWS, _MOST_ITERATED_BYTES = 12_000, 2**22
+_LOOKING_ROWS, _LOOKING_BYTES = 3000, 2**20  # from here on, a sample of rows beats three passes
 
 _OLDEST_FUSED = 80  # the kernels' registers have been checked from this architecture on
 _WIDEST_FUSED = 512  # beyond it, trsm is mostly large gemms itself
@@ -108,11 +123,16 @@ def _route(job: Job, options: Options, bits: int, traits: Traits | None, recompu
     route = route._replace(method=_method(route, bits, traits), sides=_sides(route))
     if traits is not None:
         route = _on_a_gpu(route, traits, recomputes)
+    elif _is_default_on_a_cpu(route) and iterates_on_a_cpu(*shape, job.dtype, bits):
+        route = route._replace(is_iterated=True, iteration=_compiled_iteration(route, bits))
     is_small = backend == "cpu" and job.all_rows is None and 0 < m * shape[1] <= CALLING_THREAD_ENTRIES
     route = route._replace(
         is_small=is_small and route.method == "householder", compiled=kernels_of(*shape, job.dtype, bits)
     )
-    is_direct = _is_direct(route)
+    is_direct, is_transposed = _is_direct(route), _is_transposed(route)
+    if is_transposed and job.name == "svd":
+        return _route(job._replace(shape=(n, m)), options, bits, traits, recomputes)._replace(is_transposed=True)
+    route = route._replace(is_transposed=is_transposed)
     is_lone = backend == "cpu" and job.stack is None and m > n > 0 and groups == 1 and job.rhs > 0 and not job.has_ridge
     return route._replace(is_direct=is_direct, is_lone_fit=is_direct and is_lone, is_batched=_is_batched(route))
 
@@ -170,7 +190,7 @@ def _is_squarish(m: int, n: int) -> bool:
 
 
 def _is_compiled(n: int, dtype: DType, bits: int) -> bool:
-    return bits > 0 and dtype.kind == "f" and n <= SMALL_COLUMNS
+    return bits > 0 and dtype.kind == "f" and n <= MOST_REFLECTED_COLUMNS
 
 
 def _is_small_on_a_cpu(m: int, n: int, dtype: DType, bits: int) -> bool:
@@ -179,11 +199,36 @@ def _is_small_on_a_cpu(m: int, n: int, dtype: DType, bits: int) -> bool:
         return m < 2**24 and (m * n - 320_000) * n * n < 220_000_000
     if _is_compiled(n, dtype, bits):
         return m * n * (n + 4) < 900_000 or m < 1000
-    return _is_small_for_blas(m, n)
+    return m * n * (n + 16) < 3_000_000
 
 
 def _is_small_for_blas(m: int, n: int) -> bool:
     return m * n * (n + 16) < 8_000_000 or (n <= 2 and m < 2**24)
+
+
+def _is_default_on_a_cpu(route: Route) -> bool:
+    is_default = route.options.method == "auto" and route.options.sketch == "auto"
+    return is_default and route.backend == "cpu" and route.job.place == "memory" and route.job.all_rows is None
+
+
+def iterates_on_a_cpu(m: int, n: int, dtype: DType, bits: int) -> bool:
+    """Below these sizes Householder QR is as fast. Above them, a sample of rows costs less than a further sweep."""
+    reals = 2 * n if dtype.kind == "c" else n
+    least_rows = max(_LEAST_ITERATED_ROWS, (2 if reals <= MOST_COLUMNS else 4) * reals)
+    if not (bits and 0 < reals <= MOST_SQUARE_COLUMNS and m >= least_rows):
+        return False
+    if dtype.kind == "f" and m * n * (n + 4) < _LEAST_ITERATED_WORK:
+        return False
+    return m <= _MOST_ITERATED_ROWS or m * n * dtype.itemsize <= _MOST_ITERATED_BYTES
+
+
+def _compiled_iteration(route: Route, bits: int) -> CompiledIteration:
+    (m, n), dtype = route.shape, route.job.dtype
+    kernels = kernels_for(dtype, 1, bits)
+    assert kernels is not None
+    sample = SketchPolicy(route.options, route.shape, dtype, route.sketch, route.lowest_precision).sample
+    is_long = route.method == "auto" and m >= _LOOKING_ROWS and m * n * dtype.itemsize >= _LOOKING_BYTES
+    return CompiledIteration(kernels, route.shape, sample, looks_first=is_long)
 
 
 def _may_fuse(route: Route, traits: Traits) -> bool:
@@ -271,7 +316,14 @@ def _is_direct(route: Route) -> bool:
         return m * n <= _DIRECT_SVD_ENTRIES and (job.stack or 1) * m * n <= _DIRECT_ENTRIES
     if job.name == "pivoted_qr":  # with so few rows, R would be most of the work, and pivoting it as much again
         return m < 2 * n or (job.stack is None and m * n <= _DIRECT_SVD_ENTRIES)
-    return job.name == "qr" and job.stack is None and route.is_small
+    return job.name in ("qr", "Plan") and job.stack is None and (route.is_small or route.is_iterated)
+
+
+def _is_transposed(route: Route) -> bool:
+    job, (m, n) = route.job, route.job.shape
+    is_suited = job.name == "svd" or (job.name == "lstsq" and job.stack is None and job.rhs > 0 and not job.has_ridge)
+    is_wide = n >= 2 * m and m * n > _DIRECT_ENTRIES
+    return is_suited and is_wide and _is_default_on_a_cpu(route)
 
 
 def _may_batch(route: Route) -> bool:
@@ -288,4 +340,5 @@ def _is_batched(route: Route) -> bool:
         return route.fused is not None and route.fused.stacks
     most = _BATCHED_ENTRIES.get(route.job.name)
     is_in_cache = most is None or route.shape[0] * route.shape[1] <= most
-    return route.method == "householder" and _may_batch(route) and is_in_cache
+    is_outdone = most is None and route.is_iterated
+    return route.method == "householder" and _may_batch(route) and is_in_cache and not is_outdone

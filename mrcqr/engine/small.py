@@ -1,19 +1,39 @@
-"""The one short cut: Householder QR of a small matrix in memory, past the layers that would be most of the time.
+"""The CPU's short cuts for a matrix in memory, past the layers that would be most of the time.
 
-It gives the bits that the backend would. routes.py decides when it is taken.
+They are iterated Cholesky-QR at middle sizes, and Householder QR of a small matrix, which gives the bits that the
+backend would. routes.py decides when each is taken.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..backend import Array, DType
+from ..backend import Array, DType, Route
 from ..base.dense import Reflectors, largest_entry
 from ..cpu.householder import kernels_of as kernels_of
 from ..cpu.runtime.blas_threads import SingleThreadedBlas, is_slowed_by_threads
 from ..cpu.runtime.compiled import CompiledKernels
+from ..methods.householder import reflected_report
+from ..methods.limits import safe_size
+from ..methods.outcome import Outcome
+
+
+def by_short_cuts(
+    route: Route,
+    parts: Sequence[Array],
+    q: Array | None,
+    check: bool = True,
+    rotate: Callable[[Array], Array] | None = None,
+) -> Outcome[Array] | None:
+    """As `Engine.factor`. None, with A intact, if the route has none or the matrix needs more care."""
+    outcome: Outcome[Array] | None = route.iteration and route.iteration.factor(parts, q, rotate)
+    if outcome is not None or not (route.is_small and check and rotate is None):
+        return outcome
+    dtype = route.job.dtype
+    r = factor(tuple(parts), route.shape, dtype, q, route.compiled, safe_size(dtype))
+    return None if r is None else Outcome(r, reflected_report(r))
 
 
 def factor(

@@ -13,6 +13,8 @@ import numpy as np
 from ..backend import Array, DType, Operand, StackAccuracy, T
 from ..base.dense import condition_number
 from ..cpu.batched import factor_batched
+from ..cpu.runtime.blas_threads import allowed_threads
+from ..cpu.runtime.threads import ordered_map
 from ..errors import AccuracyError, InputError
 from ..methods.limits import most_passes, ordinary_size
 from ..methods.outcome import untrusted
@@ -48,10 +50,12 @@ def factor_stack(
     to_scan: Iterable[Index] = [] if batched is None else [_index_of(batched, a.shape[:-2])]
     if check and suits_batches:  # to refuse it now is quicker than after all those before it
         to_scan = [_index_of(int(np.isfinite(a).argmin()), a.shape)[:-2]]
-    if check and into_callers:
+    iteration = engine.route.iteration if type(a) is np.ndarray else None
+    iterates = iteration is not None and not (check and into_callers and not is_ordinary(a, r.dtype))
+    if check and into_callers and not iterates:
         to_scan = chain(to_scan, np.ndindex(a.shape[:-2]))
     indices: list[Index] = []
-    reports: list[Report] = []
+    reports: dict[Index, Report] = {}
     pending: list[tuple[Index, Callable[[], None]]] = []
     index: Index = ()
     try:
@@ -60,21 +64,39 @@ def factor_stack(
             if is_scaled and into_callers and not scan_finds_overflow(a.shape):
                 engine.factor([a[index]], None)
         indices += np.ndindex(a.shape[:-2])
-        for index in indices:
-            outcome = engine.factor([a[index]], None if q is None else q[index], r[index], check)
-            reports.append(outcome.report)
+        if iterates:
+            _iterate_each(iteration, indices, a, q, r, reports)
+        for index in [index for index in indices if index not in reports]:
+            outcome = engine.factor(
+                [a[index]], None if q is None else q[index], r[index], check, short_cuts=not iterates
+            )
+            reports[index] = outcome.report
             if outcome.verify is not None:
                 pending.append((index, outcome.verify))
     except (InputError, AccuracyError) as error:
-        raise _naming(index, error, _already_written(indices[: len(reports)]) if into_callers else "") from None
+        raise _naming(index, error, _already_written(indices, reports) if into_callers else "") from None
     except BaseException as error:
         if into_callers:
-            error.add_note(f"This was at member {list(index)} of the stack{_already_written(indices[: len(reports)])}")
+            error.add_note(f"This was at member {list(index)} of the stack{_already_written(indices, reports)}")
         raise
 
-    report = summary(reports)
+    report = summary([reports[index] for index in indices])
     report.kernels = report.kernels or engine.backend.kernels
     return report, partial(_verify_all, pending) if pending else None
+
+
+def _iterate_each(
+    iteration: Any, indices: list[Index], a: Array, q: Array | None, r: Array, reports: dict[Index, Report]
+) -> None:
+    """Each member that succeeds gets a report. If there are enough of them, every thread takes whole members."""
+    workers = allowed_threads()
+    sharing = 1 if len(indices) % workers == 0 or len(indices) > 4 * workers else workers
+
+    def factor(index: Index) -> None:
+        if (outcome := iteration.factor((a[index],), None if q is None else q[index], workers=sharing)) is not None:
+            r[index], reports[index] = outcome.r, outcome.report
+
+    ordered_map(factor, indices, workers // sharing, lambda *_: None)
 
 
 def summary(reports: Sequence[Report]) -> Report:
@@ -137,9 +159,13 @@ def _verify_all(pending: list[tuple[Index, Callable[[], None]]]) -> None:
             raise _naming(index, error) from None
 
 
-def _already_written(done: list[Index]) -> str:
+def _already_written(indices: list[Index], reports: dict[Index, Report]) -> str:
+    done = [index for index in indices if index in reports]
     if not done:
         return ". No other member has been overwritten"
+    if done != indices[: len(done)]:
+        rest = ", ".join(str(list(index)) for index in indices if index not in reports)
+        return f". All members but {rest} are already overwritten with the results"
     first, last = list(done[0]), list(done[-1])
     which = f"Members {first} to {last} are" if len(done) > 1 else f"Member {first} is"
     return f". {which} already overwritten with the results, and no later one is"

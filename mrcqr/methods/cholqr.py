@@ -6,12 +6,11 @@ back.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 
 from ..backend import S, SketchSpec, Tall
 from ..errors import AccuracyError
-from .limits import epsilon, in_range
+from .limits import cholesky_shift, in_range
 from .outcome import Outcome, explain
 from .run import Run
 from .scaling import scan, scanned_sketch
@@ -27,12 +26,8 @@ def cholqr2(run: Run[S]) -> Outcome[S]:
 
 
 def shifted_cholqr3(run: Run[S]) -> Outcome[S]:
-    """Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa.
-
-    Their shift, 11 (mn + n(n+1)) u |A|^2, covers the worst case of a running sum and exceeds |A|^2 for a tall
-    float32 matrix. Our Gram sums go by blocks, so their error does not grow with m, and neither does this shift.
-    """
-    shift = 11 * math.sqrt(run.shape[1] + 16) * epsilon(run.dtype)
+    """Fukaya, Kannan, Nakatsukasa, Yamamoto and Yanagisawa, with a smaller shift."""
+    shift = cholesky_shift(run.dtype, run.shape[1])
 
     def precondition(a: Tall[S]) -> Tall[S]:
         x = a.solved(run.gram_factor(a, shift))

@@ -63,7 +63,7 @@ def is_sound(accuracy: Accuracy, dtype: DType, preconditioned: bool) -> bool:
 
 
 class Limits(NamedTuple):
-    """What the accuracy check on one kind of pass must meet. A GPU applies them too, in accuracy.cu."""
+    """What the accuracy check on one kind of pass must meet. accuracy.cu and accuracy.h apply them too."""
 
     condition: float
     norm_ratio: float
@@ -95,15 +95,28 @@ def limits_in_double(dtype: DType, n: int) -> Limits:
     )
 
 
+def most_amplification(limits: Limits, sum_error: float) -> float:
+    return limits.room / (max(sum_error / limits.eps, limits.least_sums) + limits.cholesky)
+
+
 def keeps_guarantee(accuracy: Accuracy, dtype: DType, preconditioned: bool, exact: bool = False) -> bool:
-    condition, norm_ratio, smallest, largest, eps, least_sums, cholesky, room = limits_for(dtype, preconditioned, exact)
+    limits = limits_for(dtype, preconditioned, exact)
     return (
-        accuracy.condition <= condition
-        and accuracy.norm_ratio <= norm_ratio
-        and smallest <= accuracy.smallest
-        and accuracy.largest <= largest
-        and accuracy.amplification * (max(accuracy.sum_error / eps, least_sums) + cholesky) <= room
+        accuracy.condition <= limits.condition
+        and accuracy.norm_ratio <= limits.norm_ratio
+        and limits.smallest <= accuracy.smallest
+        and accuracy.largest <= limits.largest
+        and accuracy.amplification <= most_amplification(limits, accuracy.sum_error)
     )
+
+
+def cholesky_shift(dtype: DType, n: int) -> float:
+    """The share of its diagonal that is added to a Gram matrix, so that its rounding errors leave it definite.
+
+    The published shift, 11 (mn + n(n+1)) u |A|^2, covers the worst case of a running sum and exceeds |A|^2 for a tall
+    float32 matrix. Our Gram sums go by blocks, so their error does not grow with m, and neither does this shift.
+    """
+    return 11 * math.sqrt(n + 16) * epsilon(dtype)
 
 
 def most_passes(dtype: DType) -> int:

@@ -1,24 +1,26 @@
 """`svd`.
 
 With A = Q R and R = U_R S V^H, A = (Q U_R) S V^H. R is known before Q is written, so U_R is folded into the sweep
-that would have written Q, and the SVD costs the sweeps of a QR.
+that would have written Q, and the SVD costs the sweeps of a QR. A wide matrix goes by its transpose.
 """
 
 from __future__ import annotations
 
-from functools import lru_cache, partial
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple, Unpack, overload
 
 import numpy as np
 from numpy.linalg import svd as stacked_svd
 
 from ..backend import Array, DType, Operand, Transport
-from ..base.dense import largest_entry, real_type, singular_values, thin_svd
+from ..base.dense import column_maxima, largest_entry, leading_phases, real_type, singular_values, thin_svd
 from ..base.interrupts import guarded
 from ..engine.batches import Batch, Batched, over_stack
 from ..engine.call import Call
 from ..engine.engine import Engine
-from ..engine.stacks import is_ordinary, stacked
+from ..engine.long_rows import make_leading_positive
+from ..engine.stacks import each_matrix, is_ordinary, stacked
 from ..errors import InputError
 from ..inputs.inspection import is_row_major
 from ..methods.limits import safe_size
@@ -26,8 +28,7 @@ from ..options import Keywords
 from ..plan import Plan, engine_of
 from .arguments import exported
 
-_NEAR_TIE = 0.99
-_counting = lru_cache(maxsize=8)(np.arange)
+Amendment = Callable[[Array, Array], Array]  # from R and its singular values, those to return
 
 
 class SVDResult(NamedTuple):
@@ -47,13 +48,10 @@ class SVDResult(NamedTuple):
 
 
 def with_fixed_signs(u: Array, vh: Array, order: Any = "K") -> tuple[Array, Array]:
-    """Make the largest entry in each row of V^H positive. Near ties go to the first, or rounding would decide them."""
+    """Make the largest entry in each row of V^H positive."""
     if not vh.size:
         return u, vh
-    rows = vh if vh.ndim == 2 else vh.reshape(-1, vh.shape[-1])
-    sizes = np.abs(rows)
-    leading = (_NEAR_TIE * np.maximum.reduce(sizes, axis=1) <= sizes.T).argmax(axis=0)
-    phases = np.sign(rows[_counting(len(rows)), leading])
+    phases = leading_phases(vh if vh.ndim == 2 else vh.reshape(-1, vh.shape[-1]))
     if vh.ndim > 2:
         phases = phases.reshape(*vh.shape[:-2], 1, -1)
     inverses = phases.conj() if vh.dtype.kind == "c" else phases
@@ -70,12 +68,14 @@ def _of_small(a: Array, compute_uv: bool, order: Any = "K") -> tuple[Array, Arra
     return u, values, vh
 
 
-def decompose(engine: Engine, source: Operand, u: Operand | None) -> tuple[Array, Array]:
+def decompose(
+    engine: Engine, source: Operand, u: Operand | None, amend: Amendment | None = None
+) -> tuple[Array, Array]:
     """S and V^H. U is written if there is one."""
 
     def of_r(r: Array) -> tuple[Array, tuple[Array, Array]]:
         left, values, vh = _of_small(r, compute_uv=u is not None)
-        return left, (values, vh)
+        return left, (values if amend is None else amend(r, values), vh)
 
     found = engine.rotated([source], u, of_r)
     assert found is not None
@@ -131,7 +131,7 @@ def svd(
     comm: Any = None,
     **options: Unpack[Keywords],
 ) -> Any:
-    """The thin SVD, as `numpy.linalg.svd(a, full_matrices=False)`. Fast for tall matrices.
+    """The thin SVD, as `numpy.linalg.svd(a, full_matrices=False)`. Fast for tall matrices, and wide ones on the CPU.
 
     Parameters
     ----------
@@ -172,23 +172,46 @@ def svd(
     """
     with Call("svd", options, comm, stream, engine_of(plan)) as call:
         a, shape, dtype = call.matrix(a, "a", stacks=True)
-        m, n = shape[-2:]
-        if full_matrices and compute_uv and (m != n or comm is not None):
+        if full_matrices and compute_uv and (shape[-2] != shape[-1] or comm is not None):
             raise InputError("mrcqr.svd is the thin SVD; pass full_matrices=False, or use mrcqr.linalg.svd")
-        route = call.find_route(a, shape, dtype, "reduced" if compute_uv else "r")
-        dtype = route.job.dtype
-        if route.is_direct and (found := _directly(a, dtype, compute_uv)) is not None:
-            return found if compute_uv else found.S
+        return thin_svd_in(call, a, shape, dtype, compute_uv)
 
-        arrays, stack, k = call.arrays, call.stack, min(route.whole)
-        source = arrays.source(a, "a")
-        u = arrays.empty((*stack, m, k), is_row_major(source)) if compute_uv else None
-        batched = Batched([source], partial(_of_triangles, compute_uv))
-        each = over_stack(call, partial(decompose, call.engine), batched, [source], u)
-        values = stacked([values for values, _ in each], stack, (k,))
-        if u is None:
-            return exported(arrays, values, real_type(dtype))
-        return result_of(arrays, u, values, stacked([vh for _, vh in each], stack, (k, n)))
+
+def thin_svd_in(
+    call: Call, a: Any, shape: tuple[int, ...], dtype: DType, compute_uv: bool, amend: Amendment | None = None
+) -> Any:
+    """`svd` of a matrix that the call has described."""
+    route = call.find_route(a, shape, dtype, "reduced" if compute_uv else "r")
+    dtype, (m, n) = route.job.dtype, route.job.shape
+    if route.is_direct and (found := _directly(a, dtype, compute_uv)) is not None:
+        return found if compute_uv else found.S
+
+    arrays, stack, k = call.arrays, call.stack, min(route.whole)
+    source, u = arrays.source(a, "a"), None
+    if route.is_transposed:
+        source, u = source.mT, arrays.empty((*stack, k, m)).mT if compute_uv else None
+    elif compute_uv:
+        u = arrays.empty((*stack, m, k), is_row_major(source))
+    batched = Batched([source], partial(_of_triangles, compute_uv))
+    try:
+        each = over_stack(call, partial(decompose, call.engine, amend=amend), batched, [source], u)
+    except InputError:
+        if route.is_transposed:
+            each_matrix(partial(_refuse_by_columns, call), stack, [source.mT])
+        raise
+    values = stacked([values for values, _ in each], stack, (k,))
+    if u is None:
+        return exported(arrays, values, real_type(dtype))
+    vh = stacked([vh for _, vh in each], stack, (k, n))
+    if not route.is_transposed:
+        return result_of(arrays, u, values, vh)
+    phases = make_leading_positive(u.mT.reshape(-1, m)).reshape(*stack, 1, k)
+    return result_of(arrays, arrays.upload(vh.mT * phases), values, u.mT)
+
+
+def _refuse_by_columns(call: Call, a: Array) -> None:
+    """The engine has seen the transpose, and so has named a row."""
+    call.names.refuse_nonfinite(column_maxima(a.astype(call.route.job.dtype, copy=False)))
 
 
 def _directly(a: Array, dtype: DType, compute_uv: bool) -> SVDResult | None:

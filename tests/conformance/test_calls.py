@@ -99,7 +99,7 @@ def test_a_plan_keeps_no_operand(device):
 
 
 @pytest.mark.parametrize("options", [{}, {"precision": "single"}, {"sketch": "sparse"}], ids=str)
-def test_the_seed_decides_the_bits(device, options):
+def test_the_seed_decides_the_bits(device, no_iteration, options):
     a = device.put(conditioned(8000 if device.name == "cuda" else 20_000 * device.stretch, 20, 1e5))
     state = np.random.get_state()[1].copy()
 

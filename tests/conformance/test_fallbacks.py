@@ -39,7 +39,7 @@ def test_a_poor_sketch_costs_neither_orthogonality_nor_residual(device, sketch, 
 
 
 @pytest.mark.parametrize("name", ["repeated columns", "zero columns", "dependent columns", "dummy variables"])
-def test_rank_deficiency_stays_on_the_fast_route(device, name):
+def test_rank_deficiency_stays_on_the_fast_route(device, no_iteration, name):
     report = device.factor(hard(name, M * device.stretch))
     # A device looks at the sketch only after a first pass has failed.
     assert report.method == "mrcqr" and report.passes <= (1 if device.name == "cpu" else 2)

@@ -38,7 +38,7 @@ def test_every_shape(device, shape, method):
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.backends("cpu", "cpu-avx2", "cpu-blas", "cuda")
-def test_types_are_kept(device, route, dtype, order):
+def test_types_are_kept(device, no_iteration, route, dtype, order):
     m = 3601 if device.name == "cuda" else 7001 * device.stretch
     a = np.asarray(conditioned(m, 37, 0.1 / np.finfo(dtype).eps.item() ** 0.8, dtype), order=order)
     result = mrcqr.qr(device.put(a), **ROUTES[route])

@@ -33,6 +33,34 @@ def test_ragged_shapes_in_both_layouts_take_the_fused_sweeps(device, k, n, dtype
         assert_orthogonalized(block, basis, *map(device.get, result))
 
 
+@pytest.mark.backends("cpu", "cpu-avx2")
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("order", "CF")
+def test_each_way_of_reading_the_basis_keeps_within_its_arrays(device, order, dtype):
+    for m, k, n in [(49, 1, 1), (97, 2, 3), (530, 5, 4), (1003, 17, 2), (777, 33, 7), (481, 70, 5), (650, 19, 17)]:
+        block, basis = problem(9.0, np.dtype(dtype), m, k, n)
+        for rows, columns in [(1, 1), (-1, 1), (1, 2)]:
+            frames = [np.full((m + 8, 2 * width + 8), np.nan, dtype, order) for width in (n, k, n)]
+            x, v, q = (frame[4:-4, 4:-4][::rows, ::columns][:, : frame.shape[1] // 2 - 4] for frame in frames)
+            x[...], v[...] = block, basis
+            result = mrcqr.orthogonalize(x, v, out=(q, None, None))
+            assert result.report.method == "bcgs_pip" and np.isnan(frames[2]).sum() == frames[2].size - q.size
+            assert_orthogonalized(block, basis, *result)
+
+
+@pytest.mark.backends("cpu", "cpu-blas")
+@pytest.mark.parametrize("dtype", "dF")
+@pytest.mark.parametrize("order", "CF")
+def test_the_bits_do_not_depend_on_the_threads(device, monkeypatch, order, dtype):
+    block, basis = (x.copy(order) for x in problem(9.0, np.dtype(dtype), 30_000, 24, 4))
+    found = set()
+    for threads in "125":
+        monkeypatch.setenv("MRCQR_NUM_THREADS", threads)
+        weighted = mrcqr.orthogonalize(block, basis, lambda x: x, inner_basis=basis)
+        found.add(b"".join(x.tobytes() for x in (*mrcqr.orthogonalize(block, basis), *weighted)))
+    assert len(found) == 1
+
+
 @pytest.mark.backends("cpu", "cpu-blas")
 @pytest.mark.parametrize(("inside", "wanted"), [(0, 2), (1e4, 3)])
 def test_the_basis_is_read_three_times_and_twice_where_little_cancels(device, monkeypatch, inside, wanted):

@@ -13,6 +13,8 @@ from ..support.guarantee import assert_same_gram
 from ..support.matrices import HARD, conditioned, gaussian, hard
 from ..support.routes import sums_in_double
 
+pytestmark = pytest.mark.usefixtures("no_iteration")
+
 M, N = 20_000, 24
 
 
@@ -68,7 +70,9 @@ def test_most_matrices_are_read_twice_and_for_r_once(device, make, mode, monkeyp
 
 @pytest.mark.parametrize("name", HARD)
 def test_hard_matrices(device, name):
-    device.factor(hard(name), method="mrcqr", sketch="rows")  # "auto" differs only in sending small ones to Householder
+    device.factor(hard(name), method="mrcqr", sketch="rows")
+    if device.name == "cpu":  # where the default's first attempts are otherwise seen only on taller matrices
+        device.factor(hard(name, 8192 * device.stretch))
 
 
 @pytest.mark.backends("cpu", "cpu-blas")

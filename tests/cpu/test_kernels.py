@@ -10,9 +10,10 @@ from mrcqr.backend import SketchSpec, Tall
 from mrcqr.base.host_steps import HostSteps
 from mrcqr.cpu.backend import CpuBackend
 from mrcqr.cpu.runtime import compiled
+from mrcqr.methods.limits import limits_for, most_amplification
 
 from ..support.guarantee import assert_guarantee
-from ..support.matrices import conditioned, gaussian, orthonormal
+from ..support.matrices import conditioned, gaussian, orthonormal, with_singular_values
 
 
 def sketch(a, spec):
@@ -88,23 +89,47 @@ def test_any_strides_and_two_blocks_of_columns(monkeypatch, simd, method, dtype,
             assert np.abs(x - np.linalg.lstsq(source, a[:, n:])[0]).max() < 3000 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("n", [1, 2, 7, 32, 64])
+@pytest.mark.parametrize("dtype", "dD")
+@pytest.mark.parametrize("n", [1, 2, 7, 32, 64, 65, 131])
 @pytest.mark.parametrize("condition", [1, 2.5, 100, 1e12])
-def test_the_compiled_small_steps_agree_with_lapack(n, condition):
-    ours, theirs = CpuBackend((99, n), np.dtype(float)).steps, HostSteps(np.dtype(float))
-    sketch = conditioned(99, n, condition) * np.logspace(0, 100, n)
+def test_the_compiled_small_steps_agree_with_lapack(n, condition, dtype):
+    dtype = np.dtype(dtype)
+    ours, theirs = CpuBackend((199, n), dtype).steps, HostSteps(dtype)
+    sketch = conditioned(199, n, condition, dtype) * np.logspace(0, 100, n)
     r, sum_error = theirs.triangle(sketch), 1e-15 * gaussian(2, n) * np.logspace(0, 200, n)
     sizes = np.abs(r).max(axis=0)
     assert np.abs((ours.triangle(sketch) - r) / sizes).max() < 1e-14 * condition
     found, expected = ours.judge(r, r, sum_error)(), theirs.judge(r, r, sum_error)()
-    assert found[2:6] == pytest.approx(expected[2:6], rel=1e-12)
-    for bound, exact in zip(found[:2], expected[:2], strict=True):
-        assert exact * (1 - 1e-3) <= bound <= exact * (n ** (1 / 16) + 1e-3)
+    assert found[2:4] == pytest.approx(expected[2:4], rel=1e-12)
+    assert found[4:6] == pytest.approx(expected[4:6], rel=1e-12 if dtype.kind == "f" else 0.3)  # by the larger part
     unit = r / sizes
     assert np.allclose(ours.product(unit, unit), unit @ unit, rtol=1e-13, atol=1e-14)
     assert np.abs(ours.invert(unit) @ unit - np.eye(n)).max() < 1e-14 * condition
-    assert np.allclose(ours.cholesky(unit.T @ unit, 0.5), theirs.cholesky(unit.T @ unit, 0.5), atol=1e-14)
+    gram = unit.conj().T @ unit
+    assert np.allclose(ours.cholesky(gram, 0.5), theirs.cholesky(gram, 0.5), atol=1e-14)
     assert np.isnan(ours.cholesky(-np.eye(n), 0.0)).all()
+
+
+@pytest.mark.backends("cpu", "cpu-blas")
+@pytest.mark.parametrize("preconditioned", [False, True])
+@pytest.mark.parametrize("dtype", "fdFD")
+@pytest.mark.parametrize("n", [2, 5, 40, 131])
+def test_cheap_bounds_decide_as_the_singular_values_would(device, n, dtype, preconditioned):
+    """They may refuse a factor that is within 1% of a limit, but never accept one that is beyond it."""
+    dtype = np.dtype(dtype)
+    steps, limits = CpuBackend((199, n), dtype).steps, limits_for(dtype, preconditioned)
+    most, verdicts = most_amplification(limits, 0.0), set()
+    for spread in np.geomspace(1.01, 30, 16):
+        for values in (np.geomspace(spread, 1, n), np.r_[spread, np.ones(n - 1)], np.r_[np.ones(n - 1), 1 / spread]):
+            r = np.linalg.qr(with_singular_values(199, values, np.result_type(dtype, float)), "r")
+            r *= np.sign(r.diagonal().real)[:, None] / np.linalg.norm(r, axis=0)
+            values, found = np.linalg.svd(r, compute_uv=False), steps.judge(r, r, None, preconditioned)()
+            condition, amplification = values[0] / values[-1], values[-1] ** -2
+            share = max(condition / limits.condition, amplification / most)
+            verdicts.add(is_accepted := found[0] <= limits.condition and found[1] <= most)
+            assert is_accepted == (share <= 1) or 0.99 < share <= 1
+            assert not is_accepted or (found[0] >= 0.999 * condition and found[1] >= 0.999 * amplification)
+    assert verdicts == {False, True}
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -125,7 +150,7 @@ def test_the_kernels_refuse_arrays_that_do_not_fit():
     for call in [
         lambda: kernels.reflect((np.ones((9, 3)),), np.empty((2, 3))),
         lambda: kernels.form_q(bytearray(64), 3, np.empty((9, 3))),
-        lambda: kernels.small.invert(np.eye(70), np.empty((70, 70))),
+        lambda: kernels.small.invert(np.eye(1025), np.empty((1025, 1025))),
         lambda: sweep(sums=3),
         lambda: sweep((None, 1, np.array([0]), np.array([3]), np.ones(1))),
     ]:

@@ -235,6 +235,10 @@ def solvers():
         q, r, c = mrcqr.orthogonalize(mine(block, split), mine(basis, split), comm=world)
         assert orthogonality(np.c_[basis, rows(q)]) < 1e-14
         assert np.abs(basis @ same_everywhere(c) + rows(q) @ same_everywhere(r) - block).max() < 1e-13
+        block, halved, images = (mine(x, split) for x in (gaussian(900, 3), basis / 2, 2 * basis))
+        found = mrcqr.orthogonalize(block, halved, lambda x: put(4 * get(x)), inner_basis=images, comm=world)
+        assert orthogonality(np.c_[basis, 2 * rows(found.Q)]) < 1e-14
+        assert np.abs(rows(found.inner_q) - 4 * rows(found.Q)).max() < 1e-14
 
 
 def a_krylov_step_takes_one_reduction_for_each_sweep():

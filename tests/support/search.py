@@ -27,6 +27,8 @@ ROUTES = {
     "unchecked": {"method": "mrcqr", "check": False},
     "tsqr": {"method": "tsqr"},
     "stack": {},
+    "rows": {"sketch": "rows"},
+    "middle": {},
 }
 _MAY_REFUSE = ("cholqr", "cholqr2", "unchecked")
 
@@ -34,7 +36,8 @@ _MAY_REFUSE = ("cholqr", "cholqr2", "unchecked")
 def trial(number, put=np.asarray, get=np.asarray):
     """The route, the larger error in eps (None if the matrix was refused), and a description of any failure."""
     route = list(ROUTES)[number % len(ROUTES)]
-    a, family = structured(number, *((40 + number % 473, 2 + number % 31) if route == "stack" else ()))
+    shapes = {"stack": (40 + number % 473, 2 + number % 31), "middle": (512 + number % 1789, 24 + number % 103)}
+    a, family = structured(number, *shapes.get(route, ()))
     try:
         result = mrcqr.qr(put(a[None] if route == "stack" else a), seed=abs(number), **ROUTES[route]).verify()
     except mrcqr.AccuracyError:

@@ -18,8 +18,9 @@ from .missing import shadowed_install
 
 DEPTH, LINE = 3, 64  # as in simd/jobs.h
 SUMMATIONS = {None: 0, "plain": 1, "measured": 2, "exact": 3}
-SMALL_COLUMNS = 64  # as in simd/small.h
 MOST_COLUMNS = 512  # of reals. Beyond this a panel outgrows the cache, and BLAS's blocking is the better
+MOST_REFLECTED_COLUMNS = 64  # in Householder QR. Beyond this LAPACK's blocked code is the faster
+MOST_SQUARE_COLUMNS = 1024  # of reals, in an n x n step: MOST_COLUMNS in simd/jobs.h
 NAMES = {512: "AVX-512", 256: "AVX2", 128: "NEON", 0: "BLAS"}  # by the bits in a vector
 _FIRST_SET = {128: 0, 256: 0, 512: 2}  # in simd/module.c; that in double precision follows it
 _LOWERED: dict[str | None, int] = {"0": 0, "256": 256}
@@ -95,6 +96,7 @@ class CompiledKernels:
         self.sweep, self.scan = partial(module.sweep, chosen), partial(module.scan, chosen)
         self.sketch, self.project = partial(module.sketch, chosen), partial(module.project, chosen)
         self.reflect, self.form_q = partial(module.reflect, chosen), partial(module.form_q, chosen)
+        self.iterate = partial(module.iterate, chosen)
         self.wake_team = module.wake_team
         self._stack = partial(module.stack, chosen)
 

@@ -52,7 +52,7 @@ static Stack stack_of(Call *call, PyObject *array, ptrdiff_t size, int axes) {
     const Py_ssize_t *shape = found->shape + axes - 2, *strides = found->strides + axes - 2;
     const int complex = found->itemsize != size, adjacent = shape[1] == 1 || strides[1] == found->itemsize;
     const View view = {found->buf, shape[0], shape[1] << complex, strides[0] / size, adjacent ? 1 : strides[1] / size,
-                       complex && !adjacent};
+                       complex && !adjacent, 1 + complex};
     return (Stack){view, found->shape[0], found->strides[0] / size};
 }
 
@@ -88,6 +88,11 @@ static Source adjusted_source_of(Call *call, int index) {
 
 static int has_shape(const View *view, ptrdiff_t rows, ptrdiff_t columns) {
     return !view->data || (view->rows == rows && view->columns == columns);
+}
+
+/* Of a small matrix, whose complex rows count twice too. */
+static int has_shape_as_reals(const View *view, ptrdiff_t rows, ptrdiff_t columns) {
+    return !view->data || (view->rows * view->reals == rows && view->columns == columns);
 }
 
 typedef struct {

@@ -19,12 +19,14 @@
 #define COPY_COST 3    /* of a vector, in multiplications */
 #define MOST_PARTS 2
 #define MOST_SOLVES 8
+#define MOST_COLUMNS 1024 /* of reals, in an n x n step */
 
 /* Steps are in reals. A complex column counts as two real ones, side by side. Null `data` stands for none. */
 typedef struct {
     void *data;
     ptrdiff_t rows, columns, row_step, column_step;
     int pairs; /* columns 2j and 2j + 1 lie one real apart, and `column_step` leads from pair to pair */
+    int reals; /* in an entry */
 } View;
 
 typedef struct {
@@ -80,11 +82,15 @@ typedef struct {
     const void *signs;
 } Sketch;
 
+enum Reading { BY_GROUPS, BY_STRIPS, BY_ROWS }; /* of a basis, as in basis.h */
+
 /* Of the source [V X]: Y = (X - V c) r^-1, where `update` is c over r, or else Y = X; and target = Y. Then sums +=
- * Y^T [V Y] or, exactly, ([V Y] probes)^T Y. They are row-major: the high parts, then the low ones. */
+ * Y^T [V Y] or, exactly, ([V Y] probes)^T Y. They are row-major: the high parts, then the low ones. With no
+ * sums, r must be the identity. */
 typedef struct {
     Source source;
     View update, probes, target; /* the small matrices hold doubles */
+    enum Reading reading;
     ptrdiff_t panel_rows;
 } Projection;
 
@@ -98,6 +104,7 @@ typedef struct {
     size_t (*project_bytes)(const Projection *);
     int (*project)(const void *projection, const Stripe *);
     int (*scan)(const void *source, const Stripe *);
+    double (*repeats)(const Source *, const int64_t *sample, ptrdiff_t rows, double *shares);
     size_t (*reflector_bytes)(ptrdiff_t m, ptrdiff_t n);
     void (*reflect)(const Source *, char *work, const View *r);
     void (*form_q)(char *work, ptrdiff_t n, const View *q);
@@ -108,6 +115,13 @@ static inline ptrdiff_t round_up(ptrdiff_t value, ptrdiff_t unit) { return (valu
 
 static inline ptrdiff_t column_offset(const View *view, ptrdiff_t j) {
     return view->pairs ? j / 2 * view->column_step + j % 2 : j * view->column_step;
+}
+
+/* Of a small matrix of doubles as reals, in which a complex entry a + bi is the block [a b; -b a]. */
+static inline double real_entry(const View *small, ptrdiff_t i, ptrdiff_t j) {
+    const ptrdiff_t is_odd = i & (small->reals - 1);
+    const double entry = ((const double *)small->data)[(i >> (small->reals - 1)) * small->row_step + column_offset(small, j ^ is_odd)];
+    return is_odd && !(j & 1) ? -entry : entry;
 }
 
 /* Those from `start` to `stop`, of reals of this size. */
@@ -124,4 +138,13 @@ static inline void add_exactly(double *high, double *low, double term, double re
     const double sum = *high + term, taken = sum - *high;
     *low += (*high - (sum - taken)) + (term - taken) + rest;
     *high = sum;
+}
+
+/* left^H right of two complex columns, from the exact products of their real ones. Those of the left column's imaginary
+ * part lie `left_step` further on, those of the right one's `right_step`, and the low parts `low`. */
+static inline void round_complex(const double *high, ptrdiff_t left_step, ptrdiff_t right_step, ptrdiff_t low, double *out) {
+    double re = high[0], re_low = high[low], im = high[right_step], im_low = high[right_step + low];
+    add_exactly(&re, &re_low, high[left_step + right_step], high[left_step + right_step + low]);
+    add_exactly(&im, &im_low, -high[left_step], -high[left_step + low]);
+    out[0] = re + re_low, out[1] = im + im_low;
 }

@@ -11,11 +11,37 @@ INLINE void NAME(copy_run)(real *to, const real *from, ptrdiff_t count) {
     if (i < count) NAME(store_some)(to + i, count - i, NAME(load_some)(from + i, count - i));
 }
 
+/* Between one run of rows of so many reals, and as many columns. The compiler turns this into shuffles. */
+INLINE void NAME(deal)(const int inward, const int count, real *restrict run, real *restrict columns, ptrdiff_t step, ptrdiff_t rows) {
+    INDEPENDENT for (ptrdiff_t i = 0; i < rows; i++) {
+        UNROLL for (int c = 0; c < count; c++) {
+            if (inward) columns[c * step + i] = run[count * i + c];
+            else run[count * i + c] = columns[c * step + i];
+        }
+    }
+}
+
 /* Between the view's rows from `first` on, and the columns that start at `inside`. */
 INLINE void NAME(exchange)(const int inward, const View *view, ptrdiff_t first, real *inside, ptrdiff_t step,
                            ptrdiff_t rows, Ahead *ahead) {
+    View forwards = *view;
+    if (!view->pairs && view->column_step == -1) { /* rows that lie backwards, as those of an RQ factorization do */
+        forwards.data = (real *)view->data - (view->columns - 1), forwards.column_step = 1;
+        view = &forwards, inside += (view->columns - 1) * step, step = -step;
+    }
     const ptrdiff_t row_step = view->row_step, n = view->columns;
     real *const outside = (real *)view->data + first * row_step;
+    /* A complex column that is one run in memory, or very short rows that adjoin. */
+    const int adjoin = view->pairs ? row_step == 2 : view->column_step == 1 && row_step == n;
+    if (adjoin && (row_step == 2 || row_step == 3 || (row_step == 4 && LANES > 4))) {
+        for (ptrdiff_t j = 0; j < n; j += row_step) {
+            request(ahead, row_step * COPY_COST * rows / LANES);
+            if (row_step == 2) NAME(deal)(inward, 2, outside + column_offset(view, j), inside + j * step, step, rows);
+            else if (row_step == 3) NAME(deal)(inward, 3, outside, inside, step, rows);
+            else NAME(deal)(inward, 4, outside, inside, step, rows);
+        }
+        return;
+    }
     const int by_squares = !view->pairs && view->column_step == 1;
     /* A last square overlaps its neighbour, unless so few columns are left that they go faster one by one. */
     const ptrdiff_t square_columns = n > LANES && 4 * (n % LANES) > LANES ? n : n / LANES * LANES;

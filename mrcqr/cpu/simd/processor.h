@@ -3,6 +3,11 @@
 #define MRCQR_PROCESSOR_H
 
 #define UNROLL _Pragma("GCC unroll 16")
+#ifdef __clang__
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
 
 #if defined(__aarch64__)
 #ifndef __clang__

@@ -1,4 +1,4 @@
-/* The largest magnitude in each column; NaN if it holds one. */
+/* What the entries of each column are like: the largest magnitude, which is NaN if any entry is, and how often one repeats. */
 
 /* Magnitudes order as their bits do, with NaN above Inf. The view has no pairs. */
 INLINE void NAME(maxima)(const View *view, real *maxima) {
@@ -39,4 +39,27 @@ FUNCTION int NAME(scan)(const void *job, const Stripe *stripe) {
         }
     }
     return 1;
+}
+
+/* As `repeat_shares` in host_steps.py, for these rows of the source. Returns the sum of the shares. */
+FUNCTION double NAME(repeats)(const Source *source, const int64_t *sample, ptrdiff_t rows, double *shares) {
+    const real same_size = DOUBLE ? 0x1p-46 : 0x1p-17; /* 64 eps */
+    double total = 0;
+    for (const View *part = source->parts; part < source->parts + source->count; part++) {
+        const ptrdiff_t n = part->columns / part->reals, step = part->pairs ? part->column_step : part->column_step * part->reals;
+        real before[MOST_COLUMNS], sizes[MOST_COLUMNS], counts[MOST_COLUMNS];
+        for (ptrdiff_t j = 0; j < n; j++) before[j] = -1, counts[j] = 0;
+        for (ptrdiff_t s = 0; s < rows; s++) {
+            const real *const row = (const real *)part->data + sample[s] * part->row_step;
+            if (step == 1) for (ptrdiff_t j = 0; j < n; j++) sizes[j] = MAGNITUDE(row[j]);
+            else if (step == 2 && part->reals == 2) for (ptrdiff_t j = 0; j < n; j++) sizes[j] = MAX(MAGNITUDE(row[2 * j]), MAGNITUDE(row[2 * j + 1]));
+            else for (ptrdiff_t j = 0; j < n; j++) sizes[j] = MAX(MAGNITUDE(row[j * step]), MAGNITUDE(row[j * step + part->reals - 1]));
+            for (ptrdiff_t j = 0; j < n; j++) {
+                counts[j] += MAGNITUDE(sizes[j] - before[j]) < sizes[j] * same_size ? 1 : 0;
+                before[j] = sizes[j];
+            }
+        }
+        for (ptrdiff_t j = 0; j < n; j++) total += *shares++ = counts[j] / (double)MAX(rows - 1, 1);
+    }
+    return total;
 }

@@ -65,7 +65,7 @@ FUNCTION int NAME(sketch)(const void *sketch_job, const Stripe *stripe) {
             if (!is_direct) {
                 const NAME(Panel) panel = {sketch + entries, SKETCHED_ROWS + LANES, MIN(SKETCHED_ROWS, rows - done), n};
                 NAME(load)(&panel, source, start + done, LANES, &(Ahead){0});
-                some = (View){panel.data, panel.rows, n, 1, panel.step};
+                some = (View){panel.data, panel.rows, n, 1, panel.step, .reals = 1};
             }
             NAME(add_rows)(&some, job->buckets + 4 * done, signs + 4 * done, sketch, height);
             done += some.rows;

@@ -17,6 +17,8 @@ typedef struct {
     size_t work_bytes;
     /* The sums are so many high parts, as many low ones, so many plain sums, and so many maxima. */
     ptrdiff_t exact, plain, maxima;
+    ptrdiff_t order; /* if not 0, the exact sums are a square of this order, with zeros below the diagonal */
+    double *room;    /* if not null, the stripes' sums lie here, the total first, and each is cleared by its own worker */
 } Task;
 
 /* The caller looks up from its work at intervals. If that returns 0, the sweep ends. */
@@ -46,14 +48,19 @@ typedef struct {
 
 static ptrdiff_t sums_length(const Task *task) { return 2 * task->exact + task->plain + task->maxima; }
 
-static void merge(const Task *task, double *restrict into, const double *restrict from) {
+AT_LEAST static void merge(const Task *task, double *restrict into, const double *restrict from) {
     const ptrdiff_t exact = task->exact, plain_end = 2 * exact + task->plain;
-    for (ptrdiff_t k = 0; k < exact; k++) add_exactly(into + k, into + exact + k, from[k], from[exact + k]);
+    for (ptrdiff_t i = 0, width = task->order ? task->order : exact; i * width < exact; i++)
+        for (ptrdiff_t k = i * width + i; k < (i + 1) * width; k++) add_exactly(into + k, into + exact + k, from[k], from[exact + k]);
     for (ptrdiff_t k = 2 * exact; k < plain_end; k++) into[k] += from[k];
     for (ptrdiff_t k = plain_end; k < sums_length(task); k++) into[k] = larger(into[k], from[k]);
 }
 
-/* Takes ownership of the sums. */
+static void release(const Stripes *all, double *sums) {
+    if (!all->task->room && sums != all->total) free(sums);
+}
+
+/* Takes ownership of the sums. All end in those of the first stripe, which are the total. */
 static void climb(Stripes *all, ptrdiff_t stripe, double *sums) {
     for (ptrdiff_t width = 1; width < all->count; width *= 2) {
         const ptrdiff_t right = stripe / width * width | width;
@@ -64,10 +71,8 @@ static void climb(Stripes *all, ptrdiff_t stripe, double *sums) {
         double *const of_right = stripe & width ? sums : sibling;
         sums = stripe & width ? sibling : sums;
         merge(all->task, sums, of_right);
-        free(of_right);
+        release(all, of_right);
     }
-    merge(all->task, all->total, sums);
-    free(sums);
 }
 
 /* -1 if the run is used up. */
@@ -85,11 +90,13 @@ static ptrdiff_t start_of(const Stripes *all, ptrdiff_t stripe) {
 
 static enum Outcome run_stripe(Stripes *all, ptrdiff_t index, char *work, int is_first) {
     const Task *task = all->task;
-    const int has_own_sums = all->count > 1 && sums_length(task);
-    double *const sums = has_own_sums ? calloc(sums_length(task), sizeof(double)) : all->total;
-    if (has_own_sums && !sums) return NO_MEMORY;
+    const ptrdiff_t length = sums_length(task);
+    double *sums = all->total;
+    if (task->room) sums = memset(task->room + index * length, 0, length * sizeof(double));
+    else if (index && length) sums = calloc(length, sizeof(double));
+    if (length && !sums) return NO_MEMORY;
     const int goes_on = task->run(task->job, &(Stripe){start_of(all, index), start_of(all, index + 1), work, is_first, sums});
-    if (has_own_sums) climb(all, index, sums);
+    if (length) climb(all, index, sums);
     atomic_fetch_add(&all->finished, 1);
     return goes_on ? DONE : ENDED;
 }
@@ -131,7 +138,7 @@ static enum Outcome run_in_stripes(const Task *task, ptrdiff_t count, ptrdiff_t 
     offer(all.workers, work_off, &all);
     work_off(&all, 0);
     dismiss(all.workers);
-    for (ptrdiff_t k = 0; k < count; k++) free(atomic_load(&all.waiting[k]));
+    for (ptrdiff_t k = 0; k < count; k++) release(&all, atomic_load(&all.waiting[k]));
     free((void *)all.waiting);
     /* Stripes are also left undone in a child that a signal's handler has forked. */
     const enum Outcome outcome = atomic_load(&all.outcome);

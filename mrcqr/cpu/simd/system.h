@@ -1,4 +1,4 @@
-/* Threads, a clock and an alarm, on POSIX and on Windows. */
+/* Threads, a clock, an alarm and large pages, on POSIX and on Windows. */
 
 #ifdef _WIN32
 #define WIN32_LEAN_AND_MEAN
@@ -33,10 +33,13 @@ static int start_thread(LPTHREAD_START_ROUTINE body, void *argument) {
 
 static void in_forked_children(void (*action)(void)) {}
 
+static void prefer_huge_pages(char *memory, size_t bytes) {}
+
 #else
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
+#include <sys/mman.h>
 #include <time.h>
 
 typedef struct {
@@ -70,6 +73,14 @@ static int start_thread(void *(*body)(void *), void *argument) {
 }
 
 static void in_forked_children(void (*action)(void)) { pthread_atfork(NULL, NULL, action); }
+
+/* As NumPy does for its own arrays. */
+static void prefer_huge_pages(char *memory, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+    const size_t skipped = -(uintptr_t)memory % 65536;
+    if (bytes >= 1 << 22) madvise(memory + skipped, bytes - skipped, MADV_HUGEPAGE);
+#endif
+}
 #endif
 
 static void set_alarm(Alarm *alarm, int rings) {

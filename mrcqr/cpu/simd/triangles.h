@@ -1,7 +1,7 @@
 /* Substitution and multiplication on a panel, in place, by strips of rows.
  *
- * Small matrices are packed as [block of columns][row][WIDTH], with zeros beyond n. Each row's arithmetic is the
- * same wherever the row falls in a panel.
+ * Small matrices are packed as [block of columns][row][WIDTH], with zeros beyond n. A triangle's block ends with
+ * its diagonal. Each row's arithmetic is the same wherever the row falls in a panel.
  */
 
 #ifndef STEP_KINDS
@@ -11,14 +11,21 @@ enum Step { SOLVE, MULTIPLY_TRIANGLE, MULTIPLY_FULL };
 
 /* For SOLVE, -R lies above the diagonal and 1/R on it. */
 FUNCTION void NAME(pack)(const View *small, enum Step kind, real *packed) {
-    const ptrdiff_t n = small->rows, padded = round_up(n, WIDTH);
-    memset(packed, 0, padded * padded * sizeof(real));
-    for (ptrdiff_t j = 0; j < n; j++) {
-        const double *from = (const double *)small->data + j * small->column_step;
-        real *to = packed + j / WIDTH * WIDTH * padded + j % WIDTH;
-        for (ptrdiff_t i = 0; i < (kind == MULTIPLY_FULL ? n : j + 1); i++)
-            to[i * WIDTH] = (kind == SOLVE ? -1 : 1) * from[i * small->row_step];
-        if (kind == SOLVE) to[j * WIDTH] = 1 / from[j * small->row_step];
+    const ptrdiff_t n = small->columns, padded = round_up(n, WIDTH);
+    const int is_plain = small->reals == 1 && small->column_step == 1;
+    for (ptrdiff_t j = 0; j < n; j += WIDTH) {
+        real *to = packed + j * padded;
+        for (ptrdiff_t i = 0; i < (kind == MULTIPLY_FULL ? n : j + WIDTH); i++, to += WIDTH) {
+            const double *const row = (const double *)small->data + i * small->row_step + j;
+            if (is_plain && i < j && j + WIDTH <= n) {
+                UNROLL for (int c = 0; c < WIDTH; c++) to[c] = kind == SOLVE ? -row[c] : row[c];
+                continue;
+            }
+            for (int c = 0; c < WIDTH; c++) {
+                const double entry = j + c < n && (i <= j + c || kind == MULTIPLY_FULL) ? real_entry(small, i, j + c) : 0;
+                to[c] = kind != SOLVE ? entry : i == j + c && i < n ? 1 / entry : -entry;
+            }
+        }
     }
 }
 

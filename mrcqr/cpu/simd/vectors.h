@@ -10,10 +10,12 @@
 #define real double
 #define integer int64_t
 #define LANES (BITS / 64)
+#define MAGNITUDE __builtin_fabs
 #else
 #define real float
 #define integer int32_t
 #define LANES (BITS / 32)
+#define MAGNITUDE __builtin_fabsf
 #endif
 
 #if DOUBLE
@@ -123,12 +125,15 @@ INLINE void NAME(add_sums)(double *totals, vector parts[WIDTH]) { NAME(lane_sums
 #include "stack.h"
 #include "triangles.h"
 
-#include "project.h"
+#include "basis.h"
 #include "sweep.h"
 
+#include "project.h"
+
 static const Kernels NAME(kernels) = {
-    LANES,         NAME(sweep_bytes),     NAME(sweep),   NAME(sketch_bytes), NAME(sketch), NAME(project_bytes), NAME(project),
-    NAME(scan),    NAME(reflector_bytes), NAME(reflect), NAME(form_q),       NAME(stack),
+    LANES,         NAME(sweep_bytes), NAME(sweep),   NAME(sketch_bytes),    NAME(sketch),  NAME(project_bytes),
+    NAME(project), NAME(scan),        NAME(repeats), NAME(reflector_bytes), NAME(reflect), NAME(form_q),
+    NAME(stack),
 };
 
 #undef OWN_LANE_SUMS
@@ -139,6 +144,7 @@ static const Kernels NAME(kernels) = {
 #undef DOUBLE
 #undef EVERY_OTHER
 #undef LANES
+#undef MAGNITUDE
 #undef NAME
 #undef OP
 #undef TARGET

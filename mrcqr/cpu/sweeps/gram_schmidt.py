@@ -15,13 +15,18 @@ from ...base.dense import routine, wide
 from ...base.exact import Exact, exact_inner
 from ...base.strided import power_of_two_below, spans
 from ..runtime.blas_threads import SingleThreadedBlas, allowed_threads
-from ..runtime.compiled import SMALL_COLUMNS, Division, kernels_for
+from ..runtime.compiled import CompiledKernels, Division, kernels_for
 from .panels import Panels, Span
 
+_BY_GROUPS, _BY_STRIPS, _BY_ROWS = range(3)  # as in simd/jobs.h
+_THIN_COLUMNS = 8  # of reals
+_SHORT_ROW_BYTES = 512  # rows that stay in the L1 cache while twice as many columns go past them
+_ADDED_COLUMNS = 32
 _PANEL_BYTES = 96 << 10
 _STRIP, _MOST_STRIPS = 48, 10  # rows; more would make the sums long
 _STRIPE_ENTRIES, _MOST_ENTRIES = 2**16, 2**24  # Ctrl-C is felt between stripes
 _LONG_ROWS = 4096
+_UNBLOCKED_COLUMNS = 64  # beyond them BLAS is the faster at c^H c
 _BLAS_ROWS = 512  # that one product adds up
 
 
@@ -39,30 +44,65 @@ def _pythagoras(update: Array, most_square: float) -> float:
 
 
 def pythagoras_for(dtype: DType, n: int) -> Callable[[Array, float], float]:
-    kernels = kernels_for(dtype, n) if dtype.kind == "f" and n <= SMALL_COLUMNS else None
+    kernels = kernels_for(dtype, n) if n <= _UNBLOCKED_COLUMNS else None
     return _pythagoras if kernels is None else kernels.small.pythagoras
 
 
 def project(dtype: DType, basis: Array, x: Array, update: Array | None, y: Array | None, probes: Array | None) -> Array:
     """As `Products.project`."""
-    kernels = kernels_for(dtype, 1) if dtype.kind == "f" else None
-    if kernels is None or not (kernels.takes(basis) and kernels.takes(x) and (y is None or kernels.takes(y))):
+    if (kernels := _kernels_taking(dtype, basis, x, x if y is None else y)) is None:
         return _by_blas(dtype, basis, x, update, y, probes)
-    m, n = x.shape
-    columns = basis.shape[1] + n
-    stripes = power_of_two_below(m * columns // _STRIPE_ENTRIES)
-    stripes = max(min(stripes, max(m // _LONG_ROWS, 8), 256), m * columns // _MOST_ENTRIES)
-    division = Division.of_this_thread(bytearray(), stripes, allowed_threads() if stripes > 1 else 1)
-    sums = np.empty((n, columns) if probes is None else (probes.shape[1], n))
-    kernels.project((basis, x), update, probes, y, sums, _panel_rows(basis, columns), division)
+    n = x.shape[1]
+    sums = np.empty((n, basis.shape[1] + n) if probes is None else (probes.shape[1], n), wide(dtype))
+    _by_kernels(kernels, basis, x, update, y, probes, sums)
     return sums.T
 
 
-def _panel_rows(basis: Array, columns: int) -> int:
-    """A column-major basis is read where it lies, and gains by long runs. The copy of any other must fit the cache."""
-    if basis.strides[0] == basis.itemsize:
-        return _STRIP * _MOST_STRIPS
-    return _STRIP * min(max(_PANEL_BYTES // (_STRIP * columns * basis.itemsize), 2), _MOST_STRIPS)
+def add_product(dtype: DType, basis: Array, x: Array, small: Array, y: Array) -> bool:
+    """y = x + basis small, by the same sweep. False, with nothing written, unless the kernels suit it."""
+    n = x.shape[1]
+    kernels = _kernels_taking(dtype, basis, x, y) if 0 < n <= _ADDED_COLUMNS and len(x) else None
+    if kernels is not None:
+        _by_kernels(kernels, basis, x, np.concatenate([-small, np.eye(n)]), y, None, None)
+    return kernels is not None
+
+
+def _kernels_taking(dtype: DType, basis: Array, x: Array, y: Array) -> CompiledKernels | None:
+    kernels = kernels_for(dtype, 1)
+    return kernels if kernels and kernels.takes(basis) and kernels.takes(x) and kernels.takes(y) else None
+
+
+def _by_kernels(
+    kernels: CompiledKernels,
+    basis: Array,
+    x: Array,
+    update: Array | None,
+    y: Array | None,
+    probes: Array | None,
+    sums: Array | None,
+) -> None:
+    m, n = x.shape
+    columns, double = basis.shape[1] + n, wide(kernels.dtype)
+    stripes = power_of_two_below(m * columns * kernels.reals // _STRIPE_ENTRIES)
+    stripes = max(min(stripes, max(m // _LONG_ROWS, 8), 256), m * columns // _MOST_ENTRIES)
+    division = Division.of_this_thread(bytearray(), stripes, allowed_threads() if stripes > 1 else 1)
+    update, probes = (None if small is None else np.asarray(small, double) for small in (update, probes))
+    kernels.project((basis, x), update, probes, y, sums, *_reading(basis, n * kernels.reals), division)
+
+
+def _reading(basis: Array, reals: int) -> tuple[int, int]:
+    """How the kernel reads the basis beside a block of so many real columns, and the rows in a panel.
+
+    Columns are read where they lie, in long runs. So are rows beside a thin block, for which a copy would cost as much
+    as the arithmetic. Beside a wide block, long sums matter more than that the copy fits the cache.
+    """
+    down, across = basis.strides
+    if down == basis.itemsize and (across != down or basis.shape[1] < 2):
+        return _BY_GROUPS, _STRIP * _MOST_STRIPS // (2 if basis.dtype.kind == "c" else 1)
+    in_cache = _PANEL_BYTES // (_STRIP * (basis.shape[1] + reals) * basis.itemsize)
+    if across == basis.itemsize and reals <= _THIN_COLUMNS * (2 if abs(down) <= _SHORT_ROW_BYTES else 1):
+        return _BY_ROWS, _STRIP * min(max(in_cache, 2), _MOST_STRIPS)
+    return _BY_STRIPS, _STRIP * min(max(in_cache, 2 if reals <= _THIN_COLUMNS else 6), _MOST_STRIPS)
 
 
 def _by_blas(

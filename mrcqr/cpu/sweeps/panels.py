@@ -36,7 +36,7 @@ _LONG_ROWS = 2048  # beside which a stripe's n x n sums cost next to nothing
 
 def _stripe_count(m: int, n: int, least_work: int, most: int) -> int:
     """A power of two. The first eight need not be long, so that a few cores can share a short matrix."""
-    count = min(m * n * (n + 16) // least_work, most, max(m // _LONG_ROWS, min(m // (4 * n + 1), 8)))
+    count = min(m * n * (n + 16) // least_work, most, max(m // _LONG_ROWS, min(m // (4 * n + 1), 8), 2))
     return power_of_two_below(count)
 
 
@@ -53,7 +53,9 @@ class Panels:
         in_cache = size // (max(n, 1) * dtype.itemsize) // 48 * 48  # whole strips of the kernels
         self.rows = min(max(in_cache, 384), longest, max(m, 1))
         self._threaded, self._least_stripes = threaded, m * n * dtype.itemsize // _STRIPE_BYTES
-        self.compiled_stripes = max(_stripe_count(m, n, _COMPILED_WORK, 256 if threaded else 1), self._least_stripes)
+        reals = 2 * n if dtype.kind == "c" else n
+        stripes = _stripe_count(m, reals, _COMPILED_WORK, 256 if threaded else 1)
+        self.compiled_stripes = max(stripes, self._least_stripes)
         self.is_long = m * n * (n + 16) >= 2 * _PYTHON_WORK
         self._listener: Callable[[int, int], None] | None = None
         self._work = bytearray()

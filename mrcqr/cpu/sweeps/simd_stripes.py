@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...backend import Array, Summation, Tall
+from ...base.dense import wide
 from ...base.exact import Exact
 from ...inputs.inspection import is_row_major
 from ..host_sums import GramSum
@@ -21,11 +22,11 @@ _PANEL_BYTES = 256 * 1024
 _MOST_STRIPS = 16  # the length of a lane's sum, over DEPTH
 
 
-def _as_reals(small: Array) -> Array:
-    doubled = np.empty((2 * len(small), 2 * len(small)))
-    doubled[::2, ::2] = doubled[1::2, 1::2] = small.real
-    doubled[::2, 1::2], doubled[1::2, ::2] = small.imag, -small.imag
-    return doubled
+def panel_rows(kernels: CompiledKernels, n: int) -> int:
+    strip = DEPTH * kernels.lanes
+    # An even number of strips makes the padded columns an odd number of cache lines long.
+    strips = _PANEL_BYTES // (n * strip * kernels.dtype.itemsize) // 2 * 2
+    return strip * min(max(strips, 8), _MOST_STRIPS)
 
 
 def _as_complex(products: Exact) -> Exact:
@@ -52,14 +53,10 @@ class SimdStripes:
         self._is_whole = panels.takes_whole(parts if q is None else [*parts, q])
         self.spans = [(0, panels.m)] if self._is_whole else panels.stripes
         self._solves = tuple(map(self.prepare, x.solves))
-        self._columns = columns = panels.n * kernels.reals
-        strip = DEPTH * kernels.lanes
-        # An even number of strips makes the padded columns an odd number of cache lines long.
-        strips = _PANEL_BYTES // (columns * strip * kernels.real.itemsize) // 2 * 2
-        self._rows = strip * min(max(strips, 8), _MOST_STRIPS)
+        self._columns, self._rows = panels.n * kernels.reals, panel_rows(kernels, panels.n)
 
     def prepare(self, factor: Array) -> Array:
-        return _as_reals(factor) if self._kernels.reals == 2 else np.asarray(factor, float)
+        return np.asarray(factor, wide(self._kernels.dtype))
 
     def _run(
         self,

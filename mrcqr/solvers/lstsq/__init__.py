@@ -24,6 +24,7 @@ from .result import LstsqResult, require_rule, results, rule_for
 from .ridge import roots_of
 from .solve import Solved
 from .stack import of_matrices, of_triangles
+from .wide import of_least_norm
 
 
 @guarded
@@ -116,7 +117,10 @@ def lstsq(
         if call.stack:
             fits = _of_a_stack(Problem(call, a, b, dtype, rule, weights, roots), lift)
         else:
-            fits = [Problem(call, a, as_columns(b), dtype, rule, weights, lift.applied(roots, ())).fit()]
+            b = as_columns(b)
+            is_transposed = route.is_transposed and weights is None
+            fit = of_least_norm(call, a, b, rule) if is_transposed else None
+            fits = [fit or Problem(call, a, b, dtype, rule, weights, lift.applied(roots, ())).fit()]
         shape = (*call.stack, m, n)
         return results(arrays, fits, dtype, shape, rhs_shape, scale, roots is not None, lift.rows, lift.powers)
 

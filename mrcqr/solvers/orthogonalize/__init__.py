@@ -21,7 +21,7 @@ from ..operators import Operator
 from .step import Step
 
 _BLOCK = ColumnNames("block")
-_NOT_CAPTURED = "only orthogonalize(..., plan=plan, out=(q, r, c), check=False) can be captured"
+_NOT_CAPTURED = "only orthogonalize(..., plan=plan, out=(q, r, c), check=False) can be captured, at the plan's width"
 
 
 class OrthogonalizeResult(tuple[Any, Any, Any]):
@@ -35,6 +35,8 @@ class OrthogonalizeResult(tuple[Any, Any, Any]):
         The block's coefficients on those columns.
     C : array
         The block's coefficients on the basis.
+    inner_q : array or None
+        With `inner`, M times q. It is what the next call's `inner_basis` needs for these columns.
     P : array or None
         With `rtol`, the order of the block's columns in which r is upper trapezoidal, as a NumPy array.
     report
@@ -51,12 +53,13 @@ class OrthogonalizeResult(tuple[Any, Any, Any]):
 
     Q, R, C = (property(lambda self, index=index: self[index]) for index in range(3))  # type: ignore[misc]
     P: Any
+    inner_q: Any = None  # as in an older pickle
     _checked: Result
 
     @classmethod
-    def _of(cls, items: tuple[Any, Any, Any], order: Any, checked: Result) -> Self:
+    def _of(cls, items: tuple[Any, Any, Any], order: Any, inner_q: Any, checked: Result) -> Self:
         result = cls(items)
-        result.P, result._checked = order, checked
+        result.P, result.inner_q, result._checked = order, inner_q, checked
         return result
 
     @property
@@ -78,6 +81,7 @@ def orthogonalize(
     basis: Any = None,
     inner: Any = None,
     *,
+    inner_basis: Any = None,
     rtol: float | None = None,
     plan: Plan | None = None,
     out: Any = None,
@@ -97,11 +101,13 @@ def orthogonalize(
         A matrix with orthonormal columns, a unit vector, or None.
     inner : matrix, operator or callable, optional
         A positive definite matrix, operator or function M. Orthogonality is then meant in the inner product x^H M y.
+    inner_basis : array_like, optional
+        M times the basis. M is then applied only once to a block that is well conditioned after its projection.
     rtol
         Drop the directions that add no more than `rtol` times its own norm to any column, so that q and r may have
         fewer columns and rows. By default q is filled up at random instead.
     plan
-        A `Plan` for the shape of `block`, (m, 1) for a vector, to reuse in a loop.
+        A `Plan` for the shape of `block` or for a wider one, to reuse in a loop. A vector has the shape (m, 1).
     out : tuple of arrays, optional
         Buffers (q, r, c), of which any may be None. q may be the block itself, or the next columns of the array that
         holds the basis. With `rtol`, their leading columns and rows are written and returned.
@@ -112,7 +118,7 @@ def orthogonalize(
     status : array, optional
         It is used with check=False, as in `Plan.factor`.
     comm : mpi4py communicator or torch.distributed process group, optional
-        If a communicator is given, `block`, `basis` and q are this rank's rows.
+        If a communicator is given, `block`, `basis`, `inner_basis` and q are this rank's rows.
     **options
         As for `qr`.
 
@@ -147,17 +153,30 @@ def orthogonalize(
             dtype = np.promote_types(dtype, basis_dtype)
             if rows != m:
                 raise InputError(f"basis has {rows} rows and block has {m}; they must agree")
+        if inner_basis is not None:
+            if inner is None or basis is None:
+                raise InputError("inner_basis is inner times basis; pass both of those too, or drop it")
+            inner_basis, shape, its_dtype, _ = _columns_argument(call, inner_basis, "inner_basis")
+            dtype = np.promote_types(dtype, its_dtype)
+            if shape != (m, k):
+                raise InputError(f"inner_basis has shape {shape} and basis has {(m, k)}; pass inner @ basis")
         if hasattr(inner, "dtype"):
             dtype = np.promote_types(dtype, working_dtype(inner.dtype, "inner"))
         call.shards.require_same({"the number of columns in the basis": k, "rtol": rtol, "check": bool(check)})
-        call.names, call.no_capture = _BLOCK, _NOT_CAPTURED if check or plan is None else None
+        call.shards.require_same({"whether inner_basis is given": inner_basis is not None})
+        may_be_captured = not check and plan is not None and plan.shape[-1] <= n  # a narrower block's engine may go
+        call.names, call.no_capture = _BLOCK, None if may_be_captured else _NOT_CAPTURED
         route = call.find_route(block, (m, n), dtype, may_be_lazy=False)
 
         arrays, dtype, room = call.arrays, route.job.dtype, route.whole[0] - k
         source = arrays.read(block, "block")
-        require_fit(as_columns(source), (m, n) if plan is None else plan.shape, dtype, "block")
+        require_fit(as_columns(source), (m, n) if plan is None else (*plan.shape[:-2], *route.shape), dtype, "block")
         known = as_columns(source)[:, :0] if basis is None else as_columns(arrays.read(basis, "basis"))
         require_fit(known, known.shape, dtype, "basis")
+        inputs = {"block": source, "basis": known}
+        if inner_basis is not None:
+            inputs["inner_basis"] = as_columns(arrays.read(inner_basis, "inner_basis"))
+            require_fit(inputs["inner_basis"], known.shape, dtype, "inner_basis")
         if room < (n if rtol is None else 0):
             raise InputError(
                 f"{k} + {n} orthonormal columns do not fit in {k + room} rows; pass fewer columns, or rtol"
@@ -165,9 +184,7 @@ def orthogonalize(
         shapes: dict[str, Any] = (
             {"q": (m,), "r": (), "c": (k,)} if is_vector else {"q": (m, n), "r": (n, n), "c": (k, n)}
         )
-        given = (
-            [None] * 3 if out is None else take_outputs(arrays, out, shapes, dtype, {"block": source, "basis": known})
-        )
+        given = [None] * 3 if out is None else take_outputs(arrays, out, shapes, dtype, inputs)
         if not is_vector:  # a wide block has more columns than r can have rows
             shapes["r"] = (min(n, room), n)
         results = [
@@ -180,15 +197,19 @@ def orthogonalize(
 
         q, r, c = [x[..., None] if len(x.shape) else x[None, None] for x in results] if is_vector else results
         with np.errstate(all="ignore"):
-            checked, order = Step(call, as_columns(source), known, metric, q, r, c).run(check, rtol)
+            step = Step(call, as_columns(source), known, metric, q, r, c, inputs.get("inner_basis"))
+            checked, order, inner_q = step.run(check, rtol)
         checked._verify = call.verifying(checked._verify)
         q, r, c = map(arrays.export, results)
+        inner_q = None if inner_q is None else arrays.export(inner_q)
     if rtol is not None:
         rank = checked.report.rank
         q, r = (q[:, None][:, :rank], r[None][:rank]) if is_vector else (q[:, :rank], r[:rank])
     elif is_vector and given[1] is None:
         r = r[()]
-    return OrthogonalizeResult._of((q, r, c), order, checked)
+    if inner_q is not None:
+        inner_q = inner_q[:, 0] if len(q.shape) == 1 else inner_q[:, : q.shape[1]]
+    return OrthogonalizeResult._of((q, r, c), order, inner_q, checked)
 
 
 def _columns_argument(call: Call, array: Any, name: str) -> tuple[Any, tuple[int, int], DType, bool]:

@@ -1,4 +1,4 @@
-"""Block Gram-Schmidt, repeated until a round cancels nothing. It serves `inner=`, and repairs bcgs_pip.py.
+"""Block Gram-Schmidt, repeated until a round cancels nothing. It repairs bcgs_pip.py and bcgs_inner.py.
 
 A round that removes V c leaves the overlap (I - V^H V) c. So it is the last only if that is rounding error, for which
 the flaw |I - V^H V| is estimated from a few random combinations of V's columns. The first update makes them on its way.
@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ _NOT_DEFINITE = "inner is not Hermitian positive definite to working precision; 
 _NOT_ORTHOGONAL = "the block cannot be made orthogonal to the basis; check that the basis is orthonormal"
 
 
+class Orthogonalized(NamedTuple):
+    q: Operand
+    r: Array
+    c: Array
+    inner_q: Operand | None = None  # M q, in the inner product of M
+
+
 class _Rounds:
     count = 0  # of the rounds so far
     _metric: Operator | None = None
@@ -40,24 +48,25 @@ class _Rounds:
         self._once, self._seed = call.shards.once, call.route.options.seed
         self._eps = epsilon(call.engine.dtype)
 
-    def run(self, block: Operand, basis: Operand) -> tuple[Operand, Array, Array]:
-        """q, r and c."""
+    def run(self, block: Operand, basis: Operand) -> Orthogonalized:
         k, n = basis.shape[1], block.shape[1]
         c = np.zeros((k, n), wide(self._engine.dtype))
-        return self._rounds(block, basis, c) if n else (self._arrays.copy(block), np.eye(0), c)
+        if n:
+            return self._rounds(block, basis, c)
+        return Orthogonalized(self._arrays.copy(block), np.eye(0), c, self._metric and self._arrays.copy(block))
 
-    def complete(self, block: Operand, basis: Operand) -> tuple[Operand, Array, Array]:
+    def complete(self, block: Operand, basis: Operand) -> Orthogonalized:
         """The same for a block with more columns than there is room for: q spans all that is left, and r is wide."""
         shape = (block.shape[0], self._engine.shape[0] - basis.shape[1])
         with self._call.nested(shape) as narrower:
             rounds = rounds_for(narrower, self._metric, self._arrays)
-            q = rounds.run(self._random(shape, _MOST_WEIGHTED_ROUNDS), basis)[0]
+            q, _, _, inner_q = rounds.run(self._random(shape, _MOST_WEIGHTED_ROUNDS), basis)
         self.count = rounds.count
         r, c = (self._inner(left, block, self._metric) for left in (q, basis))
         self._call.names.refuse_nonfinite(column_maxima(np.vstack([r, c])))
-        return q, r, c
+        return Orthogonalized(q, r, c, inner_q)
 
-    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> Orthogonalized:
         raise NotImplementedError
 
     def _inner(self, left: Operand, right: Operand, metric: Operator | None = None) -> Array:
@@ -99,11 +108,11 @@ class Euclidean(_Rounds):
         r, _ = self._engine.triangle([source], q)
         return r
 
-    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> Orthogonalized:
         arrays, n = self._arrays, block.shape[1]
         q = arrays.empty(block.shape, is_row_major(block))
         if not len(c):
-            return q, self._normalize(block, q), c
+            return Orthogonalized(q, self._normalize(block, q), c)
         both, r = self._with_room(block, basis), np.eye(n)
         rest = both[:, :n]
         for round_ in range(_MOST_ROUNDS):
@@ -123,7 +132,7 @@ class Euclidean(_Rounds):
                 step = self._normalize(rest, q)
             c, r = self._once(partial(_combine, c, r, overlap, step))
             if removed <= settled * left and left >= GUARANTEE * self._eps:
-                return q, r, c
+                return Orthogonalized(q, r, c)
             # The first `rest` is a view of `both`, which cannot be handed over as q.
             spare = rest if round_ else arrays.empty(block.shape, is_row_major(block))
             rest, q = q, spare
@@ -138,12 +147,12 @@ class Weighted(_Rounds):
 
     def __init__(self, call: Call, arrays: Arrays, metric: Operator) -> None:
         super().__init__(call, arrays)
-        self._metric = metric
+        self._metric: Operator = metric
 
     def _product(self, left: Operand, right: Operand) -> Array:
         return self._inner(left, right, self._metric)
 
-    def _rounds(self, block: Operand, basis: Operand, c: Array) -> tuple[Operand, Array, Array]:
+    def _rounds(self, block: Operand, basis: Operand, c: Array) -> Orthogonalized:
         arrays = self._arrays
         q = arrays.copy(block)
         scales, r = self._rescale(q), np.eye(block.shape[1])
@@ -158,7 +167,8 @@ class Weighted(_Rounds):
                 both = self._with_room(q, basis)
                 share = self._first_update(both, basis, overlap, self._metric)
                 q = arrays.copy(both[:, : block.shape[1]])
-            gram = self._product(q, q)
+            inner_q = self._metric.apply(q)
+            gram = self._inner(q, inner_q)
             step, weak, removed = self._once(partial(_weighted_step, gram, overlap, self._eps))
             # A nearly orthonormal basis shrinks the overlap at each round, until it is down to the rounding of M x.
             is_rounding = (
@@ -166,12 +176,14 @@ class Weighted(_Rounds):
             )
             settled, last_removed = self._once(partial(bool, removed <= share or is_rounding)), removed
             if settled:
+                inner_q = arrays.copy(inner_q)  # which may be the caller's, or q itself
                 self._refuse_asymmetry(q, gram)
+                arrays.substitute(inner_q, step)
             arrays.substitute(q, step)
             vanished = gram.diagonal().real == 0
             c, r = self._once(partial(_combine, c, r, overlap, np.where(vanished[:, None], 0, step)))
             if settled:
-                return q, *self._scaled_back(r, c, scales)
+                return Orthogonalized(q, *self._scaled_back(r, c, scales), inner_q)
             # Columns that stay weak hold nothing but rounding errors that lie in the span, and r gives them no weight.
             if vanished.any() or (round_ and weak.any()):
                 weights = np.select([vanished, weak], [1, _FILL * self._eps])
@@ -198,11 +210,11 @@ class Weighted(_Rounds):
 
     def _refuse_asymmetry(self, q: Operand, gram: Array) -> None:
         """An ill-conditioned M shows some by rounding alone. That comes out differently for a third of q."""
-        if self._once(lambda: _asymmetry(gram) > math.sqrt(self._eps)):
+        if self._once(lambda: asymmetry(gram) > math.sqrt(self._eps)):
             third = self._arrays.copy(q)
             self._arrays.substitute(third, 3 * np.eye(len(gram)))
             rounding = _largest_share(9 * self._product(third, third) - gram, gram)
-            if self._once(lambda: _asymmetry(gram) > GUARANTEE * rounding):
+            if self._once(lambda: asymmetry(gram) > GUARANTEE * rounding):
                 raise InputError(_NOT_DEFINITE)
 
     def _fill(self, q: Operand, weights: Array, round_: int) -> None:
@@ -236,7 +248,7 @@ def _largest_share(errors: Array, gram: Array) -> float:
     return float(np.abs(errors / norms / norms[:, None]).max())
 
 
-def _asymmetry(gram: Array) -> float:
+def asymmetry(gram: Array) -> float:
     return _largest_share(gram - gram.conj().T, gram)
 
 
@@ -252,7 +264,7 @@ def _weighted_step(gram: Array, overlap: Array, eps: float) -> tuple[Array, Arra
     unit = gram / norms / norms[:, None]
     np.fill_diagonal(unit, np.where(squares == 0, 1, unit.diagonal()))
     least = np.linalg.eigvalsh(unit, "U")[0]
-    if (squares < 0).any() or least < -_MOST_ROUNDING or _asymmetry(gram) > _MOST_ROUNDING:
+    if (squares < 0).any() or least < -_MOST_ROUNDING or asymmetry(gram) > _MOST_ROUNDING:
         raise InputError(_NOT_DEFINITE)
     # A shift that covers the Gram matrix's errors: those that show, and those of the working type.
     noise = max(-2 * least, 0) + GUARANTEE * math.sqrt(len(gram)) * eps

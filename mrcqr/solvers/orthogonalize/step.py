@@ -1,4 +1,4 @@
-"""One block against a basis: by bcgs_pip.py where that serves, and otherwise by bcgs.py; then deflation."""
+"""One block against a basis: by bcgs_pip.py or bcgs_inner.py where they serve, or else by bcgs.py. Then deflation."""
 
 from __future__ import annotations
 
@@ -17,8 +17,15 @@ from ...methods.limits import epsilon, step_limits
 from ...result import Report, Result
 from ..operators import Operator
 from . import bcgs_pip
-from .bcgs import rounds_for
+from .bcgs import Orthogonalized, rounds_for
+from .bcgs_inner import InnerProductStep
 from .deflation import deflate
+
+
+class Stepped(NamedTuple):
+    checked: Result  # the report, with its check
+    order: Array | None = None  # that deflation chose
+    inner_q: Operand | None = None
 
 
 class Step(NamedTuple):
@@ -31,9 +38,10 @@ class Step(NamedTuple):
     q: Operand
     r: Operand
     c: Operand
+    inner_basis: Operand | None = None
 
-    def run(self, check: bool = True, rtol: float | None = None) -> tuple[Result, Array | None]:
-        """Writes q, r and c. Returns the report with its check, and the order that deflation chose."""
+    def run(self, check: bool = True, rtol: float | None = None) -> Stepped:
+        """Writes q, r and c."""
         call, engine, arrays = self.call, self.call.engine, self.call.arrays
         k, n = self.c.shape
         fits = k + n <= engine.shape[0]
@@ -45,35 +53,46 @@ class Step(NamedTuple):
             if not check or (rounds and bcgs_pip.is_kept(read(), limits)):
                 report = Report("bcgs_pip", None, None, rounds, partial(_condition, read), kernels=projector.kernels)
                 if rtol is not None:
-                    return Result(None, None, report), self._deflate(self.q, projector.factors(), rtol, report)
+                    return self._deflate(self.q, None, projector.factors(), rtol, report)
                 projector.store(self.c, self.r)
-                return Result(None, None, report, None if check else partial(bcgs_pip.verify, read, limits)), None
+                return Stepped(Result(None, None, report, None if check else partial(bcgs_pip.verify, read, limits)))
             if rounds and arrays.same(self.q, self.block):  # the block is gone, but q is as good a start
                 factors = projector.factors().astype(wide(engine.dtype))
 
-        repair = rounds_for(call, self.metric, arrays)
-        q, r, c = repair.run(self.block, self.basis) if fits else repair.complete(self.block, self.basis)
+        found: Orthogonalized | None = None
+        if n and fits and self.metric is not None and (self.inner_basis is not None or not k):
+            images = self.inner_basis if k else self.basis
+            step = InnerProductStep(call, self.basis, images, self.metric, step_limits(engine.dtype, n))
+            found, rounds = step.run(self.block), step.count
+        if found is None:
+            repair = rounds_for(call, self.metric, arrays)
+            found = repair.run(self.block, self.basis) if fits else repair.complete(self.block, self.basis)
+            rounds += repair.count
+        q, r, c, inner_q = found
         if factors is not None:
             c, r = call.shards.once(lambda: (factors[:k] + c @ factors[k:], r @ factors[k:]))
         both = np.vstack([c, r])
         # Deflation may turn all of a column's norm into one entry.
         sizes = column_maxima(both) if rtol is None else equilibrate(both)[1]
         call.names.refuse_overflow(~(sizes <= np.finfo(engine.dtype).max), engine.dtype)
-        report = Report("bcgs", None, None, rounds + repair.count, partial(_condition_of, both, k))
+        report = Report("bcgs", None, None, rounds, partial(_condition_of, both, k))
         report.kernels = engine.backend.kernels
         if rtol is not None:
-            return Result(None, None, report), self._deflate(q, both, rtol, report)
+            return self._deflate(q, inner_q, both, rtol, report)
         self._store(q, r, c)
-        return Result(None, None, report), None
+        return Stepped(Result(None, None, report), None, inner_q)
 
-    def _deflate(self, q: Operand, factors: Array, rtol: float, report: Report) -> Array:
+    def _deflate(self, q: Operand, inner_q: Operand | None, factors: Array, rtol: float, report: Report) -> Stepped:
+        arrays = self.call.arrays
         c, r = np.split(factors.astype(wide(factors.dtype)), [self.c.shape[0]])
         rotation, r, order = self.call.shards.once(lambda: deflate(c, r, rtol, epsilon(self.q.dtype)))
-        if rotation is not None:
-            q = self.call.arrays.matmul(q, self.call.arrays.upload(rotation)) if rotation.size else q[:, :0]
+        if rotation is not None and rotation.size:
+            q, inner_q = (None if x is None else arrays.matmul(x, arrays.upload(rotation)) for x in (q, inner_q))
+        elif rotation is not None:
+            q = q[:, :0]
         report.rank = len(r)
         self._store(q, r, c)
-        return order
+        return Stepped(Result(None, None, report), order, inner_q)
 
     def _store(self, q: Operand, r: Array, c: Array) -> None:
         arrays = self.call.arrays
