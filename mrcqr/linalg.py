@@ -1,36 +1,44 @@
-"""`numpy.linalg`, with faster `qr`, `lstsq` and `svd`. Every other name is NumPy's own.
+"""`numpy.linalg`, with faster `qr`, `lstsq`, `svd`, and the functions that rest on an SVD.
 
-The one difference is signs. Whatever we cannot speed up, or would refuse, goes to NumPy, which hands an array of
-another library on to that library.
+Every other name is NumPy's own. The one difference is signs. Whatever we cannot speed up, or would refuse, goes to
+NumPy, which hands an array of another library on to that library.
 """
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.linalg import lstsq as _their_lstsq  # bound now, as a caller may patch ours into NumPy
+from numpy.linalg import cond as _their_cond  # bound now, as a caller may patch ours into NumPy
+from numpy.linalg import lstsq as _their_lstsq
+from numpy.linalg import matrix_norm as _their_matrix_norm
+from numpy.linalg import matrix_rank as _their_matrix_rank
+from numpy.linalg import norm as _their_norm
+from numpy.linalg import pinv as _their_pinv
 from numpy.linalg import qr as _their_qr
 from numpy.linalg import svd as _their_svd
+from numpy.linalg import svdvals as _their_svdvals
 
 from .backend import DType
 from .base.dense import real_type, wide
-from .dropins.crossovers import gains_on_lstsq, gains_on_svd
+from .dropins import spectra
+from .dropins.crossovers import gains_on_lstsq
 from .dropins.shared import fix_signs, host_factors, passed_through
 from .errors import AccuracyError, InputError
 from .inputs.inspection import is_row_major, working_dtype
 from .methods.limits import GUARANTEE, epsilon
 from .solvers.lstsq import lstsq as _our_lstsq
 from .solvers.qr import qr as _our_qr
-from .solvers.svd import svd as _our_svd
 
 __all__, __getattr__, __dir__ = passed_through(np.linalg, __name__)
 
 # NumPy does not export them.
 QRResult: Any = type(_their_qr(np.ones((1, 1))))
 SVDResult: Any = type(_their_svd(np.ones((1, 1))))
+_NO_RTOL = inspect.signature(_their_pinv).parameters["rtol"].default
 
 
 class _Taken(NamedTuple):
@@ -38,10 +46,17 @@ class _Taken(NamedTuple):
     wrap: Callable[[Any], Any]  # gives a result the input's subclass
     dtype: DType  # of the results
 
-    def widened(self) -> Any:
+    @property
+    def working(self) -> DType:
         """NumPy works in double precision whatever the type, and CuPy does not."""
-        stays = _is_cupys(self.array) or self.dtype == wide(self.dtype)
-        return self.array if stays else self.array.astype(wide(self.dtype))
+        return self.dtype if _is_cupys(self.array) else wide(self.dtype)
+
+    def widened(self) -> Any:
+        return self.array if self.working == self.dtype else self.array.astype(self.working)
+
+    def singular_values(self, cut_off: spectra.CutOff | None = None) -> Any:
+        values = spectra.singular_values(self.array, self.working, cut_off)
+        return None if values is None else _rounded(values, real_type(self.dtype))
 
     def result(self, found: Any) -> Any:
         return self.wrap(_rounded(found, self.dtype))
@@ -58,6 +73,10 @@ def _taken(given: Any) -> _Taken | None:
         wrap = getattr(given, "__array_wrap__", array.__array_wrap__)
     is_usual = array.dtype.char in "fdFD" or array.dtype.kind in "biu"
     return _Taken(array, wrap, working_dtype(array.dtype, "a")) if is_usual else None
+
+
+def _taken_on_host(given: Any) -> _Taken | None:
+    return None if _is_cupys(given) else _taken(given)
 
 
 def _rounded(result: Any, dtype: DType) -> Any:
@@ -117,7 +136,7 @@ def qr(a: Any, mode: str = "reduced") -> Any:
 
 
 def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True, hermitian: bool = False) -> Any:
-    """As `numpy.linalg.svd`. It is faster for tall matrices, with full_matrices=False or compute_uv=False.
+    """As `numpy.linalg.svd`. It is faster for tall and wide matrices, with full_matrices=False or compute_uv=False.
 
     Parameters
     ----------
@@ -148,17 +167,236 @@ def svd(a: Any, full_matrices: bool = True, compute_uv: bool = True, hermitian: 
     array([3., 2.])
     """
     if not (hermitian or (full_matrices and compute_uv)) and (taken := _taken(a)) is not None:
-        real = real_type(taken.dtype)
-        with suppress(InputError, AccuracyError):
-            if gains_on_svd(taken.array, wide(taken.dtype)):
-                if not compute_uv:
-                    return _rounded(_our_svd(taken.widened(), compute_uv=False), real)
-                u, values, vh = _our_svd(taken.widened())
-                return SVDResult(taken.result(u), _rounded(values, real), taken.result(vh))
+        if not compute_uv and (values := taken.singular_values()) is not None:
+            return values
+        if compute_uv and (found := spectra.thin_svd(taken.array, taken.working)) is not None:
+            return SVDResult(taken.result(found.U), _rounded(found.S, real_type(taken.dtype)), taken.result(found.Vh))
     flags: Any = (full_matrices, compute_uv)
     if hermitian:  # which CuPy does not know of
         flags += (hermitian,)
     return _their_svd(a, *flags)
+
+
+def svdvals(x: Any, /) -> Any:
+    """As `numpy.linalg.svdvals`.
+
+    Parameters
+    ----------
+    x : array_like
+        (..., m, n).
+
+    Returns
+    -------
+    array
+        The singular values, the largest first.
+
+    Raises
+    ------
+    LinAlgError, TypeError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> linalg.svdvals(np.eye(2, 10_000) * [[2], [3]])
+    array([3., 2.])
+    """
+    values = (taken := _taken(x)) and taken.singular_values()
+    return _their_svdvals(x) if values is None else values
+
+
+def cond(x: Any, p: Any = None) -> Any:
+    """As `numpy.linalg.cond`. A matrix that is singular to working precision is left to NumPy.
+
+    Parameters
+    ----------
+    x : array_like
+        (..., m, n).
+    p
+        None, 2 or -2. The other norms need a square matrix, and are left to NumPy.
+
+    Returns
+    -------
+    number or array
+        The largest singular value over the least, or for p=-2 the reciprocal of that.
+
+    Raises
+    ------
+    LinAlgError, TypeError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> float(linalg.cond(np.eye(10_000, 2) * [2, 3]))
+    1.5
+    """
+    is_spectral = p is None or (spectra.is_spectral(p) and p != "nuc")
+    values = is_spectral and (taken := _taken_on_host(x)) and taken.singular_values(spectra.CutOff())
+    if not isinstance(values, np.ndarray):
+        return _their_cond(x, p)
+    with np.errstate(all="ignore"):
+        return values[..., -1] / values[..., 0] if p == -2 else values[..., 0] / values[..., -1]
+
+
+def matrix_rank(A: Any, tol: Any = None, hermitian: bool = False, *, rtol: Any = None) -> Any:
+    """As `numpy.linalg.matrix_rank`. A rank that rounding could decide is left to NumPy.
+
+    Parameters
+    ----------
+    A : array_like
+        (..., m, n).
+    tol : float or array_like, optional
+        Singular values up to this count as zero.
+    hermitian
+        True leaves the call to NumPy.
+    rtol : float or array_like, optional
+        The same as a share of the largest; by default max(m, n) eps.
+
+    Returns
+    -------
+    int or array
+        The rank of each matrix.
+
+    Raises
+    ------
+    LinAlgError, TypeError, ValueError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> int(linalg.matrix_rank(np.ones((10_000, 3))))
+    1
+    """
+    if not hermitian and (tol is None or rtol is None) and (taken := _taken_on_host(A)) and taken.array.ndim >= 2:
+        share = max(taken.array.shape[-2:]) * epsilon(taken.dtype) if rtol is None else rtol
+        cut_off = spectra.CutOff(share) if tol is None else spectra.CutOff(size=tol)
+        if (values := taken.singular_values(cut_off)) is not None:
+            return np.count_nonzero(cut_off.keeps(values), axis=-1)
+    return _their_matrix_rank(A, tol, hermitian, rtol=rtol)
+
+
+def pinv(a: Any, rcond: Any = None, hermitian: bool = False, *, rtol: Any = _NO_RTOL) -> Any:
+    """As `numpy.linalg.pinv`. A rank that rounding could decide is left to NumPy.
+
+    Parameters
+    ----------
+    a : array_like
+        (..., m, n).
+    rcond : float or array_like, optional
+        Singular values up to `rcond` times the largest count as zero. The default of 1e-15 lies within the rounding
+        errors, so with it a singular matrix goes to NumPy.
+    hermitian
+        True leaves the call to NumPy.
+    rtol : float or array_like, optional
+        Another name for `rcond`, except that None means max(m, n) eps.
+
+    Returns
+    -------
+    array
+        (..., n, m).
+
+    Raises
+    ------
+    LinAlgError, TypeError, ValueError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> linalg.pinv(np.eye(10_000, 2) * [2, 4])[:, :2].round(6) + 0
+    array([[0.5 , 0.  ],
+           [0.  , 0.25]])
+    """
+    is_usual = not hermitian and (rcond is None or rtol is _NO_RTOL)
+    if is_usual and (taken := _taken_on_host(a)) and (rtol is not None or taken.array.dtype.kind in "fc"):
+        share = 1e-15 if rtol is _NO_RTOL else rtol
+        share = max(taken.array.shape[-2:], default=0) * epsilon(taken.dtype) if share is None else share
+        cut_off = spectra.CutOff(share if rcond is None else rcond)
+        if (found := spectra.pseudo_inverse(taken.array, taken.working, cut_off)) is not None:
+            return taken.result(found[0])
+    return _their_pinv(a, rcond, hermitian, rtol=rtol)
+
+
+def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: bool = False) -> Any:
+    """As `numpy.linalg.norm`. It is faster for the matrix norms that need singular values.
+
+    Parameters
+    ----------
+    x : array_like
+        An array of any shape.
+    ord
+        2, -2 or "nuc" for a matrix. Any other norm is left to NumPy.
+    axis : int or pair of ints, optional
+        The axes of the rows and the columns.
+    keepdims
+        Whether those axes stay, with length 1.
+
+    Returns
+    -------
+    number or array
+        The norm of each matrix or vector.
+
+    Raises
+    ------
+    LinAlgError, TypeError, ValueError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> float(linalg.norm(np.eye(10_000, 2) * [2, 3], "nuc"))
+    5.0
+    """
+    found = None if ord is None else _spectral_norm(x, ord, axis, keepdims)
+    return _their_norm(x, ord, axis, keepdims) if found is None else found
+
+
+def matrix_norm(x: Any, /, *, keepdims: bool = False, ord: Any = "fro") -> Any:
+    """As `numpy.linalg.matrix_norm`, which is `norm` over the last two axes.
+
+    Parameters
+    ----------
+    x : array_like
+        (..., m, n).
+    keepdims
+        Whether those axes stay, with length 1.
+    ord
+        2, -2 or "nuc". Any other norm is left to NumPy.
+
+    Returns
+    -------
+    number or array
+        The norm of each matrix.
+
+    Raises
+    ------
+    LinAlgError, TypeError, ValueError
+        As NumPy does.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mrcqr import linalg
+    >>> float(linalg.matrix_norm(np.eye(10_000, 2) * [2, 3], ord=2))
+    3.0
+    """
+    found = _spectral_norm(x, ord, (-2, -1), keepdims)
+    return _their_matrix_norm(x, keepdims=keepdims, ord=ord) if found is None else found
+
+
+def _spectral_norm(x: Any, order: Any, axis: Any, keepdims: bool) -> Any:
+    """None where the call is NumPy's."""
+    if not (spectra.is_spectral(order) and (taken := _taken_on_host(x))):
+        return None
+    found = spectra.norm(taken.array, taken.working, order, axis, keepdims)
+    return None if found is None else _rounded(found, real_type(taken.dtype))
 
 
 def lstsq(a: Any, b: Any, rcond: float | None = None) -> tuple[Any, Any, Any, Any]:

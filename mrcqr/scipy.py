@@ -1,6 +1,6 @@
-"""`scipy.linalg`, with faster `qr`, `lstsq`, `svd`, `svdvals` and `orth`. Every other name is SciPy's own.
+"""`scipy.linalg`, with faster `qr`, `rq`, `lstsq`, `svd`, and the functions that rest on an SVD.
 
-Whatever we cannot speed up, or would refuse, goes to SciPy.
+Every other name is SciPy's own. Whatever we cannot speed up, or would refuse, goes to SciPy.
 """
 
 from __future__ import annotations
@@ -13,20 +13,25 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 from scipy.linalg import lstsq as _their_lstsq  # bound now, as a caller may patch ours into SciPy
+from scipy.linalg import norm as _their_norm
 from scipy.linalg import orth as _their_orth
+from scipy.linalg import pinv as _their_pinv
+from scipy.linalg import polar as _their_polar
 from scipy.linalg import qr as _their_qr
+from scipy.linalg import rq as _their_rq
 from scipy.linalg import svd as _their_svd
 from scipy.linalg import svdvals as _their_svdvals
 
 from .backend import Array
-from .dropins.crossovers import gains_on_lstsq, gains_on_pivoting, gains_on_svd
-from .dropins.shared import fix_signs, host_factors, passed_through
+from .base.dense import real_type, wide
+from .dropins import spectra
+from .dropins.crossovers import gains_on_lstsq, gains_on_pivoting
+from .dropins.shared import fix_signs, host_factors, passed_through, rq_factors
 from .errors import AccuracyError, InputError
 from .inputs.inspection import is_row_major
 from .methods.limits import epsilon
 from .solvers.lstsq import lstsq as _our_lstsq
 from .solvers.pivoted_qr import pivoted_qr as _our_pivoted_qr
-from .solvers.svd import svd as _our_svd
 
 __all__, __getattr__, __dir__ = passed_through(scipy.linalg, __name__)
 
@@ -110,6 +115,59 @@ def qr(
     return found
 
 
+def rq(
+    a: Any, overwrite_a: bool = False, lwork: int | None = None, mode: str = "full", check_finite: bool = True
+) -> Any:
+    """As `scipy.linalg.rq`. It is faster for wide matrices in the modes "economic" and "r".
+
+    Parameters
+    ----------
+    a : array_like
+        (..., m, n).
+    overwrite_a
+        Allow `a` to be overwritten.
+    lwork
+        The size of LAPACK's work array. Naming one leaves the work to SciPy.
+    mode
+        "economic" or "r"; "full", the default, is left to SciPy.
+    check_finite
+        As for `qr`.
+
+    Returns
+    -------
+    tuple of arrays or array
+        `R, Q`, or with mode="r" R alone, of n columns. The diagonal that ends in R's last entry is non-negative.
+
+    Raises
+    ------
+    ValueError
+        As SciPy does.
+
+    Examples
+    --------
+    >>> import mrcqr.scipy
+    >>> mrcqr.scipy.rq([[3.0, 4.0]], mode="economic")[0]
+    array([[5.]])
+    """
+    is_thin = mode in ("economic", "r") and lwork is None
+    if is_thin and (array := _taken(a)) is not None and (ours := rq_factors(array, mode != "r")) is not None:
+        r, q = ours
+        if q is not None:
+            return _packed(ours)
+        whole = np.zeros(array.shape, r.dtype)
+        whole[..., -r.shape[-1] :] = r
+        return whole
+    found = _their_rq(a, overwrite_a, lwork, mode, check_finite)
+    r, q = (found, None) if mode == "r" else found
+    fix_signs(None if q is None else q[..., ::-1, :].mT, _turned(r))
+    return found
+
+
+def _turned(r: Array) -> Array:
+    """An RQ factorization is the QR of A's transpose with its columns reversed. This is the R of that."""
+    return r[..., ::-1, ::-1].mT
+
+
 def _packed(results: Sequence[Array]) -> Any:
     """Before 1.18, SciPy gives a stack's results as a list, or a single one bare."""
     if results[0].ndim == 2 or _IS_1_18:
@@ -133,7 +191,7 @@ def svd(
     check_finite: bool = True,
     lapack_driver: str = "gesdd",
 ) -> Any:
-    """As `scipy.linalg.svd`. It is faster for tall matrices, with full_matrices=False or compute_uv=False.
+    """As `scipy.linalg.svd`. It is faster for tall and wide matrices, with full_matrices=False or compute_uv=False.
 
     Parameters
     ----------
@@ -172,11 +230,12 @@ def svd(
     return _their_svd(a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver)
 
 
-def _thin_svd(a: Any, compute_uv: bool, stacks: bool = _TAKES_STACKS) -> Any:
-    if (array := _taken(a, stacks=stacks)) is not None and gains_on_svd(array, array.dtype):
-        with suppress(InputError, AccuracyError):
-            return _packed(_our_svd(array)) if compute_uv else _our_svd(array, compute_uv=False)
-    return None
+def _thin_svd(a: Any, compute_uv: bool) -> Any:
+    if (array := _taken(a)) is None:
+        return None
+    if not compute_uv:
+        return spectra.singular_values(array, array.dtype)
+    return (found := spectra.thin_svd(array, array.dtype)) and _packed(found)
 
 
 def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Any:
@@ -237,11 +296,128 @@ def orth(A: Any, rcond: float | None = None) -> Any:
     >>> mrcqr.scipy.orth(np.ones((10_000, 3))).shape
     (10000, 1)
     """
-    if (found := _thin_svd(A, compute_uv=True, stacks=False)) is None:
-        return _their_orth(A, rcond)
-    u, values, vh = found
-    share = epsilon(u.dtype) * max(len(u), vh.shape[1]) if rcond is None else rcond
-    return u[:, : np.count_nonzero(values > share * values[0])]
+    if (array := _taken(A, stacks=False)) is not None:
+        cut_off = spectra.CutOff(epsilon(array.dtype) * max(array.shape) if rcond is None else rcond)
+        if (found := spectra.thin_svd(array, array.dtype, cut_off)) is not None:
+            return found.U[:, : np.count_nonzero(cut_off.keeps(found.S))]
+    return _their_orth(A, rcond)
+
+
+def pinv(
+    a: Any,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    return_rank: bool = False,
+    check_finite: bool = True,
+) -> Any:
+    """As `scipy.linalg.pinv`. A rank that rounding could decide is left to SciPy.
+
+    Parameters
+    ----------
+    a : array_like
+        (..., m, n).
+    atol, rtol
+        Singular values up to `atol` plus `rtol` times the largest count as zero. The defaults are 0 and max(m, n) eps.
+    return_rank
+        Whether to return the rank too.
+    check_finite
+        As for `qr`.
+
+    Returns
+    -------
+    array, or a tuple of it and the rank
+        (..., n, m).
+
+    Raises
+    ------
+    LinAlgError, ValueError
+        As SciPy does.
+
+    Examples
+    --------
+    >>> import numpy as np, mrcqr.scipy
+    >>> inverse, rank = mrcqr.scipy.pinv(np.ones((10_000, 3)), return_rank=True)
+    >>> inverse.shape, int(rank)
+    ((3, 10000), 1)
+    """
+    is_usual = all(x is None or (isinstance(x, int | float | np.floating) and x >= 0) for x in (atol, rtol))
+    if is_usual and (array := _taken(a)) is not None:
+        share = max(array.shape[-2:]) * epsilon(array.dtype) if rtol is None else rtol
+        if (found := spectra.pseudo_inverse(array, array.dtype, spectra.CutOff(share, atol or 0))) is not None:
+            return _packed(found) if return_rank else found[0]
+    return _their_pinv(a, atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite)
+
+
+def polar(a: Any, side: str = "right") -> Any:
+    """As `scipy.linalg.polar`.
+
+    Parameters
+    ----------
+    a : array_like
+        (..., m, n).
+    side
+        "right" for a = u p, or "left" for a = p u.
+
+    Returns
+    -------
+    u, p : array
+        u has orthonormal columns or rows, and p is Hermitian and positive semidefinite.
+
+    Raises
+    ------
+    LinAlgError, ValueError
+        As SciPy does.
+
+    Examples
+    --------
+    >>> import numpy as np, mrcqr.scipy
+    >>> mrcqr.scipy.polar(np.eye(10_000, 2) * [2, -3])[1].round(6) + 0
+    array([[2., 0.],
+           [0., 3.]])
+    """
+    array = _taken(a)
+    found = None if array is None or side not in ("right", "left") else spectra.polar(array, side)
+    return _their_polar(a, side) if found is None else _packed(found)
+
+
+def norm(a: Any, ord: Any = None, axis: Any = None, keepdims: bool = False, check_finite: bool = True) -> Any:
+    """As `scipy.linalg.norm`. It is faster for the matrix norms that need singular values.
+
+    Parameters
+    ----------
+    a : array_like
+        An array of any shape.
+    ord
+        2, -2 or "nuc" for a matrix. Any other norm is left to SciPy.
+    axis : int or pair of ints, optional
+        The axes of the rows and the columns.
+    keepdims
+        Whether those axes stay, with length 1.
+    check_finite
+        As for `qr`.
+
+    Returns
+    -------
+    number or array
+        The norm of each matrix or vector.
+
+    Raises
+    ------
+    LinAlgError, ValueError
+        As SciPy does.
+
+    Examples
+    --------
+    >>> import numpy as np, mrcqr.scipy
+    >>> float(mrcqr.scipy.norm(np.eye(10_000, 2) * [2, 3], 2))
+    3.0
+    """
+    if spectra.is_spectral(ord) and type(a) is np.ndarray and a.dtype.char in "fdFD":
+        found = spectra.norm(a, wide(a.dtype), ord, axis, keepdims)  # SciPy leaves these to NumPy
+        if found is not None:
+            return found.astype(real_type(a.dtype))
+    return _their_norm(a, ord, axis, keepdims, check_finite)
 
 
 def lstsq(

@@ -1,6 +1,6 @@
 """`torch.linalg`, with a faster `qr`: an operator that autograd, `torch.compile` and `torch.func` know.
 
-Every other name is PyTorch's own.
+On the CPU, `svd` and `svdvals` are faster too. Every other name is PyTorch's own.
 """
 
 from __future__ import annotations
@@ -22,12 +22,14 @@ from .dropins.derivatives import pull_back, tangents
 from .dropins.shared import by_householder, copy_by_sweep, enqueue_into, factor_into, fix_signs, passed_through
 from .dropins.torch_gradient import gradient
 from .dropins.torch_private import is_beyond_our_rules, is_unwatched
+from .dropins.torch_svd import singular_values, thin_svd
 from .errors import InputError
 from .inputs.frameworks import host_tensor, require_storage, view_of, view_of_new
 
 __all__, __getattr__, __dir__ = passed_through(torch.linalg, __name__)
 
 _their_qr = torch.linalg.qr  # bound now, as a caller may patch ours into PyTorch
+_their_svd, _their_svdvals = torch.linalg.svd, torch.linalg.svdvals
 _HUGE_BYTES = 2**22
 _SWEPT_ENTRIES = 2**16  # a gradient or a copy this large repays our own sweeps
 _HALVES = (torch.float16, torch.bfloat16)
@@ -180,15 +182,17 @@ def _directly(a: torch.Tensor, with_q: bool) -> tuple[torch.Tensor, torch.Tensor
     if a.untyped_storage().nbytes() < a.nbytes or not a.data_ptr():  # or it is only empty, or a broadcast view
         require_storage(a, "A")
     array = view_of(a)
-    if (kernels := householder_kernels(array, array.dtype, pace=2)) is None:
-        return _compute(a, with_q) if engine_gains(array, array.dtype, pace=2) else _by_pytorch_in_place(a, with_q)
+    kernels = householder_kernels(array, array.dtype, pace=2)
+    if kernels is None and not engine_gains(array, array.dtype, pace=2):
+        return _by_pytorch_in_place(a, with_q)
     *stack, m, n = array.shape
     k, dtype = m if m < n else n, array.dtype
     q_shape, r_shape = (*stack, m, k) if with_q else (0,), (*stack, k, n)
     q, r = a.new_empty(*q_shape), a.new_empty(*r_shape)
-    if stack:
+    if stack or kernels is None:
         _prefer_huge_pages(q)
-    by_householder(kernels, array, view_of_new(q, q_shape, dtype) if with_q else None, view_of_new(r, r_shape, dtype))
+    factors = view_of_new(q, q_shape, dtype) if with_q else None, view_of_new(r, r_shape, dtype)
+    factor_into(array, *factors) if kernels is None else by_householder(kernels, array, *factors)
     return q, r
 
 
@@ -246,6 +250,72 @@ def qr(A: torch.Tensor, mode: str = "reduced", *, out: Any = None) -> Any:
             (x if x.shape == y.shape else x.resize_(y.shape)).copy_(y) for x, y in zip(out, factors, strict=True)
         ]
     return torch.return_types.linalg_qr(tuple(factors))
+
+
+def svd(A: torch.Tensor, full_matrices: bool = True, *, driver: str | None = None, out: Any = None) -> Any:
+    """As `torch.linalg.svd`. On the CPU it is faster for tall and wide matrices, with full_matrices=False.
+
+    Parameters
+    ----------
+    A : Tensor
+        A tensor (..., m, n).
+    full_matrices
+        True, the default, leaves the call to PyTorch.
+    driver, out
+        Giving either leaves the call to PyTorch.
+
+    Returns
+    -------
+    tuple of Tensors
+        PyTorch's named tuple `(U, S, Vh)`. They have gradients of any order where PyTorch's have.
+
+    Raises
+    ------
+    LinAlgError, RuntimeError
+        As PyTorch does.
+
+    Examples
+    --------
+    >>> import torch, mrcqr.torch
+    >>> mrcqr.torch.svd(torch.eye(50_000, 2) * torch.tensor([2, 3]), full_matrices=False).S
+    tensor([3., 2.])
+    """
+    if full_matrices is False and driver is None and out is None and (found := thin_svd(A)) is not None:
+        return torch.return_types.linalg_svd(found)
+    return _their_svd(A, full_matrices, driver=driver, **({} if out is None else {"out": out}))
+
+
+def svdvals(A: torch.Tensor, *, driver: str | None = None, out: Any = None) -> Any:
+    """As `torch.linalg.svdvals`. On the CPU it is faster for tall and wide matrices.
+
+    Parameters
+    ----------
+    A : Tensor
+        A tensor (..., m, n).
+    driver, out
+        Giving either leaves the call to PyTorch.
+
+    Returns
+    -------
+    Tensor
+        The singular values, the largest first. They have a gradient whatever the rank.
+
+    Raises
+    ------
+    LinAlgError, RuntimeError
+        As PyTorch does.
+
+    Examples
+    --------
+    >>> import torch, mrcqr.torch
+    >>> a = torch.eye(50_000, 2, requires_grad=True)
+    >>> mrcqr.torch.svdvals(a).sum().backward()
+    >>> torch.allclose(a.grad, a)
+    True
+    """
+    if driver is None and out is None and (values := singular_values(A)) is not None:
+        return values
+    return _their_svdvals(A, driver=driver, **({} if out is None else {"out": out}))
 
 
 def _require_usable(a: torch.Tensor, out: Any) -> None:

@@ -19,8 +19,9 @@ SECTIONS = {
     "Solvers": "lstsq LstsqResult RunningQR pivoted_qr PivotedResult svd randomized_svd SVDResult orthogonalize "
     "OrthogonalizeResult",
     "Helpers": "estimate_condition ConditionEstimate suggest_precision clear_cache",
-    "Other libraries' signatures": "linalg.qr linalg.lstsq linalg.svd scipy.qr scipy.lstsq scipy.svd "
-    "scipy.svdvals scipy.orth torch.qr jax.qr",
+    "Other libraries' signatures": "linalg.qr linalg.lstsq linalg.svd linalg.svdvals linalg.cond linalg.matrix_rank "
+    "linalg.pinv linalg.norm linalg.matrix_norm scipy.qr scipy.rq scipy.lstsq scipy.svd scipy.svdvals scipy.orth "
+    "scipy.pinv scipy.polar scipy.norm torch.qr torch.svd torch.svdvals jax.qr",
     "Errors": "MrcqrError InputError InputTypeError AccuracyError PlanClosedError BackendError OutOfMemoryError "
     "RankWarning",
 }

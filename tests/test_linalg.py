@@ -15,14 +15,17 @@ from .support.guarantee import assert_guarantee, widen
 from .support.matrices import conditioned, gaussian, of_rank
 from .support.whose_code import SIZES, watch
 
+NAMES = ("qr", "lstsq", "svd", "svdvals", "cond", "matrix_rank", "pinv", "norm", "matrix_norm")
 TALL = conditioned(20_000, 32, 1e6)  # beyond the crossovers, with or without the compiled code
 
 
 class InNumpysPlace:
     @pytest.fixture(autouse=True, params=SIZES)
     def patched(self, request, monkeypatch):
-        for name in ("qr", "lstsq", "svd"):
-            monkeypatch.setattr(np.linalg, name, watch(monkeypatch, linalg, name, request.param))
+        for name in NAMES:
+            watched = watch(monkeypatch, linalg, name, request.param)
+            for module in (np.linalg, numpys):
+                monkeypatch.setattr(module, name, watched, raising=False)
         assert numpys.linalg.qr.__wrapped__ is linalg.qr
 
 
@@ -38,7 +41,37 @@ class TestSVD(InNumpysPlace, numpys.TestSVD):
     pass
 
 
-@pytest.mark.parametrize("name", ["qr", "lstsq", "svd"])
+class TestCond(InNumpysPlace, numpys.TestCond):
+    test_nan = None  # which NumPy itself never runs
+
+
+class TestMatrixRank(InNumpysPlace, numpys.TestMatrixRank):
+    pass
+
+
+class TestPinv(InNumpysPlace, numpys.TestPinv):
+    pass
+
+
+class TestNormDouble(InNumpysPlace, numpys.TestNormDouble):
+    pass
+
+
+class TestNormSingle(InNumpysPlace, numpys.TestNormSingle):
+    pass
+
+
+class TestNormInt64(InNumpysPlace, numpys.TestNormInt64):
+    pass
+
+
+class TestItsOtherTests(InNumpysPlace):
+    @pytest.mark.parametrize("name", ["test_pinv_rtol_arg", "test_reduced_rank", "test_matrix_norm"])
+    def test_function(self, name):
+        getattr(numpys, name)()
+
+
+@pytest.mark.parametrize("name", NAMES)
 def test_the_signatures(name):
     def parameters(module):
         return [(x.name, x.kind, x.default) for x in inspect.signature(getattr(module, name)).parameters.values()]
@@ -48,7 +81,7 @@ def test_the_signatures(name):
 
 @pytest.fixture
 def only_ours(monkeypatch):
-    for name in ("qr", "lstsq", "svd"):
+    for name in NAMES:
         monkeypatch.setattr(linalg, f"_their_{name}", None)
 
 
@@ -118,6 +151,13 @@ CALLS = {
     **{f"qr {mode}": ("qr", mode) for mode in ("reduced", "r", "raw", "economic", "nonsense")},
     "thin svd": ("svd", False),
     "singular values": ("svd", True, False),
+    **{name: (name,) for name in ("svdvals", "cond", "matrix_rank", "pinv")},
+    "inverse cond": ("cond", -2),
+    "cond in another norm": ("cond", "fro"),
+    "rank above a size": ("matrix_rank", 130),
+    "pinv, cut off": ("pinv", 0.4),
+    **{f"norm {order}": ("norm", order) for order in (2, -2, "nuc", "fro", "nonsense")},
+    "norms": ("norm", "nuc", (-1, -2), True),
     "lstsq": ("lstsq", B),
     "lstsq of a vector": ("lstsq", B[:, 0].astype("f4")),
 }
@@ -130,7 +170,7 @@ def test_every_kind_of_input_as_numpy_has_it(name, call, sizes, monkeypatch):
     function, *rest = CALLS[call]
     both = watch(monkeypatch, linalg, function, sizes), getattr(np.linalg, function)
     ours, theirs = (outcome(each, INPUTS[name], *rest) for each in both)
-    assert_alike(ours, theirs, signed=function == "lstsq")
+    assert_alike(ours, theirs, signed=function in ("lstsq", "pinv"))
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
-from scipy.linalg.tests import test_basic, test_decomp
+from scipy.linalg.tests import test_basic, test_decomp, test_decomp_polar
 
 import mrcqr
 import mrcqr.scipy as ours
@@ -17,7 +17,7 @@ from .support.matrices import conditioned, of_rank
 from .support.whose_code import SIZES, watch
 from .test_linalg import INPUTS, TALL, A, B, assert_alike, outcome, spoiled
 
-NAMES = ("qr", "lstsq", "svd", "svdvals", "orth")
+NAMES = ("qr", "lstsq", "svd", "svdvals", "orth", "rq", "pinv", "polar", "norm")
 THEIRS = {name: getattr(scipy.linalg, name) for name in NAMES}
 # These compare our factors with those of `qr_multiply`. They too must pass, once ours have LAPACK's signs.
 ON_LAPACKS_SIGNS = {
@@ -47,7 +47,7 @@ class InScipysPlace:
             pytest.skip("demands that the input is destroyed")
         for name in NAMES:
             monkeypatch.setattr(ours, name, watch(monkeypatch, ours, name, request.param))
-            for module in (scipy.linalg, test_basic, test_decomp):
+            for module in (scipy.linalg, test_basic, test_decomp, test_decomp_polar):
                 monkeypatch.setattr(module, name, getattr(ours, name), raising=False)
         if request.node.originalname in ON_LAPACKS_SIGNS:
             monkeypatch.setattr(test_decomp, "qr", with_lapacks_signs)
@@ -67,6 +67,25 @@ class TestSVD(InScipysPlace, test_decomp.TestSVD_GESDD):
 
 class TestSVDVals(InScipysPlace, test_decomp.TestSVDVals):
     pass
+
+
+class TestRQ(InScipysPlace, test_decomp.TestRQ):
+    pass
+
+
+class TestPinv(InScipysPlace, test_basic.TestPinv):
+    pass
+
+
+class TestMatrixNorms(InScipysPlace, test_basic.TestMatrixNorms):
+    pass
+
+
+class TestPolar(InScipysPlace):
+    @pytest.mark.parametrize("name", ["test_precomputed_cases", "test_verify_cases"])
+    def test_function(self, name):
+        assert test_decomp_polar.polar is ours.polar
+        getattr(test_decomp_polar, name)()
 
 
 class TestOrth(InScipysPlace):
@@ -103,6 +122,11 @@ CALLS = {
     "svd, nonsense": ("svd", False, True, False, True, "gesvj"),
     "svdvals": ("svdvals",),
     "orth": ("orth",),
+    "pinv": ("pinv",),
+    "polar": ("polar",),
+    "polar, nonsense": ("polar", "up"),
+    **{f"rq, {mode}": ("rq", False, None, mode) for mode in ("economic", "r", "nonsense")},
+    **{f"norm {order}": ("norm", order) for order in (2, -2, "nuc", 1)},
     "lstsq": ("lstsq", B),
     "lstsq of a vector": ("lstsq", B[:, 0].astype("f4")),
     "lstsq of bytes": ("lstsq", (9 * B).astype("i1")),
@@ -124,7 +148,7 @@ def test_every_kind_of_input_as_scipy_has_it(name, call, sizes, monkeypatch):
         both, rest = [partial(qr, **keywords) for qr in both], []
     for_them = A if (name, function) == ("big-endian", "qr") else KINDS[name]  # which SciPy 1.18 misreads
     found, wanted = outcome(both[0], KINDS[name], *rest), outcome(both[1], for_them, *rest)
-    assert_alike(found, wanted, signed=function == "lstsq")
+    assert_alike(found, wanted, signed=function in ("lstsq", "pinv", "polar"))
 
 
 def test_tall_input_never_reaches_scipy(monkeypatch):
@@ -156,7 +180,7 @@ def test_all_other_names_are_the_librarys(module, library):
     names = {}
     exec(f"from {module.__name__} import *", names)
     assert set(library.__all__) <= names.keys() & set(dir(module)) and names["qr"] is module.qr
-    assert module.norm is library.norm and not hasattr(module, "nonsense") and not hasattr(module, "__path__")
+    assert module.solve is library.solve and not hasattr(module, "nonsense") and not hasattr(module, "__path__")
 
 
 @pytest.mark.parametrize("replacement", [ours.qr, mrcqr.qr])

@@ -50,7 +50,7 @@ def fix_signs(q: Array | None, r: Array) -> None:
         with np.errstate(all="ignore"):
             r[..., : signs.shape[-1], :] *= signs[..., None]
             if q is not None:
-                q *= signs[..., None, :]
+                q[..., : signs.shape[-1]] *= signs[..., None, :]
 
 
 @guarded
@@ -82,6 +82,20 @@ def host_factors(a: Array, dtype: DType, with_q: bool, row_major: bool) -> Any:
     return (q, r) if np.isfinite(r).all() else None
 
 
+def rq_factors(a: Array, with_q: bool) -> Any:
+    """(R, Q or None) of a wide matrix, from the QR of its transpose with the columns reversed. None as above."""
+    *stack, m, _ = a.shape
+    if not engine_gains(tall := a[..., ::-1, :].mT, a.dtype):
+        return None
+    r, q = np.empty((*stack, m, m), a.dtype), np.empty_like(a) if with_q else None
+    turned = r[..., ::-1, ::-1].mT
+    try:
+        qr(tall, "r", out=turned) if q is None else qr(tall, out=(q[..., ::-1, :].mT, turned))
+    except (InputError, AccuracyError):
+        return None
+    return r, q
+
+
 def by_householder(kernels: CompiledKernels, a: Array, q: Array | None, r: Array) -> None:
     """Of a matrix or a stack, into new arrays."""
     if a.ndim == 2 and float_mode.is_default():
@@ -101,7 +115,7 @@ def factor_into(a: Array, q: Array | None, r: Array) -> None:
     """On the host, into new arrays. As in those libraries, NaN gives NaN and no error."""
     if (kernels := householder_kernels(a, r.dtype)) is not None:
         return by_householder(kernels, a, q, r)
-    if a.ndim > 2 and takes_householder(a.shape[-2], a.shape[-1], r.dtype):
+    if a.ndim > 2 and takes_householder(a.shape[-2], a.shape[-1], r.dtype) and not engine_gains(a, r.dtype):
         return _factor_stack(a, q, r)
     mode: Any = "r" if q is None else "reduced"
     try:

@@ -41,7 +41,7 @@ def loss(factor):
 
 
 def test_the_example():
-    assert doctest.testmod(mrcqr.torch) == (0, 4)
+    assert doctest.testmod(mrcqr.torch) == (0, 10)
 
 
 @pytest.mark.parametrize("dtype", "fdFD")
