@@ -21,9 +21,11 @@ from .cpu import (
     jobs,
     krylov,
     many_cores,
+    programs,
     race,
     random_calls,
     scale,
+    shapes,
     small_calls,
     widths,
 )
@@ -49,6 +51,8 @@ SUITES = {
     "random": random_calls.run,
     "jobs": jobs.run,
     "krylov": krylov.run,
+    "shapes": shapes.run,
+    "programs": programs.run,
     "frameworks": frameworks.run,
     "dask": dask_arrays.run,
     "scale": scale.run,
@@ -58,7 +62,8 @@ SUITES = {
     "kernels": _kernel_times,
 }
 _GPU_ONLY = ("everyday", "overhead", "kernels")
-_ON_REQUEST = ("widths", "cores", "cliffs", "small", "random", "jobs", "krylov", "frameworks", "dask", "scale", "text")
+_ON_REQUEST: tuple[str, ...] = ("widths", "cores", "cliffs", "small", "random", "jobs", "krylov", "shapes", "programs")
+_ON_REQUEST += ("frameworks", "dask", "scale", "text")
 _CPU_ONLY = ("race", *_ON_REQUEST)
 
 
