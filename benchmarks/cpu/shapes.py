@@ -103,7 +103,9 @@ def _on_the_svd(bench: Bench) -> Table:
         for kind, a in matrices.items():
             side = ["left"] if name == "polar" and kind == "wide" else []
             theirs, ours = (partial(getattr(module, name), a, *rest, *side) for module in modules)
-            times = bench.race({"peer": theirs, "ours": ours}, 2, ["peer"])
+            # What is handed back runs on BLAS's threads, and so gets the same choice of them.
+            is_handed_back = kind.startswith("rank") and modules is numpy and name in ("cond", "pinv")
+            times = bench.race({"peer": theirs, "ours": ours}, 2, ["peer", "ours"] if is_handed_back else ["peer"])
             row[f"{kind}, {a.shape[0]} x {a.shape[1]}"] = times["peer"] / times["ours"]
         rows.append(row)
     return Table("The drop-ins that rest on an SVD", "Times as fast as the library's own function.", rows)

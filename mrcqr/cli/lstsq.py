@@ -67,5 +67,5 @@ def run(
 def _in_terms_of(terms: list[str], warning: Warning | str) -> str:
     if not isinstance(warning, RankWarning):
         return str(warning)
-    small = ", ".join(terms[column] for column in warning._suspects.columns)
+    small = warning._suspects.listed(terms.__getitem__)
     return f"{warning._suspects.in_words(small)}, which would spoil the fit; --ignore leaves a column out"

@@ -115,8 +115,13 @@ def test_awkward_problems_are_solved_as_numpy_solves_them(device, make, scale):
 @pytest.mark.parametrize("heavy", [1, 5, 12])
 def test_a_few_heavy_columns_cost_no_accuracy(device, heavy):
     a = gaussian(12, 9000) * np.where(np.arange(9000) < heavy, 1e12, 1)
-    x = mrcqr.lstsq(a, b := gaussian(12, seed=5))[0]
+    x = mrcqr.lstsq(a, b := gaussian(12, seed=5), scale=True)[0]
     assert np.abs(a @ x - b).max() < 1e-13
+
+
+def test_a_warning_lists_only_a_few_columns():
+    with pytest.warns(mrcqr.RankWarning, match=r"^columns 1, (\d+, ){8}10 and 8989 more of a are at most"):
+        mrcqr.lstsq(gaussian(12, 9000) * np.where(np.arange(9000), 1, 1e12), gaussian(12, seed=5))
 
 
 def test_an_ordinary_problem_forms_no_q(device):

@@ -165,7 +165,7 @@ def _unlifted(sizes: Array, lifts: Array | None) -> Array:
 
 
 def _warn_of_noise(suspects: Suspects) -> None:
-    numbers = ", ".join(map(str, suspects.columns))
+    numbers = suspects.listed(str)
     subject = f"column {numbers} of a" if len(suspects.columns) == 1 else f"columns {numbers} of a"
     advice = "Pass scale=True if that is only a small unit, or scale=False to drop it as NumPy does"
     warning = RankWarning(f"{suspects.in_words(subject)}, which would spoil x. {advice}")

@@ -7,6 +7,7 @@ triangular solve. Below it, x comes from the truncated SVD of R with unit column
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ _NOISE = 16  # in eps: what a column of R, and so a dependence between columns, 
 _HARMLESS_GROWTH = 8
 REFINED_CONDITION = 100.0
 MOST_REFINEMENTS = 3
+_MOST_LISTED = 10  # columns in a warning
 
 
 class Suspects(NamedTuple):
@@ -29,6 +31,10 @@ class Suspects(NamedTuple):
 
     columns: list[int]
     share: float  # of the largest column's norm, at most
+
+    def listed(self, name_of: Callable[[int], str]) -> str:
+        names, more = ", ".join(map(name_of, self.columns[:_MOST_LISTED])), len(self.columns) - _MOST_LISTED
+        return f"{names} and {more} more" if more > 0 else names
 
     def in_words(self, subject: str) -> str:
         verb = "is" if len(self.columns) == 1 else "are"

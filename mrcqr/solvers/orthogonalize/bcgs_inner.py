@@ -51,14 +51,13 @@ class InnerProductStep:
     def run(self, block: Operand) -> Orthogonalized | None:
         arrays = self._arrays
         q, inner_q = (arrays.empty(block.shape, is_row_major(block)) for _ in range(2))
-        arrays.assign(q, block)
-        self._project(q)
-        gram = self._sweep(self._basis[:, :0], q, None, None, None)
+        gram = self._sweep(self._basis, block, np.vstack([self._overlap(block), self._r]), q, None)[self._k :]
         if not self._once(partial(_is_in_range, gram, self._limits)):  # M is never given NaN
             return None
         self._precondition(q, gram)
         for _ in range(_MOST_APPLICATIONS):
-            self._project(q)
+            if self._k:
+                arrays.accumulate(q, self._basis, -self._overlap(q))
             product = self._metric.apply(q)
             if (factor := self._inner_factor(q, product)) is None:
                 return None
@@ -80,12 +79,14 @@ class InnerProductStep:
     def _sweep(self, basis: Operand, x: Operand, *rest: Operand | None) -> Array:
         return self._call.shards.add_up(lambda: np.asarray(self._arrays.project(basis, x, *rest), wide(self._dtype)))
 
-    def _project(self, q: Operand) -> None:
-        if self._k:
-            self.count += 1
-            overlap = self._sweep(self._images, q, None, None, None)[: self._k].astype(self._dtype)
-            self._c = self._once(lambda: self._c + overlap @ self._r)
-            self._arrays.accumulate(q, self._basis, -overlap)
+    def _overlap(self, x: Operand) -> Array:
+        """With the basis. It is added to c, so the caller must take it off x."""
+        if not self._k:
+            return self._c
+        self.count += 1
+        overlap = self._sweep(self._images, x, None, None, None)[: self._k].astype(self._dtype)
+        self._c = self._once(lambda: self._c + overlap @ self._r)
+        return overlap
 
     def _divide(self, q: Operand, triangle: Array) -> None:
         self._arrays.substitute(q, triangle)
