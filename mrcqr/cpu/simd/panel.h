@@ -21,6 +21,28 @@ INLINE void NAME(deal)(const int inward, const int count, real *restrict run, re
     }
 }
 
+#if LANES == 16
+/* Between 16 rows of at most 8 reals, two to a vector, and their columns. Seven unzips would make a whole turn. */
+INLINE void NAME(turn_short_rows)(const int inward, real *rows, ptrdiff_t row_step, ptrdiff_t n, real *columns, ptrdiff_t step) {
+    const unsigned low = (1u << n) - 1, high = low << 8;
+    vector x[8], next[8];
+    UNROLL for (int i = 0; i < 8; i++) {
+        real *const row = rows + 2 * i * row_step;
+        if (inward) x[i] = (vector)((NAME(bits))OP(maskz_loadu)(low, row) | (NAME(bits))OP(maskz_loadu)(high, row + row_step - 8));
+        else x[i] = i < n ? OP(load)(columns + i * step) : OP(setzero)();
+    }
+    UNROLL for (int round = 0; round < 4 - inward; round++) {
+        UNROLL for (int i = 0; i < 4; i++) next[i] = ALTERNATE(x[2 * i], x[2 * i + 1], 0), next[i + 4] = ALTERNATE(x[2 * i], x[2 * i + 1], 1);
+        UNROLL for (int i = 0; i < 8; i++) x[i] = next[i];
+    }
+    UNROLL for (int i = 0; i < 8; i++) {
+        real *const row = rows + 2 * i * row_step;
+        if (!inward) OP(mask_storeu)(row, low, x[i]), OP(mask_storeu)(row + row_step - 8, high, x[i]);
+        else if (i < n) OP(store)(columns + i * step, x[i]);
+    }
+}
+#endif
+
 /* Between the view's rows from `first` on, and the columns that start at `inside`. */
 INLINE void NAME(exchange)(const int inward, const View *view, ptrdiff_t first, real *inside, ptrdiff_t step,
                            ptrdiff_t rows, Ahead *ahead) {
@@ -54,8 +76,12 @@ INLINE void NAME(exchange)(const int inward, const View *view, ptrdiff_t first, 
             else NAME(turn_square)(outside + i * row_step + j, row_step, inside + j * step + i, step);
         }
     }
-    /* Short rows that adjoin make squares too, which reach into the next row. On the way out, that one is written later. */
     ptrdiff_t short_rows = 0;
+#if LANES == 16
+    for (; by_squares && n > 2 && n <= 8 && short_rows < square_rows; short_rows += LANES)
+        request(ahead, COPY_COST * n), NAME(turn_short_rows)(inward, outside + short_rows * row_step, row_step, n, inside + short_rows, step);
+#endif
+    /* Short rows that adjoin make squares too, which reach into the next row. On the way out, that one is written later. */
     if (by_squares && row_step == n && n < LANES && 3 * n > LANES + 2) {
         vector square[LANES] = {0};
         for (; (short_rows + LANES - 1) * n + LANES <= rows * n; short_rows += LANES) {
