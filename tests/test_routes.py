@@ -78,7 +78,11 @@ EXAMPLES = [
         [qr(9000, 1025), qr(9000, 513, dtype=complex), qr(511, 64), qr(1023, 512), qr(2051, 513)],
         [qr(9000, 1024), qr(9000, 512, dtype=complex), qr(512, 64), qr(1024, 512), qr(2052, 513)],
     ),
-    ("< 300,000", [qr(3124, 8)], [qr(3125, 8), qr(512, 1, dtype=complex)]),
+    (
+        "< 300,000",
+        [qr(3124, 8), qr(2, 1249, 4, dtype=complex)],
+        [qr(3125, 8), qr(512, 1, dtype=complex), qr(2, 1250, 4, dtype=complex)],
+    ),
     ("4 MiB", [qr(12_000, 256), qr(2**15, 16), qr(2**16, 16, dtype="f")], [qr(12_001, 256), qr(2**15 + 1, 16)]),
     ("| The method | In every other", [qr(10**6, 20)], []),
     (

@@ -30,6 +30,9 @@ _JOBS: dict[str, tuple[str, str, dict[str, Any], bool]] = {
     "numpy svd": ("numpy", "svd", {"full_matrices": False}, True),
     "numpy svd, values": ("numpy", "svd", {"compute_uv": False}, True),
     "numpy lstsq": ("numpy", "lstsq", {}, True),
+    "numpy cond": ("numpy", "cond", {}, True),
+    "numpy matrix_rank": ("numpy", "matrix_rank", {}, True),
+    "numpy pinv": ("numpy", "pinv", {}, True),
     "scipy qr": ("scipy", "qr", {"mode": "economic"}, True),
     "scipy qr, R": ("scipy", "qr", {"mode": "r"}, False),
     "scipy qr, pivoted": ("scipy", "qr", {"mode": "economic", "pivoting": True}, False),
@@ -37,6 +40,10 @@ _JOBS: dict[str, tuple[str, str, dict[str, Any], bool]] = {
     "scipy svdvals": ("scipy", "svdvals", {}, False),
     "scipy orth": ("scipy", "orth", {}, False),
     "scipy lstsq": ("scipy", "lstsq", {}, False),
+    "scipy rq": ("scipy", "rq", {"mode": "economic"}, False),
+    "scipy pinv": ("scipy", "pinv", {}, False),
+    "torch svd": ("torch", "svd", {"full_matrices": False}, True),
+    "torch svdvals": ("torch", "svdvals", {}, True),
     "torch qr": ("torch", "qr", {}, True),
     "torch qr, R": ("torch", "qr", {"mode": "r"}, True),
 }
@@ -61,7 +68,7 @@ def draw(seed: int, most_entries: float = _MOST_ENTRIES) -> Case:
     job = str(rng.choice(list(_JOBS)))
     while True:
         m, n = up_to(10**6), up_to(1000)
-        m, n = (n, m) if rng.random() < 0.1 else (m, n)
+        m, n = (n, m) if rng.random() < (0.9 if job == "scipy rq" else 0.2) else (m, n)
         stack = (up_to(10**5),) if _JOBS[job][3] and rng.random() < 0.35 else ()
         sides = (up_to(10**5) if rng.random() < 0.5 else 1) if "lstsq" in job else 0
         entries = math.prod(stack) * (m * n + (m + n) * sides + 100)

@@ -31,17 +31,14 @@ _MOST_PASSES = 4  # as in simd/iteration.h
 class CompiledIteration:
     """For one shape and type. It holds no memory, so that any number of threads may share it."""
 
-    def __init__(self, kernels: CompiledKernels, shape: tuple[int, int], sample: SketchSpec, looks_first: bool) -> None:
-        """The sample shows which columns repeat their values.
-
-        With `looks_first`, a matrix is given up at once if a few of its rows show that it would take three passes.
-        """
+    def __init__(self, kernels: CompiledKernels, shape: tuple[int, int], sample: SketchSpec) -> None:
+        """The sample shows which columns repeat their values."""
         dtype, n = kernels.dtype, shape[1]
         self._kernels, self._shape, self._wide = kernels, shape, wide(dtype)
         self._stripes = Panels(shape, dtype).compiled_stripes
         limits = limits_for(dtype, preconditioned=False), limits_for(dtype, preconditioned=True)
-        shifting = cholesky_shift(dtype, n), looks_first
-        self._settings = sampled_rows(sample), panel_rows(kernels, n), self._stripes, *limits, *shifting
+        shift = cholesky_shift(dtype, n)
+        self._settings = sampled_rows(sample), panel_rows(kernels, n), self._stripes, *limits, shift
         # Only a third pass can follow a shift, and so a dependent column.
         self._noises = [(PERTURBATION_SIZE if passes > 2 else 2) * epsilon(dtype) for passes in range(_MOST_PASSES + 1)]
 

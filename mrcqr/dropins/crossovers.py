@@ -15,7 +15,7 @@ from ..backend import Array, DType
 from ..base.dense import Reflectors, column_maxima
 from ..cpu.householder import kernels_of
 from ..cpu.runtime.compiled import CompiledKernels, vector_bits
-from ..engine.routes import SHORT_ROWS, has_many_rhs, iterates_on_a_cpu, takes_householder
+from ..engine.routes import LEAST_COMPLEX_WORK, SHORT_ROWS, has_many_rhs, iterates_on_a_cpu, takes_householder
 from ..methods.limits import GUARANTEE, ITERATED_COLUMNS, epsilon
 
 _BLOCKED_COLUMNS = 64  # beyond which LAPACK is blocked, and near the machine's peak
@@ -35,21 +35,18 @@ def looks_regular(a: Array, dtype: DType) -> bool:
         return bool((r.diagonal().real > GUARANTEE * epsilon(dtype) * column_maxima(r)).all())
 
 
-def _handicap(dtype: DType, pace: int) -> int:
-    return pace * (1 if dtype.kind == "f" and vector_bits() else 2)
-
-
 def _repays_set_up(m: int, n: int, dtype: DType, pace: int) -> bool:
-    if iterates_on_a_cpu(m, n, dtype, vector_bits()):
-        return True
+    if iterates_on_a_cpu(m, n, dtype, vector_bits()):  # on shorter matrices, three passes would lose too much
+        return m >= 4 * n if dtype.kind == "f" else m >= 8 * n > 8 and m * n * (n + 4) >= LEAST_COMPLEX_WORK * pace
     if takes_householder(m, n, dtype):
         return False
-    handicap = _handicap(dtype, pace)
     if n > _BLOCKED_COLUMNS:
-        return m >= 24 * n * min(handicap, 2)
+        return m >= 24 * n * (pace if dtype.kind == "f" and vector_bits() else 2)
+    if vector_bits():
+        return n > 2 or pace == 1
     if n >= 8:
         return dtype.kind == "f" or m * n >= 2**18
-    return n > 3 * (handicap > 1) and m * n >= 2**17 * handicap**2
+    return n > 3 and m * n >= 2**19 * pace**2
 
 
 def engine_gains(a: Array, dtype: DType, pace: int = 1) -> bool:

@@ -21,7 +21,7 @@ A has m rows and n columns, which make N real ones, and b has k. Read each table
 | --- | --- |
 | The method | The method or sketch is not "auto", there is no compiled code, or A is not in one process's memory. |
 | The method | N > 1024, or m < 512, or m < 2N, or both N > 512 and m < 4N. |
-| The method | A is real, and mn(n + 4) < 300,000. |
+| The method | A is real and mn(n + 4) < 300,000, or A is a stack and mn(n + 4) < 40,000. |
 | Iterated | m <= 12,000, or A takes at most 4 MiB. |
 | The method | In every other case. |
 
@@ -89,8 +89,8 @@ _LEAST_BATCH = 3
 _BATCHED_ENTRIES = {"lstsq": 2**13, "svd": 2**15, "pivoted_qr": 2**15}  # of a matrix, on the CPU
 
 _LEAST_ITERATED_ROWS, _LEAST_ITERATED_WORK = 512, 300_000
+LEAST_COMPLEX_WORK = 40_000  # mn (n + 4), in which LAPACK is done before the iteration has been called
 _MOST_ITERATED_ROWS, _MOST_ITERATED_BYTES = 12_000, 2**22
-_LOOKING_ROWS, _LOOKING_BYTES = 3000, 2**20  # from here on, a sample of rows beats three passes
 
 _OLDEST_FUSED = 80  # the kernels' registers have been checked from this architecture on
 _WIDEST_FUSED = 512  # beyond it, trsm is mostly large gemms itself
@@ -123,7 +123,7 @@ def _route(job: Job, options: Options, bits: int, traits: Traits | None, recompu
     route = route._replace(method=_method(route, bits, traits), sides=_sides(route))
     if traits is not None:
         route = _on_a_gpu(route, traits, recomputes)
-    elif _is_default_on_a_cpu(route) and iterates_on_a_cpu(*shape, job.dtype, bits):
+    elif _is_default_on_a_cpu(route) and iterates_on_a_cpu(*shape, job.dtype, bits, job.stack is not None):
         route = route._replace(is_iterated=True, iteration=_compiled_iteration(route, bits))
     is_small = backend == "cpu" and job.all_rows is None and 0 < m * shape[1] <= CALLING_THREAD_ENTRIES
     route = route._replace(
@@ -211,24 +211,23 @@ def _is_default_on_a_cpu(route: Route) -> bool:
     return is_default and route.backend == "cpu" and route.job.place == "memory" and route.job.all_rows is None
 
 
-def iterates_on_a_cpu(m: int, n: int, dtype: DType, bits: int) -> bool:
+def iterates_on_a_cpu(m: int, n: int, dtype: DType, bits: int, is_stack: bool = False) -> bool:
     """Below these sizes Householder QR is as fast. Above them, a sample of rows costs less than a further sweep."""
     reals = 2 * n if dtype.kind == "c" else n
     least_rows = max(_LEAST_ITERATED_ROWS, (2 if reals <= MOST_COLUMNS else 4) * reals)
     if not (bits and 0 < reals <= MOST_SQUARE_COLUMNS and m >= least_rows):
         return False
-    if dtype.kind == "f" and m * n * (n + 4) < _LEAST_ITERATED_WORK:
+    if m * n * (n + 4) < (_LEAST_ITERATED_WORK if dtype.kind == "f" else LEAST_COMPLEX_WORK if is_stack else 0):
         return False
     return m <= _MOST_ITERATED_ROWS or m * n * dtype.itemsize <= _MOST_ITERATED_BYTES
 
 
 def _compiled_iteration(route: Route, bits: int) -> CompiledIteration:
-    (m, n), dtype = route.shape, route.job.dtype
+    dtype = route.job.dtype
     kernels = kernels_for(dtype, 1, bits)
     assert kernels is not None
     sample = SketchPolicy(route.options, route.shape, dtype, route.sketch, route.lowest_precision).sample
-    is_long = route.method == "auto" and m >= _LOOKING_ROWS and m * n * dtype.itemsize >= _LOOKING_BYTES
-    return CompiledIteration(kernels, route.shape, sample, looks_first=is_long)
+    return CompiledIteration(kernels, route.shape, sample)
 
 
 def _may_fuse(route: Route, traits: Traits) -> bool:

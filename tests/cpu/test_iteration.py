@@ -5,6 +5,7 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import mrcqr
+from mrcqr.cpu.runtime import blas_threads
 from mrcqr.cpu.runtime.compiled import vector_bits
 
 from ..support.guarantee import adjoint, assert_guarantee, assert_same_gram, orthogonality
@@ -50,6 +51,12 @@ def test_what_no_single_pass_can_take(device, shape, dtype):
 
 
 @every_type
+def test_dependent_columns_need_no_sketch(device, dtype):
+    a = gaussian(8192, 50, dtype=dtype) @ gaussian(50, 64, dtype=dtype, seed=1)
+    assert device.factor(a).method == "iterated_cholqr"
+
+
+@every_type
 @pytest.mark.parametrize("shape", [(1024, 32), (520, 100)], ids=str)
 def test_at_every_condition_number(device, shape, dtype):
     for digits in np.linspace(0.3, 1.2, 10) * -np.log10(np.finfo(dtype).eps):
@@ -71,6 +78,7 @@ def test_the_bits_do_not_depend_on_the_threads(device, monkeypatch, shape, passe
     a = taking(passes, np.prod(shape[:-1]), shape[-1], dtype).reshape(shape)
     with threadpool_limits(1):
         expected = mrcqr.qr(a)
+    monkeypatch.setattr(blas_threads, "cores", lambda: 5)
     for threads in "235":
         monkeypatch.setenv("MRCQR_NUM_THREADS", threads)
         assert all(map(np.array_equal, mrcqr.qr(a), expected))

@@ -60,7 +60,7 @@ BASIS = np.linalg.qr(conditioned(len(A), 20, 1))[0]
 JOBS = {
     "a sample": lambda: mrcqr.qr(A),
     "scaled and perturbed": lambda: mrcqr.qr(DEFICIENT),
-    "many columns": lambda: mrcqr.qr(conditioned(9000, 70, 1e3, np.complex64), out=(None, None)),
+    "many columns": lambda: mrcqr.qr(conditioned(13_000, 70, 1e3, np.complex64), out=(None, None)),
     "converted": lambda: mrcqr.qr(DEFICIENT.astype(">f8")),
     "rand_cholqr": lambda: mrcqr.qr(A, method="rand_cholqr"),
     "lstsq": lambda: mrcqr.lstsq(DEFICIENT[:, 1:], DEFICIENT[:, 0], scale=True, sketch="sparse"),

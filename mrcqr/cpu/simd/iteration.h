@@ -19,7 +19,6 @@ typedef struct {
     ptrdiff_t reals, sample_rows, panel_rows, stripes, workers;
     Limits bare, preconditioned;
     double shift;
-    int looks_first; /* at a few rows, and gives up if they need a shift: a sample is then the cheaper preconditioner */
 } Iteration;
 
 enum { GIVEN_UP = 0, OUT_OF_MEMORY = -1 };
@@ -63,21 +62,6 @@ STEP void column_norms(const Square *gram, double *norms) {
     for (ptrdiff_t j = 0; j < gram->n; j++) norms[j] = sqrt(row_of(gram, j - j % gram->reals)[j - j % gram->reals]);
 }
 
-static int needs_a_shift(const Iteration *job, double pivot) { return !(pivot >= job->shift / 8); }
-
-/* By about 1.5n rows at an odd distance. `squares` has room for two. */
-STEP int looks_singular(const Iteration *job, const Square *squares, char *work, double *sums) {
-    const ptrdiff_t distance = job->source.rows / (3 * squares->n / job->reals / 2 + 32) | 1;
-    double norms[MOST_COLUMNS], sum_error[2 * MOST_COLUMNS];
-    Iteration few = *job;
-    few.source.rows /= distance, few.stripes = squares->n < SHARED_COLUMNS ? 1 : MIN(job->stripes, 2);
-    for (View *part = few.source.parts; part < few.source.parts + few.source.count; part++)
-        part->rows = few.source.rows, part->row_step *= distance;
-    if (sweep_x(&few, NULL, 0, PLAIN, NULL, work, sums) != DONE) return 1;
-    round_gram(sums, squares, sum_error), column_norms(squares, norms);
-    return !cholesky_of(squares, 1, 1, squares + 1) || needs_a_shift(job, least_pivot(squares + 1, norms));
-}
-
 /* The n x n steps of one pass, in two halves that need nothing of each other. */
 typedef struct {
     const Square *gram, *factor, *inverse, *spare;
@@ -106,7 +90,6 @@ STEP int make_passes(const Iteration *job, const Square *squares, char *work, do
     const Square *const gram = squares, *const factors = squares + 3;
     const ptrdiff_t n = gram->n, reals = job->reals, columns = n / reals, halves = n < SHARED_COLUMNS || job->workers < 2 ? 1 : 2;
     double shares[MOST_COLUMNS], norms[MOST_COLUMNS], sum_error[2 * MOST_COLUMNS];
-    if (job->looks_first && looks_singular(job, squares, work, sums)) return GIVEN_UP;
     if (job->set->repeats(&job->source, job->sample, job->sample_rows, shares) > MOST_REPEATS) return GIVEN_UP;
 
     for (int pass = 0, follows_a_shift = 0; pass < MOST_PASSES; pass++) {
@@ -129,7 +112,7 @@ STEP int make_passes(const Iteration *job, const Square *squares, char *work, do
         if (run_in_stripes(&(Task){judge_half, &judgement, 2, 1}, halves, halves, work, &(Watch){.interval = INFINITY}, NULL) != DONE)
             return OUT_OF_MEMORY;
 
-        follows_a_shift = needs_a_shift(job, judgement.pivot);
+        follows_a_shift = !(judgement.pivot >= job->shift / 8);
         if (!follows_a_shift && !judgement.is_refused) return pass + 1;
         if (follows_a_shift && (pass + 2 >= MOST_PASSES || !cholesky_of(gram, 1 + job->shift, 1, factors + pass))) break;
     }

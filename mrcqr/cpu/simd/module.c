@@ -200,9 +200,9 @@ static const int64_t *rows_within(Call *call, int index, ptrdiff_t *count, ptrdi
 }
 
 /* (set, parts, q, keeps_x, r, factors, the sample's rows, panel_rows, stripes, limits with no solve, limits after one,
- * shift, looks_first, workers) -> the passes made, or 0 */
+ * shift, workers) -> the passes made, or 0 */
 METHOD(iterate) {
-    BEGIN(14);
+    BEGIN(13);
     Iteration job = {kernels(&call), source_of(&call, 1), view_of(&call, arguments[2], real_size(&call)), number(&call, 3)};
     const ptrdiff_t n = job.source.columns, reals = job.reals = job.source.parts[0].reals;
     if (!ready(n >= 1 && n <= MOST_COLUMNS && n % reals == 0)) return end(&call, NULL);
@@ -210,8 +210,8 @@ METHOD(iterate) {
     job.sample = rows_within(&call, 6, &job.sample_rows, job.source.rows);
     job.panel_rows = number(&call, 7), job.stripes = number(&call, 8);
     job.bare = limits_of(&call, 9), job.preconditioned = limits_of(&call, 10);
-    job.shift = PyErr_Occurred() ? 0 : PyFloat_AsDouble(arguments[11]), job.looks_first = number(&call, 12);
-    job.workers = MIN(number(&call, 13), MOST_WORKERS);
+    job.shift = PyErr_Occurred() ? 0 : PyFloat_AsDouble(arguments[11]);
+    job.workers = MIN(number(&call, 12), MOST_WORKERS);
     if (!ready(job.r && has_shape(&job.q, job.source.rows, n) && (job.q.data || !(job.keeps_x || job.factors)) &&
                job.panel_rows > 0 && job.panel_rows % (DEPTH * job.set->lanes) == 0 && job.stripes > 0 && job.workers > 0))
         return end(&call, NULL);
