@@ -78,7 +78,7 @@ def _row(m: int, n: int, rounds: int) -> dict[str, Cell]:
 
 
 def run(bench: Bench) -> None:
-    m = 2**14 if bench.quick else 2**20
+    m = 2**17 if bench.quick else 2**20  # a shorter one is iterated, in a single call of the kernels
     widths = [n for n in ((8,) if bench.quick else (8, 20, 64, 200)) if kernels_for(np.dtype(float), n)]
     with mock.patch.dict(os.environ, MRCQR_NUM_THREADS="1"):
         rows = [_row(m, n, 7 if n < 100 else 3) for n in bench.steps(widths, "cores")]

@@ -71,7 +71,7 @@ def test_auto_skips_the_sketch_for_a_well_conditioned_matrix(device):
 
 @pytest.mark.parametrize("options", [{}, {"precision": "half"}, {"precision": "single"}], ids=str)
 @pytest.mark.thorough
-def test_the_papers_sweep(device, options):
+def test_the_papers_sweep(device, no_iteration, options):
     """At a sixteenth of its height; the accuracy benchmark runs it whole."""
     for exponent in range(2, 17, 2):
         a = conditioned(2**13, 50, 10.0**exponent)
