@@ -6,9 +6,10 @@ Every other name is SciPy's own. Whatever we cannot speed up, or would refuse, g
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import scipy.linalg
@@ -40,6 +41,7 @@ _IS_1_18 = np.lib.NumpyVersion(scipy.__version__) >= "1.18.0"
 _NO_LWORK = inspect.signature(_their_qr).parameters["lwork"].default  # None until SciPy 1.18, which warns even of that
 _WHOLE_KINDS = "iu" if _IS_1_18 else "biu"  # it warns of bool
 _LSTSQ_DRIVERS, _SVD_DRIVERS = ("gelsd", "gelss", "gelsy"), ("gesdd", "gesvd")
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def _taken(given: Any, least_axes: int = 2, stacks: bool = _TAKES_STACKS) -> Array | None:
@@ -303,6 +305,22 @@ def orth(A: Any, rcond: float | None = None) -> Any:
     return _their_orth(A, rcond)
 
 
+def _with_old_spellings(ours: _Function) -> _Function:
+    """SciPy 1.13's `pinv` also takes `cond`, `rcond` and positional options, with a warning. Such calls go to it."""
+    theirs = inspect.signature(_their_pinv)
+    if "rcond" not in theirs.parameters:
+        return ours
+
+    @wraps(ours)
+    def either(*arguments: Any, **keywords: Any) -> Any:
+        is_old = len(arguments) > 1 or "cond" in keywords or "rcond" in keywords
+        return (_their_pinv if is_old else ours)(*arguments, **keywords)
+
+    either.__signature__ = theirs  # type: ignore[attr-defined]
+    return cast(_Function, either)
+
+
+@_with_old_spellings
 def pinv(
     a: Any,
     *,

@@ -27,7 +27,10 @@ def watch(monkeypatch, module, name, sizes):
 
     @wraps(function)
     def watched(*arguments, **keywords):
-        call = inspect.signature(function).bind(*arguments, **keywords)
+        try:
+            call = inspect.signature(function).bind(*arguments, **keywords)
+        except TypeError:  # SciPy 1.13's pinv takes more than its signature says
+            return function(*arguments, **keywords)
         call.apply_defaults()
         is_ours = _is_ours(module, name, call.arguments, sizes)
         handed_back.clear()
