@@ -59,6 +59,12 @@ def _taken(given: Any, least_axes: int = 2, stacks: bool = _TAKES_STACKS) -> Arr
     return array.astype(scipy.linalg.find_best_blas_type([array])[1]) if array.dtype.kind in _WHOLE_KINDS else None
 
 
+def _native(given: Any) -> Any:
+    """What we hand back. SciPy 1.18's QR and SVD misread the other byte order."""
+    is_swapped = isinstance(given, np.ndarray) and not given.dtype.isnative
+    return given.astype(given.dtype.newbyteorder("=")) if is_swapped else given
+
+
 def qr(
     a: Any,
     overwrite_a: bool = False,
@@ -101,9 +107,8 @@ def qr(
     array([[5.]])
     """
     if mode not in ("economic", "r"):
-        return _their_qr(a, overwrite_a, lwork, mode, pivoting, check_finite)
+        return _their_qr(_native(a), overwrite_a, lwork, mode, pivoting, check_finite)
     if lwork is _NO_LWORK and (array := _taken(a)) is not None:
-        a = array  # SciPy 1.18 misreads the other byte order
         ours = None if pivoting else host_factors(array, array.dtype, mode != "r", is_row_major(array))
         if ours is not None:
             return _packed([_padded(ours[1], array)] if mode == "r" else ours)
@@ -111,7 +116,7 @@ def qr(
             with suppress(InputError, AccuracyError):
                 *q, r, order = _our_pivoted_qr(array, 0, mode="r" if mode == "r" else "reduced")
                 return _packed((*q, r, order) if q else (_padded(r, array), order))
-    found = _their_qr(a, overwrite_a, lwork, mode, pivoting, check_finite)
+    found = _their_qr(_native(a), overwrite_a, lwork, mode, pivoting, check_finite)
     factors = [found] if isinstance(found, np.ndarray) else found
     fix_signs(*((None, factors[0]) if mode == "r" else factors[:2]))
     return found
@@ -155,11 +160,11 @@ def rq(
     if is_thin and (array := _taken(a)) is not None and (ours := rq_factors(array, mode != "r")) is not None:
         r, q = ours
         if q is not None:
-            return _packed(ours)
+            return _packed(ours, is_looped=True)
         whole = np.zeros(array.shape, r.dtype)
         whole[..., -r.shape[-1] :] = r
         return whole
-    found = _their_rq(a, overwrite_a, lwork, mode, check_finite)
+    found = _their_rq(_native(a), overwrite_a, lwork, mode, check_finite)
     r, q = (found, None) if mode == "r" else found
     fix_signs(None if q is None else q[..., ::-1, :].mT, _turned(r))
     return found
@@ -170,9 +175,9 @@ def _turned(r: Array) -> Array:
     return r[..., ::-1, ::-1].mT
 
 
-def _packed(results: Sequence[Array]) -> Any:
-    """Before 1.18, SciPy gives a stack's results as a list, or a single one bare."""
-    if results[0].ndim == 2 or _IS_1_18:
+def _packed(results: Sequence[Array], is_looped: bool = not _IS_1_18) -> Any:
+    """Where SciPy loops over a stack in Python, it gives the results as a list, or a single one bare."""
+    if results[0].ndim == 2 or not is_looped:
         return tuple(results)
     return list(results) if len(results) > 1 else results[0]
 
@@ -229,7 +234,7 @@ def svd(
     is_ours = not (full_matrices and compute_uv) and lapack_driver in _SVD_DRIVERS
     if is_ours and (found := _thin_svd(a, bool(compute_uv))) is not None:
         return found
-    return _their_svd(a, full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver)
+    return _their_svd(_native(a), full_matrices, compute_uv, overwrite_a, check_finite, lapack_driver)
 
 
 def _thin_svd(a: Any, compute_uv: bool) -> Any:
@@ -269,7 +274,7 @@ def svdvals(a: Any, overwrite_a: bool = False, check_finite: bool = True) -> Any
     array([3., 2.])
     """
     values = _thin_svd(a, compute_uv=False)
-    return _their_svdvals(a, overwrite_a, check_finite) if values is None else values
+    return _their_svdvals(_native(a), overwrite_a, check_finite) if values is None else values
 
 
 def orth(A: Any, rcond: float | None = None) -> Any:
@@ -302,7 +307,7 @@ def orth(A: Any, rcond: float | None = None) -> Any:
         cut_off = spectra.CutOff(epsilon(array.dtype) * max(array.shape) if rcond is None else rcond)
         if (found := spectra.thin_svd(array, array.dtype, cut_off)) is not None:
             return found.U[:, : np.count_nonzero(cut_off.keeps(found.S))]
-    return _their_orth(A, rcond)
+    return _their_orth(_native(A), rcond)
 
 
 def _with_old_spellings(ours: _Function) -> _Function:
@@ -364,7 +369,7 @@ def pinv(
         share = max(array.shape[-2:]) * epsilon(array.dtype) if rtol is None else rtol
         if (found := spectra.pseudo_inverse(array, array.dtype, spectra.CutOff(share, atol or 0))) is not None:
             return _packed(found) if return_rank else found[0]
-    return _their_pinv(a, atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite)
+    return _their_pinv(_native(a), atol=atol, rtol=rtol, return_rank=return_rank, check_finite=check_finite)
 
 
 def polar(a: Any, side: str = "right") -> Any:
@@ -396,7 +401,7 @@ def polar(a: Any, side: str = "right") -> Any:
     """
     array = _taken(a)
     found = None if array is None or side not in ("right", "left") else spectra.polar(array, side)
-    return _their_polar(a, side) if found is None else _packed(found)
+    return _their_polar(_native(a), side) if found is None else _packed(found, is_looped=True)
 
 
 def norm(a: Any, ord: Any = None, axis: Any = None, keepdims: bool = False, check_finite: bool = True) -> Any:
@@ -486,15 +491,29 @@ def lstsq(
     left, right = _taken(a, stacks=False), _taken(b, least_axes=1, stacks=False)
     is_usual = driver in _LSTSQ_DRIVERS and (cond is None or (isinstance(cond, float | np.floating) and 0 < cond < 1))
     if is_usual and left is not None and right is not None and gains_on_lstsq(left, right, np.result_type(left, right)):
+        if _IS_1_18 and left.dtype == right.dtype == np.float32 and not any(map(_is_inexact, (a, b))):
+            left = left.astype(float)  # short integers, for which it no longer takes single precision
         with suppress(InputError, AccuracyError):
-            rcond = epsilon(np.result_type(left, right)) if cond is None else cond
-            x, squares, rank, values = _our_lstsq(left, right, rcond, scale=False)
-            if driver == "gelsy":
-                return x, np.array([], x.dtype), rank, None
-            if _IS_1_18 and left.shape[0] > left.shape[1]:  # it gives NaN for a deficient rank, in x's type
-                squares = np.full(right.size // len(right), squares if squares.size else np.nan, x.dtype)
-            return x, squares.reshape(right.shape[1:])[()] if squares.size else np.array([], x.dtype), rank, values
+            return _fit(left, right, epsilon(np.result_type(left, right)) if cond is None else cond, driver)
+    if isinstance(a, list | tuple) and left is not None:
+        a = left  # SciPy 1.18 forgets to convert it
     return _their_lstsq(a, b, cond, overwrite_a, overwrite_b, check_finite, driver)
 
 
 lstsq.default_lapack_driver = _their_lstsq.default_lapack_driver  # type: ignore[attr-defined]
+
+
+def _is_inexact(given: Any) -> bool:
+    return np.asarray(given).dtype.kind in "fc"
+
+
+def _fit(a: Array, b: Array, rcond: float, driver: str) -> tuple[Array, Any, Any, Array | None]:
+    """Our least squares, with the shapes and types of the installed SciPy's results."""
+    x, squares, found_rank, values = _our_lstsq(a, b, rcond, scale=False)
+    rank = np.int64(found_rank) if _IS_1_18 else found_rank
+    if driver == "gelsy":
+        return x, np.array([], x.dtype), rank, None
+    if _IS_1_18 and a.shape[0] > a.shape[1]:  # it gives NaN for a deficient rank, in x's type
+        squares = np.full(b.size // len(b), squares if squares.size else np.nan, x.dtype)
+        return x, squares.reshape(b.shape[1:]), rank, values
+    return x, squares.reshape(b.shape[1:])[()] if squares.size else np.array([], x.dtype), rank, values

@@ -134,7 +134,7 @@ CALLS = {
     "lstsq, cut off": ("lstsq", B, 0.4),
     "lstsq of NaN": ("lstsq", spoiled(B, np.nan)),
 }
-KINDS = INPUTS | {"sparse": scipy.sparse.csr_array(A)}
+KINDS = INPUTS | {"sparse": scipy.sparse.csr_array(A), "wide stack": INPUTS["stack"].mT}
 
 
 @pytest.mark.parametrize("sizes", SIZES)
@@ -146,7 +146,9 @@ def test_every_kind_of_input_as_scipy_has_it(name, call, sizes, monkeypatch):
     if function == "qr":  # by keyword, to leave out the `lwork` that SciPy 1.18 warns of
         keywords = dict(zip(("mode", "pivoting", "check_finite"), rest, strict=False))
         both, rest = [partial(qr, **keywords) for qr in both], []
-    for_them = A if (name, function) == ("big-endian", "qr") else KINDS[name]  # which SciPy 1.18 misreads
+    for_them = A if name == "big-endian" else KINDS[name]  # which SciPy 1.18's qr and svd misread
+    if (name, function) == ("list", "lstsq"):  # which SciPy 1.18 forgets to convert
+        for_them = np.array(for_them)
     found, wanted = outcome(both[0], KINDS[name], *rest), outcome(both[1], for_them, *rest)
     assert_alike(found, wanted, signed=function in ("lstsq", "pinv", "polar"))
 

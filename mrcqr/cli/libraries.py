@@ -130,7 +130,7 @@ class WithTorch(OnGpu):
         return self.module.cuda.device(int(index)) if index else nullcontext()
 
     def put(self, array: Array) -> Any:
-        if np.isfortran(array):
+        if array.flags.fnc:
             return self.put(array.T).T
         return self.module.from_numpy(np.array(array, order="C")).to(self.device)
 

@@ -339,7 +339,7 @@ def asarray(source, blocking=False):
     """From the host, the copy is only enqueued on the current stream."""
     if not hasattr(source, "__cuda_array_interface__"):
         source = np.asarray(source)
-        array = empty(source.shape, source.dtype, "F" if np.isfortran(source) else "C")
+        array = empty(source.shape, source.dtype, "F" if source.flags.fnc else "C")
         array.set(source)
         if blocking:
             get_current_stream().synchronize()
